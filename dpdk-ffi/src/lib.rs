@@ -1,0 +1,17 @@
+//! Safe owning types over DPDK, for maar's own use: this crate's API is not stable.
+//!
+//! The EAL can start only once in a process and cannot be started again, so it, its rings and its
+//! pools live until the process ends. That is what lets an [`Mbuf`] be a bare pointer.
+#![allow(unsafe_code)]
+
+mod eal;
+mod error;
+mod mbuf;
+mod memory;
+mod port;
+
+pub use eal::{Eal, RegisteredThread};
+pub use error::Error;
+pub use mbuf::{Mbuf, Mempool};
+pub use memory::hugepages_available;
+pub use port::{Port, PortConfig, PortId, PortStats, RxQueue, TxQueue};

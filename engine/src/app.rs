@@ -1,0 +1,206 @@
+//! The application's side of a shard: callbacks on byte streams, and the handle they act through.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::net::paths::Paths;
+use crate::tcp::{Env, Flags, Tcb};
+use crate::{CloseReason, ConfigError, Context, Instant, Payload, State, TcpConfig};
+
+/// What runs on top of TCP. Each shard has its own instance, and calls it on its own core, so a
+/// callback must not block.
+///
+/// What a callback queues is sent when it has returned, so a reply, its FIN and the ACK of the
+/// request share a segment.
+#[allow(unused_variables, reason = "the defaults name their arguments for the documentation")]
+pub trait App {
+    /// What the application keeps for each connection. An accepted one starts with the default.
+    type State: Default;
+
+    /// Called once a poll step, to start work that no packet prompts. Do a bounded amount.
+    fn poll(&mut self, cx: &mut Context<'_, Self::State>) {}
+
+    /// When [`poll`](Self::poll) next has work. A core polls all the time, but a simulation skips
+    /// to the next event and needs to know.
+    fn next_poll(&self) -> Option<Instant> {
+        None
+    }
+
+    /// The handshake is complete, for an outgoing or an accepted connection.
+    fn connected(&mut self, conn: &mut Conn<'_>, state: &mut Self::State) {}
+
+    /// The next bytes of the stream, lent from the receive buffer. Returns how many were taken.
+    ///
+    /// Taking fewer than all pauses reading: the rest is kept, the window closes as more arrives,
+    /// and it is all offered again after [`Conn::resume_reading`].
+    fn data(&mut self, conn: &mut Conn<'_>, state: &mut Self::State, bytes: &[u8]) -> usize;
+
+    /// There is room to send again, after a short send or [`Conn::notify_writable`].
+    fn writable(&mut self, conn: &mut Conn<'_>, state: &mut Self::State) {}
+
+    /// The peer has closed its direction, and all its bytes are taken. By default, we close ours.
+    fn peer_closed(&mut self, conn: &mut Conn<'_>, state: &mut Self::State) {
+        conn.close();
+    }
+
+    /// The time given to [`Conn::set_timer`] has come.
+    fn timer(&mut self, conn: &mut Conn<'_>, state: &mut Self::State) {}
+
+    /// The last callback, for every connection that was accepted or asked for.
+    fn closed(&mut self, conn: &mut Conn<'_>, state: Self::State, reason: CloseReason) {}
+}
+
+/// Names a connection within its shard. It never names a later one by mistake.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ConnId {
+    pub(crate) index: u32,
+    pub(crate) generation: u32,
+}
+
+/// A connection's protocol state at one moment. Sizes are in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TcpInfo {
+    /// Where it is in its life.
+    pub state: State,
+    /// The payload of a full segment.
+    pub mss: u32,
+    /// The congestion window.
+    pub cwnd: u32,
+    /// The slow-start threshold; `u32::MAX` until the first congestion event.
+    pub ssthresh: u32,
+    /// Sent and not yet acknowledged.
+    pub flight_size: u32,
+    /// Queued and not yet sent.
+    pub unsent: u32,
+    /// The smoothed round-trip time, once there has been a sample.
+    pub srtt: Option<Duration>,
+    /// The round-trip time's variation.
+    pub rttvar: Duration,
+    /// The retransmission timeout, with any backoff.
+    pub rto: Duration,
+}
+
+/// A connection, for the length of a callback.
+#[derive(Debug)]
+pub struct Conn<'a> {
+    pub(crate) index: u32,
+    pub(crate) tcb: &'a mut Tcb,
+    pub(crate) env: &'a mut Env,
+    pub(crate) paths: &'a Paths,
+}
+
+impl Conn<'_> {
+    /// The name by which [`Context::conn`] finds it later.
+    #[inline]
+    pub fn id(&self) -> ConnId {
+        ConnId { index: self.index, generation: self.tcb.generation() }
+    }
+
+    /// The time at the start of this poll step.
+    #[inline]
+    pub fn now(&self) -> Instant {
+        self.env.clock.now
+    }
+
+    /// Our end.
+    pub fn local_addr(&self) -> SocketAddr {
+        SocketAddr::new(self.paths[self.tcb.path].addresses.local_ip(), self.tcb.ports.local())
+    }
+
+    /// The peer's end.
+    pub fn peer_addr(&self) -> SocketAddr {
+        SocketAddr::new(self.paths[self.tcb.path].addresses.remote_ip(), self.tcb.ports.remote())
+    }
+
+    /// The protocol's state.
+    pub fn info(&self) -> TcpInfo {
+        self.tcb.info(self.env)
+    }
+
+    /// The settings in force.
+    pub fn tcp(&self) -> TcpConfig {
+        *self.env.config(self.tcb)
+    }
+
+    /// Gives this connection its own settings. Those that the handshake negotiates take effect
+    /// only on a connection that [`Context::connect`] has just returned.
+    pub fn set_tcp(&mut self, config: &TcpConfig) -> Result<(), ConfigError> {
+        self.env.configure(self.tcb, config)
+    }
+
+    /// Queues a copy of `bytes`, and returns how many there was room for. After a short send,
+    /// [`App::writable`] is called when there is room again.
+    pub fn send(&mut self, bytes: &[u8]) -> usize {
+        let queued = self.tcb.queue_copy(bytes, self.env) as usize;
+        if queued < bytes.len() {
+            self.notify_writable();
+        }
+        queued
+    }
+
+    /// Queues `range` of `payload` by reference, and returns how many bytes there was room for, as
+    /// [`send`](Self::send) does. The payload repeats without end, so the range may go past it.
+    #[inline]
+    pub fn send_shared(&mut self, payload: &Payload, range: Range<u64>) -> u64 {
+        let wanted = range.end.saturating_sub(range.start);
+        let queued = self.tcb.queue_shared(payload, range, self.env).into();
+        if queued < wanted && !payload.bytes().is_empty() {
+            self.notify_writable();
+        }
+        queued
+    }
+
+    /// Whether at least half of the send queue is free. Then 500 sends fit, with half of
+    /// [`Config::send_buffer`](crate::Config::send_buffer) copied and 512 MiB in all.
+    #[inline]
+    pub fn is_writable(&self) -> bool {
+        self.tcb.is_writable(self.env)
+    }
+
+    /// Asks for one call of [`App::writable`], as soon as [`is_writable`](Self::is_writable) holds.
+    pub fn notify_writable(&mut self) {
+        self.tcb.flags |= Flags::WANTS_WRITABLE | Flags::NOTIFY;
+    }
+
+    /// Has the bytes that [`App::data`] left offered again.
+    pub fn resume_reading(&mut self) {
+        if self.tcb.has(Flags::PAUSED) {
+            self.tcb.flags = (self.tcb.flags - Flags::PAUSED) | Flags::NOTIFY;
+        }
+    }
+
+    /// Acknowledges what has arrived without the usual delay, for a peer that may be waiting to.
+    #[inline]
+    pub fn acknowledge(&mut self) {
+        self.tcb.hasten_ack();
+    }
+
+    /// Has [`App::timer`] called at `at`, in place of any time set before. A time more than 25 days
+    /// off counts as 25 days.
+    #[inline]
+    pub fn set_timer(&mut self, at: Instant) {
+        if self.tcb.has(Flags::OWNED) {
+            self.tcb.start_app_timer(at, self.env);
+        }
+    }
+
+    /// Stops the timer.
+    #[inline]
+    pub fn cancel_timer(&mut self) {
+        self.tcb.flags -= Flags::APP_TIMER;
+    }
+
+    /// Closes our direction after the queued bytes. The peer's bytes still arrive until it closes
+    /// too, or until it has been silent for five minutes.
+    #[inline]
+    pub fn close(&mut self) {
+        self.tcb.close();
+    }
+
+    /// Ends the connection at once with a reset, dropping whatever is queued or unread.
+    pub fn abort(&mut self) {
+        self.tcb.abort(self.env);
+    }
+}

@@ -1,0 +1,94 @@
+//! The settings of a shard.
+
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+
+use crate::{AddressRange, TcpConfig};
+
+/// A setting that cannot be used. The message names the cause and the remedy.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+impl ConfigError {
+    pub(crate) fn new(message: impl Into<String>) -> Self {
+        Self(message.into())
+    }
+}
+
+/// The settings of a shard. Start from [`Config::new`] and change what differs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// The endpoint's own addresses.
+    pub addresses: Vec<AddressRange>,
+    /// The router for peers outside the subnets of `addresses`.
+    pub gateway: Option<IpAddr>,
+    /// The largest IP packet that is sent. Default 1,500.
+    pub mtu: u16,
+    /// The settings that connections start with.
+    pub tcp: TcpConfig,
+    /// The ports on which connections are accepted, at every address.
+    pub listen: Vec<u16>,
+    /// The source ports of outgoing connections. Default 1,024 to 65,535.
+    pub source_ports: RangeInclusive<u16>,
+    /// The most connections at once, in any state. Memory follows use, not this. Default 2²⁴.
+    pub max_connections: usize,
+    /// The most connections in TIME-WAIT; any more skip it. Default 2²⁰.
+    pub max_time_wait: usize,
+    /// The window that each connection offers, in bytes. Default 4 MiB.
+    pub receive_window: u32,
+    /// The most bytes that one connection holds from [`Conn::send`](crate::Conn::send). Default 1 MiB.
+    pub send_buffer: u32,
+    /// The most out-of-order and unread bytes that the shard holds. Default 256 MiB.
+    pub reassembly_memory: usize,
+}
+
+impl Config {
+    /// The default settings, for an endpoint with these addresses.
+    pub fn new(addresses: impl IntoIterator<Item = AddressRange>) -> Self {
+        Self {
+            addresses: addresses.into_iter().collect(),
+            gateway: None,
+            mtu: 1500,
+            tcp: TcpConfig::default(),
+            listen: Vec::new(),
+            source_ports: 1024..=u16::MAX,
+            max_connections: 1 << 24,
+            max_time_wait: 1 << 20,
+            receive_window: 4 << 20,
+            send_buffer: 1 << 20,
+            reassembly_memory: 256 << 20,
+        }
+    }
+
+    /// Checks that the settings can be used together.
+    pub fn validate(&self) -> Result<(), ConfigError> {
+        let within = |name: &str, value: u64, range: RangeInclusive<u64>| {
+            let (least, most) = (range.start(), range.end());
+            ensure(range.contains(&value), || {
+                format!("{name} cannot be {value}; use {least} to {most}")
+            })
+        };
+        ensure(!self.addresses.is_empty(), || "there is no address; give at least one".into())?;
+        if let Some(gateway) = self.gateway {
+            ensure(self.addresses.iter().any(|range| range.is_on_link(gateway)), || {
+                format!(
+                    "the gateway {gateway} is outside {}; give one in the subnet",
+                    self.addresses[0]
+                )
+            })?;
+        }
+        ensure(!self.source_ports.is_empty() && *self.source_ports.start() > 0, || {
+            "the source ports are empty or include 0; use a range within 1 to 65535".into()
+        })?;
+        within("the MTU", self.mtu.into(), 576..=9000)?;
+        within("the connection limit", self.max_connections as u64, 1..=1 << 30)?;
+        within("the receive window", self.receive_window.into(), 1024..=1 << 29)?;
+        within("the send buffer", self.send_buffer.into(), 4096..=1 << 29)
+    }
+}
+
+fn ensure(holds: bool, message: impl FnOnce() -> String) -> Result<(), ConfigError> {
+    if holds { Ok(()) } else { Err(ConfigError::new(message())) }
+}

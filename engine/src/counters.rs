@@ -1,0 +1,143 @@
+//! What a shard counts: protocol events, and a reason for every packet it drops.
+
+macro_rules! named_enum {
+    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)* }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum $name { $($(#[$doc])* $variant,)* }
+
+        impl $name {
+            /// Every value.
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// The name used in reports.
+            pub const fn name(self) -> &'static str {
+                match self { $(Self::$variant => $text,)* }
+            }
+        }
+    };
+}
+
+named_enum! {
+    /// A TCP event that a shard counts.
+    TcpEvent {
+        /// A segment was sent again, SYNs included.
+        Retransmit = "retransmits",
+        /// The retransmission timer expired.
+        Timeout = "timeouts",
+        /// Fast recovery began.
+        FastRetransmit = "fast_retransmits",
+        /// RTO Restart shortened the retransmission timer.
+        RtoRestart = "rto_restarts",
+        /// A timeout turned out to be needless.
+        SpuriousTimeout = "spurious_timeouts",
+        /// A fast retransmit turned out to be needless.
+        SpuriousFastRetransmit = "spurious_fast_retransmits",
+        /// A segment arrived ahead of a gap and was kept.
+        OutOfOrder = "out_of_order",
+        /// A closed window was probed.
+        WindowProbe = "window_probes",
+        /// An RFC 5961 challenge ACK was sent.
+        ChallengeAck = "challenge_acks",
+        /// A reset was sent.
+        ResetSent = "resets_sent",
+        /// A reset ended a connection.
+        ResetReceived = "resets_received",
+        /// A new connection took over one in TIME-WAIT.
+        TimeWaitReuse = "time_wait_reuses",
+        /// A connection skipped TIME-WAIT because too many were in it.
+        TimeWaitOverflow = "time_wait_overflows",
+    }
+}
+
+named_enum! {
+    /// Why a packet was dropped.
+    DropReason {
+        /// The frame is shorter than its headers say.
+        Truncated = "truncated",
+        /// A header or option is not well formed, or its source cannot be answered.
+        Malformed = "malformed",
+        /// An IP, TCP or ICMP checksum is wrong.
+        BadChecksum = "bad_checksum",
+        /// The sender left its TCP checksum for a NIC to finish, and none did.
+        UnfinishedChecksum = "unfinished_checksum",
+        /// A protocol or message type that the endpoint does not speak.
+        Unsupported = "unsupported",
+        /// An IP fragment.
+        Fragment = "fragment",
+        /// Addressed to another host.
+        NotForUs = "not_for_us",
+        /// No connection or listener matches.
+        NoConnection = "no_connection",
+        /// The connection limit is reached.
+        TableFull = "table_full",
+        /// Wholly beyond the receive window.
+        OutOfWindow = "out_of_window",
+        /// Everything in it had been received before.
+        Duplicate = "duplicate",
+        /// Its timestamp is older than one already seen (PAWS).
+        OldTimestamp = "old_timestamp",
+        /// Timestamps were agreed, and it has none.
+        MissingTimestamp = "missing_timestamp",
+        /// It acknowledges what was never sent, or something far too old.
+        BadAck = "bad_ack",
+        /// Its flags make no sense in the connection's state.
+        Unexpected = "unexpected",
+        /// There is no room to keep out-of-order or unread data.
+        ReassemblyFull = "reassembly_full",
+        /// A reply that belongs to no connection found the transmit ring full.
+        TxFull = "tx_full",
+    }
+}
+
+/// One shard's counters since it started.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Frames received.
+    pub rx_packets: u64,
+    /// Frames sent.
+    pub tx_packets: u64,
+    /// Bytes in the frames received.
+    pub rx_bytes: u64,
+    /// Bytes in the frames sent.
+    pub tx_bytes: u64,
+    events: [u64; TcpEvent::ALL.len()],
+    drops: [u64; DropReason::ALL.len()],
+}
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self {
+            rx_packets: 0,
+            tx_packets: 0,
+            rx_bytes: 0,
+            tx_bytes: 0,
+            events: [0; _],
+            drops: [0; _],
+        }
+    }
+}
+
+impl Counters {
+    /// How often `event` happened.
+    pub fn events(&self, event: TcpEvent) -> u64 {
+        self.events[event as usize]
+    }
+
+    /// How many packets were dropped for `reason`.
+    pub fn drops(&self, reason: DropReason) -> u64 {
+        self.drops[reason as usize]
+    }
+
+    #[inline]
+    pub(crate) fn count(&mut self, event: TcpEvent) {
+        self.events[event as usize] += 1;
+    }
+
+    #[inline]
+    pub(crate) fn count_drop(&mut self, reason: DropReason) {
+        self.drops[reason as usize] += 1;
+    }
+}

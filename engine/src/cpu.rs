@@ -1,0 +1,139 @@
+//! The engine's only `unsafe` code: vector checksums and prefetch.
+#![allow(unsafe_code)]
+
+/// Asks for the cache line at `value` to be loaded.
+#[inline(always)]
+pub(crate) fn prefetch<T>(value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: SSE is part of x86-64, and a prefetch neither faults nor changes memory.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = value;
+}
+
+/// A way to add up bytes for the Internet checksum. Only ways that this CPU has can be obtained.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Summer(Kind);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    Scalar,
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+}
+
+impl Summer {
+    /// Plain integer code.
+    pub const SCALAR: Self = Self(Kind::Scalar);
+
+    /// Every way that this CPU has, with its name, slowest first.
+    pub fn available() -> impl Iterator<Item = (&'static str, Self)> {
+        [
+            Some(("scalar", Self::SCALAR)),
+            #[cfg(target_arch = "x86_64")]
+            is_x86_feature_detected!("avx2").then_some(("avx2", Self(Kind::Avx2))),
+            #[cfg(target_arch = "x86_64")]
+            (is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("bmi2"))
+                .then_some(("avx512", Self(Kind::Avx512))),
+        ]
+        .into_iter()
+        .flatten()
+    }
+
+    /// The fastest way that this CPU has.
+    pub fn best() -> Self {
+        Self::available().last().map_or(Self::SCALAR, |(_, summer)| summer)
+    }
+
+    /// The sum of `bytes` as little-endian 32-bit words, the last one padded with zeros.
+    #[inline]
+    pub fn sum(self, bytes: &[u8]) -> u64 {
+        match self.0 {
+            Kind::Scalar => scalar(bytes),
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: `available` makes this kind only after detecting the feature.
+            Kind::Avx2 => unsafe { x86::avx2(bytes) },
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: `available` makes this kind only after detecting the features.
+            Kind::Avx512 => unsafe { x86::avx512(bytes) },
+        }
+    }
+}
+
+#[inline(always)]
+pub(crate) fn scalar(bytes: &[u8]) -> u64 {
+    let (words, tail) = bytes.as_chunks::<4>();
+    let tail = match *tail {
+        [a] => [a, 0, 0, 0],
+        [a, b] => [a, b, 0, 0],
+        [a, b, c] => [a, b, c, 0],
+        _ => [0; 4],
+    };
+    let widen = |word: &[u8; 4]| u64::from(u32::from_le_bytes(*word));
+    words.iter().map(widen).sum::<u64>() + widen(&tail)
+}
+
+/// Both routines add whole 64-bit lanes and, separately, the lanes' upper halves. The lower
+/// halves' sum then follows by subtraction, which saves masking every vector.
+#[cfg(target_arch = "x86_64")]
+mod x86 {
+    use std::arch::x86_64::*;
+
+    #[target_feature(enable = "avx2")]
+    pub fn avx2(bytes: &[u8]) -> u64 {
+        let (blocks, tail) = bytes.as_chunks::<32>();
+        let (mut whole, mut upper) = (_mm256_setzero_si256(), _mm256_setzero_si256());
+        for block in blocks {
+            // SAFETY: the block is 32 readable bytes, and the load needs no alignment.
+            let lanes = unsafe { _mm256_loadu_si256(block.as_ptr().cast()) };
+            whole = _mm256_add_epi64(whole, lanes);
+            upper = _mm256_add_epi64(upper, _mm256_srli_epi64::<32>(lanes));
+        }
+        let lower = _mm256_sub_epi64(whole, _mm256_slli_epi64::<32>(upper));
+        let four = _mm256_add_epi64(lower, upper);
+        let two = _mm_add_epi64(_mm256_castsi256_si128(four), _mm256_extracti128_si256::<1>(four));
+        (_mm_cvtsi128_si64(two) + _mm_extract_epi64::<1>(two)) as u64 + super::scalar(tail)
+    }
+
+    #[target_feature(enable = "avx512bw,bmi2")]
+    pub fn avx512(bytes: &[u8]) -> u64 {
+        let (blocks, tail) = bytes.as_chunks::<64>();
+        let mask = _bzhi_u64(u64::MAX, tail.len() as u32);
+        // SAFETY: the mask selects the tail's bytes, and masked-out bytes are not accessed.
+        let mut whole = unsafe { _mm512_maskz_loadu_epi8(mask, tail.as_ptr().cast()) };
+        let mut upper = _mm512_srli_epi64::<32>(whole);
+        for block in blocks {
+            // SAFETY: the block is 64 readable bytes, and the load needs no alignment.
+            let lanes = unsafe { _mm512_loadu_si512(block.as_ptr().cast()) };
+            whole = _mm512_add_epi64(whole, lanes);
+            upper = _mm512_add_epi64(upper, _mm512_srli_epi64::<32>(lanes));
+        }
+        let lower = _mm512_sub_epi64(whole, _mm512_slli_epi64::<32>(upper));
+        _mm512_reduce_add_epi64(_mm512_add_epi64(lower, upper)) as u64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn vector_sums_equal_the_scalar_one_at_every_length_and_alignment() {
+        let noise: Vec<u8> =
+            (0..2100u32).map(|i| (i.wrapping_mul(2_654_435_761) >> 13) as u8).collect();
+        for bytes in [noise, vec![0xff; 2100]] {
+            for (name, summer) in Summer::available() {
+                for (start, len) in (0..5).flat_map(|start| (0..2048).map(move |len| (start, len)))
+                {
+                    let part = &bytes[start..start + len];
+                    assert_eq!(summer.sum(part), scalar(part), "{name}, {len} bytes at {start}");
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,34 @@
+//! What a shard sends and receives frames through.
+
+use crate::Instant;
+
+/// The most frames that a link hands over in one burst.
+pub const BURST: usize = 64;
+
+/// The frames of one receive call.
+pub trait Burst: Default {
+    /// The frames in order of arrival: at most [`BURST`], each starting at its Ethernet header.
+    fn frames(&self) -> impl Iterator<Item = &[u8]>;
+}
+
+/// Bursts of Ethernet frames in and out: a DPDK queue pair, a simulated wire, or a wrapper of one.
+pub trait Link {
+    /// Holds received frames while the shard works on them.
+    type Burst: Burst;
+
+    /// The link's own Ethernet address.
+    fn mac(&self) -> [u8; 6];
+
+    /// Releases the frames in `burst` and fills it with those that have arrived since.
+    fn receive(&mut self, now: Instant, burst: &mut Self::Burst);
+
+    /// Room for the next frame, at least the MTU plus 18 bytes, or `None` while the link is full.
+    /// It is the same buffer until [`commit`](Self::commit) is called.
+    fn buffer(&mut self) -> Option<&mut [u8]>;
+
+    /// Queues the first `len` bytes of the buffer as a frame.
+    fn commit(&mut self, len: usize);
+
+    /// Sends the queued frames. Those that do not fit stay queued for the next call.
+    fn flush(&mut self, now: Instant);
+}

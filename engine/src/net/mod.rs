@@ -1,0 +1,8 @@
+//! Below TCP: the endpoint's addresses, its neighbours, and the paths to its peers.
+
+mod addresses;
+pub(crate) mod neighbours;
+pub(crate) mod paths;
+
+pub use addresses::AddressRange;
+pub(crate) use addresses::Interface;

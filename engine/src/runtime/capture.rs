@@ -1,0 +1,108 @@
+//! Writing a link's frames to a pcap file, from a thread that is not the shard's.
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::thread::JoinHandle;
+use std::time::{Duration, SystemTime};
+
+use crossbeam::channel::{Sender, bounded};
+use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
+
+use super::Error;
+use crate::{Burst, Instant, Link};
+
+/// How many frames may wait for the disk. Any more are left out of the file, and counted.
+const BACKLOG: usize = 128 * 1024;
+
+pub(super) type Record = (Instant, Vec<u8>);
+
+/// The thread that writes the file. It ends when every sender has been dropped.
+#[derive(Debug)]
+pub(super) struct Writer(JoinHandle<Result<(), String>>);
+
+impl Writer {
+    /// `origin` is the wall-clock time of [`Instant::ZERO`].
+    pub fn start(file: File, origin: SystemTime) -> (Self, Sender<Record>) {
+        let (sender, records) = bounded::<Record>(BACKLOG);
+        let origin = origin.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let write = move || -> Result<(), Box<dyn std::error::Error>> {
+            if file.metadata()?.is_file() {
+                file.set_len(0)?;
+            }
+            let mut writer = PcapWriter::with_header(BufWriter::new(file), PcapHeader::default())?;
+            // A sleeping receiver would cost the shard a system call to wake.
+            loop {
+                match records.try_recv() {
+                    Ok((at, frame)) => {
+                        let time = origin + (at - Instant::ZERO);
+                        writer.write_packet(&PcapPacket::new(
+                            time,
+                            frame.len() as u32,
+                            &frame[..],
+                        )?)?;
+                    }
+                    Err(error) if error.is_empty() => std::thread::sleep(Duration::from_millis(2)),
+                    Err(_) => return Ok(writer.into_inner().flush()?),
+                }
+            }
+        };
+        (Self(std::thread::spawn(move || write().map_err(|error| root_cause(&*error)))), sender)
+    }
+
+    pub fn finish(self) -> Result<(), Error> {
+        let outcome = self.0.join().unwrap_or_else(|_| Err("its thread panicked".into()));
+        outcome.map_err(|cause| Error::System(format!("the capture is incomplete: {cause}")))
+    }
+}
+
+fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
+
+/// A link whose frames, in both directions, are also sent to a [`Writer`].
+pub(super) struct Captured<L> {
+    pub inner: L,
+    records: Option<Sender<Record>>,
+    now: Instant,
+    pub missed: u64,
+}
+
+impl<L> Captured<L> {
+    pub fn new(inner: L, records: Option<Sender<Record>>) -> Self {
+        Self { inner, records, now: Instant::ZERO, missed: 0 }
+    }
+}
+
+impl<L: Link> Link for Captured<L> {
+    type Burst = L::Burst;
+
+    fn mac(&self) -> [u8; 6] {
+        self.inner.mac()
+    }
+
+    fn receive(&mut self, now: Instant, burst: &mut L::Burst) {
+        self.now = now;
+        self.inner.receive(now, burst);
+        if let Some(records) = &self.records {
+            self.missed += burst
+                .frames()
+                .filter(|frame| records.try_send((now, frame.to_vec())).is_err())
+                .count() as u64;
+        }
+    }
+
+    fn buffer(&mut self) -> Option<&mut [u8]> {
+        self.inner.buffer()
+    }
+
+    fn commit(&mut self, len: usize) {
+        if let (Some(records), Some(buffer)) = (&self.records, self.inner.buffer()) {
+            self.missed += u64::from(records.try_send((self.now, buffer[..len].to_vec())).is_err());
+        }
+        self.inner.commit(len);
+    }
+
+    fn flush(&mut self, now: Instant) {
+        self.inner.flush(now);
+    }
+}

@@ -1,0 +1,232 @@
+//! A relay on the control socket of a memif device.
+//!
+//! When the peer of DPDK's memif driver goes away, DPDK's interrupt thread unmaps the shared rings
+//! with no regard for the cores that are polling them, and the process crashes. So the driver talks
+//! to this relay, which passes messages on to the real peer, and which stops the shards before it
+//! lets the driver hear of a disconnection. Packets do not go through it.
+
+use std::io::{IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::FileTypeExt;
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
+use std::thread::{JoinHandle, sleep};
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::{Errno, Result};
+use rustix::net::{
+    self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, SocketAddrUnix, SocketFlags, SocketType,
+};
+
+use super::Error;
+
+/// Every message of the memif protocol is this long, and begins with its type.
+const MESSAGE_LEN: usize = 128;
+const DISCONNECT: [u8; 2] = 8u16.to_ne_bytes();
+/// How long a client waits for its server, so that the two can be started together.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// Lets the relay keep all shards of a port off the device for a moment.
+#[derive(Debug, Default)]
+pub(super) struct Gate {
+    closing: AtomicBool,
+    lock: RwLock<()>,
+}
+
+impl Gate {
+    /// A shard holds this while it polls, and gives it up when the gate [is closing](Self::is_closing).
+    pub fn enter(&self) -> RwLockReadGuard<'_, ()> {
+        while self.is_closing() {
+            sleep(Duration::from_micros(50));
+        }
+        self.lock.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.closing.load(Ordering::Relaxed)
+    }
+
+    fn while_closed(&self, action: impl FnOnce()) {
+        self.closing.store(true, Ordering::Relaxed);
+        let _exclusive = self.lock.write().unwrap_or_else(PoisonError::into_inner);
+        action();
+        self.closing.store(false, Ordering::Relaxed);
+    }
+}
+
+/// Dropping it disconnects the peer and removes the socket file.
+#[derive(Debug)]
+pub(super) struct Relay {
+    /// The abstract socket that the driver is to use.
+    pub inner_name: String,
+    stop: UnixStream,
+    thread: Option<JoinHandle<()>>,
+    file: Option<String>,
+}
+
+impl Relay {
+    /// Listens on `socket` or connects to it. A name that begins with `@` is abstract.
+    pub fn start(socket: &str, listens: bool, gate: Arc<Gate>) -> std::result::Result<Self, Error> {
+        Self::try_start(socket, listens, gate).map_err(|errno| {
+            Error::System(match errno {
+                Errno::ADDRINUSE => {
+                    format!("{socket} is in use; stop what listens there, or choose another path")
+                }
+                Errno::NOENT | Errno::CONNREFUSED if !listens => {
+                    format!("nothing listens on the memif socket {socket}; start the server first")
+                }
+                _ => {
+                    format!("cannot use {socket} as a memif socket ({errno}); choose another path")
+                }
+            })
+        })
+    }
+
+    /// Whether a client's conversation with its server is over.
+    pub fn has_ended(&self) -> bool {
+        self.thread.as_ref().is_none_or(JoinHandle::is_finished)
+    }
+
+    fn try_start(socket: &str, listens: bool, gate: Arc<Gate>) -> Result<Self> {
+        let inner_name = format!("maar-{:032x}", super::endpoint::random_seed()?);
+        let inner = SocketAddrUnix::new_abstract_name(inner_name.as_bytes())?;
+        let outer = match socket.strip_prefix('@') {
+            Some(name) => SocketAddrUnix::new_abstract_name(name.as_bytes())?,
+            None => SocketAddrUnix::new(socket)?,
+        };
+        let (stop, stopped) = UnixStream::pair().map_err(|_| Errno::MFILE)?;
+        let stopped = OwnedFd::from(stopped);
+        let thread = if listens {
+            let is_socket =
+                std::fs::metadata(socket).is_ok_and(|file| file.file_type().is_socket());
+            if is_socket && connect(&outer).err() == Some(Errno::CONNREFUSED) {
+                // A server that was killed left it. If it cannot be removed, listening says so.
+                let _ = std::fs::remove_file(socket);
+            }
+            let listener = listen(&outer)?;
+            std::thread::spawn(move || {
+                while let Some(peer) = accept(&listener, &stopped) {
+                    if let Ok(driver) = connect(&inner) {
+                        carry(&peer, &driver, &listener, &stopped, &gate);
+                    }
+                }
+            })
+        } else {
+            let (peer, listener) = (connect_patiently(&outer)?, listen(&inner)?);
+            std::thread::spawn(move || {
+                if let Some(driver) = accept(&listener, &stopped) {
+                    carry(&peer, &driver, &listener, &stopped, &gate);
+                }
+            })
+        };
+        let file = (listens && !socket.starts_with('@')).then(|| socket.to_owned());
+        Ok(Self { inner_name, stop, thread: Some(thread), file })
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        // Each of these fails only if there is nothing left to undo.
+        let _ = self.stop.shutdown(std::net::Shutdown::Both);
+        let _ = self.thread.take().map(JoinHandle::join);
+        let _ = self.file.take().map(std::fs::remove_file);
+    }
+}
+
+fn new_socket() -> Result<OwnedFd> {
+    net::socket_with(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)
+}
+
+fn listen(address: &SocketAddrUnix) -> Result<OwnedFd> {
+    let socket = new_socket()?;
+    net::bind(&socket, address).and_then(|()| net::listen(&socket, 4)).map(|()| socket)
+}
+
+fn connect(address: &SocketAddrUnix) -> Result<OwnedFd> {
+    let socket = new_socket()?;
+    net::connect(&socket, address).map(|()| socket)
+}
+
+fn connect_patiently(address: &SocketAddrUnix) -> Result<OwnedFd> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match connect(address) {
+            Err(Errno::NOENT | Errno::CONNREFUSED) if Instant::now() < deadline => {
+                sleep(Duration::from_millis(20))
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+/// The position of the first of `sockets` that can be read, or `None` after `timeout`.
+fn first_readable<const N: usize>(
+    sockets: [&OwnedFd; N],
+    timeout: Option<&Timespec>,
+) -> Option<usize> {
+    let mut polled = sockets.map(|socket| PollFd::new(socket, PollFlags::IN));
+    rustix::io::retry_on_intr(|| poll(&mut polled, timeout)).ok()?;
+    polled.iter().position(|socket| !socket.revents().is_empty())
+}
+
+fn accept(listener: &OwnedFd, stopped: &OwnedFd) -> Option<OwnedFd> {
+    first_readable([stopped, listener], None).filter(|&ready| ready == 1)?;
+    net::accept_with(listener, SocketFlags::CLOEXEC).ok()
+}
+
+/// Carries messages both ways until either side leaves, then disconnects both.
+fn carry(peer: &OwnedFd, driver: &OwnedFd, listener: &OwnedFd, stopped: &OwnedFd, gate: &Gate) {
+    loop {
+        match first_readable([stopped, peer, driver, listener], None) {
+            Some(1) if forward(peer, driver) => {}
+            Some(2) if forward(driver, peer) => {}
+            // A memif has one peer, so a second is turned away.
+            Some(3) => drop(net::accept(listener)),
+            _ => break,
+        }
+    }
+    let mut goodbye = [0; MESSAGE_LEN];
+    goodbye[..2].copy_from_slice(&DISCONNECT);
+    // Either side may have gone already.
+    let _ = net::send(peer, &goodbye, SendFlags::NOSIGNAL);
+    gate.while_closed(|| {
+        let _ = net::send(driver, &goodbye, SendFlags::NOSIGNAL);
+        // The driver closes its socket after it has unmapped the rings.
+        let limit = Timespec { tv_sec: 5, tv_nsec: 0 };
+        while first_readable([driver], Some(&limit)).is_some()
+            && net::recv(driver, &mut goodbye, RecvFlags::empty()).is_ok_and(|(len, _)| len > 0)
+        {
+        }
+    });
+}
+
+/// Passes on one message and the descriptor that came with it. False if it ends the conversation.
+fn forward(from: &OwnedFd, to: &OwnedFd) -> bool {
+    let mut message = [0; MESSAGE_LEN];
+    let mut space = [[MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]; 2];
+    let [inbound, outbound] = &mut space;
+    let mut inbound = RecvAncillaryBuffer::new(inbound);
+    let received = net::recvmsg(
+        from,
+        &mut [IoSliceMut::new(&mut message)],
+        &mut inbound,
+        RecvFlags::CMSG_CLOEXEC,
+    );
+    if !received.is_ok_and(|received| received.bytes == MESSAGE_LEN) || message[..2] == DISCONNECT {
+        return false;
+    }
+    let descriptor = inbound.drain().find_map(|part| match part {
+        RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
+        _ => None,
+    });
+    let borrowed = descriptor.as_ref().map(AsFd::as_fd);
+    let mut outbound = SendAncillaryBuffer::new(outbound);
+    if borrowed.is_some() {
+        outbound.push(SendAncillaryMessage::ScmRights(borrowed.as_slice()));
+    }
+    net::sendmsg(to, &[IoSlice::new(&message)], &mut outbound, SendFlags::NOSIGNAL).is_ok()
+}

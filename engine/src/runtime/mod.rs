@@ -1,0 +1,165 @@
+//! Shards on DPDK ports, each on a pinned thread of its own.
+//!
+//! ```no_run
+//! # use maar_engine::{App, Config, Conn};
+//! use maar_engine::runtime::{Device, EndpointOptions, Runtime, RuntimeOptions};
+//! # struct Discard;
+//! # impl App for Discard {
+//! #     type State = ();
+//! #     fn data(&mut self, _: &mut Conn<'_>, _: &mut (), bytes: &[u8]) -> usize { bytes.len() }
+//! # }
+//!
+//! let device: Device = "memif:/tmp/maar.sock".parse()?;
+//! let mut config = Config::new(["198.18.0.1/24".parse()?]);
+//! config.listen.push(9);
+//! let runtime = Runtime::start(&RuntimeOptions::new([device.clone()]))?;
+//! let endpoint = runtime.launch(EndpointOptions::new(device, config), |_| Discard)?;
+//! let received = endpoint.each(|_, cx| cx.counters().rx_packets)?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod capture;
+mod cores;
+mod device;
+mod dpdk_link;
+mod endpoint;
+mod impaired;
+mod memif;
+mod worker;
+
+use std::sync::Mutex;
+
+use dpdk_ffi::{Eal, PortId};
+
+pub use device::Device;
+pub use endpoint::{CoreStats, Endpoint, EndpointOptions, EndpointStats, Place};
+
+use crate::{App, ConfigError};
+
+/// What a shard's buffers and rings take, with a margin.
+const MEMORY_PER_SHARD: usize = 32 << 20;
+
+/// Why the runtime could not do something. The message is one line, with a remedy where there is one.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The settings are wrong, whatever the machine.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// The machine, DPDK or the device would not do it.
+    #[error("{0}")]
+    System(String),
+    /// A shard's thread has panicked.
+    #[error("the shard on core {core} has stopped: {message}")]
+    #[non_exhaustive]
+    ShardFailed {
+        /// Where it ran.
+        core: usize,
+        /// What the panic said.
+        message: String,
+    },
+}
+
+/// How DPDK is started.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct RuntimeOptions {
+    /// The devices that endpoints will use. DPDK touches no others.
+    pub devices: Vec<Device>,
+    /// More arguments for DPDK's EAL.
+    pub eal_args: Vec<String>,
+    /// Let DPDK print its own messages, on standard error.
+    pub verbose: bool,
+}
+
+impl RuntimeOptions {
+    /// The defaults, for these devices.
+    pub fn new(devices: impl IntoIterator<Item = Device>) -> Self {
+        Self { devices: devices.into_iter().collect(), eal_args: Vec::new(), verbose: false }
+    }
+
+    fn has_eal_arg(&self, names: &[&str]) -> bool {
+        self.eal_args.iter().any(|arg| names.iter().any(|name| arg.starts_with(name)))
+    }
+
+    /// The EAL keeps nothing in the file system, so processes neither clash nor leave anything behind.
+    fn eal_arguments(&self, hugepages: bool) -> Result<Vec<String>, Error> {
+        let mut arguments = vec!["--no-telemetry".to_owned()];
+        if !self.has_eal_arg(&["-l", "-c", "--lcores"]) {
+            let cores: Vec<String> = cores::allowed()?.iter().map(usize::to_string).collect();
+            arguments.push(format!("--lcores=0@({})", cores.join(",")));
+        }
+        if !hugepages {
+            arguments.extend(["--no-huge".into(), "--no-shconf".into()]);
+            if !self.has_eal_arg(&["-m"]) {
+                arguments.extend(["-m".into(), "512".into()]);
+            }
+        } else if !self.has_eal_arg(&[
+            "--huge-dir",
+            "--huge-unlink",
+            "--legacy-mem",
+            "--file-prefix",
+        ]) {
+            arguments.push("--in-memory".into());
+        }
+        let pci: Vec<&str> = self.devices.iter().filter_map(Device::pci_address).collect();
+        if pci.is_empty() {
+            arguments.push("--no-pci".into());
+            if !self.has_eal_arg(&["--iova-mode"]) {
+                arguments.push("--iova-mode=va".into());
+            }
+        }
+        arguments.extend(pci.iter().map(|address| format!("--allow={address}")));
+        arguments.extend(self.eal_args.iter().cloned());
+        Ok(arguments)
+    }
+}
+
+/// DPDK, started. There can be only one in the life of a process.
+///
+/// While it sets a device up or closes it, what the process prints is held back with DPDK's own
+/// messages.
+#[derive(Debug)]
+pub struct Runtime {
+    eal: Eal,
+    hugepages: bool,
+    /// The other end of the ring pair, from when the first is opened until it is.
+    ring_end: Mutex<Option<PortId>>,
+}
+
+impl Runtime {
+    /// Starts DPDK, on hugepages if there are enough.
+    pub fn start(options: &RuntimeOptions) -> Result<Self, Error> {
+        options.devices.iter().try_for_each(Device::check)?;
+        let needed = MEMORY_PER_SHARD * options.devices.len().max(1);
+        let hugepages =
+            !options.has_eal_arg(&["--no-huge"]) && dpdk_ffi::hugepages_available(needed);
+        let eal =
+            Eal::start(&options.eal_arguments(hugepages)?, options.verbose).map_err(|error| {
+                if options.eal_args.is_empty() {
+                    Error::System(format!("DPDK did not start ({})", error.cause()))
+                } else {
+                    ConfigError::new(format!(
+                        "DPDK did not start ({}); check the EAL arguments",
+                        error.cause()
+                    ))
+                    .into()
+                }
+            })?;
+        Ok(Self { eal, hugepages, ring_end: Mutex::new(None) })
+    }
+
+    /// Whether packet buffers are on hugepages.
+    pub fn uses_hugepages(&self) -> bool {
+        self.hugepages
+    }
+
+    /// Opens the device and starts its shards. `make_app` runs once on each shard's thread.
+    pub fn launch<A: App + 'static>(
+        &self,
+        options: EndpointOptions,
+        make_app: impl Fn(Place) -> A + Send + Sync + 'static,
+    ) -> Result<Endpoint<A>, Error> {
+        Endpoint::launch(self, options, make_app)
+    }
+}

@@ -1,0 +1,82 @@
+//! The loop of a shard's thread.
+
+use std::time::Duration;
+
+use crossbeam::channel::{Receiver, TryRecvError};
+
+use super::CoreStats;
+use super::capture::Captured;
+use super::dpdk_link::DpdkLink;
+use super::impaired::Impaired;
+use super::memif::Gate;
+use crate::{App, Context, Instant, Link, Shard};
+
+/// How often a shard looks for messages from the control thread.
+const ATTENTION: Duration = Duration::from_micros(250);
+
+/// Something to run on a shard's thread, between two poll steps.
+pub(super) type Job<A> =
+    Box<dyn FnOnce(&mut A, &mut Context<'_, <A as App>::State>, CoreStats) + Send>;
+
+/// The two links that shards run on. The plain one pays nothing for what the other can do.
+pub(super) trait LiveLink: Link {
+    fn fill_in(&self, _stats: &mut CoreStats) {}
+}
+
+impl LiveLink for DpdkLink {}
+
+impl LiveLink for Captured<Impaired<DpdkLink>> {
+    fn fill_in(&self, stats: &mut CoreStats) {
+        (stats.impaired, stats.not_captured) = (self.inner.dropped(), self.missed);
+    }
+}
+
+pub(super) struct Worker<'a, A: App> {
+    pub stats: CoreStats,
+    pub origin: std::time::Instant,
+    pub jobs: &'a Receiver<Job<A>>,
+    pub gate: &'a Gate,
+}
+
+impl<A: App> Worker<'_, A> {
+    /// Polls until the control thread hangs up.
+    pub fn run<L: LiveLink>(mut self, mut shard: Shard<L, A>) {
+        let clock = || Instant::ZERO + self.origin.elapsed();
+        let mut pass = self.gate.enter();
+        let (mut now, mut busy_nanos) = (clock(), 0);
+        loop {
+            let attend_at = now + ATTENTION;
+            while now < attend_at {
+                let worked = shard.poll(now);
+                if !worked && self.stats.shared {
+                    std::thread::yield_now();
+                }
+                let before = std::mem::replace(&mut now, clock());
+                busy_nanos += if worked { now.as_nanos() - before.as_nanos() } else { 0 };
+            }
+            match self.jobs.try_recv() {
+                Ok(job) => {
+                    self.stats.busy = Duration::from_nanos(busy_nanos);
+                    shard.link().fill_in(&mut self.stats);
+                    let (app, mut cx) = shard.parts();
+                    job(app, &mut cx, self.stats.clone());
+                    now = clock();
+                }
+                Err(TryRecvError::Empty) => {}
+                Err(TryRecvError::Disconnected) => {
+                    // What the last job queued, such as resets, still goes out.
+                    let deadline = now + Duration::from_millis(100);
+                    while now < deadline && shard.poll(now) {
+                        now = clock();
+                    }
+                    return;
+                }
+            }
+            if self.gate.is_closing() {
+                drop(pass);
+                pass = self.gate.enter();
+                now = clock();
+            }
+        }
+    }
+}

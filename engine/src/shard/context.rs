@@ -1,0 +1,138 @@
+//! What an application can do outside the callbacks of one connection.
+
+use std::net::{IpAddr, SocketAddr};
+
+use super::stack::Stack;
+use crate::tcp::Flags;
+use crate::wire::Ports;
+use crate::wire::parse::Addresses;
+use crate::{Conn, ConnId, Counters, Instant};
+
+/// How many source ports one call of `connect` tries, to keep a poll step short.
+const PORT_TRIES: usize = 64;
+
+/// Why a connection could not be started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConnectError {
+    /// The peer is in none of the endpoint's subnets, and there is no gateway.
+    #[error("there is no route to the peer; give a gateway, or an address in its subnet")]
+    NoRoute,
+    /// The source ports that were tried are in use. The next call tries others.
+    #[error("no free source port was found; give more source addresses")]
+    PortsBusy,
+    /// [`Config::max_connections`](crate::Config::max_connections) is reached.
+    #[error("the connection table is full; raise the connection limit")]
+    TableFull,
+}
+
+/// What a shard holds at one moment.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Connections in any state.
+    pub connections: usize,
+    /// Those of them that are in TIME-WAIT.
+    pub time_wait: usize,
+    /// Entries in the timing wheel.
+    pub timers: usize,
+    /// Pooled records and buffers that connections hold.
+    pub records: usize,
+}
+
+/// A shard's connections, where `S` is the application's state for each.
+#[derive(Debug)]
+pub struct Context<'a, S> {
+    pub(super) stack: &'a mut Stack<S>,
+    pub(super) backlogged: bool,
+}
+
+impl<S: Default> Context<'_, S> {
+    /// The time at the start of this poll step.
+    #[inline]
+    pub fn now(&self) -> Instant {
+        self.stack.env.clock.now
+    }
+
+    /// Whether connections are waiting for room on the link, or for their turn on this core.
+    /// New work should then wait, since it would only lengthen the queues.
+    #[inline]
+    pub fn is_backlogged(&self) -> bool {
+        self.backlogged
+    }
+
+    /// The shard's counters.
+    pub fn counters(&self) -> &Counters {
+        &self.stack.env.counters
+    }
+
+    /// What the shard holds.
+    pub fn usage(&self) -> Usage {
+        let stack = &*self.stack;
+        Usage {
+            connections: stack.len(),
+            time_wait: stack.env.time_wait,
+            timers: stack.wheel.running(),
+            records: stack.env.records_lent() + stack.paths.in_use(),
+        }
+    }
+
+    /// Starts a connection to `peer`. [`App::connected`](crate::App::connected) or
+    /// [`App::closed`](crate::App::closed) tells how it went; bytes may be queued at once.
+    pub fn connect(&mut self, peer: SocketAddr, state: S) -> Result<Conn<'_>, ConnectError> {
+        let stack = &mut *self.stack;
+        let IpAddr::V4(remote) = peer.ip() else { return Err(ConnectError::NoRoute) };
+        for _ in 0..PORT_TRIES {
+            let source = stack.interface.next_source(remote).ok_or(ConnectError::NoRoute)?;
+            let addresses = Addresses { local: source.address, remote };
+            let flow = stack.flow(addresses.key(), Ports::new(source.port, peer.port()));
+            let index = match stack.find(flow) {
+                Some(index) if stack.tcbs[index as usize].may_be_replaced() => {
+                    stack.reopen(index, flow);
+                    index
+                }
+                Some(_) => continue,
+                None if stack.is_full() => return Err(ConnectError::TableFull),
+                None => {
+                    let path = stack.paths.acquire(addresses, source.next_hop);
+                    stack.open(flow, path)
+                }
+            };
+            stack.states[index as usize] = state;
+            let tcb = &mut stack.tcbs[index as usize];
+            tcb.flags |= Flags::OWNED;
+            if let Some(mac) = stack.neighbours.lookup(source.next_hop) {
+                stack.paths.set_destination(tcb.path, mac);
+                tcb.send_syn();
+            } else {
+                let id = ConnId { index, generation: tcb.generation() };
+                stack.neighbours.wait_for(source.address, source.next_hop, id, stack.env.clock.now);
+            }
+            stack.enqueue(index);
+            return Ok(stack.conn(index).0);
+        }
+        Err(ConnectError::PortsBusy)
+    }
+
+    /// The connection named `id` and its state, unless it has closed.
+    #[inline]
+    pub fn conn(&mut self, id: ConnId) -> Option<(Conn<'_>, &mut S)> {
+        let index = self.stack.resolve(id)?;
+        self.stack.enqueue(index);
+        Some(self.stack.conn(index))
+    }
+
+    /// Calls `visit` for every connection that the application has. This takes as long as there
+    /// are connections, so it is for rare occasions such as the end of a run.
+    pub fn for_each(&mut self, mut visit: impl FnMut(&mut Conn<'_>, &mut S)) {
+        for index in 0..self.stack.tcbs.len() as u32 {
+            if self.stack.tcbs[index as usize].has(Flags::OWNED) {
+                let (mut conn, state) = self.stack.conn(index);
+                visit(&mut conn, state);
+                if conn.tcb.needs_service() {
+                    self.stack.enqueue(index);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! One core's world: a link, a connection table, a timing wheel and an application.
+
+mod context;
+mod inbound;
+mod network;
+mod service;
+mod stack;
+pub(crate) mod table;
+
+pub use context::{ConnectError, Context, Usage};
+use stack::Stack;
+
+use crate::link::BURST;
+use crate::tcp::Flags;
+use crate::time::{Clock, TICK_NANOS};
+use crate::timer::Turn;
+use crate::{App, Config, ConfigError, Instant, Link};
+
+/// The most timer work in one poll step, so that a crowd of timers cannot starve the link.
+const TIMER_TURNS: usize = 2 * BURST;
+/// The most connections that get a turn in one poll step.
+const SERVICE_TURNS: usize = 4 * BURST;
+
+/// A TCP endpoint that one thread drives by calling [`poll`](Self::poll). It shares nothing.
+pub struct Shard<L: Link, A: App> {
+    core: Core<L, A>,
+    burst: L::Burst,
+}
+
+/// All of a shard but the received frames, which are borrowed while this changes.
+struct Core<L, A: App> {
+    link: L,
+    app: A,
+    stack: Stack<A::State>,
+    /// Connections were left waiting at the end of the last step.
+    backlogged: bool,
+    /// How far `serve_without_sending` has come in the ready queue.
+    settle_next: usize,
+}
+
+impl<L: Link, A: App> Shard<L, A> {
+    /// A shard on `link`. `seed` keys its hashes and initial sequence numbers: outside a
+    /// simulation it has to be random.
+    pub fn new(config: &Config, seed: u128, link: L, app: A) -> Result<Self, ConfigError> {
+        config.validate()?;
+        let stack = Stack::new(config, link.mac(), seed);
+        Ok(Self {
+            core: Core { link, app, stack, backlogged: false, settle_next: 0 },
+            burst: L::Burst::default(),
+        })
+    }
+
+    /// Runs one step to completion: a burst in, due timers, new work, a burst out. `now` must
+    /// never go back. Returns whether there was anything to do.
+    #[inline]
+    pub fn poll(&mut self, now: Instant) -> bool {
+        let core = &mut self.core;
+        core.stack.env.clock = Clock::at(now);
+        core.link.receive(now, &mut self.burst);
+        let received = core.receive(&self.burst);
+        let timer_turns = core.fire_timers();
+        if core.stack.neighbours.next_due().is_some_and(|due| due <= now) {
+            core.query_neighbours();
+        }
+        core.app.poll(&mut Context { stack: &mut core.stack, backlogged: core.backlogged });
+        let served = core.serve_ready();
+        core.link.flush(now);
+        received + timer_turns + served > 0
+    }
+
+    /// When [`poll`](Self::poll) next has work even if no frame arrives. It may be too early.
+    pub fn next_poll(&self) -> Option<Instant> {
+        let Core { stack, app, .. } = &self.core;
+        let ready = (!stack.ready.is_empty()).then_some(stack.env.clock.now);
+        let timers = stack.wheel.next_work().map(|tick| Instant::from_nanos(tick * TICK_NANOS));
+        [ready, timers, stack.neighbours.next_due(), app.next_poll()].into_iter().flatten().min()
+    }
+
+    /// The application and its connections, between two steps. What is queued goes out in the next.
+    pub fn parts(&mut self) -> (&mut A, Context<'_, A::State>) {
+        let Core { app, stack, backlogged, .. } = &mut self.core;
+        (app, Context { stack, backlogged: *backlogged })
+    }
+
+    /// The link.
+    pub fn link(&mut self) -> &mut L {
+        &mut self.core.link
+    }
+}
+
+impl<L: Link, A: App> Core<L, A> {
+    #[inline]
+    fn fire_timers(&mut self) -> usize {
+        for turns in 0..TIMER_TURNS {
+            match self.stack.wheel.turn(self.stack.env.clock.tick) {
+                Turn::Idle => return turns,
+                Turn::Cascaded => {}
+                Turn::Fired(index) => self.fire(index),
+            }
+        }
+        TIMER_TURNS
+    }
+
+    #[inline(never)]
+    fn fire(&mut self, index: u32) {
+        let stack = &mut self.stack;
+        let tcb = &mut stack.tcbs[index as usize];
+        let expiry = tcb.on_timer(&mut stack.env);
+        if expiry.timed_out {
+            let path = &stack.paths[tcb.path];
+            stack.neighbours.doubt(path.addresses.local, path.next_hop, stack.env.clock.now);
+        }
+        if expiry.app_timer && tcb.is_wanted() {
+            let (mut conn, state) = stack.conn(index);
+            self.app.timer(&mut conn, state);
+        }
+        self.serve_in_turn(index);
+    }
+
+    #[inline]
+    fn serve_ready(&mut self) -> usize {
+        let turns = self.stack.ready.len().min(SERVICE_TURNS);
+        let mut served = 0;
+        while served < turns && self.link.buffer().is_some() {
+            let Some(index) = self.stack.ready.pop_front() else { break };
+            self.stack.tcbs[index as usize].flags -= Flags::QUEUED;
+            self.serve(index);
+            served += 1;
+        }
+        self.backlogged = served < turns || self.stack.ready.len() > SERVICE_TURNS;
+        if served < turns {
+            self.serve_without_sending();
+        }
+        served
+    }
+}

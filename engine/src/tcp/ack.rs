@@ -1,0 +1,62 @@
+//! The ACK field and the window of an acceptable segment.
+
+use super::timers::Timer;
+use super::{Env, Flags, Tcb};
+use crate::wire::Seq;
+use crate::wire::parse::Segment;
+
+impl Tcb {
+    /// RFC 9293 §3.10.7.4, fifth check, for an ACK that is not beyond SND.NXT.
+    pub(super) fn input_ack(&mut self, segment: &Segment<'_>, env: &mut Env) {
+        if segment.ack.before(self.snd_una) {
+            return;
+        }
+        let (acks_more, old_window) = (segment.ack != self.snd_una, self.snd_wnd);
+        if acks_more || !segment.seq.before(self.snd_wl1) {
+            self.take_window(segment);
+        }
+        // RFC 5681 §2.
+        let is_duplicate = !acks_more
+            && self.flight_size() > 0
+            && segment.len() == 0
+            && self.snd_wnd == old_window
+            && old_window > 0;
+        if is_duplicate || self.has(Flags::RECOVERY) {
+            self.recover_on_ack(segment, is_duplicate, env);
+        } else if acks_more {
+            self.advance(segment.ack, env);
+        }
+        if self.timer == Timer::Persist {
+            self.probe_answered(self.snd_wnd > old_window, env);
+        }
+        if acks_more && self.snd_una.after(self.snd_end) {
+            self.fin_acknowledged(env);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn take_window(&mut self, segment: &Segment<'_>) {
+        self.snd_wl1 = segment.seq;
+        let window = segment.window.bytes(self.snd_shift);
+        if window != self.snd_wnd {
+            self.snd_wnd = window;
+            self.cold.max_snd_wnd = self.cold.max_snd_wnd.max(window);
+        }
+    }
+
+    /// An ACK for new data, on a connection with no sign of loss.
+    #[inline(always)]
+    pub(super) fn advance(&mut self, ack: Seq, env: &mut Env) {
+        let acked = ack - self.snd_una;
+        if let Some((sent, outstanding)) = self.take_acknowledged(ack, env) {
+            self.rtt.sample(env.clock.stamp().since(sent), outstanding);
+            self.backoff = 0;
+        }
+        self.snd_una = ack;
+        self.trim_queue(env);
+        if self.has(Flags::CWND_LIMITED) {
+            self.grow_window(acked, env);
+        }
+        self.restart_retransmit_timer(env);
+    }
+}

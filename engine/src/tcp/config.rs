@@ -1,0 +1,90 @@
+//! TCP's settings, and their `key=value` form.
+
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+use std::time::Duration;
+
+use crate::ConfigError;
+use crate::settings::{self, Setting};
+use crate::time::{Micros, micros};
+
+/// The smallest MSS that is used, whatever a peer announces. Less would only multiply our work.
+pub(super) const MIN_MSS: u16 = 64;
+
+/// The settings of a connection, named as `maar --tcp` names them.
+///
+/// ```
+/// # use maar_engine::TcpConfig;
+/// let mut tcp: TcpConfig = "sack=off,min-rto=50ms".parse()?;
+/// tcp.set("iw", "4")?;
+/// # Ok::<(), maar_engine::ConfigError>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TcpConfig {
+    pub(crate) sack: bool,
+    pub(crate) timestamps: bool,
+    pub(crate) nagle: bool,
+    pub(crate) min_rto: Micros,
+    pub(crate) initial_rto: Micros,
+    pub(crate) initial_window: u32,
+    pub(crate) delayed_ack: Micros,
+    pub(crate) time_wait: Micros,
+    pub(crate) mss: u16,
+}
+
+impl Default for TcpConfig {
+    fn default() -> Self {
+        Self {
+            sack: true,
+            timestamps: true,
+            nagle: false,
+            min_rto: 200_000,
+            initial_rto: 1_000_000,
+            initial_window: 10,
+            delayed_ack: 40_000,
+            time_wait: 60_000_000,
+            mss: u16::MAX,
+        }
+    }
+}
+
+const KEYS: &str = "sack, timestamps, nagle, min-rto, initial-rto, iw, delack, time-wait, mss";
+
+impl TcpConfig {
+    /// Changes one setting. `docs/tcp.md` lists the keys and their values.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), ConfigError> {
+        let setting = Setting { key, value };
+        let span = |millis: RangeInclusive<u64>| {
+            let (least, most) = millis.into_inner();
+            setting.duration(Duration::from_millis(least)..=Duration::from_millis(most)).map(micros)
+        };
+        match key {
+            "sack" => self.sack = setting.switch()?,
+            "timestamps" => self.timestamps = setting.switch()?,
+            "nagle" => self.nagle = setting.switch()?,
+            "min-rto" => self.min_rto = span(1..=60_000)?,
+            "initial-rto" => self.initial_rto = span(1..=60_000)?,
+            "iw" => self.initial_window = setting.number(1..=1000)?,
+            // RFC 9293 §3.8.6.3: the delay must be less than half a second.
+            "delack" => self.delayed_ack = span(0..=499)?,
+            "time-wait" => self.time_wait = span(0..=240_000)?,
+            "mss" => self.mss = setting.number(MIN_MSS..=u16::MAX)?,
+            _ => return Err(setting.unknown(KEYS)),
+        }
+        Ok(())
+    }
+
+    /// Changes the settings in a list such as `sack=off,iw=4`.
+    pub fn apply(&mut self, list: &str) -> Result<(), ConfigError> {
+        settings::each(list, |Setting { key, value }| self.set(key, value))
+    }
+}
+
+impl FromStr for TcpConfig {
+    type Err = ConfigError;
+
+    fn from_str(list: &str) -> Result<Self, ConfigError> {
+        let mut config = Self::default();
+        config.apply(list).map(|()| config)
+    }
+}

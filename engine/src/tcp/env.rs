@@ -1,0 +1,83 @@
+//! What the connections of one shard share.
+
+use super::reassembly::{Pages, Reassembly};
+use super::recovery::Recovery;
+use super::send_queue::Pieces;
+use super::sent_log::SentLog;
+use super::{Tcb, TcpConfig};
+use crate::cpu::Summer;
+use crate::memory::Pool;
+use crate::time::Clock;
+use crate::wire::headers::{Ipv4, Tcp};
+use crate::{Config, ConfigError, Counters};
+
+#[derive(Debug)]
+pub(crate) struct Env {
+    pub clock: Clock,
+    pub counters: Counters,
+    pub summer: Summer,
+    /// The shard's settings first, then those that single connections were given.
+    profiles: Vec<TcpConfig>,
+    /// The MSS that the link's MTU allows.
+    pub(super) link_mss: u16,
+    pub(super) receive_window: u32,
+    pub(super) receive_shift: u8,
+    pub(super) send_buffer: u32,
+    pub(super) max_time_wait: usize,
+    /// How many connections are in TIME-WAIT.
+    pub time_wait: usize,
+    pub(super) pieces: Pool<Pieces>,
+    pub(super) logs: Pool<SentLog>,
+    pub(super) recoveries: Pool<Recovery>,
+    pub(super) reassemblies: Pool<Reassembly>,
+    pub(super) pages: Pages,
+}
+
+impl Env {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            clock: Clock::default(),
+            counters: Counters::default(),
+            summer: Summer::best(),
+            profiles: vec![config.tcp],
+            link_mss: config.mtu - (Ipv4::LEN + Tcp::LEN) as u16,
+            receive_window: config.receive_window,
+            receive_shift: (config.receive_window >> 16).checked_ilog2().map_or(0, |bits| bits + 1)
+                as u8,
+            send_buffer: config.send_buffer,
+            max_time_wait: config.max_time_wait,
+            time_wait: 0,
+            pieces: Pool::default(),
+            logs: Pool::default(),
+            recoveries: Pool::default(),
+            reassemblies: Pool::default(),
+            pages: Pages::new(config.reassembly_memory),
+        }
+    }
+
+    /// The settings that apply to `tcb`.
+    #[inline]
+    pub fn config(&self, tcb: &Tcb) -> &TcpConfig {
+        &self.profiles[usize::from(tcb.profile)]
+    }
+
+    pub fn configure(&mut self, tcb: &mut Tcb, config: &TcpConfig) -> Result<(), ConfigError> {
+        let known = self.profiles.iter().position(|profile| profile == config);
+        tcb.profile = u8::try_from(known.unwrap_or(self.profiles.len())).map_err(|_| {
+            ConfigError::new("a shard holds 256 different sets of TCP settings; reuse one of them")
+        })?;
+        if known.is_none() {
+            self.profiles.push(*config);
+        }
+        Ok(())
+    }
+
+    /// How many pooled records and pages connections hold now.
+    pub fn records_lent(&self) -> usize {
+        self.pieces.lent()
+            + self.logs.lent()
+            + self.recoveries.lent()
+            + self.reassemblies.lent()
+            + self.pages.lent()
+    }
+}

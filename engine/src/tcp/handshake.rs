@@ -1,0 +1,224 @@
+//! Opening a connection: actively, passively, simultaneously, or in the place of one in TIME-WAIT.
+
+use super::config::MIN_MSS;
+use super::flight::Flight;
+use super::input::Verdict;
+use super::tcb::Notes;
+use super::timers::Timer;
+use super::{CloseReason, Env, Flags, State, Tcb};
+use crate::net::paths::PathId;
+use crate::time::Micros;
+use crate::wire::headers::TimestampOption;
+use crate::wire::options::SynOptions;
+use crate::wire::parse::Segment;
+use crate::wire::{Control, Ports, Seq, ts_before};
+use crate::{DropReason, TcpEvent};
+
+/// RFC 9293 §3.7.1: the MSS of a peer that announces none.
+const DEFAULT_MSS: u16 = 536;
+/// With the default timeout, a SYN is given up after 123 s and a SYN-ACK after 63 s.
+const SYN_RETRIES: u8 = 6;
+const SYN_ACK_RETRIES: u8 = 5;
+/// RFC 6298 (5.7).
+const RTO_AFTER_LOST_SYN: Micros = 3_000_000;
+/// How soon a SYN is sent again after we have reset the peer's stale connection.
+const RETRY_AFTER_STALE_ACK: Micros = 1000;
+
+/// Where a connection's sequence numbers and timestamps begin.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Origin {
+    pub iss: Seq,
+    pub ts_offset: u32,
+}
+
+impl Origin {
+    /// RFC 6528 §3: a clock that ticks every 4 µs, plus a keyed hash of the four-tuple. The hash's
+    /// other half hides our timestamp clock, yet keeps it rising from one connection to the next.
+    pub fn new(tuple_hash: u64, env: &Env) -> Self {
+        let clock = (env.clock.now.as_nanos() / 4000) as u32;
+        Self { iss: Seq(tuple_hash as u32) + clock, ts_offset: (tuple_hash >> 32) as u32 }
+    }
+}
+
+impl Tcb {
+    /// Makes the slot a connection in SYN-SENT. Its SYN waits for [`send_syn`](Self::send_syn).
+    pub fn open(&mut self, path: PathId, ports: Ports, origin: Origin) {
+        debug_assert!(!self.has(Flags::RECOVERY | Flags::REASSEMBLY));
+        let kept = self.flags & (Flags::QUEUED | Flags::ARMED);
+        let (armed_at, generation) = (self.armed_at, self.cold.generation.wrapping_add(1));
+        *self = Self::default();
+        (self.path, self.ports, self.armed_at) = (path, ports, armed_at);
+        self.cold.generation = generation;
+        self.flags = kept | Flags::LIVE;
+        self.state = State::SynSent;
+        self.ts_offset = origin.ts_offset;
+        self.snd_una = origin.iss;
+        self.snd_nxt = origin.iss + 1;
+        self.snd_end = origin.iss + 1;
+    }
+
+    pub fn send_syn(&mut self) {
+        self.flags |= Flags::SEND_SYN;
+    }
+
+    pub(super) fn resend_syn(&mut self) {
+        self.cold.notes |= Notes::SYN_RESENT;
+        self.send_syn();
+    }
+
+    /// RFC 9293 §3.10.7.2: answers the SYN that a connection was just opened for.
+    pub fn accept(&mut self, syn: &Segment<'_>, env: &mut Env) {
+        self.cold.notes |= Notes::PASSIVE;
+        self.take_syn(syn, env);
+        self.state = State::SynReceived;
+        self.send_syn();
+    }
+
+    /// RFC 9293 §3.10.7.3.
+    pub(super) fn input_syn_sent<'a>(
+        &mut self,
+        segment: &Segment<'a>,
+        env: &mut Env,
+    ) -> Verdict<'a> {
+        let has_ack = segment.has(Control::ACK);
+        if has_ack && segment.ack != self.snd_nxt {
+            // The peer still has an earlier connection, which our reset is about to end.
+            if !segment.has(Control::RST)
+                && self.timer == Timer::Retransmit
+                && self.cold.retries == 0
+            {
+                self.start_timer(Timer::Retry, RETRY_AFTER_STALE_ACK, env);
+            }
+            return Verdict::Reset(DropReason::BadAck);
+        }
+        let mut connected = false;
+        if segment.has(Control::RST) && has_ack {
+            self.reset_by_peer(env);
+        } else if segment.has(Control::RST)
+            || !segment.has(Control::SYN)
+            || self.timer == Timer::Off
+        {
+            return Verdict::Drop(DropReason::Unexpected);
+        } else if has_ack {
+            self.take_syn(segment, env);
+            self.establish(segment, segment.window.bytes(0), env);
+            self.flags |= Flags::ACK_NOW;
+            connected = true;
+        } else {
+            self.take_syn(segment, env);
+            self.state = State::SynReceived;
+            self.resend_syn();
+        }
+        Verdict::Accept { connected, text: &[] }
+    }
+
+    /// Takes the peer's sequence number and options. Text on a SYN is not acknowledged, so the
+    /// peer sends it again.
+    fn take_syn(&mut self, syn: &Segment<'_>, env: &Env) {
+        let (config, options) = (env.config(self), SynOptions::parse(syn.options));
+        self.rcv_nxt = syn.seq + 1;
+        self.rcv_acked = self.rcv_nxt;
+        self.mss = options.mss.unwrap_or(DEFAULT_MSS).min(self.own_mss(env)).max(MIN_MSS);
+        self.flags.set(Flags::SACK, config.sack && options.sack_permitted);
+        self.flags.set(Flags::SCALING, options.window_shift.is_some());
+        self.snd_shift = options.window_shift.unwrap_or(0);
+        if let Some(stamps) = syn.timestamps.filter(|_| config.timestamps) {
+            self.flags |= Flags::TIMESTAMPS;
+            (self.ts_recent, self.ts_recent_period) = (stamps.value, env.clock.period);
+            self.mss -= TimestampOption::LEN as u16;
+        }
+    }
+
+    fn own_mss(&self, env: &Env) -> u16 {
+        env.link_mss.min(env.config(self).mss)
+    }
+
+    /// The options of our SYN or SYN-ACK, timestamps apart.
+    pub(super) fn syn_options(&self, env: &Env) -> SynOptions {
+        let offering = self.state == State::SynSent;
+        SynOptions {
+            mss: Some(self.own_mss(env)),
+            window_shift: (offering || self.has(Flags::SCALING)).then_some(env.receive_shift),
+            sack_permitted: if offering { env.config(self).sack } else { self.has(Flags::SACK) },
+        }
+    }
+
+    /// Notes that a SYN or SYN-ACK has gone out.
+    pub(super) fn syn_sent(&mut self, env: &mut Env) {
+        self.flags -= Flags::SEND_SYN;
+        if self.cold.notes.contains(Notes::SYN_RESENT) {
+            env.counters.count(TcpEvent::Retransmit);
+        }
+        self.flight = Flight::one(env.clock.stamp());
+        if self.timer == Timer::Off {
+            self.start_timer(Timer::Retransmit, self.rto(env), env);
+        }
+    }
+
+    pub(super) fn handshake_timeout(&mut self, env: &mut Env) {
+        let passive = self.cold.notes.contains(Notes::PASSIVE);
+        if self.count_timeout(if passive { SYN_ACK_RETRIES } else { SYN_RETRIES }) {
+            env.counters.count(TcpEvent::Timeout);
+            self.resend_syn();
+        } else {
+            self.finish(CloseReason::TimedOut, env);
+        }
+    }
+
+    /// Our SYN is acknowledged.
+    pub(super) fn establish(&mut self, segment: &Segment<'_>, window: u32, env: &mut Env) {
+        let sent = std::mem::take(&mut self.flight).first_sent();
+        let timed_out = self.backoff > 0;
+        (self.backoff, self.cold.retries) = (0, 0);
+        // RFC 6298 §3: no sample from a segment that was sent twice.
+        match sent.filter(|_| !self.cold.notes.contains(Notes::SYN_RESENT)) {
+            Some(sent) => self.rtt.sample(env.clock.stamp().since(sent), 1),
+            None if timed_out => {
+                let initial = env.config(self).initial_rto;
+                self.backoff =
+                    RTO_AFTER_LOST_SYN.div_ceil(initial).next_power_of_two().ilog2() as u8;
+            }
+            None => {}
+        }
+        self.state = State::Established;
+        self.flags -= Flags::SEND_SYN;
+        self.timer = Timer::Off;
+        self.snd_una = segment.ack;
+        (self.snd_wnd, self.cold.max_snd_wnd, self.snd_wl1) = (window, window, segment.seq);
+        // RFC 5681 §3.1: after a lost SYN, the initial window is one segment.
+        self.cwnd = if timed_out { self.mss() } else { self.initial_window(env) };
+    }
+
+    /// RFC 6191 §2: whether `segment` is a SYN that cannot belong to this connection in TIME-WAIT.
+    pub(super) fn may_reopen(&self, segment: &Segment<'_>) -> bool {
+        let later_sequence = !segment.seq.before(self.rcv_nxt);
+        let is_new = match segment.timestamps {
+            Some(stamps) if self.has(Flags::TIMESTAMPS) => {
+                ts_before(self.ts_recent, stamps.value)
+                    || (stamps.value == self.ts_recent && later_sequence)
+            }
+            Some(_) => true,
+            None => later_sequence,
+        };
+        let kind = segment.control & (Control::SYN | Control::ACK | Control::RST);
+        is_new && kind == Control::SYN && !self.has(Flags::OWNED)
+    }
+
+    /// Whether a connection of our own may take this one's place. Timestamps make that safe: PAWS
+    /// rejects what is left of the old one.
+    pub fn may_be_replaced(&self) -> bool {
+        self.state == State::TimeWait && self.has(Flags::TIMESTAMPS) && !self.has(Flags::OWNED)
+    }
+
+    /// Ends TIME-WAIT, and moves `origin` beyond everything that this connection used
+    /// (RFC 9293 §3.6.1).
+    pub fn make_way(&mut self, origin: Origin, env: &mut Env) -> Origin {
+        env.counters.count(TcpEvent::TimeWaitReuse);
+        self.finish(CloseReason::Finished, env);
+        self.drop_reassembly(env);
+        Origin {
+            iss: origin.iss.later(self.snd_nxt + 1),
+            ts_offset: self.ts_offset.wrapping_add(1),
+        }
+    }
+}

@@ -1,0 +1,246 @@
+//! A segment arrives: header prediction, then the checks of RFC 9293 §3.10.7.4 in their order.
+
+use super::timers::Timer;
+use super::{CloseReason, Env, Flags, State, Tcb};
+use crate::wire::build::Header;
+use crate::wire::parse::Segment;
+use crate::wire::{Control, SeqRange, ts_before};
+use crate::{DropReason, TcpEvent};
+
+/// RFC 7323 §5.5: `TS.Recent` is no longer valid after 24 days, which is this many clock periods.
+const TS_RECENT_PERIODS: u8 = 29;
+
+/// What the shard has to do about a segment.
+#[derive(Debug)]
+pub(crate) enum Verdict<'a> {
+    /// Tell the application if the handshake has just ended, and lend it the text.
+    Accept {
+        connected: bool,
+        text: &'a [u8],
+    },
+    Drop(DropReason),
+    /// Drop it, and answer with [`reset_for`] it.
+    Reset(DropReason),
+    /// It is a SYN that may take this connection's place.
+    Reopen,
+}
+
+/// The reset that answers `segment` (RFC 9293 §3.10.7.1). A reset is never answered.
+pub(crate) fn reset_for(segment: &Segment<'_>) -> Option<Header> {
+    let header = Header { ports: segment.ports, ..Header::default() };
+    if segment.has(Control::RST) {
+        None
+    } else if segment.has(Control::ACK) {
+        Some(Header { seq: segment.ack, control: Control::RST, ..header })
+    } else {
+        Some(Header {
+            ack: segment.seq + segment.len(),
+            control: Control::RST | Control::ACK,
+            ..header
+        })
+    }
+}
+
+impl Tcb {
+    /// Header prediction: handles the segment if it is the next one of an untroubled connection.
+    /// Its whole payload is then the application's.
+    #[inline(always)]
+    pub fn predict(&mut self, segment: &Segment<'_>, env: &mut Env) -> bool {
+        let unusual = Flags::RECOVERY | Flags::REASSEMBLY | Flags::PAUSED;
+        let len = segment.payload.len() as u32;
+        let acks_more = segment.ack != self.snd_una;
+        let predicted = self.state == State::Established
+            && !self.has(unusual)
+            && segment.control - Control::PSH == Control::ACK
+            && segment.seq == self.rcv_nxt
+            && segment.options.is_empty()
+            && segment.ack.within(self.snd_una, self.snd_nxt)
+            && (acks_more || len > 0)
+            && len <= env.receive_window
+            && segment.window.0 != 0
+            && self.timer != Timer::Persist;
+        if !predicted {
+            return false;
+        }
+        if self.has(Flags::TIMESTAMPS) {
+            match segment.timestamps {
+                Some(stamps) if !ts_before(stamps.value, self.ts_recent) => {
+                    self.note_timestamp(segment, env)
+                }
+                _ => return false,
+            }
+        }
+        self.take_window(segment);
+        if acks_more {
+            self.advance(segment.ack, env);
+        }
+        if len > 0 {
+            self.accept_in_order(len, env);
+        }
+        true
+    }
+
+    /// Handles any segment.
+    pub fn input<'a>(&mut self, segment: &Segment<'a>, env: &mut Env) -> Verdict<'a> {
+        let mut segment = *segment;
+        match self.state {
+            State::Closed => return Verdict::Reset(DropReason::NoConnection),
+            State::SynSent => return self.input_syn_sent(&segment, env),
+            State::SynReceived if segment.has(Control::SYN) && segment.seq + 1 == self.rcv_nxt => {
+                if !segment.has(Control::ACK | Control::RST) {
+                    // Our SYN-ACK seems to be lost.
+                    self.resend_syn();
+                    return Verdict::Drop(DropReason::Duplicate);
+                }
+                // RFC 9293 appendix A.2: in a simultaneous open, the peer's SYN-ACK repeats its
+                // SYN, and its ACK must still count.
+                segment.seq += 1;
+                segment.control -= Control::SYN;
+                segment.window =
+                    crate::wire::RawWindow::from_bytes(segment.window.bytes(0), self.snd_shift);
+            }
+            State::TimeWait if self.may_reopen(&segment) => return Verdict::Reopen,
+            _ => {}
+        }
+        self.input_synchronized(&segment, env).unwrap_or_else(Verdict::Drop)
+    }
+
+    fn input_synchronized<'a>(
+        &mut self,
+        segment: &Segment<'a>,
+        env: &mut Env,
+    ) -> Result<Verdict<'a>, DropReason> {
+        if segment.has(Control::RST) {
+            return self.input_reset(segment, env);
+        }
+        if segment.has(Control::SYN) {
+            // RFC 5961 §4.2: whatever its sequence number, a SYN gets a challenge. A peer that has
+            // restarted answers it with a reset that we can believe.
+            self.challenge(env);
+            return Err(DropReason::Unexpected);
+        }
+        self.check_timestamp(segment, env)?;
+        self.check_sequence(segment, env)?;
+        if !segment.has(Control::ACK) {
+            return Err(DropReason::Unexpected);
+        }
+
+        let connected = self.state == State::SynReceived;
+        if connected {
+            if segment.ack != self.snd_nxt {
+                return Ok(Verdict::Reset(DropReason::BadAck));
+            }
+            self.establish(segment, segment.window.bytes(self.snd_shift), env);
+        } else if segment.ack.within(self.snd_una - self.cold.max_snd_wnd, self.snd_nxt) {
+            self.input_ack(segment, env);
+        } else {
+            // RFC 5961 §5.2.
+            self.challenge(env);
+            return Err(DropReason::BadAck);
+        }
+        self.note_timestamp(segment, env);
+
+        // The urgent pointer is ignored, so urgent data stays in line (RFC 6093).
+        let mut text: &[u8] = &[];
+        if self.state.receives_data() && segment.len() > 0 {
+            let parts = (segment.seq, segment.payload, segment.has(Control::FIN));
+            match self.receive_text(parts, env) {
+                Ok(direct) => text = direct,
+                Err(reason) => env.counters.count_drop(reason),
+            }
+            self.keep_waiting_for_fin(env);
+        }
+        Ok(Verdict::Accept { connected, text })
+    }
+
+    /// RFC 5961 §3.2.
+    fn input_reset<'a>(
+        &mut self,
+        segment: &Segment<'a>,
+        env: &mut Env,
+    ) -> Result<Verdict<'a>, DropReason> {
+        if segment.seq == self.rcv_nxt {
+            self.reset_by_peer(env);
+            Ok(Verdict::Accept { connected: false, text: &[] })
+        } else if segment.seq - self.rcv_nxt < self.receive_window(env) {
+            self.challenge(env);
+            Err(DropReason::Unexpected)
+        } else {
+            Err(DropReason::OutOfWindow)
+        }
+    }
+
+    pub(super) fn reset_by_peer(&mut self, env: &mut Env) {
+        env.counters.count(TcpEvent::ResetReceived);
+        let reason = match self.state {
+            State::SynSent | State::SynReceived => CloseReason::Refused,
+            State::TimeWait => CloseReason::Finished,
+            _ => CloseReason::Reset,
+        };
+        self.finish(reason, env);
+    }
+
+    fn challenge(&mut self, env: &mut Env) {
+        env.counters.count(TcpEvent::ChallengeAck);
+        self.flags |= Flags::ACK_NOW;
+    }
+
+    /// RFC 7323 §3.2 and §5.3 R1.
+    fn check_timestamp(&mut self, segment: &Segment<'_>, env: &mut Env) -> Result<(), DropReason> {
+        if !self.has(Flags::TIMESTAMPS) {
+            return Ok(());
+        }
+        let stamps = segment.timestamps.ok_or(DropReason::MissingTimestamp)?;
+        if !ts_before(stamps.value, self.ts_recent) {
+            return Ok(());
+        }
+        if env.clock.period.wrapping_sub(self.ts_recent_period) >= TS_RECENT_PERIODS {
+            self.ts_recent = stamps.value;
+            return Ok(());
+        }
+        // A bare ACK that was overtaken is not answered: the peer would take the answer for a
+        // duplicate ACK.
+        if segment.len() > 0 || segment.seq.before(self.rcv_nxt) {
+            self.acknowledge_unacceptable(segment, env);
+        }
+        Err(DropReason::OldTimestamp)
+    }
+
+    /// RFC 7323 §4.3 (2), for a segment that has passed PAWS.
+    #[inline(always)]
+    fn note_timestamp(&mut self, segment: &Segment<'_>, env: &Env) {
+        if let Some(stamps) = segment.timestamps
+            && !segment.seq.after(self.rcv_acked)
+        {
+            self.ts_recent = stamps.value;
+            self.ts_recent_period = env.clock.period;
+        }
+    }
+
+    /// RFC 9293 §3.10.7.4, first check. A segment right at the window's edge passes, for the sake
+    /// of its ACK; its text is trimmed away later.
+    fn check_sequence(&mut self, segment: &Segment<'_>, env: &mut Env) -> Result<(), DropReason> {
+        let edge = self.rcv_nxt + self.receive_window(env);
+        let spans_next = self.rcv_nxt - segment.seq < segment.len();
+        if segment.seq.within(self.rcv_nxt, edge) || spans_next {
+            return Ok(());
+        }
+        if self.state == State::TimeWait
+            && segment.has(Control::FIN)
+            && segment.seq + segment.len() == self.rcv_nxt
+        {
+            self.start_timer(Timer::Expire, env.config(self).time_wait, env);
+        }
+        self.acknowledge_unacceptable(segment, env);
+        Err(if segment.seq.before(self.rcv_nxt) {
+            DropReason::Duplicate
+        } else {
+            DropReason::OutOfWindow
+        })
+    }
+
+    fn acknowledge_unacceptable(&mut self, segment: &Segment<'_>, env: &mut Env) {
+        let old = self.rcv_nxt.past(segment.seq).min(segment.len());
+        self.report_duplicate(SeqRange::new(segment.seq, segment.seq + old), env);
+    }
+}

@@ -1,0 +1,34 @@
+//! TCP (RFC 9293), one connection at a time.
+//!
+//! A [`Tcb`] is the connection's state, and each file here adds one job to it. Nothing in this
+//! module touches a frame or calls the application: segments come in parsed, go out as
+//! descriptions, and the shard does the rest.
+
+mod ack;
+mod close;
+mod config;
+mod congestion;
+mod env;
+mod flight;
+mod handshake;
+mod input;
+mod output;
+mod payload;
+mod ranges;
+mod reassembly;
+mod receive;
+mod recovery;
+mod rtt;
+mod send_queue;
+mod sent_log;
+mod tcb;
+mod timers;
+
+pub use close::CloseReason;
+pub use config::TcpConfig;
+pub(crate) use env::Env;
+pub(crate) use handshake::Origin;
+pub(crate) use input::{Verdict, reset_for};
+pub use payload::Payload;
+pub use tcb::State;
+pub(crate) use tcb::{Flags, Tcb};

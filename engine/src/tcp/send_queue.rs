@@ -1,0 +1,215 @@
+//! The bytes that the application has handed over and the peer has not yet acknowledged.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use super::{Env, Flags, Payload, State, Tcb};
+use crate::cpu::Summer;
+use crate::memory::Recycle;
+use crate::wire::{Seq, checksum};
+
+/// The most that is queued at once, well inside half the sequence space.
+const MAX_QUEUED: u32 = 1 << 30;
+const MAX_PIECES: usize = 1024;
+
+/// Covers the sequence numbers from SND.UNA to `snd_end`.
+#[derive(Debug, Default)]
+pub(super) enum SendQueue {
+    #[default]
+    Empty,
+    /// One shared payload, whose first byte would have sequence number `base`.
+    One {
+        payload: Payload,
+        base: Seq,
+    },
+    Many(Box<Pieces>),
+}
+
+#[derive(Debug)]
+struct Piece {
+    end: Seq,
+    /// The sequence number that offset zero of the piece's source would have.
+    base: Seq,
+    /// Without one, the source is the stream of all bytes ever copied.
+    payload: Option<Payload>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Pieces {
+    list: VecDeque<Piece>,
+    copied: VecDeque<u8>,
+    /// How many copied bytes have been acknowledged and dropped, wrapping.
+    dropped: u32,
+}
+
+impl Recycle for Pieces {
+    fn recycle(&mut self) {
+        self.list.clear();
+        self.list.shrink_to(64);
+        self.copied.clear();
+        self.copied.shrink_to(64 * 1024);
+    }
+}
+
+impl Pieces {
+    fn read(&self, seq: Seq, out: &mut [u8], summer: Summer) -> u16 {
+        let first = self.list.partition_point(|piece| !piece.end.after(seq));
+        let (mut done, mut sum) = (0, 0);
+        for piece in self.list.range(first..) {
+            let at = seq + done as u32;
+            let len = (out.len() - done).min((piece.end - at) as usize);
+            let (offset, part) = (at - piece.base, &mut out[done..done + len]);
+            let part_sum = match &piece.payload {
+                Some(payload) => payload.read(offset as usize, part, summer),
+                None => {
+                    self.read_copied(offset.wrapping_sub(self.dropped) as usize, part);
+                    checksum::sum(summer, part)
+                }
+            };
+            sum += u64::from(checksum::shifted(part_sum, done));
+            done += len;
+            if done == out.len() {
+                break;
+            }
+        }
+        checksum::fold(sum)
+    }
+
+    fn read_copied(&self, offset: usize, out: &mut [u8]) {
+        let (front, back) = self.copied.as_slices();
+        let back = &back[offset.saturating_sub(front.len())..];
+        let front = &front[offset.min(front.len())..];
+        let (first, second) = out.split_at_mut(front.len().min(out.len()));
+        first.copy_from_slice(&front[..first.len()]);
+        second.copy_from_slice(&back[..second.len()]);
+    }
+
+    fn drop_until(&mut self, una: Seq) {
+        while let Some(piece) = self.list.front() {
+            if piece.payload.is_none() {
+                let offset = piece.end.earlier(una) - piece.base;
+                self.copied.drain(..offset.wrapping_sub(self.dropped) as usize);
+                self.dropped = offset;
+            }
+            if piece.end.after(una) {
+                break;
+            }
+            self.list.pop_front();
+        }
+    }
+}
+
+impl Tcb {
+    /// Fills `out` with the queued bytes from `seq` on, and returns their ones' complement sum.
+    #[inline]
+    pub fn read_queued(&self, seq: Seq, out: &mut [u8], summer: Summer) -> u16 {
+        match &self.queue {
+            SendQueue::One { payload, base } => payload.read((seq - *base) as usize, out, summer),
+            SendQueue::Many(pieces) => pieces.read(seq, out, summer),
+            SendQueue::Empty => unreachable!("only queued bytes are sent"),
+        }
+    }
+
+    /// How many more bytes may be queued by reference, and how many by copying.
+    #[inline]
+    fn queue_room(&self, env: &Env) -> (u32, u32) {
+        if self.has(Flags::FIN_QUEUED) || self.state == State::Closed {
+            return (0, 0);
+        }
+        let shared = MAX_QUEUED - self.snd_end.past(self.snd_una);
+        match &self.queue {
+            SendQueue::Many(pieces) if pieces.list.len() >= MAX_PIECES => (0, 0),
+            SendQueue::Many(pieces) => {
+                (shared, shared.min(env.send_buffer - pieces.copied.len() as u32))
+            }
+            _ => (shared, shared.min(env.send_buffer)),
+        }
+    }
+
+    /// Whether at least half of each limit is free.
+    #[inline]
+    pub fn is_writable(&self, env: &Env) -> bool {
+        let (shared, copied) = self.queue_room(env);
+        shared >= MAX_QUEUED / 2
+            && copied >= env.send_buffer / 2
+            && !matches!(&self.queue, SendQueue::Many(pieces) if pieces.list.len() > MAX_PIECES / 2)
+    }
+
+    /// Queues as much of `range` of the endlessly repeated `payload` as there is room for.
+    #[inline]
+    pub fn queue_shared(&mut self, payload: &Payload, range: Range<u64>, env: &mut Env) -> u32 {
+        let period = payload.bytes().len() as u64;
+        let len = range.end.saturating_sub(range.start).min(self.queue_room(env).0.into()) as u32;
+        if len == 0 || period == 0 {
+            return 0;
+        }
+        let offset = if range.start < period { range.start } else { range.start % period };
+        // An offset has to stay below 2³² to the end of the piece.
+        if offset + u64::from(len) > u64::from(u32::MAX) {
+            let rest = &payload.bytes()[offset as usize..];
+            return self.queue_copy(&rest[..rest.len().min(len as usize)], env);
+        }
+        let (payload, base, end) =
+            (payload.clone(), self.snd_end - offset as u32, self.snd_end + len);
+        match self.queue {
+            SendQueue::Empty => self.queue = SendQueue::One { payload, base },
+            _ => self.pieces(env).list.push_back(Piece { end, base, payload: Some(payload) }),
+        }
+        self.snd_end = end;
+        len
+    }
+
+    /// Queues a copy of as many of `bytes` as there is room for.
+    pub fn queue_copy(&mut self, bytes: &[u8], env: &mut Env) -> u32 {
+        let len = bytes.len().min(self.queue_room(env).1 as usize) as u32;
+        if len == 0 {
+            return 0;
+        }
+        let (start, end) = (self.snd_end, self.snd_end + len);
+        let pieces = self.pieces(env);
+        let base = start - pieces.dropped.wrapping_add(pieces.copied.len() as u32);
+        match pieces.list.back_mut() {
+            Some(last) if last.payload.is_none() => last.end = end,
+            _ => pieces.list.push_back(Piece { end, base, payload: None }),
+        }
+        pieces.copied.extend(&bytes[..len as usize]);
+        self.snd_end = end;
+        len
+    }
+
+    fn pieces(&mut self, env: &mut Env) -> &mut Pieces {
+        if !matches!(self.queue, SendQueue::Many(_)) {
+            let mut pieces = env.pieces.take();
+            if let SendQueue::One { payload, base } = std::mem::take(&mut self.queue) {
+                pieces.list.push_back(Piece { end: self.snd_end, base, payload: Some(payload) });
+            }
+            self.queue = SendQueue::Many(pieces);
+        }
+        match &mut self.queue {
+            SendQueue::Many(pieces) => pieces,
+            _ => unreachable!("just made so"),
+        }
+    }
+
+    /// Lets go of what lies before SND.UNA.
+    #[inline]
+    pub(super) fn trim_queue(&mut self, env: &mut Env) {
+        if !self.snd_una.before(self.snd_end) {
+            self.clear_queue(env);
+        } else if let SendQueue::Many(pieces) = &mut self.queue {
+            pieces.drop_until(self.snd_una);
+        }
+        if self.has(Flags::WANTS_WRITABLE) && self.is_writable(env) {
+            self.flags |= Flags::NOTIFY;
+        }
+    }
+
+    #[inline]
+    pub(super) fn clear_queue(&mut self, env: &mut Env) {
+        match std::mem::take(&mut self.queue) {
+            SendQueue::Many(pieces) => env.pieces.put(pieces),
+            SendQueue::One { payload, .. } => drop(payload),
+            SendQueue::Empty => {}
+        }
+    }
+}

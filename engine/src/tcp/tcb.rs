@@ -1,0 +1,232 @@
+//! The state of one connection, laid out so that an in-order segment touches two cache lines.
+
+use super::CloseReason;
+use super::congestion::Congestion;
+use super::flight::Flight;
+use super::reassembly::Reassembly;
+use super::recovery::Recovery;
+use super::rtt::Rtt;
+use super::send_queue::SendQueue;
+use super::timers::Timer;
+use crate::net::paths::PathId;
+use crate::time::Deadline;
+use crate::wire::{Ports, Seq};
+
+/// A connection's state, as in RFC 9293 §3.3.2. Listeners are kept apart from connections.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the names are the specification's")]
+pub enum State {
+    #[default]
+    Closed,
+    SynSent,
+    SynReceived,
+    Established,
+    FinWait1,
+    FinWait2,
+    CloseWait,
+    Closing,
+    LastAck,
+    TimeWait,
+}
+
+impl State {
+    #[inline]
+    pub(crate) fn is_opening(self) -> bool {
+        matches!(self, Self::SynSent | Self::SynReceived)
+    }
+
+    /// Whether the handshake is done and our FIN is not yet sent.
+    #[inline]
+    pub(crate) fn sends_data(self) -> bool {
+        matches!(self, Self::Established | Self::CloseWait)
+    }
+
+    /// Whether the handshake is done and the peer's FIN is still to come.
+    #[inline]
+    pub(crate) fn receives_data(self) -> bool {
+        matches!(self, Self::Established | Self::FinWait1 | Self::FinWait2)
+    }
+}
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub(crate) struct Flags: u32 {
+        // What the handshake agreed.
+        const TIMESTAMPS = 1 << 0;
+        const SACK = 1 << 1;
+        const SCALING = 1 << 2;
+
+        // What is to be sent.
+        const ACK_NOW = 1 << 4;
+        const SEND_SYN = 1 << 5;
+        const SEND_RST = 1 << 6;
+        /// The persist timer expired: probe the window, or fill what little there is of it.
+        const SEND_PROBE = 1 << 7;
+        /// The application has closed its side; a FIN follows the queued data.
+        const FIN_QUEUED = 1 << 8;
+
+        // Timers other than `Tcb::timer`.
+        const DELAYED_ACK = 1 << 9;
+        const APP_TIMER = 1 << 10;
+        /// The application's timer is further off than a `Deadline` reaches.
+        const APP_TIMER_FAR = 1 << 11;
+        /// A deadline is earlier than the wheel entry, which has to move.
+        const REARM = 1 << 12;
+        const ARMED = 1 << 13;
+
+        // Which of the cold records are attached, so that the hot lines can answer.
+        const RECOVERY = 1 << 14;
+        const REASSEMBLY = 1 << 15;
+
+        /// The congestion window held back the last segment, so ACKs may open it.
+        const CWND_LIMITED = 1 << 16;
+
+        // The application's side.
+        /// It knows of the connection, and is owed a `closed` callback.
+        const OWNED = 1 << 20;
+        const PAUSED = 1 << 21;
+        const WANTS_WRITABLE = 1 << 22;
+        /// The peer's FIN has arrived, and the application has not been told.
+        const EOF_PENDING = 1 << 23;
+        /// Some callback may be due.
+        const NOTIFY = 1 << 24;
+
+        // The shard's bookkeeping.
+        /// The slot holds a connection.
+        const LIVE = 1 << 25;
+        /// The slot is on the ready queue. This outlasts the connection, as the queue entry does.
+        const QUEUED = 1 << 26;
+    }
+}
+
+bitflags::bitflags! {
+    /// Facts that only rare events ask about.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub(super) struct Notes: u8 {
+        const PASSIVE = 1 << 0;
+        /// The SYN or SYN-ACK went out more than once.
+        const SYN_RESENT = 1 << 1;
+    }
+}
+
+/// The transmission control block.
+#[derive(Debug, Default)]
+#[repr(C, align(64))]
+pub(crate) struct Tcb {
+    pub path: PathId,
+    pub ports: Ports,
+    pub flags: Flags,
+    pub state: State,
+    pub(super) timer: Timer,
+    /// Which of the shard's sets of settings applies.
+    pub(super) profile: u8,
+    pub(super) snd_shift: u8,
+
+    pub(super) snd_una: Seq,
+    /// The next sequence number never sent before. It does not move back after a timeout, so it
+    /// is also RFC 4015's SND.MAX; what is to be sent again is marked in the sent log.
+    pub(super) snd_nxt: Seq,
+    /// The end of the data that the application has queued.
+    pub(super) snd_end: Seq,
+    pub(super) snd_wnd: u32,
+    /// SND.WL2 is not kept: only ACKs at or after SND.UNA reach the window update, and they all pass its test.
+    pub(super) snd_wl1: Seq,
+    pub(super) cwnd: u32,
+    pub(super) rcv_nxt: Seq,
+    /// RFC 7323's Last.ACK.sent.
+    pub(super) rcv_acked: Seq,
+    pub(super) ts_recent: u32,
+    pub(super) ts_offset: u32,
+    /// The most payload that a segment carries, the timestamps option already taken off.
+    pub(super) mss: u16,
+    /// The clock's period when `ts_recent` was set.
+    pub(super) ts_recent_period: u8,
+    /// How many times the retransmission timeout has been doubled.
+    pub(super) backoff: u8,
+    pub(super) rtt: Rtt,
+
+    pub(super) timer_at: Deadline,
+    pub(super) delayed_ack_at: Deadline,
+    pub(super) app_timer_at: Deadline,
+    /// Where the connection's wheel entry is.
+    pub(super) armed_at: Deadline,
+
+    pub(super) queue: SendQueue,
+    pub(super) flight: Flight,
+    pub(super) cold: Cold,
+}
+
+/// The third cache line.
+#[derive(Debug, Default)]
+pub(super) struct Cold {
+    pub recovery: Option<Box<Recovery>>,
+    pub reassembly: Option<Box<Reassembly>>,
+    pub congestion: Congestion,
+    pub generation: u32,
+    /// RFC 5961's MAX.SND.WND.
+    pub max_snd_wnd: u32,
+    /// Timeouts in a row with no sign of the peer.
+    pub retries: u8,
+    pub app_timer_laps: u8,
+    pub close_reason: CloseReason,
+    pub notes: Notes,
+}
+
+const _: () = assert!(std::mem::offset_of!(Tcb, cold) == 128 && size_of::<Tcb>() == 192);
+
+impl Tcb {
+    #[inline]
+    pub fn has(&self, flags: Flags) -> bool {
+        self.flags.intersects(flags)
+    }
+
+    /// Tells this connection from earlier ones in the same slot.
+    pub fn generation(&self) -> u32 {
+        self.cold.generation
+    }
+
+    /// Starts loading the lines that an in-order segment touches.
+    #[inline]
+    pub fn prefetch(&self) {
+        crate::cpu::prefetch(&self.path);
+        crate::cpu::prefetch(&self.flight);
+    }
+
+    /// RFC 5681's FlightSize.
+    #[inline]
+    pub(super) fn flight_size(&self) -> u32 {
+        self.snd_nxt - self.snd_una
+    }
+
+    /// Bytes queued and never sent.
+    #[inline]
+    pub(super) fn unsent(&self) -> u32 {
+        self.snd_end.past(self.snd_nxt)
+    }
+
+    #[inline]
+    pub(super) fn mss(&self) -> u32 {
+        self.mss.into()
+    }
+
+    /// Whether the shard has something to do for this connection.
+    #[inline]
+    pub fn needs_service(&self) -> bool {
+        self.has(Flags::NOTIFY | Flags::REARM) || self.may_send()
+    }
+
+    pub fn info(&self, env: &super::Env) -> crate::TcpInfo {
+        let span = |micros: u32| std::time::Duration::from_micros(micros.into());
+        crate::TcpInfo {
+            state: self.state,
+            mss: self.mss(),
+            cwnd: self.cwnd,
+            ssthresh: self.cold.congestion.ssthresh,
+            flight_size: self.flight_size(),
+            unsent: self.unsent(),
+            srtt: self.rtt.smoothed().map(span),
+            rttvar: span(self.rtt.variation()),
+            rto: span(self.rto(env)),
+        }
+    }
+}

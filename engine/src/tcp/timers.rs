@@ -1,0 +1,174 @@
+//! A connection's three deadlines, behind one wheel entry.
+//!
+//! Starting a timer only writes its deadline. The entry moves when a deadline is earlier than it;
+//! otherwise it fires for nothing, and is then set to the earliest deadline there is.
+
+use super::rtt::MAX_RTO;
+use super::{CloseReason, Env, Flags, Tcb};
+use crate::Instant;
+use crate::time::{Deadline, Micros, TICK_NANOS};
+
+/// With the default timeout, about eight minutes pass before a silent peer is given up.
+const MAX_RETRIES: u8 = 15;
+/// An application's timer that is further off than this many ticks is run in laps.
+const LAP: u64 = 1 << 30;
+
+/// What the protocol's own deadline is for. No two of these are ever needed at once.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Timer {
+    #[default]
+    Off,
+    Retransmit,
+    /// Send the SYN again, without taking it for lost.
+    Retry,
+    /// The peer's window is closed, or too small to be worth a segment.
+    Persist,
+    /// The end of TIME-WAIT or FIN-WAIT-2.
+    Expire,
+}
+
+/// What the shard has to do after a wheel entry fired.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Expiry {
+    pub app_timer: bool,
+    /// The peer did not answer in time, so the next hop is in doubt.
+    pub timed_out: bool,
+}
+
+impl Tcb {
+    /// The retransmission timeout, with its backoff.
+    #[inline]
+    pub(super) fn rto(&self, env: &Env) -> Micros {
+        let rto = self.rtt.rto(env.config(self));
+        if self.backoff == 0 {
+            rto
+        } else {
+            (u64::from(rto) << self.backoff).min(MAX_RTO.into()) as Micros
+        }
+    }
+
+    #[inline]
+    fn note_deadline(&mut self, at: Deadline) {
+        if !self.has(Flags::ARMED) || at.before(self.armed_at) {
+            self.flags |= Flags::REARM;
+        }
+    }
+
+    #[inline]
+    pub(super) fn start_timer(&mut self, timer: Timer, after: Micros, env: &Env) {
+        (self.timer, self.timer_at) = (timer, env.clock.after(after));
+        self.note_deadline(self.timer_at);
+    }
+
+    #[inline]
+    pub(super) fn start_delayed_ack(&mut self, env: &Env) {
+        self.flags |= Flags::DELAYED_ACK;
+        self.delayed_ack_at = env.clock.after(env.config(self).delayed_ack);
+        self.note_deadline(self.delayed_ack_at);
+    }
+
+    #[inline]
+    pub fn start_app_timer(&mut self, at: Instant, env: &Env) {
+        let mut ahead = at.as_nanos().div_ceil(TICK_NANOS).saturating_sub(env.clock.tick);
+        self.flags = (self.flags | Flags::APP_TIMER) - Flags::APP_TIMER_FAR;
+        if ahead >= LAP {
+            self.flags |= Flags::APP_TIMER_FAR;
+            self.cold.app_timer_laps = (ahead / LAP).try_into().unwrap_or(u8::MAX);
+            ahead %= LAP;
+        }
+        self.app_timer_at = Deadline((env.clock.tick + ahead) as u32);
+        self.note_deadline(self.app_timer_at);
+    }
+
+    /// RFC 6298 (5.2) and (5.3), after an ACK for new data.
+    #[inline(always)]
+    pub(super) fn restart_retransmit_timer(&mut self, env: &mut Env) {
+        if self.flight_size() == 0 {
+            self.timer = Timer::Off;
+        } else {
+            self.start_timer(Timer::Retransmit, self.rto(env), env);
+        }
+    }
+
+    /// Where the wheel entry has to move to, if it has to. Asked when `REARM` is set.
+    #[inline]
+    pub fn rearm(&mut self) -> Option<Deadline> {
+        self.flags -= Flags::REARM;
+        let deadlines = [
+            (self.timer != Timer::Off).then_some(self.timer_at),
+            self.has(Flags::DELAYED_ACK).then_some(self.delayed_ack_at),
+            self.has(Flags::APP_TIMER).then_some(self.app_timer_at),
+        ];
+        let first =
+            deadlines.into_iter().flatten().reduce(|a, b| if b.before(a) { b } else { a })?;
+        if self.has(Flags::ARMED) && !first.before(self.armed_at) {
+            return None;
+        }
+        self.flags |= Flags::ARMED;
+        self.armed_at = first;
+        Some(first)
+    }
+
+    /// The wheel entry has fired: runs whatever is due.
+    pub fn on_timer(&mut self, env: &mut Env) -> Expiry {
+        self.flags = (self.flags - Flags::ARMED) | Flags::REARM;
+        let mut expiry = Expiry::default();
+        if self.has(Flags::DELAYED_ACK) && env.clock.is_due(self.delayed_ack_at) {
+            self.flags = (self.flags - Flags::DELAYED_ACK) | Flags::ACK_NOW;
+        }
+        if self.has(Flags::APP_TIMER) && env.clock.is_due(self.app_timer_at) {
+            if self.has(Flags::APP_TIMER_FAR) && self.cold.app_timer_laps > 0 {
+                self.cold.app_timer_laps -= 1;
+                self.app_timer_at.0 = self.app_timer_at.0.wrapping_add(LAP as u32);
+            } else {
+                self.flags -= Flags::APP_TIMER;
+                expiry.app_timer = true;
+            }
+        }
+        if self.timer != Timer::Off && env.clock.is_due(self.timer_at) {
+            let timer = std::mem::take(&mut self.timer);
+            expiry.timed_out = timer == Timer::Retransmit;
+            self.run_timer(timer, env);
+        }
+        expiry
+    }
+
+    fn run_timer(&mut self, timer: Timer, env: &mut Env) {
+        match timer {
+            Timer::Off => {}
+            Timer::Expire => self.expire(env),
+            Timer::Retry => {
+                self.cold.retries = 1;
+                self.resend_syn();
+            }
+            Timer::Retransmit if self.state.is_opening() => self.handshake_timeout(env),
+            Timer::Retransmit | Timer::Persist if !self.count_timeout(MAX_RETRIES) => {
+                self.finish(CloseReason::TimedOut, env);
+            }
+            Timer::Retransmit if self.snd_wnd > 0 => self.recover_on_timeout(env),
+            // RFC 9293 §3.8.6: a window that has shrunk to nothing is probed like any closed one.
+            Timer::Retransmit | Timer::Persist => {
+                self.flags |= Flags::SEND_PROBE;
+                self.start_timer(Timer::Persist, self.rto(env), env);
+            }
+        }
+    }
+
+    /// Backs the timer off (RFC 6298 (5.5)). Returns false if the peer has had its last chance.
+    pub(super) fn count_timeout(&mut self, max_retries: u8) -> bool {
+        self.backoff = (self.backoff + 1).min(31);
+        self.cold.retries += 1;
+        self.cold.retries <= max_retries
+    }
+
+    /// An ACK has come while the window was being probed. RFC 9293 §3.8.6.1: as long as they do,
+    /// the connection stays open.
+    pub(super) fn probe_answered(&mut self, window_grew: bool, env: &mut Env) {
+        self.cold.retries = 0;
+        if window_grew {
+            self.backoff = 0;
+            self.flags -= Flags::SEND_PROBE;
+            self.restart_retransmit_timer(env);
+        }
+    }
+}

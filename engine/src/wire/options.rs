@@ -1,0 +1,104 @@
+//! TCP options: reading them from a header, and encoding those that are not on every segment.
+
+use arrayvec::ArrayVec;
+
+use super::{Seq, SeqRange, Timestamps};
+
+const END: u8 = 0;
+const NOP: u8 = 1;
+const MSS: u8 = 2;
+const WINDOW_SCALE: u8 = 3;
+const SACK_PERMITTED: u8 = 4;
+const SACK: u8 = 5;
+const TIMESTAMPS: u8 = 8;
+
+/// The blocks of one SACK option.
+pub(crate) type SackBlocks = ArrayVec<SeqRange, 4>;
+
+/// Encoded options, a multiple of four bytes long.
+pub(crate) type Encoded = ArrayVec<u8, 40>;
+
+/// The options that only a SYN carries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct SynOptions {
+    pub mss: Option<u16>,
+    pub window_shift: Option<u8>,
+    pub sack_permitted: bool,
+}
+
+/// Calls `visit` with the kind and body of each option. Returns false if the list is malformed.
+#[inline]
+fn walk(mut bytes: &[u8], mut visit: impl FnMut(u8, &[u8])) -> bool {
+    loop {
+        bytes = match *bytes {
+            [] | [END, ..] => return true,
+            [NOP, ref rest @ ..] => rest,
+            [kind, len, ..] if (2..=bytes.len()).contains(&len.into()) => {
+                let (option, rest) = bytes.split_at(len.into());
+                visit(kind, &option[2..]);
+                rest
+            }
+            _ => return false,
+        };
+    }
+}
+
+fn two_words(bytes: &[u8; 8]) -> (u32, u32) {
+    let both = u64::from_be_bytes(*bytes);
+    ((both >> 32) as u32, both as u32)
+}
+
+/// Checks an option list and finds the timestamps in it. `None` if the list is malformed.
+pub(crate) fn validate(bytes: &[u8]) -> Option<Option<Timestamps>> {
+    let mut found = None;
+    let well_formed = walk(bytes, |kind, body| {
+        if let (TIMESTAMPS, Ok(body)) = (kind, body.try_into()) {
+            let (value, echo) = two_words(body);
+            found = Some(Timestamps { value, echo });
+        }
+    });
+    well_formed.then_some(found)
+}
+
+impl SynOptions {
+    pub fn parse(bytes: &[u8]) -> Self {
+        let mut options = Self::default();
+        walk(bytes, |kind, body| match (kind, body) {
+            (MSS, &[high, low]) => options.mss = Some(u16::from_be_bytes([high, low])),
+            // RFC 7323 §2.3: a shift above 14 counts as 14.
+            (WINDOW_SCALE, &[shift]) => options.window_shift = Some(shift.min(14)),
+            (SACK_PERMITTED, []) => options.sack_permitted = true,
+            _ => {}
+        });
+        options
+    }
+
+    pub fn encode(self, out: &mut Encoded) {
+        if let Some([high, low]) = self.mss.map(u16::to_be_bytes) {
+            append(out, [MSS, 4, high, low]);
+        }
+        if self.sack_permitted {
+            append(out, [NOP, NOP, SACK_PERMITTED, 2]);
+        }
+        if let Some(shift) = self.window_shift {
+            append(out, [NOP, WINDOW_SCALE, 3, shift]);
+        }
+    }
+}
+
+/// Encodes as many of `blocks` as fit in `room` bytes.
+pub(crate) fn encode_sack(blocks: &[SeqRange], room: usize, out: &mut Encoded) {
+    let count = blocks.len().min(room.saturating_sub(4) / 8);
+    if count > 0 {
+        append(out, [NOP, NOP, SACK, 2 + 8 * count as u8]);
+        for &SeqRange { start: Seq(start), end: Seq(end) } in &blocks[..count] {
+            append(out, start.to_be_bytes());
+            append(out, end.to_be_bytes());
+        }
+    }
+}
+
+#[inline]
+fn append(out: &mut Encoded, word: [u8; 4]) {
+    out.try_extend_from_slice(&word).expect("callers stay within 40 bytes of options");
+}

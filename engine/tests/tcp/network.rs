@@ -1,0 +1,99 @@
+use etherparse::{Icmpv4Type, PacketBuilder, SlicedPacket, TransportSlice};
+use maar_engine::sim::packet::End;
+use maar_engine::{AddressRange, ConnectError, DropReason};
+
+use crate::script::*;
+
+const OWN: End = End::of_host(1, 0);
+
+#[test]
+fn arp_is_answered_for_every_configured_address_and_no_other() {
+    let mut s = Script::with("", |config| {
+        config.addresses.push("198.18.0.10-198.18.0.12/16".parse().unwrap())
+    });
+    for number in [1, 9, 10, 12, 13] {
+        s.frame(arp(1, PEER, End::of_host(number, 0)));
+    }
+    let reply = |number| arp(2, End { mac: OWN.mac, ..End::of_host(number, 0) }, PEER);
+    assert_eq!(s.other_frames, [reply(1), reply(10), reply(12)]);
+    s.dropped(DropReason::NotForUs, 2);
+}
+
+#[test]
+fn a_silent_neighbour_is_asked_again_and_given_up_after_three_seconds() {
+    let mut s = Script::listening("");
+    s.connect().at(2999).told(&[]).at(3000).told(&["unreachable"]).nothing_left();
+    assert_eq!(s.other_frames, vec![arp(1, OWN, PEER); 5]);
+}
+
+#[test]
+fn a_neighbour_that_answers_late_is_used() {
+    let mut s = Script::listening("");
+    s.connect().at(2500).frame(arp(2, PEER, OWN)).expect(syn());
+}
+
+#[test]
+fn a_peer_outside_the_subnet_is_reached_through_the_gateway() {
+    let (gateway, far) = (End::of_host(9, 0), "198.19.0.1:80".parse().unwrap());
+    let mut s = Script::with("", |config| config.gateway = Some((*gateway.address.ip()).into()));
+    s.peer = End { mac: gateway.mac, address: far };
+    s.connect().frame(arp(2, gateway, OWN)).expect(syn());
+    assert_eq!(s.other_frames, [arp(1, OWN, gateway)]);
+
+    let outcome = Script::listening("").shard.parts().1.connect(far.into(), ()).map(|_| ());
+    assert_eq!(outcome, Err(ConnectError::NoRoute));
+}
+
+#[test]
+fn a_timeout_makes_it_ask_again_and_follow_a_neighbour_that_has_moved() {
+    let mut s = Script::connecting("");
+    s.expect(syn()).at(1000).expect(syn());
+    assert_eq!(s.other_frames.len(), 2);
+    s.peer.mac[4] = 0x77;
+    let moved = s.peer;
+    s.frame(arp(2, moved, OWN)).at(3000).expect(syn());
+}
+
+#[test]
+fn ping_is_answered() {
+    let mut s = Script::listening("");
+    let mut request = Vec::new();
+    let builder =
+        PacketBuilder::ethernet2(PEER.mac, OWN.mac).ipv4([198, 18, 0, 2], [198, 18, 0, 1], 64);
+    builder.icmpv4_echo_request(7, 9).write(&mut request, b"hello").unwrap();
+    s.frame(request);
+    let reply = SlicedPacket::from_ethernet(&s.other_frames[0]).unwrap();
+    let Some(TransportSlice::Icmpv4(icmp)) = reply.transport else { panic!("not ICMP") };
+    assert!(
+        matches!(icmp.icmp_type(), Icmpv4Type::EchoReply(echo) if (echo.id, echo.seq) == (7, 9))
+    );
+    assert_eq!(
+        (icmp.payload(), icmp.checksum()),
+        (&b"hello"[..], icmp.icmp_type().calc_checksum(b"hello"))
+    );
+}
+
+#[test]
+fn tcp_for_another_host_or_from_a_broadcast_address_is_not_answered() {
+    let mut s = Script::listening("");
+    s.own = End::of_host(3, 80);
+    s.recv(syn()).dropped(DropReason::NotForUs, 1);
+    s.own = End::of_host(1, 80);
+    s.peer.address = "198.18.255.255:9".parse().unwrap();
+    s.recv(syn()).dropped(DropReason::Malformed, 1).nothing_left();
+}
+
+#[test]
+fn a_bad_address_range_says_what_is_wrong() {
+    for (text, complaint) in [
+        ("198.18.0.2", "prefix length is missing"),
+        ("198.18.0/24", "not an IP address"),
+        ("198.18.0.2/33", "0 to 32"),
+        ("198.18.0.9-198.18.0.2/24", "swap"),
+        ("198.18.0.2-198.18.1.2/24", "shorter prefix"),
+        ("198.18.0.255/24", "not a host address"),
+    ] {
+        let error = text.parse::<AddressRange>().unwrap_err().to_string();
+        assert!(error.contains(complaint), "{text}: {error}");
+    }
+}
