@@ -1,0 +1,36 @@
+# Each target installs the system packages that it needs, with sudo unless run as root.
+
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+# Network namespaces need root, so the test binaries run as root. Cargo itself does not.
+AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
+
+.PHONY: demo build test lint bench microbench
+
+demo: build
+	$(TARGET)/release/maar demo
+
+build:
+	@scripts/install-packages build
+	cargo build --locked --release
+
+test:
+	@scripts/install-packages test
+	cargo test --locked --workspace $(AS_ROOT)
+
+lint:
+	@scripts/install-packages lint
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked -p maar-engine -- -D warnings
+	shellcheck .ci/run scripts/*
+
+# ARGS goes to the harness, as in: make bench ARGS="keep-alive --repetitions 3"
+bench: build
+	@scripts/install-packages bench
+	cargo build --locked --release -p maar-benches
+	scripts/as-root $(TARGET)/release/side-by-side --maar $(TARGET)/release/maar $(ARGS)
+
+# ARGS goes to criterion, as in: make microbench ARGS=in-order
+microbench:
+	@scripts/install-packages bench
+	cargo bench --locked -p maar-benches -- $(ARGS)

@@ -1,0 +1,130 @@
+//! The command line.
+
+mod endpoint;
+pub mod values;
+mod workload;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::error::ErrorKind;
+use clap::{Args, Parser, Subcommand};
+pub use endpoint::{DeviceArgs, StackArgs};
+pub use workload::WorkloadArgs;
+
+use crate::failure::refuse;
+use crate::serve::Listener;
+
+/// A kernel-bypass TCP load generator and server on DPDK.
+#[derive(Debug, Parser)]
+#[command(name = "maar", version, arg_required_else_help = true)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Run a generator against a server over an in-memory link; needs no root, NIC or hugepages
+    Demo(DemoArgs),
+    /// Send requests to a server and time each of them
+    Load(LoadArgs),
+    /// Answer requests until a signal or --duration
+    Serve(ServeArgs),
+}
+
+#[derive(Debug, Args)]
+pub struct DemoArgs {
+    /// What to ask the built-in server for
+    #[arg(default_value = "/")]
+    pub path: String,
+    #[command(flatten)]
+    pub workload: WorkloadArgs,
+    #[command(flatten)]
+    pub content: ContentArgs,
+    #[command(flatten)]
+    pub stack: StackArgs,
+    #[command(flatten)]
+    pub output: OutputArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct LoadArgs {
+    /// The target: http://HOST[:PORT]/PATH
+    #[allow(rustdoc::broken_intra_doc_links, reason = "this is help text")]
+    pub url: String,
+    #[command(flatten)]
+    pub device: DeviceArgs,
+    #[command(flatten)]
+    pub workload: WorkloadArgs,
+    #[command(flatten)]
+    pub stack: StackArgs,
+    #[command(flatten)]
+    pub output: OutputArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct ServeArgs {
+    /// A service and its port; repeatable
+    #[arg(long, value_name = "SERVICE:PORT", default_value = "http:80")]
+    pub listen: Vec<Listener>,
+    /// Stop after this long
+    #[arg(short, long, value_name = "TIME", value_parser = values::positive_duration)]
+    pub duration: Option<Duration>,
+    /// Close a connection on which nothing has happened for this long
+    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = values::positive_duration)]
+    pub idle_timeout: Duration,
+    /// Answer / with this file, in place of --body-size bytes
+    #[arg(long, value_name = "FILE", conflicts_with = "body_size")]
+    pub body_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub content: ContentArgs,
+    #[command(flatten)]
+    pub device: DeviceArgs,
+    #[command(flatten)]
+    pub stack: StackArgs,
+    #[command(flatten)]
+    pub output: OutputArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct ContentArgs {
+    /// The size of the server's answer to /
+    #[arg(long, value_name = "SIZE", default_value = "64", value_parser = values::size)]
+    pub body_size: u64,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Output")]
+pub struct OutputArgs {
+    /// Write the report as JSON; - is standard output, with nothing else on it
+    #[arg(long, value_name = "FILE")]
+    pub json: Option<PathBuf>,
+    /// Write every frame to a capture file, which slows the run
+    #[arg(long, value_name = "FILE")]
+    pub pcap: Option<PathBuf>,
+    /// Print no line each second
+    #[arg(short, long)]
+    pub quiet: bool,
+}
+
+/// Reads the process's arguments. Help and the version are printed here, and end the process.
+pub fn parse() -> Result<Cli> {
+    let error = match Cli::try_parse() {
+        Ok(cli) => return Ok(cli),
+        Err(error) => error,
+    };
+    if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        error.exit();
+    }
+    // clap's message is a paragraph, and then the usage.
+    let text = error.to_string();
+    let lines =
+        text.trim_start_matches("error: ").lines().map(str::trim).filter(|line| !line.is_empty());
+    let message: Vec<_> = lines
+        .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"))
+        .collect();
+    let hint = if error.kind() == ErrorKind::ValueValidation { "" } else { "; see --help" };
+    refuse!("{}{hint}", message.join(" ").replace(" tip: ", "; "))
+}

@@ -1,0 +1,103 @@
+//! The values that flags take.
+
+use std::time::Duration;
+
+/// Ten years: far beyond any run, and far from overflowing the clock.
+const LONGEST: Duration = Duration::from_secs(10 * 365 * 86_400);
+
+fn scaled(text: &str) -> Option<f64> {
+    let text = text.trim().replace('_', "").to_ascii_lowercase();
+    // Moving the decimal point is exact, where multiplying 1.1 by 1,000 is not.
+    let exponent = [('k', 3), ('m', 6)]
+        .iter()
+        .find_map(|&(suffix, zeros)| Some((text.strip_suffix(suffix)?, zeros)));
+    let (digits, zeros) = exponent.unwrap_or((&text, 0));
+    format!("{digits}e{zeros}")
+        .parse()
+        .ok()
+        .filter(|number| (f64::MIN_POSITIVE..=1e15).contains(number))
+}
+
+/// A whole number above zero, such as `64`, `20k` or `1.5m`.
+pub fn count(text: &str) -> Result<u64, String> {
+    let whole = scaled(text).filter(|number| number.fract() == 0.0);
+    whole
+        .map(|number| number as u64)
+        .ok_or_else(|| "use a whole number above 0, such as 64, 20k or 1.5m".into())
+}
+
+pub fn rate(text: &str) -> Result<f64, String> {
+    scaled(text.trim_end_matches("/s"))
+        .ok_or_else(|| "use a number above 0, such as 0.5, 1000 or 2.5m".into())
+}
+
+/// A duration with its unit; a bare number is seconds.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let span =
+        seconds.or_else(|| humantime::parse_duration(text).ok()).filter(|span| *span <= LONGEST);
+    span.ok_or_else(|| "use a duration such as 500ms, 10s or 2m".into())
+}
+
+pub fn positive_duration(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?)
+        .filter(|span| !span.is_zero())
+        .ok_or_else(|| "use a duration above 0".into())
+}
+
+pub fn size(text: &str) -> Result<u64, String> {
+    let size =
+        text.parse::<bytesize::ByteSize>().map_err(|_| "use a size such as 64, 21kB or 1MiB")?;
+    Ok(size.as_u64())
+}
+
+/// Core numbers, in the order given and without repeats.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Cores(pub Vec<usize>);
+
+pub fn cores(text: &str) -> Result<Cores, String> {
+    let mut cores = Vec::new();
+    for part in text.split(',') {
+        let (first, last) = part.split_once('-').unwrap_or((part, part));
+        let range = first.trim().parse::<u16>().and_then(|first| Ok(first..=last.trim().parse()?));
+        let range = range
+            .ok()
+            .filter(|range| !range.is_empty())
+            .ok_or("use core numbers such as 1, 2-5 or 0,2")?;
+        for core in range.map(usize::from) {
+            if cores.contains(&core) {
+                return Err(format!("core {core} is named twice; name it once"));
+            }
+            cores.push(core);
+        }
+    }
+    Ok(Cores(cores))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_take_k_and_m_and_must_be_whole() {
+        assert_eq!(
+            ["64", "20k", "1.1K", "1.5m", "1_000"].map(count),
+            [64, 20_000, 1100, 1_500_000, 1000].map(Ok)
+        );
+        for bad in ["0", "-1", "1.5", "k", "inf", "nan", "3g", ""] {
+            assert!(count(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn durations_sizes_and_cores_are_read() {
+        assert_eq!(
+            ["1.5", "1500ms", "1.5s"].map(duration),
+            [(); 3].map(|()| Ok(Duration::from_millis(1500)))
+        );
+        assert!(duration("-1").is_err() && positive_duration("0s").is_err());
+        assert_eq!(["0", "21kB", "1MiB"].map(size), [0, 21_000, 1 << 20].map(Ok));
+        assert_eq!(cores("4,0-2"), Ok(Cores(vec![4, 0, 1, 2])));
+        assert!(cores("1,0-2").is_err() && cores("3-1").is_err());
+    }
+}

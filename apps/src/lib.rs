@@ -1,0 +1,35 @@
+//! The `maar` command's insides, as a library for its own tests and benchmarks. The command line
+//! and the report are stable; this API is not. Programs build on `maar-engine`.
+#![doc(hidden)]
+#![allow(missing_docs)]
+
+pub mod cli;
+mod demo;
+mod failure;
+pub mod http;
+pub mod load;
+mod monitor;
+mod output;
+mod pool;
+pub mod report;
+pub mod serve;
+pub mod stats;
+
+use std::process::ExitCode;
+
+use cli::Command;
+
+pub fn main() -> ExitCode {
+    let outcome = cli::parse().and_then(|cli| match cli.command {
+        Command::Demo(args) => demo::run(args),
+        Command::Load(args) => load::run(args),
+        Command::Serve(args) => serve::run(args),
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::note(format_args!("maar: {error:#}"));
+            failure::exit_code(&error)
+        }
+    }
+}

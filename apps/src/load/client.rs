@@ -1,0 +1,428 @@
+//! The generator on one shard: it opens connections, hands them requests, and times the answers.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use maar_engine::{App, CloseReason, Conn, ConnId, Context, Instant, Payload};
+
+use super::pacer::Pacer;
+use super::plan::{Plan, share};
+use super::session::{Phase, Reader, Session};
+use crate::http::{Body, ResponseHead};
+use crate::pool::Pool;
+use crate::stats::{Cause, Latencies, Measured, Tally};
+
+/// The most requests or connections started in one poll step.
+const STARTS_PER_STEP: usize = 64;
+/// How long each stage of an orderly end may take: the last answers, then the closing handshakes.
+const GRACE: Duration = Duration::from_secs(1);
+/// Keeps a target that is down from being flooded with SYNs.
+const PAUSE_WHILE_DOWN: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    Waiting,
+    Running,
+    /// No request starts, and those under way have until then.
+    Draining(Instant),
+    Closing(Instant),
+    Done,
+}
+
+pub struct Client {
+    target: SocketAddr,
+    /// The request, and its form for the last one on a connection.
+    request: [Payload; 2],
+    requests_per_connection: u32,
+    timeout: Duration,
+    connection_limit: u64,
+    pacer: Pacer,
+    stage: Stage,
+    began: Instant,
+    /// The end of the time that the rates are over.
+    ended: Instant,
+    /// Connections that have been asked for and have not closed.
+    connections: u64,
+    /// How many are still to be opened ahead of their requests.
+    to_preopen: u64,
+    connect_after: Instant,
+    /// Longest idle first, so that all connections are used.
+    idle: VecDeque<ConnId>,
+    /// When the requests that have to be sent again were due.
+    retries: VecDeque<Instant>,
+    reader: Reader,
+    readers: Pool<Reader>,
+    tally: Tally,
+    latencies: Latencies,
+}
+
+#[inline(always)]
+fn nanos(from: Instant, to: Instant) -> u64 {
+    to.as_nanos() - from.as_nanos()
+}
+
+impl Client {
+    /// The generator for part `shard` of `shards` of the plan.
+    pub fn new(plan: &Plan, shard: usize, shards: usize) -> Self {
+        let (pacer, connection_limit) =
+            (Pacer::new(plan, shard, shards), share(plan.connections, shard, shards));
+        let preopens = pacer.is_scheduled() && plan.requests_per_connection != Some(1);
+        let to_preopen = if preopens { connection_limit.min(pacer.left()) } else { 0 };
+        Self {
+            target: plan.target,
+            request: [false, true].map(|is_last| Payload::new(plan.request(is_last))),
+            requests_per_connection: plan.requests_per_connection.unwrap_or(0),
+            timeout: plan.timeout,
+            connection_limit,
+            pacer,
+            stage: Stage::Waiting,
+            began: Instant::ZERO,
+            ended: Instant::ZERO,
+            connections: 0,
+            to_preopen,
+            connect_after: Instant::ZERO,
+            idle: VecDeque::with_capacity(to_preopen as usize),
+            retries: VecDeque::new(),
+            reader: Reader::default(),
+            readers: Pool::default(),
+            tally: Tally::default(),
+            latencies: Latencies::default(),
+        }
+    }
+
+    #[inline]
+    fn has_work(&self, now: Instant) -> bool {
+        !self.retries.is_empty() || (self.stage == Stage::Running && self.pacer.is_due(now))
+    }
+
+    /// Gives the session the next request, of which there must be one.
+    #[inline(always)]
+    fn assign(&mut self, session: &mut Session, now: Instant) {
+        let retry = self.retries.pop_front();
+        (session.has_request, session.is_retry) = (true, retry.is_some());
+        session.due = retry.unwrap_or_else(|| {
+            self.tally.started += 1;
+            self.pacer.take(now)
+        });
+    }
+
+    #[inline(always)]
+    fn send(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+        session.requests = session.requests.saturating_add(1);
+        let request = &self.request[usize::from(session.requests == self.requests_per_connection)];
+        conn.send_shared(request, 0..request.bytes().len() as u64);
+    }
+
+    #[inline(always)]
+    fn start_request(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+        self.assign(session, conn.now());
+        self.send(conn, session);
+        conn.set_timer(conn.now() + self.timeout);
+    }
+
+    /// The connection has no request under way.
+    #[inline(always)]
+    fn carry_on(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+        if self.idle.is_empty() && self.has_work(conn.now()) {
+            self.start_request(conn, session);
+        } else {
+            conn.cancel_timer();
+            self.idle.push_back(conn.id());
+        }
+    }
+
+    fn start_work(&mut self, cx: &mut Context<'_, Session>) {
+        let now = cx.now();
+        for _ in 0..STARTS_PER_STEP {
+            let has_work = self.has_work(now);
+            if has_work && let Some(id) = self.idle.pop_front() {
+                if let Some((mut conn, session)) =
+                    cx.conn(id).filter(|(_, session)| session.phase == Phase::Open)
+                {
+                    self.start_request(&mut conn, session);
+                }
+            } else if !((has_work || self.to_preopen > 0) && self.open(cx, has_work)) {
+                return;
+            }
+        }
+    }
+
+    /// Opens a connection, if one may be.
+    fn open(&mut self, cx: &mut Context<'_, Session>, with_request: bool) -> bool {
+        let now = cx.now();
+        if self.connections >= self.connection_limit || now < self.connect_after {
+            return false;
+        }
+        let Ok(id) = cx.connect(self.target, Session::default()).map(|conn| conn.id()) else {
+            return false;
+        };
+        let (mut conn, session) = cx.conn(id).expect("it was just opened");
+        session.start_connecting(now);
+        self.connections += 1;
+        self.to_preopen = self.to_preopen.saturating_sub(1);
+        conn.set_timer(now + self.timeout);
+        if with_request {
+            self.assign(session, now);
+        }
+        true
+    }
+
+    #[inline(always)]
+    fn complete(
+        &mut self,
+        conn: &mut Conn<'_>,
+        session: &mut Session,
+        head: ResponseHead,
+        first_byte: Instant,
+    ) {
+        let now = conn.now();
+        session.has_request = false;
+        self.tally.complete(head.status);
+        self.latencies.request.record(nanos(session.due, now));
+        self.latencies.first_byte.record(nanos(session.due, first_byte));
+        self.ended = now;
+        if head.persists && session.requests != self.requests_per_connection {
+            self.carry_on(conn, session);
+        } else {
+            // Whoever closes first is left with TIME-WAIT, and our ports are the scarce ones.
+            session.phase = Phase::Lingering;
+            conn.set_timer(now + GRACE);
+        }
+    }
+
+    /// Fails the session's request, if it has one.
+    fn fail(&mut self, session: &mut Session, cause: Cause, now: Instant) {
+        if std::mem::take(&mut session.has_request) {
+            self.tally.fail(cause);
+            self.ended = now;
+        }
+    }
+
+    fn give_up(&mut self, conn: &mut Conn<'_>, session: &mut Session, cause: Cause) {
+        self.fail(session, cause, conn.now());
+        conn.abort();
+    }
+
+    fn close(conn: &mut Conn<'_>, session: &mut Session) {
+        session.phase = Phase::Closing;
+        conn.close();
+    }
+
+    fn put_back(&mut self, reader: Option<Box<Reader>>) {
+        if let Some(mut reader) = reader {
+            reader.clear();
+            self.readers.put(reader);
+        }
+    }
+
+    /// Moves towards the end of the run, if it is time.
+    #[cold]
+    fn wind_down(&mut self, cx: &mut Context<'_, Session>) {
+        let now = cx.now();
+        match self.stage {
+            Stage::Draining(until) if self.tally.unfinished() == 0 || now >= until => {
+                self.retries.clear();
+                self.stage = Stage::Closing(now + GRACE + Duration::from_micros(self.connections));
+                cx.for_each(|conn, session| {
+                    // What is still under way is unfinished, not failed.
+                    if std::mem::take(&mut session.has_request)
+                        || session.phase == Phase::Connecting
+                    {
+                        conn.abort();
+                    } else {
+                        Self::close(conn, session);
+                    }
+                });
+            }
+            Stage::Closing(until) if now >= until => cx.for_each(|conn, _| conn.abort()),
+            Stage::Closing(_)
+            | Stage::Draining(_)
+            | Stage::Waiting
+            | Stage::Running
+            | Stage::Done => {}
+        }
+        if matches!(self.stage, Stage::Closing(_)) && self.connections == 0 {
+            self.stage = Stage::Done;
+        }
+    }
+
+    fn end_starts(&mut self, now: Instant) {
+        self.pacer.end = self.pacer.end.min(now);
+        self.tally.missed = self.pacer.missed(self.pacer.end);
+        self.ended = self.ended.max(self.pacer.end);
+        self.to_preopen = 0;
+        self.stage = Stage::Draining(now + GRACE);
+    }
+}
+
+impl App for Client {
+    type State = Session;
+
+    #[inline]
+    fn poll(&mut self, cx: &mut Context<'_, Session>) {
+        let now = cx.now();
+        if matches!(self.stage, Stage::Running | Stage::Draining(_)) && !cx.is_backlogged() {
+            self.start_work(cx);
+        }
+        if self.stage != Stage::Running {
+            return self.wind_down(cx);
+        }
+        let has_run_out = self.pacer.left() == 0 && self.tally.unfinished() == 0;
+        // With only a count to reach, a target that is down would keep the run going for hours.
+        let is_hopeless = self.tally.opened == 0
+            && self.tally.failed() > 0
+            && !self.pacer.has_end()
+            && now >= self.began + self.timeout;
+        if now >= self.pacer.end || has_run_out || is_hopeless {
+            self.end_starts(now);
+        }
+    }
+
+    fn next_poll(&self) -> Option<Instant> {
+        match self.stage {
+            Stage::Running => {
+                let can_start = self.connections < self.connection_limit || !self.idle.is_empty();
+                let start =
+                    self.pacer.next().filter(|_| can_start).map(|due| due.max(self.connect_after));
+                let end = if self.pacer.left() == 0 && self.tally.unfinished() == 0 {
+                    self.ended
+                } else {
+                    self.pacer.end
+                };
+                Some(start.map_or(end, |start| start.min(end)))
+            }
+            Stage::Draining(_) if self.tally.unfinished() == 0 => Some(self.ended),
+            Stage::Closing(_) if self.connections == 0 => Some(self.ended),
+            Stage::Draining(until) | Stage::Closing(until) => Some(until),
+            Stage::Waiting | Stage::Done => None,
+        }
+    }
+
+    fn connected(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+        self.tally.open_connection();
+        self.latencies.connect.record(session.connected(conn.now()));
+        if session.has_request {
+            self.send(conn, session);
+        } else {
+            self.carry_on(conn, session);
+        }
+    }
+
+    #[inline]
+    fn data(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) -> usize {
+        if !session.has_request {
+            // Nothing was asked, so the stream is out of step.
+            conn.abort();
+            return bytes.len();
+        }
+        let reader = session.reader.as_deref_mut().unwrap_or_else(|| {
+            self.reader.first_byte = conn.now();
+            &mut self.reader
+        });
+        let (mut rest, first_byte) = (bytes, reader.first_byte);
+        match reader.feed(&mut rest, |content| self.tally.body_rx += content.len() as u64) {
+            Ok(Some(head)) => {
+                self.put_back(session.reader.take());
+                self.complete(
+                    conn,
+                    session,
+                    ResponseHead { persists: head.persists && rest.is_empty(), ..head },
+                    first_byte,
+                );
+            }
+            Ok(None) => {
+                if session.reader.is_none() {
+                    std::mem::swap(
+                        &mut **session.reader.insert(self.readers.take()),
+                        &mut self.reader,
+                    );
+                }
+                // A server that uses Nagle's algorithm holds the rest back until this is acknowledged.
+                if bytes.len() < 1000 {
+                    conn.acknowledge();
+                }
+            }
+            Err(error) => {
+                self.reader.clear();
+                self.give_up(conn, session, error.into());
+            }
+        }
+        bytes.len()
+    }
+
+    fn peer_closed(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+        if session.has_request {
+            match session.reader.as_deref() {
+                Some(&Reader { head: Some(head), first_byte, .. })
+                    if head.body == Body::UntilClose =>
+                {
+                    self.complete(conn, session, head, first_byte);
+                }
+                // RFC 9112 §9.3.1: the server closed an idle connection while the request was on its way.
+                None if session.requests > 1 && !session.is_retry => {
+                    session.has_request = false;
+                    self.tally.retried += 1;
+                    self.retries.push_back(session.due);
+                }
+                _ => self.fail(session, Cause::Truncated, conn.now()),
+            }
+        }
+        if session.phase == Phase::Open {
+            conn.set_timer(conn.now() + self.timeout);
+        }
+        Self::close(conn, session);
+    }
+
+    fn timer(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+        if session.phase == Phase::Lingering {
+            Self::close(conn, session);
+            conn.set_timer(conn.now() + GRACE);
+        } else {
+            self.tally.failed_connections += u64::from(session.phase == Phase::Connecting);
+            self.give_up(conn, session, Cause::Timeout);
+        }
+    }
+
+    fn closed(&mut self, conn: &mut Conn<'_>, mut session: Session, reason: CloseReason) {
+        self.connections -= 1;
+        self.fail(&mut session, reason.into(), conn.now());
+        self.put_back(session.reader.take());
+        if session.phase != Phase::Connecting {
+            self.tally.closed += 1;
+        } else if reason != CloseReason::Aborted {
+            self.tally.failed_connections += 1;
+            if self.tally.open() == 0 {
+                self.connect_after = conn.now() + PAUSE_WHILE_DOWN;
+            }
+        }
+    }
+}
+
+impl Measured for Client {
+    fn tally(&self, now: Instant) -> (Tally, Duration) {
+        (
+            self.tally.clone(),
+            if self.stage == Stage::Running { now } else { self.ended } - self.began,
+        )
+    }
+
+    fn swap_latencies(&mut self, empty: &mut Latencies) {
+        std::mem::swap(&mut self.latencies, empty);
+    }
+
+    fn start(&mut self, now: Instant) {
+        (self.stage, self.began, self.ended) = (Stage::Running, now, now);
+        self.pacer.start(now);
+    }
+
+    fn stop(&mut self, cx: &mut Context<'_, Session>) {
+        if self.stage == Stage::Running {
+            self.end_starts(cx.now());
+        }
+    }
+
+    fn is_done(&self) -> bool {
+        self.stage == Stage::Done
+    }
+}

@@ -1,0 +1,5 @@
+//! The `maar` command.
+
+fn main() -> std::process::ExitCode {
+    maar::main()
+}

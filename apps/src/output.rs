@@ -1,0 +1,95 @@
+//! Printing and writing files, in ways that a closed pipe or a full disk cannot turn into lost results.
+
+use std::fmt::Arguments;
+use std::fs::{File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use tempfile::NamedTempFile;
+
+use crate::failure::Usage;
+
+/// Prints a line on standard error. A run goes on if nobody is reading.
+pub fn note(line: Arguments<'_>) {
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
+pub fn warn(line: Arguments<'_>) {
+    note(format_args!("warning: {line}"));
+}
+
+/// Prints on standard output. A reader that has left is no error.
+pub fn print(text: &[u8]) -> io::Result<()> {
+    let mut stdout = io::stdout();
+    match stdout.write_all(text).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// Where a result goes. It is checked before the run, and an earlier file there stays whole until
+/// the new one is.
+#[derive(Debug)]
+pub enum Destination {
+    Stdout,
+    Replace(PathBuf),
+    /// A pipe or a device, which can only be written to.
+    Stream(PathBuf),
+}
+
+impl Destination {
+    pub fn check(flag: &str, path: &Path) -> Result<Self> {
+        if path == Path::new("-") {
+            return Ok(Self::Stdout);
+        }
+        let checked = match std::fs::metadata(path) {
+            Ok(file) if file.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
+            Ok(file) if !file.is_file() => Ok(Self::Stream(path.into())),
+            Ok(_) => File::options()
+                .append(true)
+                .open(path)
+                .and_then(|_| path.canonicalize())
+                .and_then(Self::replacing),
+            Err(_) => Self::replacing(path.into()),
+        };
+        checked.map_err(|error| unwritable(flag, path, &error).into())
+    }
+
+    fn replacing(path: PathBuf) -> io::Result<Self> {
+        draft_beside(&path).map(|_| Self::Replace(path))
+    }
+
+    pub fn write(&self, bytes: &[u8]) -> Result<()> {
+        let (path, outcome) = match self {
+            Self::Stdout => (Path::new("standard output"), print(bytes)),
+            Self::Stream(path) => (path.as_path(), std::fs::write(path, bytes)),
+            Self::Replace(path) => (path.as_path(), replace(path, bytes)),
+        };
+        outcome.with_context(|| format!("cannot write {}", path.display()))
+    }
+}
+
+pub fn unwritable(flag: &str, path: &Path, error: &io::Error) -> Usage {
+    Usage(format!("{flag} cannot write {} ({}); choose another path", path.display(), error.kind()))
+}
+
+fn draft_beside(path: &Path) -> io::Result<NamedTempFile> {
+    let folder =
+        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    tempfile::Builder::new()
+        .prefix(".maar")
+        .permissions(Permissions::from_mode(0o666))
+        .tempfile_in(folder)
+}
+
+fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut draft = draft_beside(path)?;
+    if let Ok(earlier) = std::fs::metadata(path) {
+        draft.as_file().set_permissions(earlier.permissions())?;
+    }
+    draft.as_file_mut().write_all(bytes)?;
+    draft.as_file().sync_all()?;
+    draft.persist(path).map(drop).map_err(|error| error.error)
+}

@@ -1,0 +1,43 @@
+//! From a request's target to what answers it.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    Root,
+    /// This many bytes of the pattern.
+    Bytes(u64),
+    /// The same, in chunks.
+    Chunked(u64),
+    Status(u16),
+    /// The root's answer, after this many milliseconds.
+    Delay(u32),
+    /// The request's body.
+    Echo,
+}
+
+impl Route {
+    #[inline]
+    pub fn of(target: &str) -> Self {
+        if target == "/" { Self::Root } else { Self::of_other(target) }
+    }
+
+    fn of_other(target: &str) -> Self {
+        let path = target.split_once('?').map_or(target, |(path, _)| path);
+        // RFC 9112 §3.2.2: the absolute form.
+        let path = path
+            .strip_prefix("http://")
+            .map_or(path, |rest| rest.find('/').map_or("/", |at| &rest[at..]));
+        let route =
+            match path.strip_prefix('/').map(|rest| rest.split_once('/').unwrap_or((rest, ""))) {
+                Some(("", "")) => Some(Self::Root),
+                Some(("echo", "")) => Some(Self::Echo),
+                Some(("bytes", size)) => size.parse().ok().map(Self::Bytes),
+                Some(("chunked", size)) => size.parse().ok().map(Self::Chunked),
+                Some(("delay", millis)) => millis.parse().ok().map(Self::Delay),
+                Some(("status", code)) => {
+                    code.parse().ok().filter(|code| (200..600).contains(code)).map(Self::Status)
+                }
+                _ => None,
+            };
+        route.unwrap_or(Self::Status(404))
+    }
+}

@@ -1,0 +1,83 @@
+//! A steady run on DPDK allocates nothing for a request.
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+
+use maar::cli::WorkloadArgs;
+use maar::load::{Client, Plan};
+use maar::serve::{Server, Site};
+use maar::stats::Measured;
+use maar_engine::Config;
+use maar_engine::runtime::{Device, Endpoint, EndpointOptions, Runtime, RuntimeOptions};
+
+thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
+
+struct Counting;
+
+// SAFETY: every call is passed on to the system's allocator.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
+        // SAFETY: the caller's promises are the same.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        // SAFETY: the caller's promises are the same.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static COUNTING: Counting = Counting;
+
+/// Requests completed, and allocations by the shard's thread.
+fn progress<A: Measured>(endpoint: &Endpoint<A>) -> (u64, u64) {
+    endpoint.each(|app, cx| (app.tally(cx.now()).0.completed, ALLOCATIONS.get())).unwrap()[0]
+}
+
+#[test]
+fn neither_end_allocates_per_request() {
+    let runtime = Runtime::start(&RuntimeOptions::new([Device::ring(), Device::ring()])).unwrap();
+    for (path, requests_per_connection, requests) in
+        [("/", None, 200_000), ("/", Some(1), 50_000), ("/bytes/9000", None, 50_000)]
+    {
+        let options = |address: &str, listen: &[u16]| {
+            let mut config = Config::new([address.parse().unwrap()]);
+            (config.listen, config.source_ports) = (listen.into(), 2000..=4000);
+            EndpointOptions::new(Device::ring(), config)
+        };
+        let workload = WorkloadArgs {
+            connections: Some(256),
+            requests: Some(1 << 30),
+            requests_per_connection,
+            ..Default::default()
+        };
+        let plan = Plan::new(&format!("http://198.18.0.1{path}"), &workload).unwrap();
+        let server = runtime
+            .launch(options("198.18.0.1/24", &[80]), |_| Server::new(&Site::with_size(64)))
+            .unwrap();
+        let client = runtime
+            .launch(options("198.18.0.2/24", &[]), move |_| Client::new(&plan, 0, 1))
+            .unwrap();
+        client.each(|app, cx| app.start(cx.now())).unwrap();
+
+        testbed::wait_until("the run is steady", || progress(&client).0 > requests);
+        let before = [progress(&client), progress(&server)];
+        testbed::wait_until("more requests are done", || {
+            progress(&client).0 > before[0].0 + requests
+        });
+        for ((_, earlier), (_, later)) in
+            before.into_iter().zip([progress(&client), progress(&server)])
+        {
+            // A pool still grows by a record when more are in use at once than ever before.
+            assert!(
+                earlier > 0 && later - earlier < requests / 50,
+                "{path}: {} allocations",
+                later - earlier
+            );
+            println!("{path}: {} allocations in {requests} requests", later - earlier);
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! The demo, and what a mistake on the command line gets.
+
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use testbed::{Namespace, exclusive, run};
+
+use crate::{MAAR, maar, report};
+
+#[test]
+fn the_demo_runs_unprivileged_without_hugepages() {
+    let (_turn, folder) = (exclusive(), tempfile::tempdir().unwrap());
+    std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o755)).unwrap();
+    let copy = folder.path().join("maar");
+    std::fs::copy(MAAR, &copy).unwrap();
+    let mut command = Command::new("setpriv");
+    command.args(["--reuid=65534", "--regid=65534", "--clear-groups"]).arg(&copy);
+    // Where the machine has hugepages, anyone may use them.
+    let outcome = run(command
+        .args(["demo", "-d", "1500ms", "--json", "-", "--eal", "--no-huge"])
+        .current_dir("/"))
+    .ok();
+    let report = report(&outcome);
+    assert!(report.has(&[("requests.failed", 0), ("schema", 1)]).count("requests.completed") > 0);
+    assert!(report.number("latency_us.request.p50") > 0.0 && report.0["hugepages"] == false);
+    assert!(
+        outcome.stderr.contains("no hugepages") && !outcome.stderr.contains("EAL"),
+        "{}",
+        outcome.stderr
+    );
+}
+
+#[test]
+fn the_demo_runs_on_one_core_and_writes_its_report_to_a_file() {
+    let (_turn, file) = (exclusive(), tempfile::NamedTempFile::new().unwrap());
+    let mut command = Command::new("taskset");
+    command
+        .args(["-c", "0", MAAR, "demo", "/bytes/100000", "-n", "333", "--json"])
+        .arg(file.path());
+    assert!(run(&mut command).ok().text().contains("333 completed"));
+    crate::Report(serde_json::from_slice(&std::fs::read(&file).unwrap()).unwrap())
+        .has(&[("bytes.body_rx", 33_300_000)]);
+}
+
+#[test]
+fn a_virtual_device_opens() {
+    let _turn = exclusive();
+    let outcome =
+        run(&mut maar("serve --dev vdev:net_ring0 --ip 198.18.0.1/24 -d 100ms --json -")).ok();
+    assert_eq!(report(&outcome).0["role"], "serve");
+}
+
+#[test]
+fn a_mistake_gets_one_line_that_names_it() {
+    let namespace = Namespace::create();
+    let load = "load http://198.18.0.1/ --ip 198.18.0.2/24 --dev";
+    for (line, code, complaint) in [
+        ("demo --conections 3", 2, "--connections"),
+        ("demo -c 0", 2, "above 0"),
+        ("demo -d soon", 2, "such as 500ms"),
+        ("demo --tcp sak=on", 2, "the settings are"),
+        ("demo --tcp min-rto=5", 2, "with its unit"),
+        ("demo --impair loss=2", 2, "such as 2%"),
+        ("demo --mtu 10", 2, "576"),
+        ("demo --cores 4000", 2, "core 4000"),
+        ("demo --eal --nonsense", 2, "--nonsense"),
+        ("demo --json /nowhere/run.json", 2, "/nowhere/run.json"),
+        ("demo --pcap /nowhere/run.pcap", 2, "/nowhere/run.pcap"),
+        ("serve --ip 198.18.0.1/24", 2, "--dev"),
+        ("serve --dev packet:lo --ip 198.18.0.300/24", 2, "not an IP address"),
+        ("serve --dev packet:lo --ip 198.18.0.1/24 --gateway 198.19.0.1", 2, "gateway"),
+        ("load https://198.18.0.1/ --ip 198.18.0.2/24 --dev packet:lo", 2, "https"),
+        ("load http://198.19.0.1/ --ip 198.18.0.2/24 --dev packet:lo", 2, "--gateway"),
+        (&format!("{load} packet:lo -c 100k"), 2, "--ip"),
+        (&format!("{load} eth0"), 2, "xdp:IFACE"),
+        (&format!("{load} xdp:nosuch0"), 1, "there are lo"),
+        (&format!("{load} packet:lo"), 1, "ip link set lo up"),
+        (&format!("{load} ffff:ff:1f.7"), 1, "no PCI device"),
+        (&format!("{load} vdev:net_nosuch"), 1, "net_nosuch"),
+        (&format!("{load} memif:/nowhere/socket"), 1, "start the server"),
+    ] {
+        let outcome = run(namespace.command("").arg(MAAR).args(line.split_whitespace()));
+        let is_clear = outcome.stderr.lines().count() == 1 && outcome.stderr.contains(complaint);
+        assert!(
+            is_clear && outcome.stdout.is_empty() && outcome.code == Some(code),
+            "{line}: {outcome:?}"
+        );
+    }
+}

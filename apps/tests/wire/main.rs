@@ -1,0 +1,133 @@
+//! The `maar` binary on real DPDK ports, against software that we did not write. Needs root.
+
+mod command_line;
+mod load;
+mod memif;
+mod serve;
+
+use std::process::Command;
+
+use serde_json::Value;
+use testbed::{LINUX_IP, MAAR_IP, Outcome, Process, Veth, run};
+
+const MAAR: &str = env!("CARGO_BIN_EXE_maar");
+const DRIVERS: [&str; 2] = ["packet", "xdp"];
+
+/// The binary, outside any namespace. `line` is split at white space.
+fn maar(line: &str) -> Command {
+    let mut command = Command::new(MAAR);
+    command.args(line.split_whitespace());
+    command
+}
+
+fn on_veth(veth: &Veth, driver: &str, line: &str) -> Command {
+    let mut command = veth.maar.command("");
+    command
+        .arg(MAAR)
+        .args(format!("{line} --dev {driver}:maar0 --ip {MAAR_IP}/16 --json -").split_whitespace());
+    command
+}
+
+/// Runs `maar load` against Linux's end. `rest` is the URL's path and any flags.
+fn load(veth: &Veth, driver: &str, rest: &str) -> Outcome {
+    run(&mut on_veth(veth, driver, &format!("load http://{LINUX_IP}{rest}")))
+}
+
+fn serve(veth: &Veth, driver: &str, flags: &str) -> Process {
+    Process::spawn(&mut on_veth(veth, driver, &format!("serve -d 300s {flags}")))
+        .printed("listening")
+}
+
+/// What curl gets from `maar serve`. `rest` is the URL's path and any flags.
+#[track_caller]
+fn curl(veth: &Veth, rest: &str) -> Vec<u8> {
+    run(&mut veth.linux.command(&format!("curl -sS -m 200 http://{MAAR_IP}{rest}"))).ok().stdout
+}
+
+/// A run's report, which must add up.
+#[track_caller]
+fn report(outcome: &Outcome) -> Report {
+    let report = Report(outcome.json());
+    let parts =
+        ["completed", "failed", "unfinished"].map(|part| report.count(&format!("requests.{part}")));
+    assert_eq!(report.count("requests.started"), parts.iter().sum::<u64>());
+    report
+}
+
+#[derive(Debug)]
+struct Report(Value);
+
+impl Report {
+    #[track_caller]
+    fn number(&self, path: &str) -> f64 {
+        let value = self.0.pointer(&format!("/{}", path.replace('.', "/")));
+        value.and_then(Value::as_f64).unwrap_or_else(|| panic!("no {path} in {:#}", self.0))
+    }
+
+    #[track_caller]
+    fn count(&self, path: &str) -> u64 {
+        self.number(path) as u64
+    }
+
+    #[track_caller]
+    fn has(&self, expected: &[(&str, u64)]) -> &Self {
+        for &(path, count) in expected {
+            assert_eq!(self.count(path), count, "{path} in {}", self.0);
+        }
+        self
+    }
+}
+
+/// tcpdump on Linux's end, so that what is judged is what really arrived.
+struct Capture {
+    tcpdump: Process,
+    file: tempfile::NamedTempFile,
+}
+
+impl Capture {
+    fn start(veth: &Veth) -> Self {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let line = format!(
+            "tcpdump -i linux0 -Q in -Z root -B 65536 --immediate-mode -w {}",
+            file.path().display()
+        );
+        Self { tcpdump: Process::spawn(&mut veth.linux.command(&line)).printed("listening"), file }
+    }
+
+    /// tshark finds at least `segments` good segments, and nothing wrong.
+    fn assert_well_formed(self, segments: usize) {
+        self.tcpdump.stop().ok();
+        assert_well_formed(self.file.path(), segments);
+    }
+}
+
+fn tshark(capture: &std::path::Path, filter: &str) -> usize {
+    let checks = [
+        "-o",
+        "tcp.check_checksum:TRUE",
+        "-o",
+        "ip.check_checksum:TRUE",
+        "-o",
+        "tcp.desegment_tcp_streams:FALSE",
+    ];
+    run(Command::new("tshark").args(checks).args(["-n", "-Y", filter, "-r"]).arg(capture))
+        .ok()
+        .text()
+        .lines()
+        .count()
+}
+
+fn assert_well_formed(capture: &std::path::Path, segments: usize) {
+    let bad = "_ws.malformed || tcp.checksum.status == 0 || ip.checksum.status == 0 || icmp.checksum.status == 0";
+    assert_eq!(tshark(capture, bad), 0);
+    assert!(tshark(capture, "tcp.checksum.status == 1") >= segments);
+}
+
+/// Linux's firewall drops this share of the TCP that reaches it.
+fn lose_inbound(veth: &Veth, percent: u32) {
+    veth.linux.sh("nft add table inet loss");
+    veth.linux.sh("nft add chain inet loss input { type filter hook input priority 0 ; }");
+    veth.linux.sh(&format!(
+        "nft add rule inet loss input meta l4proto tcp numgen random mod 100 < {percent} drop"
+    ));
+}

@@ -1,0 +1,128 @@
+//! The TCP that is being timed.
+
+use std::rc::Rc;
+
+use maar_engine::sim::MAX_FRAME;
+use maar_engine::sim::packet::End;
+use maar_engine::{App, BURST, Burst, Config, Conn, ConnId, Instant, Link, Payload, Shard};
+
+/// Where the subject listens.
+pub(crate) const OWN: End = End::of_host(1, 80);
+
+/// A TCP endpoint that is fed frames.
+pub trait Subject {
+    /// Handles all of `frames`, in bursts.
+    fn receive(&mut self, now: Instant, frames: &Rc<[Vec<u8>]>);
+    /// Sends `len` bytes on the connection that was accepted as number `connection`.
+    fn send(&mut self, now: Instant, connection: usize, len: u32);
+    /// Whether frames that it sends are kept, and those kept so far.
+    fn keep_sent(&mut self, keep: bool) -> Vec<Vec<u8>>;
+    /// The bytes that it has sent on a connection and that are not acknowledged.
+    fn unacknowledged(&mut self, connection: usize) -> u32;
+}
+
+/// Hands over frames where they lie, as a NIC's ring does.
+struct Replay {
+    frames: Rc<[Vec<u8>]>,
+    next: usize,
+    buffer: Vec<u8>,
+    kept: Option<Vec<Vec<u8>>>,
+}
+
+#[derive(Default)]
+struct Window(Rc<[Vec<u8>]>, std::ops::Range<usize>);
+
+impl Burst for Window {
+    fn frames(&self) -> impl Iterator<Item = &[u8]> {
+        self.0[self.1.clone()].iter().map(Vec::as_slice)
+    }
+}
+
+impl Link for Replay {
+    type Burst = Window;
+
+    fn mac(&self) -> [u8; 6] {
+        OWN.mac
+    }
+
+    fn receive(&mut self, _: Instant, burst: &mut Window) {
+        let start = self.next;
+        self.next = self.frames.len().min(start + BURST);
+        *burst = Window(self.frames.clone(), start..self.next);
+    }
+
+    fn buffer(&mut self) -> Option<&mut [u8]> {
+        Some(&mut self.buffer)
+    }
+
+    fn commit(&mut self, len: usize) {
+        if let Some(kept) = &mut self.kept {
+            kept.push(self.buffer[..len].to_vec());
+        }
+    }
+
+    fn flush(&mut self, _: Instant) {}
+}
+
+#[derive(Default)]
+struct Accepted(Vec<ConnId>);
+
+impl App for Accepted {
+    type State = ();
+
+    fn connected(&mut self, conn: &mut Conn<'_>, (): &mut ()) {
+        self.0.push(conn.id());
+    }
+
+    fn data(&mut self, _: &mut Conn<'_>, (): &mut (), bytes: &[u8]) -> usize {
+        bytes.len()
+    }
+}
+
+/// A shard.
+pub struct Maar {
+    shard: Shard<Replay, Accepted>,
+    payload: Payload,
+}
+
+impl Maar {
+    /// A shard with the default settings but for `tcp`.
+    pub fn new(tcp: &str) -> Self {
+        let mut config = Config::new(format!("{}/15", OWN.address.ip()).parse());
+        (config.listen, config.tcp) =
+            (vec![OWN.address.port()], tcp.parse().expect("the case's settings are valid"));
+        let link =
+            Replay { frames: Rc::default(), next: 0, buffer: vec![0; MAX_FRAME], kept: None };
+        let shard =
+            Shard::new(&config, 1, link, Accepted::default()).expect("the settings are valid");
+        Self { shard, payload: Payload::new(vec![0; 4096]) }
+    }
+
+    /// The shard's counters.
+    pub fn counters(&mut self) -> maar_engine::Counters {
+        self.shard.parts().1.counters().clone()
+    }
+}
+
+impl Subject for Maar {
+    fn receive(&mut self, now: Instant, frames: &Rc<[Vec<u8>]>) {
+        (self.shard.link().frames, self.shard.link().next) = (frames.clone(), 0);
+        while self.shard.poll(now) {}
+    }
+
+    fn send(&mut self, now: Instant, connection: usize, len: u32) {
+        let (app, mut cx) = self.shard.parts();
+        cx.conn(app.0[connection]).expect("it is open").0.send_shared(&self.payload, 0..len.into());
+        while self.shard.poll(now) {}
+    }
+
+    fn keep_sent(&mut self, keep: bool) -> Vec<Vec<u8>> {
+        std::mem::replace(&mut self.shard.link().kept, keep.then(Vec::new)).unwrap_or_default()
+    }
+
+    fn unacknowledged(&mut self, connection: usize) -> u32 {
+        let (app, mut cx) = self.shard.parts();
+        let info = cx.conn(app.0[connection]).expect("it is open").0.info();
+        info.flight_size + info.unsent
+    }
+}

@@ -1,0 +1,16 @@
+//! What maar's tests and benchmarks run on. Everything here panics when it cannot do its job, so a
+//! test that lacks its bed fails, and everything cleans up when it is dropped.
+
+mod nginx;
+mod process;
+mod veth;
+
+pub use nginx::Nginx;
+pub use process::{Outcome, Process, exclusive, run, wait_until};
+pub use rustix::process::Signal;
+pub use veth::{LINUX_IP, MAAR_IP, Namespace, Veth};
+
+/// The first `len` bytes of the bodies that maar makes up.
+pub fn pattern(len: usize) -> Vec<u8> {
+    (0..len).map(|at| (at % 251) as u8).collect()
+}

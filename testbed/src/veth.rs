@@ -1,0 +1,99 @@
+//! Two network namespaces joined by a veth pair. No traffic can leave them.
+
+use std::fs::File;
+use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use crate::{exclusive, run};
+
+/// The address of Linux's end.
+pub const LINUX_IP: &str = "198.18.0.1";
+/// The address for maar's end, which the kernel knows nothing of.
+pub const MAAR_IP: &str = "198.18.0.2";
+
+/// A network namespace that is deleted when dropped.
+#[derive(Debug)]
+pub struct Namespace {
+    /// Its name for `ip netns`.
+    pub name: String,
+}
+
+impl Namespace {
+    /// Makes one, which needs root.
+    pub fn create() -> Self {
+        static NEXT: AtomicU32 = AtomicU32::new(0);
+        let name = format!("maar-{}-{}", std::process::id(), NEXT.fetch_add(1, Ordering::Relaxed));
+        let made = run(Command::new("ip").args(["netns", "add", &name]));
+        assert_eq!(
+            made.code,
+            Some(0),
+            "network namespaces need root; use `make test`: {}",
+            made.stderr
+        );
+        Self { name }
+    }
+
+    /// A command that runs inside. `line` is split at white space.
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = Command::new("ip");
+        command.args(["netns", "exec", &self.name]).args(line.split_whitespace());
+        for proxy in ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"] {
+            command.env_remove(proxy);
+        }
+        command
+    }
+
+    /// Runs `line` inside, and returns its output. It must succeed.
+    #[track_caller]
+    pub fn sh(&self, line: &str) -> String {
+        run(&mut self.command(line)).ok().text()
+    }
+
+    /// The kernel's counter of this name, as `nstat` calls it.
+    pub fn counter(&self, name: &str) -> u64 {
+        let text = self.sh(&format!("nstat --ignore --noupdate --zeros {name}"));
+        let line =
+            text.lines().find(|line| line.starts_with(name)).expect("the kernel has the counter");
+        line.split_whitespace()
+            .nth(1)
+            .and_then(|count| count.parse().ok())
+            .expect("a count follows the name")
+    }
+}
+
+impl Drop for Namespace {
+    fn drop(&mut self) {
+        run(Command::new("ip").args(["netns", "delete", &self.name]));
+    }
+}
+
+/// Linux's TCP on `linux0` in one namespace, and a bare interface `maar0` in another.
+#[derive(Debug)]
+pub struct Veth {
+    /// Where Linux's end is.
+    pub linux: Namespace,
+    /// Where the other end is.
+    pub maar: Namespace,
+    _turn: File,
+}
+
+impl Veth {
+    /// A pair on which Linux finishes its checksums and sends no oversized frames.
+    pub fn create() -> Self {
+        let veth = Self::with_default_offloads();
+        veth.linux.sh("ethtool -K linux0 tx off");
+        veth
+    }
+
+    /// A pair as the kernel makes it.
+    pub fn with_default_offloads() -> Self {
+        let (_turn, linux, maar) = (exclusive(), Namespace::create(), Namespace::create());
+        linux.sh(&format!("ip link add linux0 type veth peer name maar0 netns {}", maar.name));
+        maar.sh("sysctl -q -e net.ipv6.conf.maar0.disable_ipv6=1");
+        linux.sh(&format!("ip address add {LINUX_IP}/16 dev linux0"));
+        linux.sh("ip link set lo up");
+        linux.sh("ip link set linux0 up");
+        maar.sh("ip link set maar0 up");
+        Self { linux, maar, _turn }
+    }
+}
