@@ -1,6 +1,7 @@
 //! Ethernet ports and their queues.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arrayvec::ArrayVec;
 use dpdk_sys as sys;
@@ -54,7 +55,14 @@ impl Drop for Open {
                 check("closing the port", sys::rte_eth_dev_close(self.id))
             }
         });
+        open_ports().remove(&self.id);
     }
+}
+
+/// Keeps a second owner from closing a port under the first.
+fn open_ports() -> MutexGuard<'static, BTreeSet<u16>> {
+    static OPEN: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
+    OPEN.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Port {
@@ -65,6 +73,9 @@ impl Port {
         config: PortConfig,
     ) -> Result<(Self, RxQueue, TxQueue), Error> {
         let id = id.0;
+        if !open_ports().insert(id) {
+            return Err(Error::new("opening the port", rustix::io::Errno::BUSY.raw_os_error()));
+        }
         let port = Self(Arc::new(Open { eal, id }));
         let (mut rx_slots, mut tx_slots) = (config.descriptors, config.descriptors);
         let mut settings = sys::rte_eth_conf::default();

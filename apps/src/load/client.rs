@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use maar_engine::{App, CloseReason, Conn, ConnId, Context, Instant, Payload};
+use maar_engine::{App, CloseReason, Conn, ConnId, Context, Instant, Payload, State};
 
 use super::pacer::Pacer;
 use super::plan::{Plan, share};
@@ -47,6 +47,8 @@ pub struct Client {
     /// How many are still to be opened ahead of their requests.
     to_preopen: u64,
     connect_after: Instant,
+    /// When the shard was last able to start work.
+    unblocked: Instant,
     /// Longest idle first, so that all connections are used.
     idle: VecDeque<ConnId>,
     /// When the requests that have to be sent again were due.
@@ -82,6 +84,7 @@ impl Client {
             connections: 0,
             to_preopen,
             connect_after: Instant::ZERO,
+            unblocked: Instant::ZERO,
             idle: VecDeque::with_capacity(to_preopen as usize),
             retries: VecDeque::new(),
             reader: Reader::default(),
@@ -93,18 +96,14 @@ impl Client {
 
     #[inline]
     fn has_work(&self, now: Instant) -> bool {
-        !self.retries.is_empty() || (self.stage == Stage::Running && self.pacer.is_due(now))
+        self.stage == Stage::Running && self.pacer.is_due(now)
     }
 
-    /// Gives the session the next request, of which there must be one.
+    /// Gives the session the request that is due.
     #[inline(always)]
     fn assign(&mut self, session: &mut Session, now: Instant) {
-        let retry = self.retries.pop_front();
-        (session.has_request, session.is_retry) = (true, retry.is_some());
-        session.due = retry.unwrap_or_else(|| {
-            self.tally.started += 1;
-            self.pacer.take(now)
-        });
+        self.tally.started += 1;
+        (session.has_request, session.due) = (true, self.pacer.take(now));
     }
 
     #[inline(always)]
@@ -137,19 +136,20 @@ impl Client {
         for _ in 0..STARTS_PER_STEP {
             let has_work = self.has_work(now);
             if has_work && let Some(id) = self.idle.pop_front() {
-                if let Some((mut conn, session)) =
-                    cx.conn(id).filter(|(_, session)| session.phase == Phase::Open)
-                {
+                let open = cx.conn(id).filter(|(_, session)| session.phase == Phase::Open);
+                if let Some((mut conn, session)) = open {
                     self.start_request(&mut conn, session);
                 }
-            } else if !((has_work || self.to_preopen > 0) && self.open(cx, has_work)) {
+            } else if !((has_work || self.to_preopen > 0 || !self.retries.is_empty())
+                && self.open(cx))
+            {
                 return;
             }
         }
     }
 
     /// Opens a connection, if one may be.
-    fn open(&mut self, cx: &mut Context<'_, Session>, with_request: bool) -> bool {
+    fn open(&mut self, cx: &mut Context<'_, Session>) -> bool {
         let now = cx.now();
         if self.connections >= self.connection_limit || now < self.connect_after {
             return false;
@@ -162,7 +162,10 @@ impl Client {
         self.connections += 1;
         self.to_preopen = self.to_preopen.saturating_sub(1);
         conn.set_timer(now + self.timeout);
-        if with_request {
+        // Only a new connection is sure not to be closed as idle, so a request is retried only once.
+        if let Some(due) = self.retries.pop_front() {
+            (session.has_request, session.due) = (true, due);
+        } else if self.has_work(now) {
             self.assign(session, now);
         }
         true
@@ -182,7 +185,8 @@ impl Client {
         self.latencies.request.record(nanos(session.due, now));
         self.latencies.first_byte.record(nanos(session.due, first_byte));
         self.ended = now;
-        if head.persists && session.requests != self.requests_per_connection {
+        let is_reusable = head.persists && conn.info().state == State::Established;
+        if is_reusable && session.requests != self.requests_per_connection {
             self.carry_on(conn, session);
         } else {
             // Whoever closes first is left with TIME-WAIT, and our ports are the scarce ones.
@@ -235,7 +239,11 @@ impl Client {
                     }
                 });
             }
-            Stage::Closing(until) if now >= until => cx.for_each(|conn, _| conn.abort()),
+            Stage::Closing(until) if now >= until => {
+                cx.for_each(|conn, _| conn.abort());
+                self.tally.closed = self.tally.opened;
+                self.stage = Stage::Done;
+            }
             Stage::Closing(_)
             | Stage::Draining(_)
             | Stage::Waiting
@@ -269,11 +277,15 @@ impl App for Client {
             return self.wind_down(cx);
         }
         let has_run_out = self.pacer.left() == 0 && self.tally.unfinished() == 0;
-        // With only a count to reach, a target that is down would keep the run going for hours.
-        let is_hopeless = self.tally.opened == 0
-            && self.tally.failed() > 0
-            && !self.pacer.has_end()
-            && now >= self.began + self.timeout;
+        // With only a count to reach, a target that is down would keep the run going for hours, and
+        // a link that takes no frames for ever.
+        if !cx.is_backlogged() {
+            self.unblocked = now;
+        }
+        let is_down =
+            self.tally.opened == 0 && self.tally.failed() > 0 && now >= self.began + self.timeout;
+        let is_stuck = cx.is_backlogged() && now >= self.unblocked.max(self.ended) + self.timeout;
+        let is_hopeless = (is_down || is_stuck) && !self.pacer.has_end();
         if now >= self.pacer.end || has_run_out || is_hopeless {
             self.end_starts(now);
         }
@@ -360,7 +372,7 @@ impl App for Client {
                     self.complete(conn, session, head, first_byte);
                 }
                 // RFC 9112 §9.3.1: the server closed an idle connection while the request was on its way.
-                None if session.requests > 1 && !session.is_retry => {
+                None if session.requests > 1 => {
                     session.has_request = false;
                     self.tally.retried += 1;
                     self.retries.push_back(session.due);
@@ -385,6 +397,9 @@ impl App for Client {
     }
 
     fn closed(&mut self, conn: &mut Conn<'_>, mut session: Session, reason: CloseReason) {
+        if self.stage == Stage::Done {
+            return;
+        }
         self.connections -= 1;
         self.fail(&mut session, reason.into(), conn.now());
         self.put_back(session.reader.take());

@@ -25,8 +25,6 @@ pub struct Session {
     pub requests: u32,
     pub phase: Phase,
     pub has_request: bool,
-    /// The request has been sent on another connection before.
-    pub is_retry: bool,
 }
 
 const _: () = assert!(size_of::<Session>() <= 24);

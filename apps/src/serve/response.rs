@@ -56,13 +56,20 @@ pub struct Outgoing {
     pub payload: Payload,
     pub range: Range<u64>,
     pub chunked: bool,
+    /// The payload is this response's own. Sending copies of it leaves its memory with the request
+    /// that is charged for it, however slowly the client reads.
+    pub copy: bool,
 }
 
 impl Outgoing {
     /// Queues as much as fits. Returns true once all is queued; until then, `writable` is asked for.
     pub fn send(&mut self, conn: &mut Conn<'_>) -> bool {
         if !self.chunked {
-            self.range.start += conn.send_shared(&self.payload, self.range.clone());
+            self.range.start += if self.copy {
+                conn.send(&self.payload.bytes()[self.range.start as usize..]) as u64
+            } else {
+                conn.send_shared(&self.payload, self.range.clone())
+            };
             return self.range.is_empty();
         }
         while conn.is_writable() {

@@ -277,7 +277,8 @@ impl Server {
         if !request.is_head {
             let copied = conn.send(echo) as u64;
             self.tally.body_tx += copied;
-            let mut body = Outgoing { payload, range: copied..len, chunked };
+            let copy = request.target == Route::Echo && copied < len;
+            let mut body = Outgoing { payload, range: copied..len, chunked, copy };
             if !self.send_body(conn, &mut body) {
                 self.work(session).stage =
                     Stage::Sending { body, status, persists: request.persists };

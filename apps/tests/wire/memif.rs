@@ -46,3 +46,15 @@ fn a_server_outlives_clients_that_finish_or_are_killed_and_the_counts_agree() {
     );
     serve().stop().ok();
 }
+
+#[test]
+fn a_counted_run_ends_when_its_server_vanishes() {
+    let (_turn, folder) = (exclusive(), tempfile::tempdir().unwrap());
+    let dev = format!("--dev memif:{}/link --json -", folder.path().display());
+    let mut server = Process::spawn(&mut maar(&format!("serve -d 300s --ip 198.18.0.1/24 {dev}")));
+    let load =
+        format!("load http://198.18.0.1/ --ip 198.18.0.2/24 {dev} -n 1000m -c 256 --timeout 1s");
+    let client = Process::spawn(&mut maar(&load)).printed("req/s");
+    server.signal(Signal::KILL);
+    assert!(report(&client.wait()).count("errors.timeout") > 0);
+}

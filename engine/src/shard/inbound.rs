@@ -94,6 +94,9 @@ impl<L: Link, A: App> Core<L, A> {
             }
             Verdict::Drop(reason) => self.stack.env.counters.count_drop(reason),
             Verdict::Reset(reason) => self.refuse(envelope, segment, reason),
+            Verdict::Reopen if !self.stack.listening.contains(&segment.ports.local()) => {
+                self.refuse(envelope, segment, DropReason::NoConnection);
+            }
             Verdict::Reopen => {
                 self.stack.reopen(index, flow);
                 self.accept(index, envelope, segment);

@@ -50,7 +50,9 @@ impl Tcb {
         let acked = ack - self.snd_una;
         if let Some((sent, outstanding)) = self.take_acknowledged(ack, env) {
             self.rtt.sample(env.clock.stamp().since(sent), outstanding);
-            self.backoff = 0;
+            if self.backoff != 0 {
+                (self.backoff, self.cold.retries) = (0, 0);
+            }
         }
         self.snd_una = ack;
         self.trim_queue(env);

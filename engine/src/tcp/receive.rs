@@ -107,6 +107,8 @@ impl Tcb {
             held.start_at(rcv_nxt);
         }
         if !held.has_room_for(range, &env.pages) {
+            // An empty record must not stay, or it would hold the window's edge still.
+            self.open_window(env);
             return Err(DropReason::ReassemblyFull);
         }
         if fin {

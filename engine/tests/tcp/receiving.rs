@@ -130,3 +130,13 @@ fn out_of_order_data_beyond_the_memory_limit_is_dropped_but_the_gap_can_be_fille
         .dropped(DropReason::ReassemblyFull, 1);
     s.recv(data(1..1001)).expect(ack(1001)).received(1000);
 }
+
+#[test]
+fn a_segment_that_could_not_be_kept_does_not_freeze_the_window() {
+    let configure = |config: &mut maar_engine::Config| {
+        (config.receive_window, config.reassembly_memory) = (3000, 0);
+    };
+    let mut s = Script::with("delack=0ms", configure).accept(syn(), syn_ack());
+    s.recv(data(1001..2001)).expect(ack(1)).dropped(DropReason::ReassemblyFull, 1);
+    s.recv(data(1..1001)).expect(ack(1001).window(3000));
+}

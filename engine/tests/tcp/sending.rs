@@ -164,3 +164,14 @@ fn a_short_send_is_followed_by_writable() {
     s.act(|conn| assert_eq!(conn.send(&bytes), 4096)).expect_all(1..4097);
     s.recv(ack(2001)).told(&[]).recv(ack(3001)).told(&["writable"]).recv(ack(4097)).told(&[]);
 }
+
+#[test]
+fn a_peer_that_only_ever_offers_a_silly_window_is_not_given_up() {
+    let mut s = Script::accepted("");
+    s.recv(ack(1).window(10)).write(50_000);
+    for round in 1..40 {
+        while s.skip(10).info().flight_size == 0 {}
+        s.recv(ack(1 + 160 * round));
+    }
+    s.told(&[]);
+}
