@@ -10,10 +10,13 @@ pub mod http;
 pub mod load;
 mod monitor;
 mod output;
+mod plot;
 mod pool;
 pub mod report;
 pub mod serve;
+mod sim;
 pub mod stats;
+mod table;
 
 use std::process::ExitCode;
 
@@ -24,6 +27,7 @@ pub fn main() -> ExitCode {
         Command::Demo(args) => demo::run(args),
         Command::Load(args) => load::run(args),
         Command::Serve(args) => serve::run(args),
+        Command::Sim(args) => sim::run(args),
     });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

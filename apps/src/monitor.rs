@@ -56,8 +56,7 @@ pub struct Monitor {
 impl Monitor {
     /// Checks the outputs, and takes over the signals so that they end the run with a report.
     pub fn new(role: Role, output: &OutputArgs) -> Result<Self> {
-        let json =
-            output.json.as_ref().map(|path| Destination::check("--json", path)).transpose()?;
+        let json = Destination::of("--json", output.json.as_deref())?;
         let interrupted = Arc::new(AtomicBool::new(false));
         for signal in [SIGINT, SIGTERM] {
             signal_hook::flag::register(signal, interrupted.clone())?;
@@ -102,22 +101,10 @@ impl Monitor {
         let watched = self.watch(&endpoint, launched, &mut last);
         let stopped = endpoint.stop();
         let report = Report::new(self.role, &last, &mut self.latencies, runtime.uses_hugepages());
-        let summary = report::summary(&report);
-        // The summary comes first, so that a file that cannot be written does not lose it.
-        let printed = match self.json {
-            Some(Destination::Stdout) => {
-                note(format_args!("{}", summary.trim_end()));
-                Ok(())
-            }
-            _ => output::print(summary.as_bytes()),
-        };
-        if let Some(destination) = &self.json {
-            destination
-                .write(format!("{}\n", serde_json::to_string_pretty(&report)?).as_bytes())?;
-        }
+        let published = output::publish(&report::summary(&report), self.json.as_ref(), &report);
         watched?;
         stopped?;
-        printed?;
+        published?;
         let was_cut_short = self.interrupted.load(Ordering::Relaxed) && last.total.failed() == 0;
         if self.role == Role::Load && last.total.completed == 0 && !was_cut_short {
             bail!("no request completed: {}", self.diagnosis(&last));

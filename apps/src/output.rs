@@ -29,6 +29,24 @@ pub fn print(text: &[u8]) -> io::Result<()> {
     }
 }
 
+/// Prints a result's text, and writes the result as JSON if that is wanted. The text comes first,
+/// so that a file that cannot be written does not lose it.
+pub fn publish(
+    text: &str,
+    json: Option<&Destination>,
+    result: &impl serde::Serialize,
+) -> Result<()> {
+    let mut printed = Ok(());
+    match json {
+        Some(Destination::Stdout) => note(format_args!("{}", text.trim_end())),
+        _ => printed = print(text.as_bytes()),
+    }
+    if let Some(destination) = json {
+        destination.write(format!("{}\n", serde_json::to_string_pretty(result)?).as_bytes())?;
+    }
+    printed.context("cannot write to standard output")
+}
+
 /// Where a result goes. It is checked before the run, and an earlier file there stays whole until
 /// the new one is.
 #[derive(Debug)]
@@ -40,7 +58,12 @@ pub enum Destination {
 }
 
 impl Destination {
-    pub fn check(flag: &str, path: &Path) -> Result<Self> {
+    /// The destination that `flag` names, if it was given.
+    pub fn of(flag: &str, path: Option<&Path>) -> Result<Option<Self>> {
+        path.map(|path| Self::check(flag, path)).transpose()
+    }
+
+    fn check(flag: &str, path: &Path) -> Result<Self> {
         if path == Path::new("-") {
             return Ok(Self::Stdout);
         }

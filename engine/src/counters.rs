@@ -34,6 +34,34 @@ named_enum! {
         SpuriousTimeout = "spurious_timeouts",
         /// A fast retransmit turned out to be needless.
         SpuriousFastRetransmit = "spurious_fast_retransmits",
+        /// Eifel detection found a recovery to be spurious.
+        EifelDetection = "eifel_detections",
+        /// F-RTO did.
+        FrtoDetection = "frto_detections",
+        /// DSACKs did.
+        DsackDetection = "dsack_detections",
+        /// The Eifel response put the congestion state back.
+        Reversal = "reversals",
+        /// Limited Transmit sent a segment beyond the congestion window.
+        LimitedTransmit = "limited_transmits",
+        /// Early Retransmit began a fast recovery.
+        EarlyRetransmit = "early_retransmits",
+        /// Retransmissions were found to be lost without a timeout.
+        LostRetransmit = "lost_retransmits",
+        /// The peer had dropped data that it had SACKed.
+        Reneging = "reneges",
+        /// RACK marked a segment as lost.
+        RackLoss = "rack_losses",
+        /// A tail loss probe was sent.
+        TailProbe = "tail_probes",
+        /// A tail loss probe repaired a loss by itself.
+        TailRepair = "tail_repairs",
+        /// A segment arrived with Congestion Experienced.
+        CongestionMark = "ecn_marks",
+        /// ECN-Echo reduced the congestion window.
+        EcnReduction = "ecn_reductions",
+        /// Congestion window validation reduced a window that was not being used.
+        WindowDecay = "window_decays",
         /// A segment arrived ahead of a gap and was kept.
         OutOfOrder = "out_of_order",
         /// A closed window was probed.

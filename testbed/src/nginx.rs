@@ -51,6 +51,15 @@ impl Nginx {
         std::fs::write(self.folder.path().join(name), pattern(len)).expect("the folder is ours");
     }
 
+    /// Serves `len` zeros at `/path`, which take no room on disk.
+    pub fn add_sparse_file(&self, path: &str, len: u64) {
+        let path = self.folder.path().join(path);
+        let folder = std::fs::create_dir_all(path.parent().expect("it is inside the folder"));
+        folder
+            .and_then(|()| std::fs::File::create(path)?.set_len(len))
+            .expect("the folder is ours");
+    }
+
     /// The process id of its worker.
     pub fn worker(&self) -> u32 {
         let (id, mut worker) = (self.process.id(), None);

@@ -32,6 +32,30 @@ pub enum Command {
     Load(LoadArgs),
     /// Answer requests until a signal or --duration
     Serve(ServeArgs),
+    /// Run a seeded experiment on the real engine, in virtual time
+    Sim(SimArgs),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Experiment {
+    /// How soon a lost tail segment is sent again, with and without RTO Restart
+    Rtor,
+    /// What a delay spike costs with each detector of spurious timeouts
+    Eifel,
+}
+
+#[derive(Debug, Args)]
+pub struct SimArgs {
+    pub experiment: Experiment,
+    /// The same seed gives the same results
+    #[arg(long, default_value_t = 1)]
+    pub seed: u64,
+    /// Write the results as JSON; - is standard output, with nothing else on it
+    #[arg(long, value_name = "FILE")]
+    pub json: Option<PathBuf>,
+    /// Draw the experiment's plots, as SVG
+    #[arg(long, value_name = "FILE")]
+    pub svg: Option<PathBuf>,
 }
 
 #[derive(Debug, Args)]

@@ -350,6 +350,7 @@ impl App for Client {
                         &mut self.reader,
                     );
                 }
+                self.ended = conn.now();
                 // A server that uses Nagle's algorithm holds the rest back until this is acknowledged.
                 if bytes.len() < 1000 {
                     conn.acknowledge();

@@ -8,7 +8,7 @@ use hdrhistogram::Histogram;
 use maar_engine::{Counters, DropReason, TcpEvent};
 use serde::{Deserialize, Serialize};
 pub(crate) use text::live_line;
-pub use text::summary;
+pub use text::{quantity, summary};
 
 use crate::monitor::Sample;
 use crate::stats::{Cause, Latencies};

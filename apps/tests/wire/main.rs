@@ -3,6 +3,7 @@
 mod command_line;
 mod load;
 mod memif;
+mod recovery;
 mod serve;
 
 use std::process::Command;

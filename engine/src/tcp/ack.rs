@@ -2,8 +2,9 @@
 
 use super::timers::Timer;
 use super::{Env, Flags, Tcb};
-use crate::wire::Seq;
+use crate::wire::options::{self, SackBlocks};
 use crate::wire::parse::Segment;
+use crate::wire::{Control, Seq};
 
 impl Tcb {
     /// RFC 9293 §3.10.7.4, fifth check, for an ACK that is not beyond SND.NXT.
@@ -16,13 +17,17 @@ impl Tcb {
             self.take_window(segment);
         }
         // RFC 5681 §2.
-        let is_duplicate = !acks_more
-            && self.flight_size() > 0
-            && segment.len() == 0
-            && self.snd_wnd == old_window
-            && old_window > 0;
-        if is_duplicate || self.has(Flags::RECOVERY) {
-            self.recover_on_ack(segment, is_duplicate, env);
+        let repeats =
+            !acks_more && segment.len() == 0 && self.snd_wnd == old_window && old_window > 0;
+        let has_sack = self.has(Flags::SACK);
+        let blocks =
+            if has_sack { options::sack_blocks(segment.options) } else { SackBlocks::new() };
+        let is_a_sign = !blocks.is_empty()
+            || (repeats && !has_sack && self.flight_size() > 0)
+            || (segment.has(Control::ECE) && self.has(Flags::ECN));
+        // Once our FIN is acknowledged, there is nothing left to recover.
+        if (is_a_sign || self.has(Flags::RECOVERY)) && !self.snd_una.after(self.snd_end) {
+            self.recover_on_ack(segment, &blocks, repeats, env);
         } else if acks_more {
             self.advance(segment.ack, env);
         }

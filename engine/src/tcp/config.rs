@@ -11,6 +11,33 @@ use crate::time::{Micros, micros};
 /// The smallest MSS that is used, whatever a peer announces. Less would only multiply our work.
 pub(super) const MIN_MSS: u16 = 64;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Eifel {
+    On,
+    Safe,
+    Off,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum LossDetection {
+    Dupack,
+    Rack,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Algorithm {
+    Cubic,
+    NewReno,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ecn {
+    /// Agree if the peer asks.
+    Accept,
+    On,
+    Off,
+}
+
 /// The settings of a connection, named as `maar --tcp` names them.
 ///
 /// ```
@@ -21,6 +48,18 @@ pub(super) const MIN_MSS: u16 = 64;
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TcpConfig {
+    rto_restart: bool,
+    rrthresh: u8,
+    pub(crate) eifel: Eifel,
+    pub(crate) dsack: bool,
+    pub(crate) frto: bool,
+    pub(crate) undo_fast: bool,
+    pub(crate) loss: LossDetection,
+    pub(crate) limited_transmit: bool,
+    pub(crate) early_retransmit: bool,
+    pub(crate) congestion: Algorithm,
+    pub(crate) validation: bool,
+    pub(crate) ecn: Ecn,
     pub(crate) sack: bool,
     pub(crate) timestamps: bool,
     pub(crate) nagle: bool,
@@ -35,6 +74,18 @@ pub struct TcpConfig {
 impl Default for TcpConfig {
     fn default() -> Self {
         Self {
+            rto_restart: true,
+            rrthresh: 4,
+            eifel: Eifel::On,
+            dsack: true,
+            frto: true,
+            undo_fast: false,
+            loss: LossDetection::Dupack,
+            limited_transmit: true,
+            early_retransmit: true,
+            congestion: Algorithm::Cubic,
+            validation: true,
+            ecn: Ecn::Accept,
             sack: true,
             timestamps: true,
             nagle: false,
@@ -48,7 +99,8 @@ impl Default for TcpConfig {
     }
 }
 
-const KEYS: &str = "sack, timestamps, nagle, min-rto, initial-rto, iw, delack, time-wait, mss";
+const KEYS: &str = "rtor, rrthresh, eifel, dsack, frto, undo-fast, loss, limited-transmit, \
+    early-retransmit, cc, cwv, ecn, sack, timestamps, nagle, min-rto, initial-rto, iw, delack, time-wait, mss";
 
 impl TcpConfig {
     /// Changes one setting. `docs/tcp.md` lists the keys and their values.
@@ -59,6 +111,36 @@ impl TcpConfig {
             setting.duration(Duration::from_millis(least)..=Duration::from_millis(most)).map(micros)
         };
         match key {
+            "rtor" => self.rto_restart = setting.switch()?,
+            "rrthresh" => self.rrthresh = setting.number(1..=u8::MAX)?,
+            "eifel" => {
+                self.eifel = setting.choice(&[
+                    ("on", Eifel::On),
+                    ("safe", Eifel::Safe),
+                    ("off", Eifel::Off),
+                ])?
+            }
+            "dsack" => self.dsack = setting.switch()?,
+            "frto" => self.frto = setting.switch()?,
+            "undo-fast" => self.undo_fast = setting.switch()?,
+            "loss" => {
+                self.loss = setting
+                    .choice(&[("dupack", LossDetection::Dupack), ("rack", LossDetection::Rack)])?
+            }
+            "limited-transmit" => self.limited_transmit = setting.switch()?,
+            "early-retransmit" => self.early_retransmit = setting.switch()?,
+            "cc" => {
+                self.congestion = setting
+                    .choice(&[("cubic", Algorithm::Cubic), ("newreno", Algorithm::NewReno)])?
+            }
+            "cwv" => self.validation = setting.switch()?,
+            "ecn" => {
+                self.ecn = setting.choice(&[
+                    ("accept", Ecn::Accept),
+                    ("on", Ecn::On),
+                    ("off", Ecn::Off),
+                ])?
+            }
             "sack" => self.sack = setting.switch()?,
             "timestamps" => self.timestamps = setting.switch()?,
             "nagle" => self.nagle = setting.switch()?,
@@ -72,6 +154,12 @@ impl TcpConfig {
             _ => return Err(setting.unknown(KEYS)),
         }
         Ok(())
+    }
+
+    /// RTO Restart's threshold. Switched off, it is one that no flight is below.
+    #[inline]
+    pub(crate) fn rrthresh(&self) -> u32 {
+        if self.rto_restart { self.rrthresh.into() } else { 0 }
     }
 
     /// Changes the settings in a list such as `sack=off,iw=4`.

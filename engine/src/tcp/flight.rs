@@ -32,6 +32,15 @@ impl Flight {
         Self::Few { len: 1, ends: Default::default(), sent: [sent; FEW] }
     }
 
+    /// How many segments are outstanding.
+    #[inline]
+    pub fn segments(&self) -> u32 {
+        match self {
+            Self::Few { len, .. } => (*len).into(),
+            Self::Many(log) => log.len() as u32,
+        }
+    }
+
     /// When the earliest outstanding segment was last sent.
     #[inline]
     pub fn first_sent(&self) -> Option<Stamp> {
@@ -101,9 +110,15 @@ impl Tcb {
         if let Flight::Few { len, ends, sent } = self.flight {
             self.spill(&sent[..len.into()], &ends, env);
         }
+        self.log()
+    }
+
+    /// The full log, which must be attached. It is whenever a recovery record is.
+    #[inline]
+    pub(super) fn log(&mut self) -> &mut SentLog {
         match &mut self.flight {
             Flight::Many(log) => log,
-            Flight::Few { .. } => unreachable!("just spilled"),
+            Flight::Few { .. } => unreachable!("the log is attached"),
         }
     }
 

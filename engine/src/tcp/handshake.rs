@@ -115,6 +115,7 @@ impl Tcb {
     /// Takes the peer's sequence number and options. Text on a SYN is not acknowledged, so the
     /// peer sends it again.
     fn take_syn(&mut self, syn: &Segment<'_>, env: &Env) {
+        self.negotiate_ecn(syn, env);
         let (config, options) = (env.config(self), SynOptions::parse(syn.options));
         self.rcv_nxt = syn.seq + 1;
         self.rcv_acked = self.rcv_nxt;

@@ -54,6 +54,7 @@ impl Tcb {
             && segment.control - Control::PSH == Control::ACK
             && segment.seq == self.rcv_nxt
             && segment.options.is_empty()
+            && !segment.congested
             && segment.ack.within(self.snd_una, self.snd_nxt)
             && (acks_more || len > 0)
             && len <= env.receive_window
@@ -139,6 +140,8 @@ impl Tcb {
             return Err(DropReason::BadAck);
         }
         self.note_timestamp(segment, env);
+
+        self.note_congestion_mark(segment, env);
 
         // The urgent pointer is ignored, so urgent data stays in line (RFC 6093).
         let mut text: &[u8] = &[];

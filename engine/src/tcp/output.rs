@@ -1,5 +1,6 @@
 //! Choosing the next segment to send.
 
+use super::config::Eifel;
 use super::timers::Timer;
 use super::{Env, Flags, State, Tcb};
 use crate::TcpEvent;
@@ -28,7 +29,7 @@ impl Tcb {
     }
 
     #[inline]
-    fn owes_fin(&self) -> bool {
+    pub(super) fn owes_fin(&self) -> bool {
         self.has(Flags::FIN_QUEUED) && self.state.sends_data()
     }
 
@@ -45,7 +46,7 @@ impl Tcb {
         }
         let range = self.next_new(self.cwnd.saturating_sub(self.flight_size()), env);
         let range = range.or_else(|| self.bare_ack())?;
-        Some(self.describe(range, self.full_window(env), env))
+        Some(self.describe(range, true, self.full_window(env), env))
     }
 
     #[inline(never)]
@@ -68,7 +69,7 @@ impl Tcb {
             .as_ref()
             .filter(|_| self.has(Flags::SACK))
             .map(|held| held.sack_blocks());
-        let blocks = blocks.unwrap_or_default();
+        let (blocks, snd_nxt) = (blocks.unwrap_or_default(), self.snd_nxt);
         let range = if !blocks.is_empty() && self.has(Flags::ACK_NOW) {
             self.bare_ack()
         } else if self.has(Flags::RECOVERY) {
@@ -77,7 +78,7 @@ impl Tcb {
             self.next_new(self.cwnd.saturating_sub(self.flight_size()), env)
         };
         let range = range.or_else(|| self.window_probe(env)).or_else(|| self.bare_ack())?;
-        let outgoing = self.describe(range, self.receive_window(env), env);
+        let outgoing = self.describe(range, range.start == snd_nxt, self.receive_window(env), env);
         let option_room =
             options.capacity() - if self.has(Flags::TIMESTAMPS) { TimestampOption::LEN } else { 0 };
         options::encode_sack(
@@ -101,6 +102,7 @@ impl Tcb {
             let offer = Timestamps { value: self.timestamp(env), echo: 0 };
             header.timestamps = env.config(self).timestamps.then_some(offer);
         }
+        header.control |= self.ecn_setup(env);
         self.syn_sent(env);
         Outgoing { header, len: 0 }
     }
@@ -126,15 +128,26 @@ impl Tcb {
         let fin = self.has(Flags::FIN_QUEUED) && len == unsent && usable > len;
         let range = SeqRange::new(self.snd_nxt, self.snd_nxt + len + u32::from(fin));
         self.flags.set(Flags::CWND_LIMITED, cwnd_room - len < mss);
+        if env.config(self).eifel == Eifel::Safe {
+            self.make_timestamp_unique(env);
+        }
         self.record_sent(range.end, env);
         if fin {
             self.fin_sent();
         }
-        // RFC 6298 (5.1).
-        if self.timer != Timer::Retransmit {
-            self.start_timer(Timer::Retransmit, self.rto(env), env);
+        if self.has(Flags::VALIDATING) {
+            self.validate_window(env);
         }
+        self.time_new_data(env);
         Some(range)
+    }
+
+    /// RFC 3522 §3.4: the safe variant needs each original's timestamp to be kept, and to be one
+    /// that the receiver has not seen on another segment.
+    #[cold]
+    fn make_timestamp_unique(&mut self, env: &mut Env) {
+        self.sent_log(env);
+        self.ts_offset = self.ts_offset.wrapping_add(1);
     }
 
     /// RFC 9293 §3.8.6.2.1: whether a segment shorter than the MSS is sent. If not, and no ACK is
@@ -180,7 +193,7 @@ impl Tcb {
     }
 
     #[inline(always)]
-    fn describe(&mut self, range: SeqRange, window: u32, env: &Env) -> Outgoing {
+    fn describe(&mut self, range: SeqRange, is_new: bool, window: u32, env: &Env) -> Outgoing {
         let (mut control, mut len) = (Control::ACK, range.len());
         if len > 0 && !range.end.before(self.snd_end) {
             if range.end != self.snd_end {
@@ -191,7 +204,11 @@ impl Tcb {
         }
         self.flags -= Flags::ACK_NOW | Flags::DELAYED_ACK;
         self.rcv_acked = self.rcv_nxt;
-        Outgoing { header: self.header(range.start, control, window, env), len }
+        let mut header = self.header(range.start, control, window, env);
+        if self.has(Flags::ECN) {
+            self.mark_outgoing(&mut header, is_new && len > 0);
+        }
+        Outgoing { header, len }
     }
 
     #[inline(always)]
@@ -205,6 +222,7 @@ impl Tcb {
             control,
             window: RawWindow::from_bytes(window, shift),
             timestamps: self.has(Flags::TIMESTAMPS).then_some(timestamps),
+            ecn_capable: false,
         }
     }
 

@@ -28,8 +28,8 @@ impl Ranges {
         self.0.len() < Self::MAX || !self.touching(range).is_empty()
     }
 
-    /// Adds `range`, for which there must be room.
-    pub fn insert(&mut self, range: SeqRange) {
+    /// Adds `range`, for which there must be room, and returns the range that it is now part of.
+    pub fn insert(&mut self, range: SeqRange) -> SeqRange {
         let touching = self.touching(range);
         let merged = self.0[touching.clone()].iter().fold(range, |merged, held| {
             SeqRange::new(merged.start.earlier(held.start), merged.end.later(held.end))
@@ -40,6 +40,7 @@ impl Ranges {
             self.0[touching.start] = merged;
             self.0.drain(touching.start + 1..touching.end);
         }
+        merged
     }
 
     /// The parts of `range` that are in the set.

@@ -45,6 +45,15 @@ impl Rtt {
         (self.srtt != 0).then_some(self.srtt >> SCALE)
     }
 
+    /// The least sample so far, or zero.
+    pub fn min(&self) -> Micros {
+        self.min
+    }
+
+    pub fn set(&mut self, srtt: Micros, rttvar: Micros) {
+        (self.srtt, self.rttvar) = (srtt.clamp(1, MAX_RTO) << SCALE, rttvar.min(MAX_RTO) << SCALE);
+    }
+
     pub fn variation(&self) -> Micros {
         self.rttvar >> SCALE
     }

@@ -11,7 +11,7 @@ bitflags::bitflags! {
     pub(super) struct Marks: u8 {
         /// The peer has it.
         const SACKED = 1 << 0;
-        /// The original is taken for lost.
+        /// The original is taken for lost. Never set together with `SACKED`.
         const LOST = 1 << 1;
         /// A retransmission is taken to be in the network.
         const RESENT = 1 << 2;
@@ -73,8 +73,8 @@ pub(super) struct SentLog {
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Totals {
-    /// Bytes that have left the network: SACKed or lost.
-    left: u32,
+    sacked: u32,
+    lost: u32,
     resent: u32,
     sacked_segments: u32,
 }
@@ -83,7 +83,8 @@ impl Totals {
     fn of(segment: &Sent) -> Self {
         let bytes_if = |marks| if segment.is(marks) { segment.range.len() } else { 0 };
         Self {
-            left: bytes_if(Marks::SACKED | Marks::LOST),
+            sacked: bytes_if(Marks::SACKED),
+            lost: bytes_if(Marks::LOST),
             resent: bytes_if(Marks::RESENT),
             sacked_segments: segment.is(Marks::SACKED).into(),
         }
@@ -91,14 +92,16 @@ impl Totals {
 
     fn add(&mut self, segment: &Sent) {
         let part = Self::of(segment);
-        self.left += part.left;
+        self.sacked += part.sacked;
+        self.lost += part.lost;
         self.resent += part.resent;
         self.sacked_segments += part.sacked_segments;
     }
 
     fn remove(&mut self, segment: &Sent) {
         let part = Self::of(segment);
-        self.left -= part.left;
+        self.sacked -= part.sacked;
+        self.lost -= part.lost;
         self.resent -= part.resent;
         self.sacked_segments -= part.sacked_segments;
     }
@@ -123,6 +126,28 @@ impl SentLog {
         self.segments.front()
     }
 
+    pub fn last(&self) -> Option<&Sent> {
+        self.segments.back()
+    }
+
+    /// The position of the first segment that ends after `seq`.
+    pub fn position(&self, seq: Seq) -> usize {
+        self.segments.partition_point(|segment| !segment.range.end.after(seq))
+    }
+
+    pub fn sacked_segments(&self) -> u32 {
+        self.totals.sacked_segments
+    }
+
+    pub fn has_lost(&self) -> bool {
+        self.totals.lost > 0
+    }
+
+    /// Takes `marks` off every segment.
+    pub fn unmark(&mut self, marks: Marks) {
+        (0..self.len()).for_each(|at| self.update(at, |segment| segment.marks -= marks));
+    }
+
     pub fn get(&self, at: usize) -> Option<&Sent> {
         self.segments.get(at)
     }
@@ -134,7 +159,7 @@ impl SentLog {
 
     /// RFC 6675's pipe, given FlightSize: the bytes taken to be in the network.
     pub fn pipe(&self, flight_size: u32) -> u32 {
-        flight_size - self.totals.left + self.totals.resent
+        flight_size - self.totals.sacked - self.totals.lost + self.totals.resent
     }
 
     /// Forgets everything before `ack`, and shows `each` the whole segments among it, oldest first.
@@ -178,6 +203,9 @@ impl SentLog {
 
     /// The position of the first segment that is lost and not yet sent again.
     pub fn next_lost(&mut self) -> Option<usize> {
+        if !self.has_lost() {
+            return None;
+        }
         let waiting = |segment: &Sent| segment.is(Marks::LOST) && !segment.is(Marks::RESENT);
         let skipped =
             self.segments.range(self.resend_from..).take_while(|segment| !waiting(segment)).count();

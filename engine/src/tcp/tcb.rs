@@ -4,7 +4,7 @@ use super::CloseReason;
 use super::congestion::Congestion;
 use super::flight::Flight;
 use super::reassembly::Reassembly;
-use super::recovery::Recovery;
+use super::recovery::{Recovery, ReorderWindow};
 use super::rtt::Rtt;
 use super::send_queue::SendQueue;
 use super::timers::Timer;
@@ -55,6 +55,7 @@ bitflags::bitflags! {
         const TIMESTAMPS = 1 << 0;
         const SACK = 1 << 1;
         const SCALING = 1 << 2;
+        const ECN = 1 << 3;
 
         // What is to be sent.
         const ACK_NOW = 1 << 4;
@@ -80,6 +81,14 @@ bitflags::bitflags! {
 
         /// The congestion window held back the last segment, so ACKs may open it.
         const CWND_LIMITED = 1 << 16;
+        /// The congestion window has changed since the handshake, so its use is being watched.
+        const VALIDATING = 1 << 17;
+        /// ACKs carry ECN-Echo.
+        const ECHO_CE = 1 << 18;
+        /// The next new data carries CWR.
+        const SEND_CWR = 1 << 19;
+        /// A loss recovery is under way, or segments are SACKed.
+        const REPAIRING = 1 << 27;
 
         // The application's side.
         /// It knows of the connection, and is owed a `closed` callback.
@@ -106,6 +115,9 @@ bitflags::bitflags! {
         const PASSIVE = 1 << 0;
         /// The SYN or SYN-ACK went out more than once.
         const SYN_RESENT = 1 << 1;
+        const PEER_SENDS_DSACK = 1 << 2;
+        /// A segment that was sent once arrived twice, so DSACKs prove nothing.
+        const NETWORK_DUPLICATES = 1 << 3;
     }
 }
 
@@ -170,6 +182,7 @@ pub(super) struct Cold {
     pub app_timer_laps: u8,
     pub close_reason: CloseReason,
     pub notes: Notes,
+    pub reorder_window: ReorderWindow,
 }
 
 const _: () = assert!(std::mem::offset_of!(Tcb, cold) == 128 && size_of::<Tcb>() == 192);

@@ -3,10 +3,12 @@
 //! Starting a timer only writes its deadline. The entry moves when a deadline is earlier than it;
 //! otherwise it fires for nothing, and is then set to the earliest deadline there is.
 
+use super::recovery::probe_timeout;
+use super::rto_restart::{self, Remaining};
 use super::rtt::MAX_RTO;
 use super::{CloseReason, Env, Flags, Tcb};
-use crate::Instant;
 use crate::time::{Deadline, Micros, TICK_NANOS};
+use crate::{Instant, TcpEvent};
 
 /// With the default timeout, about eight minutes pass before a silent peer is given up.
 const MAX_RETRIES: u8 = 15;
@@ -19,6 +21,12 @@ pub(super) enum Timer {
     #[default]
     Off,
     Retransmit,
+    /// RACK's reordering window, in place of the retransmission timer.
+    Reorder,
+    /// A tail loss probe, in place of the retransmission timer.
+    Probe,
+    /// ECN has stopped a window of one segment for a while.
+    Hold,
     /// Send the SYN again, without taking it for lost.
     Retry,
     /// The peer's window is closed, or too small to be worth a segment.
@@ -80,14 +88,57 @@ impl Tcb {
         self.note_deadline(self.app_timer_at);
     }
 
+    /// RFC 6298 (5.1), after sending new data.
+    #[inline(always)]
+    pub(super) fn time_new_data(&mut self, env: &Env) {
+        if self.uses_rack(env) && !self.has(Flags::REPAIRING) {
+            self.start_probe_timer(self.until_timeout(env), env);
+        } else if !matches!(self.timer, Timer::Retransmit | Timer::Reorder) {
+            self.start_timer(Timer::Retransmit, self.rto(env), env);
+        }
+    }
+
     /// RFC 6298 (5.2) and (5.3), after an ACK for new data.
     #[inline(always)]
     pub(super) fn restart_retransmit_timer(&mut self, env: &mut Env) {
         if self.flight_size() == 0 {
             self.timer = Timer::Off;
-        } else {
-            self.start_timer(Timer::Retransmit, self.rto(env), env);
+            return;
         }
+        let (rto, rrthresh) = (self.rto(env), env.config(self).rrthresh());
+        let remaining = Remaining {
+            outstanding: self.flight.segments(),
+            unsent_bytes: self.unsent(),
+            unsent_fin: self.owes_fin(),
+            mss: self.mss(),
+        };
+        let timeout = rto_restart::timeout(rto, rrthresh, remaining, || self.since_earliest(env));
+        if timeout < rto {
+            env.counters.count(TcpEvent::RtoRestart);
+        }
+        if self.uses_rack(env) && !self.has(Flags::REPAIRING) {
+            self.start_probe_timer(timeout, env);
+        } else {
+            self.start_timer(Timer::Retransmit, timeout, env);
+        }
+    }
+
+    #[inline]
+    fn since_earliest(&self, env: &Env) -> Micros {
+        self.flight.first_sent().map_or(0, |sent| env.clock.stamp().since(sent))
+    }
+
+    /// Where the retransmission timer would be, had another not stood in for it: an RTO after the
+    /// earliest outstanding segment was sent.
+    pub(super) fn until_timeout(&self, env: &Env) -> Micros {
+        let rto = self.rto(env);
+        rto.checked_sub(self.since_earliest(env)).filter(|&left| left > 0).unwrap_or(rto)
+    }
+
+    #[inline(never)]
+    fn start_probe_timer(&mut self, until_rto: Micros, env: &Env) {
+        let timeout = probe_timeout(self.rtt.smoothed(), self.flight.segments(), until_rto);
+        self.start_timer(Timer::Probe, timeout, env);
     }
 
     /// Where the wheel entry has to move to, if it has to. Asked when `REARM` is set.
@@ -137,6 +188,9 @@ impl Tcb {
         match timer {
             Timer::Off => {}
             Timer::Expire => self.expire(env),
+            Timer::Reorder => self.on_reorder_timer(env),
+            Timer::Probe => self.on_probe_timer(env),
+            Timer::Hold => self.on_hold_timer(env),
             Timer::Retry => {
                 self.cold.retries = 1;
                 self.resend_syn();

@@ -23,6 +23,7 @@ pub(crate) struct Header {
     pub control: Control,
     pub window: RawWindow,
     pub timestamps: Option<Timestamps>,
+    pub ecn_capable: bool,
 }
 
 /// The Ethernet and IP headers of a path, built once, with their constant parts already summed.
@@ -69,12 +70,14 @@ impl Template {
     }
 
     #[inline(always)]
-    fn write_ip(&self, out: &mut [u8; IP_END], body_len: usize) {
+    fn write_ip(&self, out: &mut [u8; IP_END], body_len: usize, traffic_class: u8) {
         *out = self.bytes;
         let ip = Ipv4::mut_from_bytes(&mut out[Ethernet::LEN..]).expect("the sizes are equal");
         let total = (Ipv4::LEN + body_len) as u16;
         ip.total_length = total.into();
-        ip.checksum = (!checksum::fold(u64::from(self.ip_sum) + u64::from(total))).into();
+        ip.traffic_class = traffic_class;
+        let sum = u64::from(self.ip_sum) + u64::from(total) + u64::from(traffic_class);
+        ip.checksum = (!checksum::fold(sum)).into();
     }
 
     /// Writes a whole TCP frame and returns its length. `fill` gets the `payload_len` bytes where
@@ -130,7 +133,7 @@ impl Template {
             urgent: 0.into(),
         };
         let (ip, rest) = out[..FIXED].split_first_chunk_mut().expect("the IP header comes first");
-        self.write_ip(ip, end - IP_END);
+        self.write_ip(ip, end - IP_END, if header.ecn_capable { Ipv4::ECN_ECT0 } else { 0 });
         rest.copy_from_slice(tcp.as_bytes());
         end
     }
@@ -144,7 +147,7 @@ pub(crate) fn echo_reply(
     request: &[u8],
 ) -> Option<usize> {
     let (ip, message) = out.get_mut(..IP_END + request.len())?.split_first_chunk_mut()?;
-    Template::new(source, destination, addresses, PROTOCOL_ICMP).write_ip(ip, request.len());
+    Template::new(source, destination, addresses, PROTOCOL_ICMP).write_ip(ip, request.len(), 0);
     message.copy_from_slice(request);
     message[..4].fill(0);
     let sum = !checksum::sum_short(message);

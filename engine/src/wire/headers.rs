@@ -56,6 +56,9 @@ header!(Ipv4 {
 impl Ipv4 {
     /// Version 4, with no options.
     pub const PLAIN: u8 = 0x45;
+    /// The ECN codepoints of RFC 3168 §5.
+    pub const ECN_ECT0: u8 = 0b10;
+    pub const ECN_CE: u8 = 0b11;
     pub const DONT_FRAGMENT: u16 = 0x4000;
     /// The more-fragments bit and the fragment offset.
     pub const FRAGMENTED: u16 = 0x3fff;

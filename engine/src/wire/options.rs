@@ -86,6 +86,18 @@ impl SynOptions {
     }
 }
 
+/// The blocks of the SACK option in a list, if there is one.
+pub(crate) fn sack_blocks(bytes: &[u8]) -> SackBlocks {
+    let mut blocks = SackBlocks::new();
+    walk(bytes, |kind, body| {
+        if kind == SACK {
+            let pairs = body.as_chunks().0.iter().map(two_words).take(blocks.remaining_capacity());
+            blocks.extend(pairs.map(|(start, end)| SeqRange::new(Seq(start), Seq(end))));
+        }
+    });
+    blocks
+}
+
 /// Encodes as many of `blocks` as fit in `room` bytes.
 pub(crate) fn encode_sack(blocks: &[SeqRange], room: usize, out: &mut Encoded) {
     let count = blocks.len().min(room.saturating_sub(4) / 8);

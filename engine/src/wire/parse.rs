@@ -24,6 +24,8 @@ pub(crate) struct Segment<'a> {
     /// The option list. Empty when it held nothing but timestamps in their usual layout.
     pub options: &'a [u8],
     pub payload: &'a [u8],
+    /// A router has set Congestion Experienced.
+    pub congested: bool,
 }
 
 impl Segment<'_> {
@@ -179,6 +181,7 @@ fn tcp<'a>(ip: &Ipv4, bytes: &'a [u8], summer: Summer) -> Result<Segment<'a>, Dr
         timestamps,
         options,
         payload: &bytes[header_len..],
+        congested: ip.traffic_class & Ipv4::ECN_CE == Ipv4::ECN_CE,
     })
 }
 

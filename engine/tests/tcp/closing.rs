@@ -147,5 +147,5 @@ fn an_applications_timer_fires_once_at_the_last_time_set_however_far_off() {
 fn time_wait_is_no_listener() {
     let mut s = Script::connecting("");
     s.expect(syn()).recv(syn_ack()).expect(ack(1)).told(&["connected"]);
-    in_time_wait(s).at(10).recv(syn()).expect(rst(0).ack(1)).told(&[]);
+    in_time_wait(s).at(10).recv(syn()).expect(ack(1).flag('R')).told(&[]);
 }

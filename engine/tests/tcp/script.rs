@@ -110,7 +110,6 @@ impl Spec {
         Self { no_timestamps: true, ..self }
     }
 
-    #[allow(dead_code)]
     pub fn ecn(self, codepoint: u8) -> Self {
         Self { ecn: Some(codepoint), ..self }
     }
@@ -446,6 +445,28 @@ impl Script {
 
     pub fn close(&mut self) -> &mut Self {
         self.act(|conn| conn.close())
+    }
+
+    /// The timestamps of each sending of the segment that begins at `seq`.
+    pub fn timestamps(&self, seq: u32) -> Vec<u32> {
+        let copies = self.history.iter().filter(|seg| seg.seq == seq && !seg.payload.is_empty());
+        copies.map(|seg| seg.timestamps.unwrap().0).collect()
+    }
+
+    /// The peer's segment arrives, echoing the first sending of the segment at `seq`.
+    #[track_caller]
+    pub fn recv_for(&mut self, seq: u32, spec: Spec) -> &mut Self {
+        let original = self.timestamps(seq)[0];
+        self.recv(spec.echo(original))
+    }
+
+    /// One SACK for each further segment from `start` to `end`, with the ACK standing still.
+    #[track_caller]
+    pub fn sack_each(&mut self, start: u32, end: u32) -> &mut Self {
+        for edge in (start + MSS..=end).step_by(MSS as usize) {
+            self.recv(Spec::default().sack(&[(start, edge)]));
+        }
+        self
     }
 
     pub fn app(&mut self) -> &mut Recorder {

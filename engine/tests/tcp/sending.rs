@@ -2,7 +2,7 @@ use maar_engine::TcpEvent;
 
 use crate::script::*;
 
-const RENO: &str = "sack=off";
+const RENO: &str = "sack=off,cc=newreno,limited-transmit=off";
 
 #[test]
 fn slow_start_begins_with_the_initial_window_and_doubles() {
@@ -133,7 +133,7 @@ fn a_silly_window_is_filled_only_when_the_timer_says_so() {
 
 #[test]
 fn a_window_that_shrinks_to_nothing_is_probed_without_a_congestion_response() {
-    let mut s = Script::accepted("");
+    let mut s = Script::accepted("rtor=off");
     s.write(3000).expect_all(1..3001).at(100).recv(ack(1001).window(0));
     s.at(350).expect(data(1000..1000)).cwnd(10_000).recv(ack(1001));
     // Our ACKs stay acceptable to the peer.

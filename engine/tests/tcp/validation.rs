@@ -71,9 +71,10 @@ fn damaged_frames_are_dropped_with_their_reason() {
 fn random_segments_near_the_window_never_panic_or_leak() {
     for seed in 0..300 {
         let mut random = rand_pcg::Pcg64Mcg::seed_from_u64(seed);
-        let tcp = ["", "sack=off", "timestamps=off"][seed as usize % 3];
-        let mut s =
-            Script::with(tcp, |config| config.receive_window = 6000).accept(syn(), syn_ack());
+        let tcp = ["", "sack=off", "timestamps=off", "loss=rack,eifel=safe", "undo-fast=on"]
+            [seed as usize % 5];
+        let mut s = Script::with(tcp, |config| config.receive_window = 6000)
+            .accept(syn().flag('E').flag('C'), syn_ack().flag('E'));
         s.app().read_limit = random.random_bool(0.3).then_some(1500);
         s.write_then(30_000, |conn| {
             if seed % 2 == 0 {

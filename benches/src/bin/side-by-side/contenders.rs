@@ -26,7 +26,7 @@ pub struct Workload {
 
 type Measure = fn(&Bench) -> f64;
 
-pub const WORKLOADS: [Workload; 4] = [
+pub const WORKLOADS: [Workload; 7] = [
     Workload {
         name: "keep-alive",
         title: "million requests/s, 256 connections",
@@ -62,6 +62,36 @@ pub const WORKLOADS: [Workload; 4] = [
         scale: 1e3,
         tools: &[("maar, xdp on veth", Bench::xdp), ("wrk, veth", |bench| bench.wrk(&[]))],
     },
+    Workload {
+        name: "loss-0.1",
+        title: "Mbit/s for each bulk flow, 0.1% loss, 20 ms",
+        scale: 1e6,
+        tools: &[
+            ("maar serve", |bench| bench.lossy(0.1, Some(""))),
+            ("maar serve, loss=rack", |bench| bench.lossy(0.1, Some("loss=rack"))),
+            ("Linux CUBIC", |bench| bench.lossy(0.1, None)),
+        ],
+    },
+    Workload {
+        name: "loss-1",
+        title: "Mbit/s for each bulk flow, 1% loss, 20 ms",
+        scale: 1e6,
+        tools: &[
+            ("maar serve", |bench| bench.lossy(1.0, Some(""))),
+            ("maar serve, loss=rack", |bench| bench.lossy(1.0, Some("loss=rack"))),
+            ("Linux CUBIC", |bench| bench.lossy(1.0, None)),
+        ],
+    },
+    Workload {
+        name: "loss-5",
+        title: "Mbit/s for each bulk flow, 5% loss, 20 ms",
+        scale: 1e6,
+        tools: &[
+            ("maar serve", |bench| bench.lossy(5.0, Some(""))),
+            ("maar serve, loss=rack", |bench| bench.lossy(5.0, Some("loss=rack"))),
+            ("Linux CUBIC", |bench| bench.lossy(5.0, None)),
+        ],
+    },
 ];
 
 impl Workload {
@@ -70,7 +100,7 @@ impl Workload {
         for &(name, measure) in self.tools {
             contenders.push((name.into(), Box::new(move || measure(bench))));
         }
-        if let Some(peer) = &bench.peer {
+        if let Some(peer) = bench.peer.as_ref().filter(|_| !self.name.starts_with("loss")) {
             let measure = move || {
                 let text = run(Command::new(peer).args([self.name, &bench.seconds.to_string()]))
                     .ok()
@@ -146,6 +176,35 @@ impl Bench {
         let text = run(veth.maar.command(&line).args(flags)).ok().text();
         let figure = text.lines().find_map(|line| line.strip_prefix("Requests/sec:"));
         figure.and_then(|figure| figure.trim().parse().ok()).expect("wrk prints its rate")
+    }
+
+    /// The goodput from `maar serve` with these settings, or else from nginx. The receiver is the
+    /// same for both, and impairs what it receives.
+    fn lossy(&self, percent: f64, tcp: Option<&str>) -> f64 {
+        const FLOWS: u32 = 16;
+        let veth = Veth::create();
+        veth.linux.sh("ip route replace 198.18.0.0/16 dev linux0 congctl cubic");
+        let nginx = nginx(&veth);
+        nginx.add_sparse_file("bytes/4000000000", 4_000_000_000);
+        let _server = tcp.map(|tcp| {
+            let serve = format!(
+                "serve --dev packet:linux0 --ip 198.18.0.3/16 --cores 0 --tcp ,{tcp} -d {}",
+                3 * self.seconds + 60
+            );
+            Process::spawn(veth.linux.command("").arg(&self.maar).args(serve.split(' ')))
+                .printed("listening")
+        });
+        // Slow start takes a while to be forgotten, so these runs are longer.
+        let load = format!(
+            "load http://{}/bytes/4000000000 -c {FLOWS} -d {} --timeout 1h --dev packet:maar0 --ip {MAAR_IP}/16 \
+             --cores 1 --json - --impair loss={percent}%,delay=20ms,direction=rx,seed={}",
+            if tcp.is_some() { "198.18.0.3" } else { LINUX_IP },
+            3 * self.seconds,
+            std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
+        );
+        let report =
+            run(veth.maar.command("").arg(&self.maar).args(load.split_whitespace())).json();
+        number(&report, "/bytes/body_rx") * 8.0 / number(&report, "/elapsed_s") / f64::from(FLOWS)
     }
 
     /// The link's ceiling: 256 frames of 128 bytes go round, with only their addresses swapped.

@@ -1,160 +1,168 @@
-//! Loss recovery: after a timeout (RFC 5681 §3.1), and NewReno's fast recovery (RFC 6582).
+//! Loss recovery.
+//!
+//! Each algorithm has a file of its own, in which it knows nothing of the connection. Three files
+//! join them to it: [`on_ack`], [`on_timer`] and [`transmit`].
 
-use super::flight::Flight;
-use super::sent_log::Marks;
-use super::timers::Timer;
+mod dsack;
+mod early_retransmit;
+mod eifel_detection;
+mod eifel_response;
+mod episode;
+mod frto;
+mod newreno;
+mod on_ack;
+mod on_timer;
+mod rack;
+mod scoreboard;
+mod tlp;
+mod transmit;
+
+pub(super) use rack::ReorderWindow;
+pub(super) use tlp::probe_timeout;
+
+use super::config::LossDetection;
 use super::{Env, Flags, Tcb};
-use crate::TcpEvent;
 use crate::memory::Recycle;
-use crate::wire::parse::Segment;
 use crate::wire::{Seq, SeqRange};
 
+/// RFC 5681 §3.2.
 const DUP_THRESH: u32 = 3;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Phase {
-    /// Duplicate ACKs have come, but too few.
+    /// Nothing is taken for lost.
     #[default]
     Open,
     Fast,
     Timeout,
 }
 
-/// Attached from the first sign of loss until it is repaired.
+/// RFC 3522's SpuriousRecovery, where it is not FALSE.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Spurious {
+    /// SPUR_TO.
+    Timeout,
+    /// RFC 4015's LATE_SPUR_TO: known only from the ACK of the retransmission.
+    LateTimeout,
+    /// The duplicate ACKs that were counted, plus one. This is how far the network reordered.
+    FastRetransmit(u32),
+}
+
+/// What one ACK told.
+#[derive(Clone, Copy, Debug)]
+struct Ack {
+    /// SND.UNA before it.
+    previous: Seq,
+    number: Seq,
+    /// It is a duplicate: by RFC 6675 §2 with SACK, and by RFC 5681 §2 without.
+    is_duplicate: bool,
+    /// It repeats the ACK before it, and has no SACK option.
+    is_bare_duplicate: bool,
+    /// The highest end among the segments that it is the first to SACK.
+    newly_sacked: Option<Seq>,
+    dsack: Option<SeqRange>,
+    echo: Option<u32>,
+    ecn_echo: bool,
+}
+
+impl Ack {
+    /// RFC 4015's bytes_acked.
+    fn acked(&self) -> u32 {
+        self.number - self.previous
+    }
+}
+
+/// Attached from the first sign of loss, reordering or congestion until nothing is left to conclude.
 #[derive(Debug, Default)]
 pub(super) struct Recovery {
     phase: Phase,
     dupacks: u32,
-    /// SND.NXT when the recovery began.
-    recover: Seq,
+    /// SND.NXT at the first duplicate ACK. What follows it was sent by Limited Transmit.
+    first_dupack_at: Seq,
+    /// SND.NXT when the recovery began, kept until an ACK passes it.
+    recover: Option<Seq>,
+    /// SND.NXT when the window was last reduced, kept until an ACK passes it.
+    reduced_at: Option<Seq>,
     /// The first lost segment goes out whatever the congestion window says.
     resend_now: bool,
+    /// RFC 3168 §6.1.2: a window of one segment was marked, so new data waits for the timer.
+    held: bool,
+    had_partial_ack: bool,
+    scoreboard: scoreboard::Scoreboard,
+    rack: rack::Rack,
+    tlp: tlp::Tlp,
+    eifel: eifel_detection::Detection,
+    frto: frto::Frto,
+    dsack: dsack::Detector,
+    /// The state to go back to, for as long as the recovery may turn out to be spurious.
+    saved: Option<eifel_response::Saved>,
+    adaptation: Option<eifel_response::Adaptation>,
 }
 
 impl Recycle for Recovery {
     fn recycle(&mut self) {
-        *self = Self::default();
+        // These two keep their vectors.
+        self.scoreboard.clear();
+        self.dsack.clear();
+        let (scoreboard, dsack) =
+            (std::mem::take(&mut self.scoreboard), std::mem::take(&mut self.dsack));
+        *self = Self { scoreboard, dsack, ..Self::default() };
+    }
+}
+
+impl Recovery {
+    fn is_repairing(&self) -> bool {
+        self.phase != Phase::Open || !self.scoreboard.is_empty()
+    }
+
+    fn is_needed(&self) -> bool {
+        self.is_repairing()
+            || self.dupacks > 0
+            || self.recover.or(self.reduced_at).is_some()
+            || self.held
+            || self.adaptation.is_some()
+            || self.tlp.is_pending()
+            || self.rack.is_pending()
+            || self.dsack.is_watching()
     }
 }
 
 impl Tcb {
-    fn take_recovery(&mut self, env: &mut Env) -> Box<Recovery> {
-        self.flags |= Flags::RECOVERY;
-        self.cold.recovery.take().unwrap_or_else(|| env.recoveries.take())
-    }
-
-    pub(super) fn drop_recovery(&mut self, env: &mut Env) {
-        if self.has(Flags::RECOVERY) {
-            let recovery = self.take_recovery(env);
-            env.recoveries.put(recovery);
-            self.flags -= Flags::RECOVERY;
-        }
-    }
-
-    pub(super) fn recover_on_ack(
+    /// Runs `work` with the recovery record and the sent log attached, and lets go of the record
+    /// afterwards unless it is still needed.
+    fn with_recovery<R>(
         &mut self,
-        segment: &Segment<'_>,
-        is_duplicate: bool,
         env: &mut Env,
-    ) {
-        let mut recovery = self.take_recovery(env);
-        let (mss, acked) = (self.mss(), segment.ack - self.snd_una);
-        if is_duplicate {
-            recovery.dupacks += 1;
-            match recovery.phase {
-                Phase::Open if recovery.dupacks == DUP_THRESH => {
-                    env.counters.count(TcpEvent::FastRetransmit);
-                    self.lower_ssthresh(self.flight_size(), env);
-                    self.cwnd = self.cold.congestion.ssthresh + DUP_THRESH * mss;
-                    self.sent_log(env).mark_lost(0);
-                    (recovery.phase, recovery.recover, recovery.resend_now) =
-                        (Phase::Fast, self.snd_nxt, true);
-                }
-                Phase::Fast => self.cwnd = self.cwnd.saturating_add(mss),
-                _ => {}
-            }
-        } else if acked > 0 {
-            let (echo, mut sent, mut first) =
-                (segment.timestamps.map(|stamps| stamps.echo), None, true);
-            self.sent_log(env).acknowledge(segment.ack, |segment| {
-                if std::mem::take(&mut first) {
-                    sent = segment.sent_for(echo);
-                }
-            });
-            if let Some(sent) = sent {
-                self.rtt.sample(env.clock.stamp().since(sent), 1);
-                self.backoff = 0;
-            }
-            (self.snd_una, self.cold.retries, recovery.dupacks) = (segment.ack, 0, 0);
-            self.trim_queue(env);
-            let is_partial = segment.ack.before(recovery.recover);
-            match recovery.phase {
-                Phase::Fast if is_partial => {
-                    self.cwnd = (self.cwnd.saturating_sub(acked)
-                        + if acked >= mss { mss } else { 0 })
-                    .max(mss);
-                    self.sent_log(env).mark_lost(0);
-                    recovery.resend_now = true;
-                }
-                Phase::Fast => {
-                    self.cwnd = self.cold.congestion.ssthresh.min(self.flight_size().max(mss) + mss)
-                }
-                _ => self.grow_window(acked.min(mss), env),
-            }
-            if !is_partial {
-                recovery.phase = Phase::Open;
-            }
-            self.restart_retransmit_timer(env);
-        }
-        let is_over = recovery.phase == Phase::Open && recovery.dupacks == 0;
-        self.cold.recovery = Some(recovery);
-        if is_over {
-            self.drop_recovery(env);
+        work: impl FnOnce(&mut Self, &mut Recovery, &mut Env) -> R,
+    ) -> R {
+        let mut recovery = self.cold.recovery.take().unwrap_or_else(|| {
+            self.sent_log(env);
+            env.recoveries.take()
+        });
+        let result = work(self, &mut recovery, env);
+        self.flags.set(Flags::REPAIRING, recovery.is_repairing());
+        self.flags.set(Flags::RECOVERY, recovery.is_needed());
+        if recovery.is_needed() {
+            self.cold.recovery = Some(recovery);
+        } else {
+            env.recoveries.put(recovery);
             if self.flight_size() == 0 {
                 self.clear_flight(env);
             }
         }
+        result
     }
 
-    pub(super) fn recover_on_timeout(&mut self, env: &mut Env) {
-        let mut recovery = self.take_recovery(env);
-        env.counters.count(TcpEvent::Timeout);
-        if self.cold.retries == 1 {
-            self.lower_ssthresh(self.flight_size(), env);
+    pub(super) fn drop_recovery(&mut self, env: &mut Env) {
+        if self.has(Flags::RECOVERY) {
+            self.flags -= Flags::RECOVERY | Flags::REPAIRING;
+            self.cold.recovery.take().into_iter().for_each(|recovery| env.recoveries.put(recovery));
         }
-        self.cwnd = self.mss();
-        let log = self.sent_log(env);
-        (0..log.len()).for_each(|at| log.mark_lost(at));
-        *recovery =
-            Recovery { phase: Phase::Timeout, dupacks: 0, recover: self.snd_nxt, resend_now: true };
-        self.cold.recovery = Some(recovery);
-        self.start_timer(Timer::Retransmit, self.rto(env), env);
     }
 
-    pub(super) fn next_in_recovery(&mut self, env: &mut Env) -> Option<SeqRange> {
-        let (flight_size, edge, timestamp) =
-            (self.flight_size(), self.snd_una + self.snd_wnd, self.timestamp(env));
-        self.sent_log(env);
-        let (Flight::Many(log), Some(recovery)) = (&mut self.flight, &mut self.cold.recovery)
-        else {
-            return None;
-        };
-        let room = self.cwnd.saturating_sub(log.pipe(flight_size));
-        let Some(at) = log.next_lost() else { return self.next_new(room, env) };
-        let range = log.get(at)?.range;
-        let len = range.len().min(edge.past(range.start));
-        if len == 0 || (len > room && !recovery.resend_now) {
-            return None;
-        }
-        recovery.resend_now = false;
-        if len < range.len() {
-            log.split(at, len);
-        }
-        log.update(at, |segment| {
-            segment.marks |= Marks::RESENT | Marks::EVER_RESENT;
-            (segment.last_sent, segment.last_timestamp) = (env.clock.stamp(), timestamp);
-        });
-        env.counters.count(TcpEvent::Retransmit);
-        Some(SeqRange::new(range.start, range.start + len))
+    /// RACK needs SACK (RFC 8985 §4).
+    #[inline]
+    pub(super) fn uses_rack(&self, env: &Env) -> bool {
+        env.config(self).loss == LossDetection::Rack && self.has(Flags::SACK)
     }
 }

@@ -1,4 +1,6 @@
-//! Two shards over a seeded, impaired link. `MAAR_SEED=N` replays one run.
+//! A shard and its peer over a seeded, impaired link. `MAAR_SEED=N` replays one run.
+
+mod smol;
 
 use std::time::Duration;
 
@@ -31,6 +33,18 @@ fn random_settings(random: &mut Pcg64Mcg, config: &mut Config) {
     let choices: &[(&str, &[&str])] = &[
         ("sack", &["on", "on", "off"]),
         ("timestamps", &["on", "on", "off"]),
+        ("rtor", &["on", "off"]),
+        ("rrthresh", &["2", "4", "20"]),
+        ("eifel", &["on", "safe", "off"]),
+        ("dsack", &["on", "off"]),
+        ("frto", &["on", "off"]),
+        ("undo-fast", &["on", "off"]),
+        ("loss", &["dupack", "rack"]),
+        ("limited-transmit", &["on", "off"]),
+        ("early-retransmit", &["on", "off"]),
+        ("cc", &["cubic", "newreno"]),
+        ("cwv", &["on", "off"]),
+        ("ecn", &["accept", "on", "off"]),
         ("nagle", &["off", "off", "on"]),
         ("iw", &["1", "4", "10"]),
         ("delack", &["0ms", "40ms", "200ms"]),
@@ -100,7 +114,16 @@ fn random_settings_and_impairments_deliver_every_byte_and_leave_nothing() {
         let mut pair = Pair::new(client, server, &random_impairment(random, seed));
         // Some runs straddle the wrap of the microsecond clock.
         pair.now += Duration::from_micros((seed % 2) * ((1 << 32) - 300_000));
-        assert!(pair.run(2 * HOUR), "stalled");
+        let marking = *[0.0, 0.05].choose(random).unwrap();
+        let mut mark = |_, _, frame: &mut Vec<u8>| {
+            if let Some(seg) =
+                Seg::parse(frame).filter(|seg| seg.ecn != 0 && random.random_bool(marking))
+            {
+                *frame = Seg { ecn: 3, ..seg }.to_frame();
+            }
+            true
+        };
+        pair.run_until(2 * HOUR, &mut mark, |_| false);
         assert_clean(&mut pair.client, connections, reply);
         assert_clean(&mut pair.server, connections, request);
     });
@@ -153,4 +176,23 @@ fn a_clean_path_needs_no_retransmission_and_few_ports_serve_many_connections() {
     for shard in [&mut pair.client, &mut pair.server] {
         assert_eq!(shard.parts().1.counters().events(TcpEvent::Retransmit), 0);
     }
+}
+
+#[test]
+fn smoltcp_as_client_or_server_gets_and_gives_every_byte() {
+    for_seeds(2000, |seed| {
+        let random = &mut Pcg64Mcg::seed_from_u64(seed);
+        let (ours, theirs) = (random_size(random), random_size(random));
+        let (shard, peer) = if seed % 2 == 0 {
+            let shard = random_host(random, 1, Transfer::sending(SERVER.address, ours));
+            (shard, smol::Smol::new(random, SERVER, None, theirs))
+        } else {
+            let shard = random_host(random, 2, Transfer::serving(ours));
+            (shard, smol::Smol::new(random, End::of_host(1, 5000), Some(SERVER), theirs))
+        };
+        let mut pair = Pair::new(shard, peer, &random_impairment(random, seed));
+        assert!(pair.run(2 * HOUR), "stalled");
+        assert_eq!(pair.server.received, ours);
+        assert_clean(&mut pair.client, 1, theirs);
+    });
 }

@@ -1,0 +1,37 @@
+//! `maar sim`: seeded experiments on the real engine, in virtual time.
+
+mod download;
+mod eifel;
+mod rtor;
+
+use anyhow::Result;
+use serde_json::{Value, json};
+
+use crate::cli::{Experiment, SimArgs};
+use crate::failure::refuse;
+use crate::output::{self, Destination};
+use crate::plot::{self, Chart};
+
+/// What an experiment found.
+struct Findings {
+    text: String,
+    results: Value,
+    /// Two to a row, on the same axes.
+    charts: Vec<Chart>,
+}
+
+pub fn run(args: SimArgs) -> Result<()> {
+    let json = Destination::of("--json", args.json.as_deref())?;
+    let svg = Destination::of("--svg", args.svg.as_deref())?;
+    if matches!(svg, Some(Destination::Stdout)) {
+        refuse!("--svg needs a file, since the table goes to standard output");
+    }
+    let (name, findings) = match args.experiment {
+        Experiment::Rtor => ("rtor", rtor::run(args.seed)),
+        Experiment::Eifel => ("eifel", eifel::run(args.seed)),
+    };
+    let document =
+        json!({ "schema": 1, "experiment": name, "seed": args.seed, "results": findings.results });
+    output::publish(&findings.text, json.as_ref(), &document)?;
+    svg.map_or(Ok(()), |svg| svg.write(plot::draw(&findings.charts, 2, true)?.as_bytes()))
+}
