@@ -66,3 +66,21 @@ impl Detection {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_spurious_fast_retransmit_reports_its_duplicate_acks_plus_one() {
+        let mut detection =
+            Detection::start(Trigger::FastRetransmit { dupacks: 3 }, RetransmitTs::OfRetransmit(0));
+        let ack = AcceptableAck {
+            echo: u32::MAX,
+            carries_dsack: false,
+            peer_sends_dsack: false,
+            acknowledges_all: false,
+        };
+        assert_eq!(detection.on_acceptable_ack(ack), Some(Spurious::FastRetransmit(4)));
+    }
+}
