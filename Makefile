@@ -4,7 +4,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 # Network namespaces need root, so the test binaries run as root. Cargo itself does not.
 AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
 
-.PHONY: demo build test lint bench microbench
+.PHONY: demo build test lint bench microbench instructions
 
 demo: build
 	$(TARGET)/release/maar demo
@@ -33,4 +33,8 @@ bench: build
 # ARGS goes to criterion, as in: make microbench ARGS=in-order
 microbench:
 	@scripts/install-packages bench
-	cargo bench --locked -p maar-benches -- $(ARGS)
+	cargo bench --locked -p maar-benches --bench ack --bench parts -- $(ARGS)
+
+instructions:
+	@scripts/install-packages bench
+	cargo run --locked --release -p maar-benches --bin instructions

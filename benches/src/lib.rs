@@ -1,11 +1,13 @@
 //! Per-ACK benchmarks that go through a real shard, from frame bytes to reply.
 //!
-//! To add one, add a [`Case`] to [`cases`].
+//! To add one, add a [`Case`] to [`CASES`]. Criterion and the instruction counts both pick it up.
 
 mod cases;
 mod rig;
+mod smol;
 mod subject;
 
-pub use cases::{Case, cases};
+pub use cases::{CASES, Case, Flight, IN_ORDER, ONE_CONNECTION};
 pub use rig::{Peer, Rig};
+pub use smol::Smoltcp;
 pub use subject::{Maar, Subject};

@@ -10,7 +10,7 @@ use rand::SeedableRng;
 use rand::seq::SliceRandom;
 
 use crate::subject::OWN;
-use crate::{Case, Subject};
+use crate::{Case, Flight, Subject};
 
 /// Segments are small, because their size changes nothing about an ACK and slows the untimed part.
 const MSS: u32 = 100;
@@ -53,7 +53,6 @@ pub struct Rig<S> {
     random: rand_pcg::Pcg64Mcg,
     /// The connection and number of each ACK that is left in this round, last first.
     plan: Vec<(u32, u32)>,
-    has_flight: bool,
 }
 
 /// What the benchmark measures. Callgrind finds it by name.
@@ -63,47 +62,10 @@ fn timed_section(subject: &mut impl Subject, now: Instant, frames: &Rc<[Vec<u8>]
 }
 
 impl<S: Subject> Rig<S> {
-    /// Opens the case's connections.
-    pub fn new(case: &Case, subject: S) -> Self {
+    /// Sets the case up. Its connections are opened by the first round.
+    pub fn new(case: Case, subject: S) -> Self {
         let random = rand_pcg::Pcg64Mcg::seed_from_u64(1);
-        let mut rig = Self {
-            subject,
-            case: case.clone(),
-            peers: Vec::new(),
-            now: Instant::ZERO,
-            random,
-            plan: Vec::new(),
-            has_flight: false,
-        };
-        for number in 0..case.connections as u32 {
-            let address = Ipv4Addr::from_bits(OWN.address.ip().to_bits() + 1 + number / 50_000);
-            let end = End {
-                mac: [2, 0, 0, 0, 0, 2],
-                address: SocketAddrV4::new(address, 10_000 + (number % 50_000) as u16),
-            };
-            let options = Seg {
-                mss: Some(MSS as u16 + 12),
-                window_shift: Some(7),
-                sack_permitted: true,
-                ..Seg::new(end, OWN, 0)
-            };
-            rig.subject.keep_sent(true);
-            rig.feed([Seg { flags: "S".into(), timestamps: Some((1, 0)), ..options }]);
-            let answer = rig
-                .subject
-                .keep_sent(false)
-                .iter()
-                .find_map(|frame| Seg::parse(frame))
-                .expect("a SYN-ACK");
-            let peer = Peer {
-                end,
-                flight: answer.seq.wrapping_add(1),
-                echo: answer.timestamps.expect("timestamps").0,
-            };
-            rig.feed([peer.ack(0)]);
-            rig.peers.push(peer);
-        }
-        rig
+        Self { subject, case, peers: Vec::new(), now: Instant::ZERO, random, plan: Vec::new() }
     }
 
     fn feed(&mut self, segments: impl IntoIterator<Item = Seg>) {
@@ -111,22 +73,53 @@ impl<S: Subject> Rig<S> {
             .receive(self.now, &segments.into_iter().map(|segment| segment.to_frame()).collect());
     }
 
+    fn open(&mut self, number: u32) {
+        let address = Ipv4Addr::from_bits(OWN.address.ip().to_bits() + 1 + number / 50_000);
+        let end = End {
+            mac: [2, 0, 0, 0, 0, 2],
+            address: SocketAddrV4::new(address, 10_000 + (number % 50_000) as u16),
+        };
+        let options = Seg {
+            mss: Some(MSS as u16 + 12),
+            window_shift: Some(7),
+            sack_permitted: true,
+            ..Seg::new(end, OWN, 0)
+        };
+        self.subject.keep_sent(true);
+        self.feed([Seg { flags: "S".into(), timestamps: Some((1, 0)), ..options }]);
+        let answer = self
+            .subject
+            .keep_sent(false)
+            .iter()
+            .find_map(|frame| Seg::parse(frame))
+            .expect("a SYN-ACK");
+        let peer = Peer {
+            end,
+            flight: answer.seq.wrapping_add(1),
+            echo: answer.timestamps.expect("timestamps").0,
+        };
+        self.feed([peer.ack(0)]);
+        self.peers.push(peer);
+    }
+
     fn start_round(&mut self) {
-        let segments = self.case.segments;
-        for first in
-            (0..self.peers.len()).step_by(BATCH).filter(|_| self.has_flight).collect::<Vec<_>>()
-        {
-            let batch = first..self.peers.len().min(first + BATCH);
-            self.feed(
-                self.peers[batch.clone()].iter().map(|peer| peer.ack(segments)).collect::<Vec<_>>(),
-            );
-            self.peers[batch].iter_mut().for_each(|peer| peer.flight = peer.after(segments));
+        let (segments, is_clean) = (self.case.segments, self.case.flight == Flight::Clean);
+        let mut peers = std::mem::take(&mut self.peers);
+        for batch in peers.chunks_mut(BATCH) {
+            let flags = if is_clean { "" } else { "R" };
+            self.feed(batch.iter().map(|peer| Seg { flags: flags.into(), ..peer.ack(segments) }));
+            batch.iter_mut().for_each(|peer| peer.flight = peer.after(segments));
         }
+        if is_clean {
+            self.peers = peers;
+        }
+        (self.peers.len()..self.case.connections).for_each(|number| self.open(number as u32));
         assert_eq!(self.subject.unacknowledged(0), 0, "the subject takes the ACKs");
         (0..self.peers.len())
             .for_each(|connection| self.subject.send(self.now, connection, segments * MSS));
-        self.has_flight = true;
-        self.now += Duration::from_micros(20);
+        self.now +=
+            Duration::from_micros(if self.case.flight == Flight::TimedOut { 250_000 } else { 20 });
+        self.feed([]);
         for number in (1..=self.case.acks).rev() {
             let start = self.plan.len();
             self.plan.extend((0..self.peers.len() as u32).map(|connection| (connection, number)));

@@ -22,15 +22,27 @@ pub trait Subject {
 }
 
 /// Hands over frames where they lie, as a NIC's ring does.
-struct Replay {
-    frames: Rc<[Vec<u8>]>,
-    next: usize,
-    buffer: Vec<u8>,
-    kept: Option<Vec<Vec<u8>>>,
+pub struct Replay {
+    pub frames: Rc<[Vec<u8>]>,
+    pub next: usize,
+    pub buffer: Vec<u8>,
+    pub kept: Option<Vec<Vec<u8>>>,
+}
+
+impl Default for Replay {
+    fn default() -> Self {
+        Self { frames: Rc::default(), next: 0, buffer: vec![0; MAX_FRAME], kept: None }
+    }
+}
+
+impl Replay {
+    pub fn keep_sent(&mut self, keep: bool) -> Vec<Vec<u8>> {
+        std::mem::replace(&mut self.kept, keep.then(Vec::new)).unwrap_or_default()
+    }
 }
 
 #[derive(Default)]
-struct Window(Rc<[Vec<u8>]>, std::ops::Range<usize>);
+pub struct Window(Rc<[Vec<u8>]>, std::ops::Range<usize>);
 
 impl Burst for Window {
     fn frames(&self) -> impl Iterator<Item = &[u8]> {
@@ -77,6 +89,11 @@ impl App for Accepted {
     fn data(&mut self, _: &mut Conn<'_>, (): &mut (), bytes: &[u8]) -> usize {
         bytes.len()
     }
+
+    /// Connections end only all together.
+    fn closed(&mut self, _: &mut Conn<'_>, (): (), _: maar_engine::CloseReason) {
+        self.0.clear();
+    }
 }
 
 /// A shard.
@@ -91,10 +108,9 @@ impl Maar {
         let mut config = Config::new(format!("{}/15", OWN.address.ip()).parse());
         (config.listen, config.tcp) =
             (vec![OWN.address.port()], tcp.parse().expect("the case's settings are valid"));
-        let link =
-            Replay { frames: Rc::default(), next: 0, buffer: vec![0; MAX_FRAME], kept: None };
-        let shard =
-            Shard::new(&config, 1, link, Accepted::default()).expect("the settings are valid");
+
+        let shard = Shard::new(&config, 1, Replay::default(), Accepted::default())
+            .expect("the settings are valid");
         Self { shard, payload: Payload::new(vec![0; 4096]) }
     }
 
@@ -117,7 +133,7 @@ impl Subject for Maar {
     }
 
     fn keep_sent(&mut self, keep: bool) -> Vec<Vec<u8>> {
-        std::mem::replace(&mut self.shard.link().kept, keep.then(Vec::new)).unwrap_or_default()
+        self.shard.link().keep_sent(keep)
     }
 
     fn unacknowledged(&mut self, connection: usize) -> u32 {

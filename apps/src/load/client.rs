@@ -94,6 +94,10 @@ impl Client {
         }
     }
 
+    pub fn completed(&self) -> u64 {
+        self.tally.completed
+    }
+
     #[inline]
     fn has_work(&self, now: Instant) -> bool {
         self.stage == Stage::Running && self.pacer.is_due(now)

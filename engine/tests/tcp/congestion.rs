@@ -37,9 +37,9 @@ fn assert_near(actual: f64, expected: f64) {
 fn cubic_cuts_to_seven_tenths_and_follows_its_curve_through_the_plateau() {
     let mut s = after_loss("", 100);
     s.cwnd(70_000).ssthresh(70_000);
-    // K = ∛(100 × 0.3 / 0.4), and the ACK of round n aims at W_cubic(n × RTT).
+    // K = ∛(100 × 0.3 / 0.4), and the ACK of round n aims at W_cubic((n + 1) × RTT).
     let w_cubic = |t: f64| 0.4 * (t - 75f64.cbrt()).powi(3) + 100.0;
-    assert_near(run(&mut s, 10, 100), w_cubic(1.0));
+    assert_near(run(&mut s, 9, 100), w_cubic(1.0));
     assert_near(run(&mut s, 32, 100), 100.0);
     assert_near(run(&mut s, 38, 100), w_cubic(8.0));
     assert_near(run(after_loss("cc=newreno", 100).ssthresh(50_000), 10, 100), 60.0);
@@ -49,7 +49,7 @@ fn cubic_cuts_to_seven_tenths_and_follows_its_curve_through_the_plateau() {
 fn on_a_short_path_cubic_grows_as_standard_tcp_would() {
     let mut s = after_loss("", 1);
     // W_est = 70 + 3 × 0.3 / 1.7 × t / RTT.
-    assert_near(run(&mut s, 101, 1), 70.0 + 0.9 / 1.7 * 100.0);
+    assert_near(run(&mut s, 100, 1), 70.0 + 0.9 / 1.7 * 100.0);
 }
 
 #[test]
@@ -57,7 +57,7 @@ fn fast_convergence_lowers_the_plateau_when_losses_come_sooner() {
     let mut s = after_loss("limited-transmit=off", 300);
     s.skip(300).sack_each(101_001, 104_001).skip(300).ssthresh(49_000).recv(ack(170_001)).skip(0);
     // W_max = 70 × 1.7 / 2, which is reached after ∛(10.5 / 0.4) = 3 s.
-    assert_near(run(&mut s, 10, 300), 59.5);
+    assert_near(run(&mut s, 9, 300), 59.5);
 }
 
 #[test]

@@ -72,3 +72,11 @@ fn a_single_segment_allows_for_a_delayed_ack_and_a_probe_that_repairs_it_lowers_
         s.write(1000).expect_all(1001..2001).at(600).recv(ack(2001)).ssthresh(ssthresh);
     }
 }
+
+#[test]
+fn new_data_sent_just_before_a_retransmission_does_not_condemn_it() {
+    let mut s = sent(40_000);
+    s.at(100).sack_each(1001, 2001).expect_all(10_001..11_001);
+    s.recv(ack(1).sack(&[(1001, 4001)])).expect_all(1..1001);
+    s.at(200).recv(ack(1).sack(&[(1001, 11_001)])).skip(0).counted(LostRetransmit, 0);
+}

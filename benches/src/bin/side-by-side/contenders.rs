@@ -220,13 +220,21 @@ impl Bench {
         };
         let _server = side(0, "server", "--burst=64").printed("Port statistics");
         let client = side(1, "client", "--burst=256 --tx-first").printed("Port statistics");
-        std::thread::sleep(Duration::from_millis(self.seconds * 1000 + 1200));
-        let text = String::from_utf8_lossy(&client.stdout()).into_owned();
         let figure = |line: &str| {
             line.trim().strip_prefix("Rx-pps:")?.split_whitespace().next()?.parse::<f64>().ok()
         };
-        let rates: Vec<f64> = text.lines().filter_map(figure).skip(2).collect();
-        assert!(rates.iter().any(|&rate| rate > 0.0), "testpmd forwarded nothing: {text}");
+        // The first figure is from before any packet.
+        let rates = || {
+            String::from_utf8_lossy(&client.stdout())
+                .lines()
+                .filter_map(figure)
+                .skip(1)
+                .collect::<Vec<_>>()
+        };
+        std::thread::sleep(Duration::from_secs(self.seconds));
+        testbed::wait_until("testpmd prints its rate", || !rates().is_empty());
+        let rates = rates();
+        assert!(rates.iter().any(|&rate| rate > 0.0), "testpmd forwarded nothing");
         rates.iter().sum::<f64>() / rates.len() as f64
     }
 }

@@ -54,15 +54,20 @@ impl Cubic {
         self.epoch.0 = self.epoch.0.wrapping_add(unused.min(now.since(self.epoch)));
     }
 
-    /// The bytes that an ACK for `acked` adds to the window in congestion avoidance.
-    pub(super) fn increase(&mut self, window: Window, acked: u32, rtt: Micros, now: Stamp) -> u32 {
-        let (cwnd, mss) = (f64::from(window.cwnd), f64::from(window.mss));
+    /// Congestion avoidance begins, unless it has.
+    pub(super) fn begin(&mut self, window: Window, now: Stamp) {
         if !self.has_begun {
             self.w_max = self.w_max.max(window.cwnd);
             // RFC 8312 (Eq. 2).
-            let k = (f64::from(self.w_max - window.cwnd) / mss / C).cbrt();
+            let k = (f64::from(self.w_max - window.cwnd) / f64::from(window.mss) / C).cbrt();
             (self.epoch, self.k_millis, self.has_begun) = (now, (k * 1e3).round() as u16, true);
         }
+    }
+
+    /// The bytes that an ACK for `acked` adds to the window in congestion avoidance.
+    pub(super) fn increase(&mut self, window: Window, acked: u32, rtt: Micros, now: Stamp) -> u32 {
+        let (cwnd, mss) = (f64::from(window.cwnd), f64::from(window.mss));
+        self.begin(window, now);
         let (t, rtt) = (f64::from(now.since(self.epoch)) / 1e6, f64::from(rtt) / 1e6);
         // RFC 8312 (Eq. 1) and (Eq. 4).
         let w_cubic =

@@ -54,6 +54,14 @@ impl Tcb {
         self.cwnd = (cwnd + increase).min(MAX_CWND);
     }
 
+    /// A fast recovery has ended. CUBIC's clock starts here and not at the next ACK, which would
+    /// cost every cycle a round trip's growth.
+    pub(super) fn begin_avoidance(&mut self, env: &Env) {
+        let ssthresh = self.cold.congestion.ssthresh;
+        let window = cubic::Window { cwnd: ssthresh, ssthresh, mss: self.mss() };
+        self.cold.congestion.cubic.begin(window, env.clock.stamp());
+    }
+
     /// Lowers ssthresh for a congestion event that finds `flight_size` bytes outstanding. Returns
     /// the lowered window, before the two segments that ssthresh keeps at least.
     pub(super) fn lower_ssthresh(&mut self, flight_size: u32, env: &Env) -> u32 {

@@ -166,6 +166,9 @@ impl Tcb {
             Phase::Open => {}
         }
         if !is_partial && recovery.phase != Phase::Open {
+            if recovery.phase == Phase::Fast {
+                self.begin_avoidance(env);
+            }
             (recovery.phase, recovery.resend_now) = (Phase::Open, false);
             self.cold.reorder_window.on_recovery_end();
         }
@@ -219,9 +222,10 @@ impl Tcb {
                 is_judged(segment) || is_lost((segment.first_sent, segment.range.end))
             });
             (0..count).for_each(|_| env.counters.count(TcpEvent::RackLoss));
-            recovery.scoreboard.judge_retransmissions(log, |_, segment| {
-                is_lost((segment.last_sent, segment.range.end))
-            })
+            // A tie in time is broken by what had been sent by then, not by the segment's own place.
+            recovery
+                .scoreboard
+                .judge_retransmissions(log, |resent| is_lost((resent.at, resent.snd_nxt)))
         } else {
             if let Some(limit) = recovery.scoreboard.lost_below(mss) {
                 recovery

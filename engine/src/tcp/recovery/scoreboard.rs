@@ -142,15 +142,15 @@ impl Scoreboard {
     pub fn judge_retransmissions(
         &mut self,
         log: &mut SentLog,
-        mut is_lost: impl FnMut(&Resent, &Sent) -> bool,
+        mut is_lost: impl FnMut(&Resent) -> bool,
     ) -> Option<Resent> {
         let mut last = None;
         while let Some(&resent) = self.resent.front() {
             let at = log.position(resent.start);
             let is_current =
-                |segment: &&Sent| segment.is(Marks::RESENT) && segment.last_sent == resent.at;
-            if let Some(segment) = log.get(at).filter(is_current) {
-                if !is_lost(&resent, segment) {
+                |segment: &Sent| segment.is(Marks::RESENT) && segment.last_sent == resent.at;
+            if log.get(at).is_some_and(is_current) {
+                if !is_lost(&resent) {
                     break;
                 }
                 log.mark_lost(at);
@@ -165,7 +165,7 @@ impl Scoreboard {
     /// would wait for the timer.
     pub fn overtaken_retransmissions(&mut self, log: &mut SentLog) -> Option<Resent> {
         let highest = self.highest()?;
-        self.judge_retransmissions(log, |resent, _| highest.after(resent.snd_nxt))
+        self.judge_retransmissions(log, |resent| highest.after(resent.snd_nxt))
     }
 
     /// RFC 6675 §5 (4.3): the first retransmission ends at `end`.
