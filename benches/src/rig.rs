@@ -143,6 +143,8 @@ impl<S: Subject> Rig<S> {
             let start = std::time::Instant::now();
             timed_section(&mut self.subject, self.now, &frames);
             total += start.elapsed();
+            // The subject lets go of the frames here, so that freeing them is not timed.
+            self.feed([]);
             done += frames.len() as u64;
         }
         (done, total)

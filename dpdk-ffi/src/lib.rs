@@ -13,5 +13,5 @@ mod port;
 pub use eal::{Eal, RegisteredThread};
 pub use error::Error;
 pub use mbuf::{Mbuf, Mempool};
-pub use memory::hugepages_available;
+pub use memory::{hugepages_available, prefer_hugepages};
 pub use port::{Port, PortConfig, PortId, PortStats, RxQueue, TxQueue};

@@ -114,7 +114,13 @@ impl Conn<'_> {
         SocketAddr::new(self.paths[self.tcb.path].addresses.remote_ip(), self.tcb.ports.remote())
     }
 
-    /// The protocol's state.
+    /// Where the connection is in its life.
+    #[inline]
+    pub fn state(&self) -> State {
+        self.tcb.state
+    }
+
+    /// The protocol's variables.
     pub fn info(&self) -> TcpInfo {
         self.tcb.info(self.env)
     }

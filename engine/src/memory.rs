@@ -7,6 +7,9 @@ pub(crate) fn reserved<T>(mut capacity: usize) -> Vec<T> {
     while items.try_reserve_exact(capacity).is_err() {
         capacity /= 2;
     }
+    // Millions of connections in random order would otherwise miss the TLB on every packet.
+    #[cfg(feature = "dpdk")]
+    dpdk_ffi::prefer_hugepages(items.spare_capacity_mut());
     items
 }
 
@@ -33,7 +36,7 @@ impl<T: Recycle> Pool<T> {
         self.spare.pop().unwrap_or_default()
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn put(&mut self, mut record: Box<T>) {
         self.lent -= 1;
         if self.spare.len() < Self::MAX_SPARE {

@@ -24,6 +24,9 @@ pub struct WorkloadArgs {
     /// Close a connection after this many requests; 1 measures connections a second [default: unlimited]
     #[arg(long, value_name = "N", value_parser = values::count)]
     pub requests_per_connection: Option<u64>,
+    /// Wait this long on a connection between a response and the next request
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    pub think_time: Option<Duration>,
     /// Give a request up after this long [default: 10s]
     #[arg(long, value_name = "TIME", value_parser = values::positive_duration)]
     pub timeout: Option<Duration>,

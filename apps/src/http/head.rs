@@ -26,8 +26,19 @@ struct Fields {
 /// Whether `text` is `name` in any letter case. `name` has only lower-case letters, digits and hyphens.
 #[inline(always)]
 fn is<const N: usize>(text: &[u8], name: &[u8; N]) -> bool {
-    <&[u8; N]>::try_from(text)
-        .is_ok_and(|text| text.iter().zip(name).fold(true, |same, (a, b)| same & (a | 0x20 == *b)))
+    <&[u8; N]>::try_from(text).is_ok_and(|text| {
+        // Eight bytes at a time; the last word overlaps the one before.
+        let word = |bytes: &[u8]| {
+            bytes.iter().rev().take(8).fold(0, |word, &byte| word << 8 | u64::from(byte))
+        };
+        let same = |at: std::ops::Range<usize>| {
+            word(&text[at.clone()]) | word(&[0x20; N][at.clone()]) == word(&name[at])
+        };
+        (0..N.div_ceil(8)).all(|part| {
+            let end = N.min(8 * part + 8);
+            same(end.saturating_sub(8)..end)
+        })
+    })
 }
 
 fn items(list: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
@@ -36,12 +47,14 @@ fn items(list: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
 
 #[inline]
 fn decimal(digits: &[u8]) -> Option<u64> {
-    let valid = (1..=19).contains(&digits.len()) && digits.iter().all(u8::is_ascii_digit);
-    valid.then(|| digits.iter().fold(0, |number, digit| number * 10 + u64::from(digit - b'0')))
+    let add = |number: u64, digit: &u8| {
+        digit.is_ascii_digit().then(|| number * 10 + u64::from(digit - b'0'))
+    };
+    (1..=19).contains(&digits.len()).then(|| digits.iter().try_fold(0, add))?
 }
 
 impl Fields {
-    #[inline]
+    #[inline(always)]
     fn read(headers: &[Header<'_>]) -> Result<Self, Error> {
         let mut fields = Self::default();
         for &Header { name, value } in headers {
@@ -95,7 +108,7 @@ pub struct ResponseHead {
 }
 
 impl ResponseHead {
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: &[u8], answers_head: bool) -> Parsed<Self> {
         let mut headers = [const { MaybeUninit::uninit() }; MAX_FIELDS];
         let mut response = httparse::Response::new(&mut []);
@@ -143,7 +156,7 @@ pub struct RequestHead<T> {
 }
 
 impl<T> RequestHead<T> {
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: &[u8], route: impl FnOnce(&str) -> T) -> Parsed<Self> {
         let mut headers = [const { MaybeUninit::uninit() }; MAX_FIELDS];
         let mut request = httparse::Request::new(&mut []);

@@ -36,6 +36,7 @@ pub struct Client {
     request: [Payload; 2],
     requests_per_connection: u32,
     timeout: Duration,
+    think_time: Duration,
     connection_limit: u64,
     pacer: Pacer,
     stage: Stage,
@@ -53,7 +54,6 @@ pub struct Client {
     idle: VecDeque<ConnId>,
     /// When the requests that have to be sent again were due.
     retries: VecDeque<Instant>,
-    reader: Reader,
     readers: Pool<Reader>,
     tally: Tally,
     latencies: Latencies,
@@ -76,6 +76,7 @@ impl Client {
             request: [false, true].map(|is_last| Payload::new(plan.request(is_last))),
             requests_per_connection: plan.requests_per_connection.unwrap_or(0),
             timeout: plan.timeout,
+            think_time: plan.think_time,
             connection_limit,
             pacer,
             stage: Stage::Waiting,
@@ -87,7 +88,6 @@ impl Client {
             unblocked: Instant::ZERO,
             idle: VecDeque::with_capacity(to_preopen as usize),
             retries: VecDeque::new(),
-            reader: Reader::default(),
             readers: Pool::default(),
             tally: Tally::default(),
             latencies: Latencies::default(),
@@ -131,7 +131,10 @@ impl Client {
             self.start_request(conn, session);
         } else {
             conn.cancel_timer();
-            self.idle.push_back(conn.id());
+            // Once all requests are started, the queue would only take memory.
+            if self.pacer.left() > 0 {
+                self.idle.push_back(conn.id());
+            }
         }
     }
 
@@ -180,22 +183,56 @@ impl Client {
         &mut self,
         conn: &mut Conn<'_>,
         session: &mut Session,
-        head: ResponseHead,
+        (status, persists): (u16, bool),
         first_byte: Instant,
     ) {
         let now = conn.now();
         session.has_request = false;
-        self.tally.complete(head.status);
+        self.tally.complete(status);
         self.latencies.request.record(nanos(session.due, now));
         self.latencies.first_byte.record(nanos(session.due, first_byte));
         self.ended = now;
-        let is_reusable = head.persists && conn.info().state == State::Established;
+        let is_reusable = persists && conn.state() == State::Established;
         if is_reusable && session.requests != self.requests_per_connection {
-            self.carry_on(conn, session);
+            if self.think_time.is_zero() {
+                self.carry_on(conn, session);
+            } else {
+                session.phase = Phase::Thinking;
+                conn.set_timer(now + self.think_time);
+            }
         } else {
             // Whoever closes first is left with TIME-WAIT, and our ports are the scarce ones.
             session.phase = Phase::Lingering;
             conn.set_timer(now + GRACE);
+        }
+    }
+
+    #[inline(never)]
+    fn read_part(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) {
+        let reader = session.reader.get_or_insert_with(|| {
+            let mut reader = self.readers.take();
+            reader.first_byte = conn.now();
+            reader
+        });
+        let (mut rest, first_byte) = (bytes, reader.first_byte);
+        match reader.feed(&mut rest, |content| self.tally.body_rx += content.len() as u64) {
+            Ok(Some(head)) => {
+                self.put_back(session.reader.take());
+                self.complete(
+                    conn,
+                    session,
+                    (head.status, head.persists && rest.is_empty()),
+                    first_byte,
+                );
+            }
+            Ok(None) => {
+                self.ended = conn.now();
+                // A server that uses Nagle's algorithm holds the rest back until this is acknowledged.
+                if bytes.len() < 1000 {
+                    conn.acknowledge();
+                }
+            }
+            Err(error) => self.give_up(conn, session, error.into()),
         }
     }
 
@@ -332,38 +369,16 @@ impl App for Client {
             conn.abort();
             return bytes.len();
         }
-        let reader = session.reader.as_deref_mut().unwrap_or_else(|| {
-            self.reader.first_byte = conn.now();
-            &mut self.reader
-        });
-        let (mut rest, first_byte) = (bytes, reader.first_byte);
-        match reader.feed(&mut rest, |content| self.tally.body_rx += content.len() as u64) {
-            Ok(Some(head)) => {
-                self.put_back(session.reader.take());
-                self.complete(
-                    conn,
-                    session,
-                    ResponseHead { persists: head.persists && rest.is_empty(), ..head },
-                    first_byte,
-                );
-            }
-            Ok(None) => {
-                if session.reader.is_none() {
-                    std::mem::swap(
-                        &mut **session.reader.insert(self.readers.take()),
-                        &mut self.reader,
-                    );
-                }
-                self.ended = conn.now();
-                // A server that uses Nagle's algorithm holds the rest back until this is acknowledged.
-                if bytes.len() < 1000 {
-                    conn.acknowledge();
-                }
-            }
-            Err(error) => {
-                self.reader.clear();
-                self.give_up(conn, session, error.into());
-            }
+        // Most responses arrive whole, and need no reader.
+        if session.reader.is_none()
+            && let Ok(Some((head, len))) = ResponseHead::parse(bytes, false)
+            && head.body == Body::Length((bytes.len() - len) as u64)
+            && !head.is_interim()
+        {
+            self.tally.body_rx += (bytes.len() - len) as u64;
+            self.complete(conn, session, (head.status, head.persists), conn.now());
+        } else {
+            self.read_part(conn, session, bytes);
         }
         bytes.len()
     }
@@ -374,7 +389,7 @@ impl App for Client {
                 Some(&Reader { head: Some(head), first_byte, .. })
                     if head.body == Body::UntilClose =>
                 {
-                    self.complete(conn, session, head, first_byte);
+                    self.complete(conn, session, (head.status, false), first_byte);
                 }
                 // RFC 9112 §9.3.1: the server closed an idle connection while the request was on its way.
                 None if session.requests > 1 => {
@@ -385,14 +400,17 @@ impl App for Client {
                 _ => self.fail(session, Cause::Truncated, conn.now()),
             }
         }
-        if session.phase == Phase::Open {
+        if matches!(session.phase, Phase::Open | Phase::Thinking) {
             conn.set_timer(conn.now() + self.timeout);
         }
         Self::close(conn, session);
     }
 
     fn timer(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
-        if session.phase == Phase::Lingering {
+        if session.phase == Phase::Thinking {
+            session.phase = Phase::Open;
+            self.carry_on(conn, session);
+        } else if session.phase == Phase::Lingering {
             Self::close(conn, session);
             conn.set_timer(conn.now() + GRACE);
         } else {

@@ -20,6 +20,7 @@ pub struct Plan {
     pub requests: Option<u64>,
     pub requests_per_connection: Option<u32>,
     pub timeout: Duration,
+    pub think_time: Duration,
 }
 
 impl Plan {
@@ -45,6 +46,7 @@ impl Plan {
                 .requests_per_connection
                 .and_then(|limit| limit.try_into().ok()),
             timeout: args.timeout.unwrap_or(ten_seconds),
+            think_time: args.think_time.unwrap_or_default(),
         })
     }
 

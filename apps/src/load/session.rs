@@ -9,6 +9,8 @@ pub enum Phase {
     #[default]
     Connecting,
     Open,
+    /// It waits before its next request.
+    Thinking,
     /// It takes no more requests, and waits for the server to close first.
     Lingering,
     Closing,

@@ -125,10 +125,11 @@ impl<A: App + 'static> Endpoint<A> {
         let seed =
             random_seed().map_err(|error| Error::System(format!("no random numbers: {error}")))?;
         let (gate, listens) = (Arc::new(Gate::default()), !config.listen.is_empty());
-        let (id, relay) = device.open(runtime, listens, &gate)?;
+        let (id, mut relay) = device.open(runtime, listens, &gate)?;
         let (port, rx, tx) = Port::start(runtime.eal, id, device.port_config(config.mtu))
             .map_err(|error| device.failure(&error))?;
         let link = DpdkLink::new(port.mac().map_err(|error| device.failure(&error))?, rx, tx);
+        relay.iter_mut().for_each(Relay::admit);
         let origin = std::time::Instant::now();
         let (writer, records) = capture.map(|file| Writer::start(file, SystemTime::now())).unzip();
         while !listens && !port.is_up() {

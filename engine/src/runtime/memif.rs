@@ -15,6 +15,7 @@ use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 use std::thread::{JoinHandle, sleep};
 use std::time::{Duration, Instant};
 
+use crossbeam::channel::{Sender, bounded};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, Result};
 use rustix::net::{
@@ -63,6 +64,8 @@ impl Gate {
 pub(super) struct Relay {
     /// The abstract socket that the driver is to use.
     pub inner_name: String,
+    /// A server accepts nobody until this is dropped.
+    not_ready: Option<Sender<()>>,
     stop: UnixStream,
     thread: Option<JoinHandle<()>>,
     file: Option<String>,
@@ -86,6 +89,11 @@ impl Relay {
         })
     }
 
+    /// The port has started, so the driver can take a client.
+    pub fn admit(&mut self) {
+        self.not_ready = None;
+    }
+
     /// Whether a client's conversation with its server is over.
     pub fn has_ended(&self) -> bool {
         self.thread.as_ref().is_none_or(JoinHandle::is_finished)
@@ -100,6 +108,7 @@ impl Relay {
         };
         let (stop, stopped) = UnixStream::pair().map_err(|_| Errno::MFILE)?;
         let stopped = OwnedFd::from(stopped);
+        let (not_ready, ready) = bounded::<()>(0);
         let thread = if listens {
             let is_socket =
                 std::fs::metadata(socket).is_ok_and(|file| file.file_type().is_socket());
@@ -109,6 +118,7 @@ impl Relay {
             }
             let listener = listen(&outer)?;
             std::thread::spawn(move || {
+                ready.iter().for_each(drop);
                 while let Some(peer) = accept(&listener, &stopped) {
                     if let Ok(driver) = connect(&inner) {
                         carry(&peer, &driver, &listener, &stopped, &gate);
@@ -124,12 +134,13 @@ impl Relay {
             })
         };
         let file = (listens && !socket.starts_with('@')).then(|| socket.to_owned());
-        Ok(Self { inner_name, stop, thread: Some(thread), file })
+        Ok(Self { inner_name, not_ready: Some(not_ready), stop, thread: Some(thread), file })
     }
 }
 
 impl Drop for Relay {
     fn drop(&mut self) {
+        self.admit();
         // Each of these fails only if there is nothing left to undo.
         let _ = self.stop.shutdown(std::net::Shutdown::Both);
         let _ = self.thread.take().map(JoinHandle::join);

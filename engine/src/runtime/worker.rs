@@ -48,8 +48,11 @@ impl<A: App> Worker<'_, A> {
             let attend_at = now + ATTENTION;
             while now < attend_at {
                 let worked = shard.poll(now);
-                if !worked && self.stats.shared {
-                    std::thread::yield_now();
+                match (worked, self.stats.shared) {
+                    (true, _) => {}
+                    (false, true) => std::thread::yield_now(),
+                    // This leaves the core to a sibling hyperthread, and the ring's lines to its writer.
+                    (false, false) => (0..4).for_each(|_| std::hint::spin_loop()),
                 }
                 let before = std::mem::replace(&mut now, clock());
                 busy_nanos += if worked { now.as_nanos() - before.as_nanos() } else { 0 };

@@ -88,7 +88,7 @@ impl<S: Default> Context<'_, S> {
             let flow = stack.flow(addresses.key(), Ports::new(source.port, peer.port()));
             let index = match stack.find(flow) {
                 Some(index) if stack.tcbs[index as usize].may_be_replaced() => {
-                    stack.reopen(index, flow);
+                    stack.reopen(index);
                     index
                 }
                 Some(_) => continue,

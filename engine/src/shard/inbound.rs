@@ -1,86 +1,134 @@
 //! A burst of received frames, taken in stages so that memory is fetched before it is needed.
 
-use arrayvec::ArrayVec;
-
 use super::Core;
-use super::stack::Flow;
 use crate::link::BURST;
 use crate::tcp::{Flags, Verdict};
 use crate::wire::Control;
 use crate::wire::parse::{Envelope, Packet, Segment, parse};
+use crate::wire::usual::{parse_usual, peek_flow};
 use crate::{App, Burst, DropReason, Link, cpu};
 
-struct Arrival<'a> {
-    envelope: Envelope<'a>,
-    segment: Segment<'a>,
-    hash: u32,
-    /// The slot that the table suggested. An earlier segment of the burst may change its contents.
-    slot: u32,
-}
+/// With fewer connections than this, they are all in cache, and prefetching would only cost.
+const CACHED_CONNECTIONS: usize = 2048;
 
 impl<L: Link, A: App> Core<L, A> {
     /// Handles a burst, and returns how many frames it had.
-    #[inline]
+    #[inline(never)]
     pub(super) fn receive(&mut self, burst: &L::Burst) -> usize {
-        let mut arrivals = ArrayVec::<Arrival<'_>, BURST>::new();
-        let (mut frames, mut bytes, summer) = (0, 0, self.stack.env.summer);
-        for frame in burst.frames() {
-            (frames, bytes) = (frames + 1, bytes + frame.len());
-            match parse(frame, summer) {
-                Ok(Packet::Tcp(envelope, segment)) => {
-                    let hash = self.stack.flow(envelope.addresses().key(), segment.ports).hash;
-                    self.stack.table.prefetch(hash);
-                    arrivals.push(Arrival { envelope, segment, hash, slot: u32::MAX });
-                }
-                Ok(Packet::Arp(arp)) => self.on_arp(arp),
-                Ok(Packet::Icmp(envelope, message)) => self.on_icmp(envelope, message),
-                Err(reason) => self.stack.env.counters.count_drop(reason),
+        let mut slots = [0; BURST];
+        let frames = self.look_ahead(burst, &mut slots);
+        let mut bytes = 0;
+        for (frame, &slot) in burst.frames().zip(&slots) {
+            bytes += frame.len();
+            let predicted = parse_usual(
+                frame,
+                self.stack.env.summer,
+                #[inline(always)]
+                |addresses, segment| self.on_predictable(slot, addresses, segment),
+            );
+            if predicted != Some(true) {
+                self.on_frame(frame, slot);
             }
         }
         self.stack.env.counters.rx_packets += frames as u64;
         self.stack.env.counters.rx_bytes += bytes as u64;
-
-        for arrival in &mut arrivals {
-            if let Some(slot) = self.stack.table.find(arrival.hash, |_| true) {
-                arrival.slot = slot;
-                self.stack.tcbs[slot as usize].prefetch();
-                if !arrival.segment.payload.is_empty() {
-                    cpu::prefetch(&self.stack.states[slot as usize]);
-                }
-            }
-        }
-        for arrival in &arrivals {
-            self.on_segment(arrival);
-        }
         frames
     }
 
+    /// Guesses each frame's slot, and has what it will need loaded, one dependent step at a time
+    /// for the whole burst. An earlier frame may change a slot, so a guess is checked before use.
     #[inline(always)]
-    fn on_segment(&mut self, arrival: &Arrival<'_>) {
-        let Arrival { envelope, ref segment, hash, slot } = *arrival;
-        let flow = Flow { addresses: envelope.addresses().key(), ports: segment.ports, hash };
-        let stack = &mut self.stack;
-        if !(stack.holds(slot, flow) && stack.tcbs[slot as usize].predict(segment, &mut stack.env))
-        {
-            return self.on_unpredicted(envelope, segment, flow);
+    fn look_ahead(&self, burst: &L::Burst, slots: &mut [u32; BURST]) -> usize {
+        let (stack, mut count) = (&self.stack, 0);
+        let hash = |frame| {
+            let (addresses, ports) = peek_flow(frame);
+            stack.flow(addresses, ports).hash
+        };
+        let guess = |hash| stack.table.guess(hash);
+        if stack.tcbs.len() < CACHED_CONNECTIONS {
+            for (frame, slot) in burst.frames().zip(slots) {
+                (*slot, count) = (guess(hash(frame)), count + 1);
+            }
+            return count;
         }
-        if !segment.payload.is_empty() {
-            self.deliver(slot, segment.payload);
-            if self.stack.tcbs[slot as usize].ack_is_overdue() {
-                return self.serve_in_turn(slot);
+        for (frame, slot) in burst.frames().zip(&mut *slots) {
+            (*slot, count) = (hash(frame), count + 1);
+            stack.table.prefetch(*slot);
+        }
+        let slots = &mut slots[..count];
+        for slot in &mut *slots {
+            *slot = guess(*slot);
+            if let Some((tcb, state)) =
+                stack.tcbs.get(*slot as usize).zip(stack.states.get(*slot as usize))
+            {
+                tcb.prefetch();
+                cpu::prefetch(state);
             }
         }
+        let tcbs = || slots.iter().filter_map(|&slot| stack.tcbs.get(slot as usize));
+        if tcbs().fold(false, |any, tcb| tcb.prefetch_log() | any) {
+            tcbs().for_each(|tcb| tcb.prefetch_oldest_segment());
+        }
+        count
+    }
+
+    /// Handles the segment if it is for the connection in `slot`, and is the one that it expects.
+    #[inline(always)]
+    fn on_predictable(&mut self, slot: u32, addresses: u64, segment: &Segment<'_>) -> bool {
+        let stack = &mut self.stack;
+        let Some(tcb) = stack.tcbs.get_mut(slot as usize) else { return false };
+        // Only a live connection is in a state that can be predicted.
+        if tcb.ports != segment.ports
+            || stack.paths[tcb.path].key != addresses
+            || !tcb.predict(segment, &mut stack.env)
+        {
+            return false;
+        }
         // The reply waits for the end of the burst, so that it can answer all that came in it.
-        if self.stack.tcbs[slot as usize].needs_service() {
+        if !segment.payload.is_empty() {
+            self.on_predicted_text(slot, segment.payload);
+        } else if tcb.needs_service() {
+            stack.enqueue(slot);
+        }
+        true
+    }
+
+    #[inline(never)]
+    fn on_predicted_text(&mut self, slot: u32, text: &[u8]) {
+        self.deliver(slot, text);
+        let tcb = &self.stack.tcbs[slot as usize];
+        if tcb.ack_is_overdue() {
+            self.serve_in_turn(slot);
+        } else if tcb.needs_service() {
             self.stack.enqueue(slot);
         }
     }
 
     #[inline(never)]
-    fn on_unpredicted(&mut self, envelope: Envelope<'_>, segment: &Segment<'_>, flow: Flow) {
-        let Some(index) = self.stack.find(flow) else {
-            return self.on_stranger(envelope, segment, flow);
-        };
+    fn on_frame(&mut self, frame: &[u8], slot: u32) {
+        match parse(frame, self.stack.env.summer) {
+            Ok(Packet::Tcp(envelope, segment)) => {
+                let addresses = envelope.addresses().key();
+                let is_guessed = self.stack.holds(slot, addresses, segment.ports);
+                let found = if is_guessed {
+                    Some(slot)
+                } else {
+                    self.stack.find(self.stack.flow(addresses, segment.ports))
+                };
+                match found {
+                    Some(index) if self.on_predictable(index, addresses, &segment) => {}
+                    Some(index) => self.on_unpredicted(index, envelope, &segment),
+                    None => self.on_stranger(envelope, &segment),
+                }
+            }
+            Ok(Packet::Arp(arp)) => self.on_arp(arp),
+            Ok(Packet::Icmp(envelope, message)) => self.on_icmp(envelope, message),
+            Err(reason) => self.stack.env.counters.count_drop(reason),
+        }
+    }
+
+    #[inline(always)]
+    fn on_unpredicted(&mut self, index: u32, envelope: Envelope<'_>, segment: &Segment<'_>) {
         match self.stack.tcbs[index as usize].input(segment, &mut self.stack.env) {
             Verdict::Accept { connected, text } => {
                 if connected {
@@ -98,7 +146,7 @@ impl<L: Link, A: App> Core<L, A> {
                 self.refuse(envelope, segment, DropReason::NoConnection);
             }
             Verdict::Reopen => {
-                self.stack.reopen(index, flow);
+                self.stack.reopen(index);
                 self.accept(index, envelope, segment);
             }
         }
@@ -107,7 +155,7 @@ impl<L: Link, A: App> Core<L, A> {
     }
 
     /// A segment that belongs to no connection (RFC 9293 §3.10.7.1 and §3.10.7.2).
-    fn on_stranger(&mut self, envelope: Envelope<'_>, segment: &Segment<'_>, flow: Flow) {
+    fn on_stranger(&mut self, envelope: Envelope<'_>, segment: &Segment<'_>) {
         let addresses = envelope.addresses();
         if let Err(reason) = self.check_envelope(envelope) {
             return self.stack.env.counters.count_drop(reason);
@@ -124,7 +172,7 @@ impl<L: Link, A: App> Core<L, A> {
             return self.stack.env.counters.count_drop(DropReason::TableFull);
         }
         let path = self.stack.paths.acquire(addresses, addresses.remote);
-        let index = self.stack.open(flow, path);
+        let index = self.stack.open(self.stack.flow(addresses.key(), segment.ports), path);
         self.accept(index, envelope, segment);
         self.serve_in_turn(index);
     }

@@ -59,7 +59,7 @@ impl<L: Link, A: App> Core<L, A> {
             && !tcb.has(Flags::OWNED | Flags::SEND_RST)
         {
             stack.release(index);
-        } else if tcb.has(Flags::REARM)
+        } else if tcb.has(Flags::REARM | Flags::REARM_FOR_ACK)
             && let Some(deadline) = tcb.rearm()
         {
             stack.wheel.start(index, stack.env.clock.widen(deadline));

@@ -81,19 +81,17 @@ impl<S: Default> Stack<S> {
         Flow { addresses, ports, hash: self.hasher.hash(addresses, ports) }
     }
 
-    /// Whether the slot holds the connection of `flow`.
+    /// Whether the slot holds the connection with this four-tuple.
     #[inline(always)]
-    pub fn holds(&self, index: u32, flow: Flow) -> bool {
+    pub fn holds(&self, index: u32, addresses: u64, ports: Ports) -> bool {
         self.tcbs.get(index as usize).is_some_and(|tcb| {
-            tcb.ports == flow.ports
-                && tcb.has(Flags::LIVE)
-                && self.paths[tcb.path].key == flow.addresses
+            tcb.ports == ports && tcb.has(Flags::LIVE) && self.paths[tcb.path].key == addresses
         })
     }
 
     #[inline]
     pub fn find(&self, flow: Flow) -> Option<u32> {
-        self.table.find(flow.hash, |index| self.holds(index, flow))
+        self.table.find(flow.hash, |index| self.holds(index, flow.addresses, flow.ports))
     }
 
     /// The slot of a connection that the application still has.
@@ -103,10 +101,10 @@ impl<S: Default> Stack<S> {
         (tcb.has(Flags::OWNED) && tcb.generation() == id.generation).then_some(id.index)
     }
 
-    fn origin(&self, flow: Flow) -> Origin {
+    fn origin(&self, addresses: u64, ports: Ports) -> Origin {
         let mut hasher = self.secret;
-        hasher.write_u64(flow.addresses);
-        hasher.write_u32(flow.ports.0);
+        hasher.write_u64(addresses);
+        hasher.write_u32(ports.0);
         Origin::new(hasher.finish(), &self.env)
     }
 
@@ -117,18 +115,19 @@ impl<S: Default> Stack<S> {
             self.states.push(S::default());
             self.tcbs.len() as u32 - 1
         });
-        let origin = self.origin(flow);
+        let origin = self.origin(flow.addresses, flow.ports);
         self.tcbs[index as usize].open(path, flow.ports, origin);
         self.table.insert(flow.hash, index);
         index
     }
 
     /// Opens a connection in the place of the one in TIME-WAIT that has the same four-tuple.
-    pub fn reopen(&mut self, index: u32, flow: Flow) {
-        let origin = self.origin(flow);
+    pub fn reopen(&mut self, index: u32) {
+        let tcb = &self.tcbs[index as usize];
+        let origin = self.origin(self.paths[tcb.path].key, tcb.ports);
         let tcb = &mut self.tcbs[index as usize];
         let origin = tcb.make_way(origin, &mut self.env);
-        tcb.open(tcb.path, flow.ports, origin);
+        tcb.open(tcb.path, tcb.ports, origin);
     }
 
     pub fn release(&mut self, index: u32) {

@@ -69,6 +69,17 @@ impl Table {
         cpu::prefetch(&self.buckets[self.wrap(hash as usize)]);
     }
 
+    /// The first slot under `hash`, or `u32::MAX`. It is nearly always the one that is wanted.
+    #[inline(always)]
+    pub fn guess(&self, hash: u32) -> u32 {
+        let first = self.buckets[self.wrap(hash as usize)];
+        if first.hash == hash {
+            first.slot
+        } else {
+            self.find(hash, |_| true).unwrap_or(EMPTY.slot)
+        }
+    }
+
     /// The first slot under `hash` that `matches`.
     #[inline(always)]
     pub fn find(&self, hash: u32, mut matches: impl FnMut(u32) -> bool) -> Option<u32> {
@@ -96,7 +107,8 @@ impl Table {
 
     #[cold]
     fn grow(&mut self) {
-        let larger = vec![EMPTY; self.buckets.len() * 2];
+        let mut larger = crate::memory::reserved(self.buckets.len() * 2);
+        larger.resize(self.buckets.len() * 2, EMPTY);
         for bucket in std::mem::replace(&mut self.buckets, larger) {
             if !bucket.is_empty() {
                 self.place(bucket);

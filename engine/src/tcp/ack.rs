@@ -2,6 +2,7 @@
 
 use super::timers::Timer;
 use super::{Env, Flags, Tcb};
+use crate::time::Stamp;
 use crate::wire::options::{self, SackBlocks};
 use crate::wire::parse::Segment;
 use crate::wire::{Control, Seq};
@@ -52,18 +53,43 @@ impl Tcb {
     /// An ACK for new data, on a connection with no sign of loss.
     #[inline(always)]
     pub(super) fn advance(&mut self, ack: Seq, env: &mut Env) {
-        let acked = ack - self.snd_una;
-        if let Some((sent, outstanding)) = self.take_acknowledged(ack, env) {
+        if ack == self.snd_nxt {
+            self.advance_to_end(env);
+        } else {
+            let (oldest, before, left) = self.take_acknowledged(ack);
+            self.note_acknowledged(ack, oldest, before, env);
+            self.time_remaining_flight(left, env);
+        }
+    }
+
+    #[inline(always)]
+    fn advance_to_end(&mut self, env: &mut Env) {
+        let (oldest, segments) = (self.flight.first_sent(), self.flight.segments());
+        self.clear_flight(env);
+        self.note_acknowledged(self.snd_nxt, oldest, segments, env);
+        // RFC 6298 (5.2).
+        self.timer = Timer::Off;
+    }
+
+    /// `oldest` is when the oldest whole segment that `ack` covers was sent, out of `outstanding`.
+    #[inline(always)]
+    fn note_acknowledged(
+        &mut self,
+        ack: Seq,
+        oldest: Option<Stamp>,
+        outstanding: u32,
+        env: &mut Env,
+    ) {
+        if let Some(sent) = oldest {
             self.rtt.sample(env.clock.stamp().since(sent), outstanding);
             if self.backoff != 0 {
                 (self.backoff, self.cold.retries) = (0, 0);
             }
         }
-        self.snd_una = ack;
+        let previous = std::mem::replace(&mut self.snd_una, ack);
         self.trim_queue(env);
         if self.has(Flags::CWND_LIMITED) {
-            self.grow_window(acked, env);
+            self.grow_window(ack - previous, env);
         }
-        self.restart_retransmit_timer(env);
     }
 }

@@ -50,6 +50,8 @@ pub(crate) enum Ecn {
 pub struct TcpConfig {
     rto_restart: bool,
     rrthresh: u8,
+    /// `rrthresh`, or with RTO Restart off, a threshold that no flight is below.
+    pub(crate) restart_below: u8,
     pub(crate) eifel: Eifel,
     pub(crate) dsack: bool,
     pub(crate) frto: bool,
@@ -76,6 +78,7 @@ impl Default for TcpConfig {
         Self {
             rto_restart: true,
             rrthresh: 4,
+            restart_below: 4,
             eifel: Eifel::On,
             dsack: true,
             frto: true,
@@ -153,13 +156,8 @@ impl TcpConfig {
             "mss" => self.mss = setting.number(MIN_MSS..=u16::MAX)?,
             _ => return Err(setting.unknown(KEYS)),
         }
+        self.restart_below = if self.rto_restart { self.rrthresh } else { 0 };
         Ok(())
-    }
-
-    /// RTO Restart's threshold. Switched off, it is one that no flight is below.
-    #[inline]
-    pub(crate) fn rrthresh(&self) -> u32 {
-        if self.rto_restart { self.rrthresh.into() } else { 0 }
     }
 
     /// Changes the settings in a list such as `sack=off,iw=4`.

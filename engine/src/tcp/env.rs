@@ -16,8 +16,10 @@ pub(crate) struct Env {
     pub clock: Clock,
     pub counters: Counters,
     pub summer: Summer,
-    /// The shard's settings first, then those that single connections were given.
-    profiles: Vec<TcpConfig>,
+    /// The shard's settings first, then those that single connections were given. Every `u8`
+    /// indexes it, so there is no check.
+    profiles: [TcpConfig; 256],
+    profiles_used: usize,
     /// The MSS that the link's MTU allows.
     pub(super) link_mss: u16,
     pub(super) receive_window: u32,
@@ -39,7 +41,8 @@ impl Env {
             clock: Clock::default(),
             counters: Counters::default(),
             summer: Summer::best(),
-            profiles: vec![config.tcp],
+            profiles: [config.tcp; _],
+            profiles_used: 1,
             link_mss: config.mtu - (Ipv4::LEN + Tcp::LEN) as u16,
             receive_window: config.receive_window,
             receive_shift: (config.receive_window >> 16).checked_ilog2().map_or(0, |bits| bits + 1)
@@ -62,12 +65,14 @@ impl Env {
     }
 
     pub fn configure(&mut self, tcb: &mut Tcb, config: &TcpConfig) -> Result<(), ConfigError> {
-        let known = self.profiles.iter().position(|profile| profile == config);
-        tcb.profile = u8::try_from(known.unwrap_or(self.profiles.len())).map_err(|_| {
+        let known =
+            self.profiles[..self.profiles_used].iter().position(|profile| profile == config);
+        tcb.profile = u8::try_from(known.unwrap_or(self.profiles_used)).map_err(|_| {
             ConfigError::new("a shard holds 256 different sets of TCP settings; reuse one of them")
         })?;
         if known.is_none() {
-            self.profiles.push(*config);
+            self.profiles[self.profiles_used] = *config;
+            self.profiles_used += 1;
         }
         Ok(())
     }

@@ -5,6 +5,7 @@
 
 use super::sent_log::{Sent, SentLog};
 use super::{Env, Tcb};
+use crate::cpu;
 use crate::time::Stamp;
 use crate::wire::{Seq, SeqRange};
 
@@ -73,34 +74,39 @@ impl Tcb {
         self.snd_nxt = end;
     }
 
-    /// Forgets the segments that `ack` covers, none of which was sent twice. If it covers a whole
-    /// one, returns when the oldest was sent and how many were outstanding.
+    /// Forgets the segments that `ack` covers, which are not all, and of which none was sent twice.
+    /// Returns when the oldest whole one was sent, and how many were and are outstanding.
     #[inline(always)]
-    pub(super) fn take_acknowledged(&mut self, ack: Seq, env: &mut Env) -> Option<(Stamp, u32)> {
+    pub(super) fn take_acknowledged(&mut self, ack: Seq) -> (Option<Stamp>, u32, u32) {
         match &mut self.flight {
-            Flight::Few { len, sent, .. } if ack == self.snd_nxt => {
-                *len = 0;
-                Some((sent[0], 1))
+            Flight::Many(log) => {
+                let before = log.len() as u32;
+                (log.acknowledge_clean(ack), before, log.len() as u32)
             }
             Flight::Few { len, ends, sent } => {
-                let mut oldest = None;
+                let (mut oldest, before) = (None, *len);
                 while *len > 1 && !ends[0].after(ack) {
-                    oldest = oldest.or(Some((sent[0], 1)));
+                    oldest = oldest.or(Some(sent[0]));
                     (ends[0], sent[0], sent[1]) = (ends[1], sent[1], sent[2]);
                     *len -= 1;
                 }
-                oldest
+                (oldest, before.into(), (*len).into())
             }
-            Flight::Many(log) => {
-                let (outstanding, mut oldest) = (log.len() as u32, None);
-                log.acknowledge(ack, |segment| {
-                    oldest = oldest.or(Some((segment.last_sent, outstanding)))
-                });
-                if ack == self.snd_nxt {
-                    self.clear_flight(env);
-                }
-                oldest
-            }
+        }
+    }
+
+    /// Starts loading the log, and returns whether there is one.
+    #[inline(always)]
+    pub fn prefetch_log(&self) -> bool {
+        let Flight::Many(log) = &self.flight else { return false };
+        cpu::prefetch::<SentLog>(log);
+        true
+    }
+
+    #[inline(always)]
+    pub fn prefetch_oldest_segment(&self) {
+        if let Flight::Many(log) = &self.flight {
+            log.first().into_iter().for_each(cpu::prefetch);
         }
     }
 
@@ -133,8 +139,16 @@ impl Tcb {
         self.flight = Flight::Many(log);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn clear_flight(&mut self, env: &mut Env) {
+        match &mut self.flight {
+            Flight::Few { len, .. } => *len = 0,
+            Flight::Many(_) => self.drop_log(env),
+        }
+    }
+
+    #[inline(never)]
+    fn drop_log(&mut self, env: &mut Env) {
         if let Flight::Many(log) = std::mem::take(&mut self.flight) {
             env.logs.put(log);
         }

@@ -56,20 +56,17 @@ impl Tcb {
             && segment.options.is_empty()
             && !segment.congested
             && segment.ack.within(self.snd_una, self.snd_nxt)
-            && (acks_more || len > 0)
-            && len <= env.receive_window
-            && segment.window.0 != 0
-            && self.timer != Timer::Persist;
+            && (acks_more || (len > 0 && self.timer != Timer::Persist))
+            && len <= env.receive_window;
         if !predicted {
             return false;
         }
-        if self.has(Flags::TIMESTAMPS) {
-            match segment.timestamps {
-                Some(stamps) if !ts_before(stamps.value, self.ts_recent) => {
-                    self.note_timestamp(segment, env)
-                }
-                _ => return false,
+        match segment.timestamps {
+            Some(stamps) if !ts_before(stamps.value, self.ts_recent) => {
+                self.note_timestamp(segment, env)
             }
+            _ if self.has(Flags::TIMESTAMPS) => return false,
+            _ => {}
         }
         self.take_window(segment);
         if acks_more {

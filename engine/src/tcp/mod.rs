@@ -19,6 +19,7 @@ mod ranges;
 mod reassembly;
 mod receive;
 mod recovery;
+mod ring;
 mod rto_restart;
 mod rtt;
 mod send_queue;

@@ -18,7 +18,7 @@ pub(crate) struct Outgoing {
 
 impl Tcb {
     /// A quick test that is true whenever [`next_segment`](Self::next_segment) has work.
-    #[inline]
+    #[inline(always)]
     pub fn may_send(&self) -> bool {
         let pending = Flags::ACK_NOW
             | Flags::SEND_SYN
@@ -202,7 +202,7 @@ impl Tcb {
             }
             control.set(Control::PSH, len > 0);
         }
-        self.flags -= Flags::ACK_NOW | Flags::DELAYED_ACK;
+        self.flags -= Flags::ACK_NOW | Flags::DELAYED_ACK | Flags::REARM_FOR_ACK;
         self.rcv_acked = self.rcv_nxt;
         let mut header = self.header(range.start, control, window, env);
         if self.has(Flags::ECN) {

@@ -43,7 +43,7 @@ impl Payload {
     }
 
     /// Fills `out` from `offset` on, starting over at the payload's end, and returns the sum.
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(&self, offset: usize, out: &mut [u8], summer: Summer) -> u16 {
         if offset + out.len() <= self.0.bytes.len() {
             self.read_straight(offset, out, summer)
@@ -52,7 +52,7 @@ impl Payload {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn read_straight(&self, offset: usize, out: &mut [u8], summer: Summer) -> u16 {
         let end = offset + out.len();
         let bytes = &self.0.bytes[offset..end];

@@ -22,22 +22,25 @@ impl Remaining {
     #[inline]
     fn is_below(self, rrthresh: u32) -> bool {
         // A FIN rides on the last of the data, if there is any.
-        let prevunsnt = || self.unsent_bytes.div_ceil(self.mss).max(self.unsent_fin.into());
-        self.outstanding < rrthresh && self.outstanding + prevunsnt() < rrthresh
+        let prevunsnt = match self.unsent_bytes {
+            0 => self.unsent_fin.into(),
+            bytes => bytes.div_ceil(self.mss),
+        };
+        self.outstanding + prevunsnt < rrthresh
     }
 }
 
-/// The time until the retransmission timer is to expire. `since_earliest` gives the time since the
-/// earliest outstanding segment was sent.
-#[inline]
+/// The time until the retransmission timer is to expire, if that is not the whole `rto`.
+/// `since_earliest` is the time since the earliest outstanding segment was sent.
+#[inline(always)]
 pub(super) fn timeout(
     rto: Micros,
     rrthresh: u32,
     remaining: Remaining,
-    since_earliest: impl FnOnce() -> Micros,
-) -> Micros {
+    since_earliest: Micros,
+) -> Option<Micros> {
     // RFC 7765 §4 (1) and (2).
-    let t_earliest = if remaining.is_below(rrthresh) { since_earliest() } else { 0 };
+    let t_earliest = if remaining.is_below(rrthresh) { since_earliest } else { 0 };
     // RFC 7765 §4 (3).
-    if rto > t_earliest { rto - t_earliest } else { rto }
+    (1..rto).contains(&t_earliest).then(|| rto - t_earliest)
 }

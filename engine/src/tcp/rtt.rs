@@ -8,10 +8,14 @@ use crate::time::Micros;
 pub(super) const GRANULARITY: Micros = 1000;
 /// RFC 6298 (2.5).
 pub(super) const MAX_RTO: Micros = 60_000_000;
-/// The estimates are kept in 64ths of a microsecond, so that small gains still move them.
-const SCALE: u32 = 6;
+/// The estimates are kept in 32nds of a microsecond, so that small gains still move them. The
+/// longest fits 31 bits.
+const SCALE: u32 = 5;
 
-#[derive(Clone, Copy, Debug, Default)]
+/// A sample up to this far above the least needs no check: it still fits once scaled.
+const USUAL_SPREAD: Micros = 4_000_000;
+
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Rtt {
     /// Zero until the first sample.
     srtt: u32,
@@ -19,26 +23,43 @@ pub(super) struct Rtt {
     min: Micros,
 }
 
+impl Default for Rtt {
+    fn default() -> Self {
+        // A least that makes any first sample an extreme one.
+        Self { srtt: 0, rttvar: 0, min: 1 << 31 }
+    }
+}
+
 impl Rtt {
     /// Takes a sample from a connection that has `segments` outstanding.
-    #[inline]
-    pub fn sample(&mut self, sample: Micros, segments: u32) {
+    #[inline(always)]
+    pub fn sample(&mut self, mut sample: Micros, segments: u32) {
+        if sample.wrapping_sub(self.min) > USUAL_SPREAD {
+            let is_first = self.srtt == 0;
+            sample = self.note_extreme(sample);
+            if is_first {
+                return;
+            }
+        }
+        // RFC 7323 appendix G: with many samples a round trip, each counts for less, so that the
+        // estimator's memory stays as long as RFC 6298 meant it to be. This is 2 for an undamped one.
+        let shift = (segments | 2).ilog2() + 1;
+        // RFC 6298 (2.3).
+        let error = (sample << SCALE) as i32 - self.srtt as i32;
+        self.rttvar = self.rttvar.wrapping_add_signed((error.abs() - self.rttvar as i32) >> shift);
+        self.srtt = self.srtt.wrapping_add_signed(error >> shift >> 1);
+    }
+
+    /// The first sample, the least, or a very long one.
+    #[inline(never)]
+    fn note_extreme(&mut self, sample: Micros) -> Micros {
         let sample = sample.clamp(1, MAX_RTO);
-        let scaled = sample << SCALE;
         if self.srtt == 0 {
             // RFC 6298 (2.2).
-            *self = Self { srtt: scaled, rttvar: scaled / 2, min: sample };
-            return;
+            *self = Self { srtt: sample << SCALE, rttvar: sample << (SCALE - 1), min: sample };
         }
         self.min = self.min.min(sample);
-        // RFC 7323 appendix G: with many samples a round trip, each counts for less, so that the
-        // estimator's memory stays as long as RFC 6298 meant it to be.
-        let damping = ((segments / 2) | 1).ilog2();
-        // RFC 6298 (2.3).
-        let error = i64::from(scaled) - i64::from(self.srtt);
-        let rttvar = i64::from(self.rttvar);
-        self.rttvar = (rttvar + ((error.abs() - rttvar) >> (2 + damping))) as u32;
-        self.srtt = (i64::from(self.srtt) + (error >> (3 + damping))) as u32;
+        sample
     }
 
     pub fn smoothed(&self) -> Option<Micros> {
@@ -47,7 +68,7 @@ impl Rtt {
 
     /// The least sample so far, or zero.
     pub fn min(&self) -> Micros {
-        self.min
+        if self.srtt == 0 { 0 } else { self.min }
     }
 
     pub fn set(&mut self, srtt: Micros, rttvar: Micros) {
@@ -58,15 +79,15 @@ impl Rtt {
         self.rttvar >> SCALE
     }
 
-    /// The timeout before any backoff.
+    /// The timeout before any backoff, and before its ceiling.
     #[inline]
     pub fn rto(&self, config: &TcpConfig) -> Micros {
         if self.srtt == 0 {
             // RFC 6298 (2.1).
             return config.initial_rto;
         }
-        // RFC 6298 (2.3) to (2.5).
+        // RFC 6298 (2.3) and (2.4).
         let rto = (self.srtt >> SCALE) + (self.rttvar >> (SCALE - 2)).max(GRANULARITY);
-        rto.max(config.min_rto).min(MAX_RTO)
+        rto.max(config.min_rto)
     }
 }

@@ -101,7 +101,7 @@ impl Pieces {
 
 impl Tcb {
     /// Fills `out` with the queued bytes from `seq` on, and returns their ones' complement sum.
-    #[inline]
+    #[inline(always)]
     pub fn read_queued(&self, seq: Seq, out: &mut [u8], summer: Summer) -> u16 {
         match &self.queue {
             SendQueue::One { payload, base } => payload.read((seq - *base) as usize, out, summer),
@@ -184,6 +184,7 @@ impl Tcb {
                 pieces.list.push_back(Piece { end: self.snd_end, base, payload: Some(payload) });
             }
             self.queue = SendQueue::Many(pieces);
+            self.flags |= Flags::PIECES;
         }
         match &mut self.queue {
             SendQueue::Many(pieces) => pieces,
@@ -192,8 +193,17 @@ impl Tcb {
     }
 
     /// Lets go of what lies before SND.UNA.
-    #[inline]
+    #[inline(always)]
     pub(super) fn trim_queue(&mut self, env: &mut Env) {
+        if self.has(Flags::WANTS_WRITABLE | Flags::PIECES) {
+            self.trim_pieces(env);
+        } else if !self.snd_una.before(self.snd_end) {
+            self.clear_queue(env);
+        }
+    }
+
+    #[inline(never)]
+    fn trim_pieces(&mut self, env: &mut Env) {
         if !self.snd_una.before(self.snd_end) {
             self.clear_queue(env);
         } else if let SendQueue::Many(pieces) = &mut self.queue {
@@ -204,10 +214,13 @@ impl Tcb {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn clear_queue(&mut self, env: &mut Env) {
         match std::mem::take(&mut self.queue) {
-            SendQueue::Many(pieces) => env.pieces.put(pieces),
+            SendQueue::Many(pieces) => {
+                self.flags -= Flags::PIECES;
+                env.pieces.put(pieces);
+            }
             SendQueue::One { payload, .. } => drop(payload),
             SendQueue::Empty => {}
         }

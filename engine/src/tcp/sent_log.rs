@@ -1,7 +1,6 @@
 //! One record for each outstanding segment, with what loss recovery has concluded about it.
 
-use std::collections::VecDeque;
-
+use super::ring::Ring;
 use crate::memory::Recycle;
 use crate::time::Stamp;
 use crate::wire::{Seq, SeqRange};
@@ -20,7 +19,8 @@ bitflags::bitflags! {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(align(32))]
 pub(super) struct Sent {
     pub range: SeqRange,
     pub first_sent: Stamp,
@@ -47,6 +47,10 @@ impl Sent {
         self.marks.intersects(marks)
     }
 
+    fn is_waiting(&self) -> bool {
+        self.is(Marks::LOST) && !self.is(Marks::RESENT)
+    }
+
     /// When the copy that an ACK with timestamp `echo` answers was sent, if that is beyond doubt
     /// (RFC 6298 §3).
     pub fn sent_for(&self, echo: Option<u32>) -> Option<Stamp> {
@@ -64,8 +68,9 @@ impl Sent {
 
 /// The segments from SND.UNA to SND.NXT, with running totals so that no ACK has to walk them all.
 #[derive(Debug, Default)]
+#[repr(align(64))]
 pub(super) struct SentLog {
-    segments: VecDeque<Sent>,
+    segments: Ring<Sent>,
     totals: Totals,
     /// No segment before this position is waiting to be sent again.
     resend_from: usize,
@@ -77,6 +82,9 @@ struct Totals {
     lost: u32,
     resent: u32,
     sacked_segments: u32,
+    marked: u32,
+    /// Segments that are lost and not yet sent again.
+    waiting: u32,
 }
 
 impl Totals {
@@ -87,6 +95,8 @@ impl Totals {
             lost: bytes_if(Marks::LOST),
             resent: bytes_if(Marks::RESENT),
             sacked_segments: segment.is(Marks::SACKED).into(),
+            marked: segment.is(Marks::all()).into(),
+            waiting: segment.is_waiting().into(),
         }
     }
 
@@ -96,6 +106,8 @@ impl Totals {
         self.lost += part.lost;
         self.resent += part.resent;
         self.sacked_segments += part.sacked_segments;
+        self.marked += part.marked;
+        self.waiting += part.waiting;
     }
 
     fn remove(&mut self, segment: &Sent) {
@@ -104,13 +116,14 @@ impl Totals {
         self.lost -= part.lost;
         self.resent -= part.resent;
         self.sacked_segments -= part.sacked_segments;
+        self.marked -= part.marked;
+        self.waiting -= part.waiting;
     }
 }
 
 impl Recycle for SentLog {
     fn recycle(&mut self) {
-        self.segments.clear();
-        self.segments.shrink_to(4096);
+        self.segments.clear(8192);
         (self.totals, self.resend_from) = (Totals::default(), 0);
     }
 }
@@ -123,11 +136,11 @@ impl SentLog {
 
     #[inline]
     pub fn first(&self) -> Option<&Sent> {
-        self.segments.front()
+        self.segments.get(0)
     }
 
     pub fn last(&self) -> Option<&Sent> {
-        self.segments.back()
+        self.segments.get(self.len().checked_sub(1)?)
     }
 
     /// The position of the first segment that ends after `seq`.
@@ -154,7 +167,7 @@ impl SentLog {
 
     #[inline]
     pub fn push(&mut self, segment: Sent) {
-        self.segments.push_back(segment);
+        self.segments.push(segment);
     }
 
     /// RFC 6675's pipe, given FlightSize: the bytes taken to be in the network.
@@ -165,19 +178,50 @@ impl SentLog {
     /// Forgets everything before `ack`, and shows `each` the whole segments among it, oldest first.
     #[inline]
     pub fn acknowledge(&mut self, ack: Seq, mut each: impl FnMut(&Sent)) {
-        while let Some(first) = self.segments.front() {
+        while let Some(first) = self.segments.get(0) {
             if first.range.end.after(ack) {
                 if first.range.start != ack {
                     self.update(0, |first| first.range.start = ack);
                 }
                 return;
             }
-            if !first.marks.is_empty() {
-                self.totals.remove(first);
-            }
+            self.totals.remove(first);
             each(first);
-            self.segments.pop_front();
+            self.segments.pop();
             self.resend_from = self.resend_from.saturating_sub(1);
+        }
+    }
+
+    /// Whether no segment has a mark.
+    pub fn is_clean(&self) -> bool {
+        self.totals.marked == 0
+    }
+
+    /// Forgets everything before `ack`, in a log that is clean. If that is a whole segment or more,
+    /// returns when the oldest was sent.
+    #[inline(always)]
+    pub fn acknowledge_clean(&mut self, ack: Seq) -> Option<Stamp> {
+        let first = self.segments.first_mut()?;
+        let (end, oldest) = (first.range.end, first.first_sent);
+        if end.after(ack) {
+            first.range.start = ack;
+            return None;
+        }
+        self.segments.pop();
+        if end != ack {
+            self.acknowledge_rest(ack);
+        }
+        Some(oldest)
+    }
+
+    #[inline(never)]
+    fn acknowledge_rest(&mut self, ack: Seq) {
+        while let Some(first) = self.segments.first_mut() {
+            if first.range.end.after(ack) {
+                first.range.start = ack;
+                return;
+            }
+            self.segments.pop();
         }
     }
 
@@ -187,7 +231,7 @@ impl SentLog {
         self.totals.remove(segment);
         change(segment);
         self.totals.add(segment);
-        if segment.is(Marks::LOST) && !segment.is(Marks::RESENT) {
+        if segment.is_waiting() {
             self.resend_from = self.resend_from.min(at);
         }
     }
@@ -203,12 +247,13 @@ impl SentLog {
 
     /// The position of the first segment that is lost and not yet sent again.
     pub fn next_lost(&mut self) -> Option<usize> {
-        if !self.has_lost() {
+        if self.totals.waiting == 0 {
             return None;
         }
-        let waiting = |segment: &Sent| segment.is(Marks::LOST) && !segment.is(Marks::RESENT);
-        let skipped =
-            self.segments.range(self.resend_from..).take_while(|segment| !waiting(segment)).count();
+
+        let skipped = (self.resend_from..self.len())
+            .take_while(|&at| !self.segments[at].is_waiting())
+            .count();
         self.resend_from += skipped;
         (self.resend_from < self.len()).then_some(self.resend_from)
     }

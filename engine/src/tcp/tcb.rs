@@ -73,11 +73,14 @@ bitflags::bitflags! {
         const APP_TIMER_FAR = 1 << 11;
         /// A deadline is earlier than the wheel entry, which has to move.
         const REARM = 1 << 12;
+        /// The same for the delayed ACK's deadline, which a reply usually makes needless.
+        const REARM_FOR_ACK = 1 << 28;
         const ARMED = 1 << 13;
 
         // Which of the cold records are attached, so that the hot lines can answer.
         const RECOVERY = 1 << 14;
         const REASSEMBLY = 1 << 15;
+        const PIECES = 1 << 29;
 
         /// The congestion window held back the last segment, so ACKs may open it.
         const CWND_LIMITED = 1 << 16;
@@ -223,9 +226,9 @@ impl Tcb {
     }
 
     /// Whether the shard has something to do for this connection.
-    #[inline]
+    #[inline(always)]
     pub fn needs_service(&self) -> bool {
-        self.has(Flags::NOTIFY | Flags::REARM) || self.may_send()
+        self.has(Flags::NOTIFY | Flags::REARM | Flags::REARM_FOR_ACK) || self.may_send()
     }
 
     pub fn info(&self, env: &super::Env) -> crate::TcpInfo {

@@ -43,16 +43,19 @@ pub(crate) struct Expiry {
     pub timed_out: bool,
 }
 
+/// RFC 6298 (5.5) and (2.5).
+#[cold]
+#[inline(never)]
+fn backed_off(rto: Micros, backoff: u8) -> Micros {
+    (u64::from(rto) << backoff).min(MAX_RTO.into()) as Micros
+}
+
 impl Tcb {
     /// The retransmission timeout, with its backoff.
-    #[inline]
+    #[inline(always)]
     pub(super) fn rto(&self, env: &Env) -> Micros {
         let rto = self.rtt.rto(env.config(self));
-        if self.backoff == 0 {
-            rto
-        } else {
-            (u64::from(rto) << self.backoff).min(MAX_RTO.into()) as Micros
-        }
+        if self.backoff == 0 && rto <= MAX_RTO { rto } else { backed_off(rto, self.backoff) }
     }
 
     #[inline]
@@ -70,9 +73,8 @@ impl Tcb {
 
     #[inline]
     pub(super) fn start_delayed_ack(&mut self, env: &Env) {
-        self.flags |= Flags::DELAYED_ACK;
+        self.flags |= Flags::DELAYED_ACK | Flags::REARM_FOR_ACK;
         self.delayed_ack_at = env.clock.after(env.config(self).delayed_ack);
-        self.note_deadline(self.delayed_ack_at);
     }
 
     #[inline]
@@ -91,30 +93,38 @@ impl Tcb {
     /// RFC 6298 (5.1), after sending new data.
     #[inline(always)]
     pub(super) fn time_new_data(&mut self, env: &Env) {
-        if self.uses_rack(env) && !self.has(Flags::REPAIRING) {
-            self.start_probe_timer(self.until_timeout(env), env);
-        } else if !matches!(self.timer, Timer::Retransmit | Timer::Reorder) {
+        if matches!(self.timer, Timer::Retransmit | Timer::Reorder) {
+            return;
+        }
+        if !self.uses_rack(env) || self.has(Flags::REPAIRING) {
             self.start_timer(Timer::Retransmit, self.rto(env), env);
+        } else if self.timer != Timer::Probe || self.since_earliest(env) < self.rto(env) {
+            // A trickle of new data puts the probe off, but never beyond the retransmission timeout.
+            self.start_probe_timer(self.until_timeout(env), env);
         }
     }
 
     /// RFC 6298 (5.2) and (5.3), after an ACK for new data.
-    #[inline(always)]
     pub(super) fn restart_retransmit_timer(&mut self, env: &mut Env) {
-        if self.flight_size() == 0 {
-            self.timer = Timer::Off;
-            return;
+        match self.flight.segments() {
+            0 => self.timer = Timer::Off,
+            outstanding => self.time_remaining_flight(outstanding, env),
         }
-        let (rto, rrthresh) = (self.rto(env), env.config(self).rrthresh());
-        let remaining = Remaining {
-            outstanding: self.flight.segments(),
-            unsent_bytes: self.unsent(),
-            unsent_fin: self.owes_fin(),
-            mss: self.mss(),
-        };
-        let timeout = rto_restart::timeout(rto, rrthresh, remaining, || self.since_earliest(env));
-        if timeout < rto {
-            env.counters.count(TcpEvent::RtoRestart);
+    }
+
+    /// RFC 6298 (5.3), as RTO Restart and tail loss probes amend it.
+    #[inline(always)]
+    pub(super) fn time_remaining_flight(&mut self, outstanding: u32, env: &mut Env) {
+        let (mut timeout, rrthresh) = (self.rto(env), env.config(self).restart_below.into());
+        if outstanding < rrthresh {
+            let (unsent_bytes, unsent_fin) = (self.unsent(), self.owes_fin());
+            let remaining = Remaining { outstanding, unsent_bytes, unsent_fin, mss: self.mss() };
+            if let Some(shorter) =
+                rto_restart::timeout(timeout, rrthresh, remaining, self.since_earliest(env))
+            {
+                env.counters.count(TcpEvent::RtoRestart);
+                timeout = shorter;
+            }
         }
         if self.uses_rack(env) && !self.has(Flags::REPAIRING) {
             self.start_probe_timer(timeout, env);
@@ -141,18 +151,20 @@ impl Tcb {
         self.start_timer(Timer::Probe, timeout, env);
     }
 
-    /// Where the wheel entry has to move to, if it has to. Asked when `REARM` is set.
+    /// Where the wheel entry has to move to, if it has to. Asked when a `REARM` flag is set.
     #[inline]
     pub fn rearm(&mut self) -> Option<Deadline> {
-        self.flags -= Flags::REARM;
-        let deadlines = [
-            (self.timer != Timer::Off).then_some(self.timer_at),
-            self.has(Flags::DELAYED_ACK).then_some(self.delayed_ack_at),
-            self.has(Flags::APP_TIMER).then_some(self.app_timer_at),
-        ];
-        let first =
-            deadlines.into_iter().flatten().reduce(|a, b| if b.before(a) { b } else { a })?;
-        if self.has(Flags::ARMED) && !first.before(self.armed_at) {
+        self.flags -= Flags::REARM | Flags::REARM_FOR_ACK;
+        let (mut first, mut moves) = (self.armed_at, false);
+        let mut consider = |is_running: bool, at: Deadline| {
+            if is_running && (at.before(first) || !(moves || self.has(Flags::ARMED))) {
+                (first, moves) = (at, true);
+            }
+        };
+        consider(self.timer != Timer::Off, self.timer_at);
+        consider(self.has(Flags::DELAYED_ACK), self.delayed_ack_at);
+        consider(self.has(Flags::APP_TIMER), self.app_timer_at);
+        if !moves {
             return None;
         }
         self.flags |= Flags::ARMED;

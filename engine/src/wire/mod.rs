@@ -6,6 +6,7 @@ pub(crate) mod headers;
 pub(crate) mod options;
 pub(crate) mod parse;
 mod seq;
+pub(crate) mod usual;
 
 pub(crate) use seq::{RawWindow, Seq, SeqRange};
 

@@ -39,7 +39,7 @@ fn a_late_finding_does_not_stop_the_retransmissions() {
     s.write(4000).expect_all(1..4001).at(300).expect_all(1..1001);
     s.at(400).recv(ack(1001).window(0)).recv(ack(1001).sack(&[(0, 1), (0, 0)]));
     s.recv(ack(1001).sack(&[(1, 1001)])).counted(SpuriousTimeout, 1);
-    s.recv(ack(1001).window(1000)).expect_all(1001..4001);
+    s.recv(ack(1001).window(1000)).expect_all(1001..2001).ssthresh(u32::MAX);
 }
 
 #[test]
@@ -149,4 +149,17 @@ fn with_sack_frto_waits_through_duplicates_and_accepts_a_sack_of_the_old_flight(
         .recv(ack(1001).sack(&[(2001, 3001)]))
         .expect_all(10_001..12_001);
     s.recv(ack(1001).sack(&[(2001, 4001)])).counted(SpuriousTimeout, 1).cwnd(11_000);
+}
+
+#[test]
+fn frto_sends_one_segment_again_however_small() {
+    let mut s = Script::accepted("timestamps=off");
+    s.write(100).write(100).write(40_000).skip(0).at(300).expect(data(1..101)).silent();
+}
+
+#[test]
+fn a_connection_that_only_receives_after_a_loss_lets_go_of_its_recovery_state() {
+    let mut s = went_back("delack=0ms");
+    s.at(5000).recv(data(1..11)).expect(ack(11));
+    assert_eq!(s.usage().records, 1, "only the path is left");
 }

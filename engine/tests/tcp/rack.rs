@@ -49,7 +49,10 @@ fn a_lost_retransmission_is_found_without_a_timeout() {
 fn a_probe_after_two_round_trips_turns_a_lost_tail_into_a_fast_recovery() {
     let mut s = sent(5000);
     s.at(100).recv(ack(2001)).at(300).expect_all(4001..5001).counted(TailProbe, 1).cwnd(10_000);
-    s.at(400).recv(ack(2001).sack(&[(4001, 5001)])).expect_all(2001..4001).counted(Timeout, 0);
+    s.at(400)
+        .recv_for(1, ack(2001).sack(&[(4001, 5001)]))
+        .expect_all(2001..4001)
+        .counted(Timeout, 0);
 
     let mut s = Script::accepted("min-rto=1s");
     s.write(5000).expect_all(1..5001).at(100).recv(ack(2001)).at(1000).expect_all(2001..3001);
@@ -79,4 +82,13 @@ fn new_data_sent_just_before_a_retransmission_does_not_condemn_it() {
     s.at(100).sack_each(1001, 2001).expect_all(10_001..11_001);
     s.recv(ack(1).sack(&[(1001, 4001)])).expect_all(1..1001);
     s.at(200).recv(ack(1).sack(&[(1001, 11_001)])).skip(0).counted(LostRetransmit, 0);
+}
+
+#[test]
+fn a_trickle_of_writes_does_not_put_the_timeout_off() {
+    let mut s = sent(10);
+    for _ in 0..25 {
+        s.write(10).skip(100);
+    }
+    s.counted(TailProbe, 1).counted(Timeout, 1);
 }

@@ -129,10 +129,15 @@ impl Tcb {
         ack: &Ack,
         env: &mut Env,
     ) -> bool {
+        // What a late finding leaves marked as lost is not in the network, and must not go in one burst.
+        let mut flight_size = self.flight_size();
+        if spurious == Spurious::LateTimeout {
+            flight_size = flight_size.min(self.log().pipe(flight_size));
+        }
         let now = Now {
             ecn_echo: ack.ecn_echo,
             bytes_acked: ack.acked(),
-            flight_size: self.flight_size(),
+            flight_size,
             initial_window: self.initial_window(env),
         };
         let undo_fast = env.config(self).undo_fast;

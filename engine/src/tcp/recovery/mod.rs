@@ -141,8 +141,9 @@ impl Tcb {
         });
         let result = work(self, &mut recovery, env);
         self.flags.set(Flags::REPAIRING, recovery.is_repairing());
-        self.flags.set(Flags::RECOVERY, recovery.is_needed());
-        if recovery.is_needed() {
+        let is_needed = recovery.is_needed() || !self.log().is_clean();
+        self.flags.set(Flags::RECOVERY, is_needed);
+        if is_needed {
             self.cold.recovery = Some(recovery);
         } else {
             env.recoveries.put(recovery);

@@ -4,6 +4,7 @@ use super::eifel_detection::Trigger;
 use super::rack::{self, Delivery};
 use super::{Ack, DUP_THRESH, Phase, Recovery, dsack, early_retransmit, newreno};
 use crate::TcpEvent;
+use crate::memory::Recycle;
 use crate::tcp::congestion::MAX_CWND;
 use crate::tcp::sent_log::{Marks, Sent};
 use crate::tcp::timers::Timer;
@@ -48,7 +49,14 @@ impl Tcb {
             }
             tcb.settle_timer(recovery, wait, env);
             if recovery.phase == Phase::Open {
-                recovery.dsack.expire(env.clock.stamp(), tcb.rto(env).saturating_mul(2));
+                let (now, patience) = (env.clock.stamp(), tcb.rto(env).saturating_mul(2));
+                recovery.dsack.expire(now, patience);
+                // What waits for new data would wait for ever on a connection that now only receives.
+                let is_quiet = tcb.flight_size() == 0
+                    && now.since(tcb.cold.congestion.validation.t_last) > patience;
+                if is_quiet && !recovery.held && !ack.ecn_echo {
+                    recovery.recycle();
+                }
             }
         });
     }
@@ -70,7 +78,7 @@ impl Tcb {
         let log = self.log();
         let outstanding = log.len() as u32;
         let (mut delivery, mut oldest, mut newly_sacked) = (Delivery::default(), None, None);
-        let mut deliver = |segment: &Sent| {
+        let mut deliver = |segment: &Sent, echo| {
             if uses_rack {
                 delivery.add(segment, echo, min_rtt, now);
             }
@@ -78,13 +86,14 @@ impl Tcb {
         log.acknowledge(number, |segment| {
             oldest.get_or_insert(*segment);
             if !segment.is(Marks::SACKED) {
-                deliver(segment);
+                deliver(segment, echo);
             }
         });
         recovery.scoreboard.update(blocks, flight, log, |segment| {
             let end = segment.range.end;
             newly_sacked = Some(newly_sacked.map_or(end, |highest: Seq| highest.later(end)));
-            deliver(segment);
+            // The echo is that of the last segment in order, so it says nothing of this one.
+            deliver(segment, None);
         });
         if number != previous {
             (self.snd_una, self.cold.retries, recovery.dupacks) = (number, 0, 0);

@@ -22,6 +22,10 @@ impl Tcb {
             if std::mem::take(&mut recovery.tlp.is_due) {
                 return tcb.tail_probe(recovery, env);
             }
+            // RFC 5682 §2.1 (1): one segment, however small, or the next ACK would prove nothing.
+            if matches!(recovery.frto, Frto::AwaitingFirstAck { .. }) && !recovery.resend_now {
+                return None;
+            }
             if let Frto::AwaitingSecondAck { new_segments, .. } = &mut recovery.frto {
                 *new_segments = new_segments.checked_sub(1)?;
                 return tcb.next_new(u32::MAX, env);
