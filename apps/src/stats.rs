@@ -149,6 +149,9 @@ impl Default for Latency {
 impl Latency {
     #[inline(always)]
     pub fn record(&mut self, nanos: u64) {
+        // The bits below these are beyond the histogram's precision anyway.
+        let unresolved = (nanos | 16 << 10).ilog2() - 10;
+        let nanos = nanos >> unresolved << unresolved;
         if nanos != self.run_value {
             self.end_run();
             self.run_value = nanos;
@@ -208,4 +211,19 @@ pub trait Measured: maar_engine::App + 'static {
 
     /// Whether it has ended, by [`stop`](Self::stop) or by itself.
     fn is_done(&self) -> bool;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counting_runs_gives_the_histogram_that_recording_each_sample_would() {
+        let (mut latency, mut plain) = (Latency::default(), Latency::default().histogram);
+        for nanos in (0..40).flat_map(|bits| (0..3000).map(move |step| (1u64 << bits) + step * 7)) {
+            latency.record(nanos);
+            plain.record(nanos).unwrap();
+        }
+        assert_eq!(*latency.histogram(), plain);
+    }
 }

@@ -55,6 +55,36 @@ impl Mempool {
         }
     }
 
+    /// Empties `used`. As many of its buffers as fit go to `empty` as good as new, which saves
+    /// freeing one and allocating another; the rest are freed.
+    #[inline]
+    pub fn recycle<const N: usize, const M: usize>(
+        &self,
+        used: &mut ArrayVec<Mbuf, N>,
+        empty: &mut ArrayVec<Mbuf, M>,
+    ) {
+        let (len, count) = (used.len(), used.len().min(empty.remaining_capacity()));
+        if count > 0 {
+            // SAFETY: `used` owns its packets. The last `renewed` of them move to `empty`, which has
+            // room for them, and `used` forgets them.
+            unsafe {
+                let renewed = sys::maar_renew(
+                    used.as_mut_ptr().add(len - count).cast(),
+                    count as u32,
+                    self.0.as_ptr(),
+                ) as usize;
+                std::ptr::copy_nonoverlapping(
+                    used.as_ptr().add(len - renewed),
+                    empty.as_mut_ptr().add(empty.len()),
+                    renewed,
+                );
+                used.set_len(len - renewed);
+                empty.set_len(empty.len() + renewed);
+            }
+        }
+        Mbuf::free_all(used);
+    }
+
     /// How many buffers are out of the pool. Exact only while no other thread uses it.
     pub fn in_use(&self) -> u32 {
         // SAFETY: the pool is valid for good.

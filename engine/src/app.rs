@@ -104,6 +104,13 @@ impl Conn<'_> {
         self.env.clock.now
     }
 
+    /// Whether the shard's connections are queueing for the link. What is sent now waits behind
+    /// them, and so does the ACK that would have gone with it.
+    #[inline]
+    pub fn is_backlogged(&self) -> bool {
+        self.env.backlogged
+    }
+
     /// Our end.
     pub fn local_addr(&self) -> SocketAddr {
         SocketAddr::new(self.paths[self.tcb.path].addresses.local_ip(), self.tcb.ports.local())
@@ -148,7 +155,7 @@ impl Conn<'_> {
 
     /// Queues `range` of `payload` by reference, and returns how many bytes there was room for, as
     /// [`send`](Self::send) does. The payload repeats without end, so the range may go past it.
-    #[inline]
+    #[inline(always)]
     pub fn send_shared(&mut self, payload: &Payload, range: Range<u64>) -> u64 {
         let wanted = range.end.saturating_sub(range.start);
         let queued = self.tcb.queue_shared(payload, range, self.env).into();
@@ -173,7 +180,7 @@ impl Conn<'_> {
     /// Has the bytes that [`App::data`] left offered again.
     pub fn resume_reading(&mut self) {
         if self.tcb.has(Flags::PAUSED) {
-            self.tcb.flags = (self.tcb.flags - Flags::PAUSED) | Flags::NOTIFY;
+            self.tcb.flags.change(Flags::PAUSED, Flags::NOTIFY);
         }
     }
 

@@ -1,4 +1,4 @@
-//! The engine's only `unsafe` code: vector checksums and prefetch.
+//! The engine's only `unsafe` code: vector checksums, prefetch, and a store that stays whole.
 #![allow(unsafe_code)]
 
 /// Asks for the cache line at `value` to be loaded.
@@ -12,6 +12,13 @@ pub(crate) fn prefetch<T>(value: &T) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = value;
+}
+
+/// Stores `value` with one instruction of its full width.
+#[inline(always)]
+pub(crate) fn store_whole<T: Copy>(place: &mut T, value: T) {
+    // SAFETY: a mutable reference is valid for writes, and aligned.
+    unsafe { std::ptr::write_volatile(place, value) }
 }
 
 /// A way to add up bytes for the Internet checksum. Only ways that this CPU has can be obtained.

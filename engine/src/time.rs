@@ -27,7 +27,10 @@ impl Add<Duration> for Instant {
 
     #[inline]
     fn add(self, span: Duration) -> Self {
-        Self(self.0.saturating_add(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
+        // No 128-bit arithmetic: this is on the path of every request. The limit is 292 years.
+        let nanos = span.as_secs().min(u64::MAX / 2_000_000_000) * 1_000_000_000
+            + u64::from(span.subsec_nanos());
+        Self(self.0.saturating_add(nanos))
     }
 }
 

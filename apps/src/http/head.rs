@@ -4,6 +4,7 @@ use std::mem::MaybeUninit;
 
 use httparse::{Header, ParserConfig, Status};
 
+use super::scan::{self, RequestLine};
 use super::{Body, Error};
 
 /// The longest head, in bytes.
@@ -53,40 +54,66 @@ fn decimal(digits: &[u8]) -> Option<u64> {
     (1..=19).contains(&digits.len()).then(|| digits.iter().try_fold(0, add))?
 }
 
+/// RFC 9112 §6.3 (5): the length may be repeated, if always the same.
+#[cold]
+fn repeated_length(value: &[u8]) -> Option<u64> {
+    let first = items(value).next().and_then(decimal)?;
+    items(value).all(|item| decimal(item) == Some(first)).then_some(first)
+}
+
 impl Fields {
+    /// Takes note of one field. `None` if it makes the message malformed.
     #[inline(always)]
-    fn read(headers: &[Header<'_>]) -> Result<Self, Error> {
-        let mut fields = Self::default();
-        for &Header { name, value } in headers {
-            let name = name.as_bytes();
-            if is(name, b"content-length") {
-                // RFC 9112 §6.3 (5): it may be repeated, if always the same.
-                let first = decimal(value).or_else(|| {
-                    let first = items(value).next().and_then(decimal)?;
-                    items(value).all(|item| decimal(item) == Some(first)).then_some(first)
-                });
-                let length =
-                    first.filter(|&length| fields.length.is_none_or(|earlier| earlier == length));
-                fields.length = Some(length.ok_or(Error::Malformed)?);
-            } else if is(name, b"connection") {
-                for option in items(value) {
-                    fields.close |= is(option, b"close");
-                    fields.keep_alive |= is(option, b"keep-alive");
-                }
-            } else if is(name, b"transfer-encoding") {
-                fields.chunked =
-                    Some(items(value).next_back().is_some_and(|last| is(last, b"chunked")));
-            } else if is(name, b"expect") {
-                fields.expects_continue = is(value, b"100-continue");
+    fn note(&mut self, name: &[u8], value: &[u8]) -> Option<()> {
+        if is(name, b"content-length") {
+            let length = decimal(value.strip_prefix(b" ").unwrap_or(value))
+                .or_else(|| repeated_length(value))?;
+            return self
+                .length
+                .replace(length)
+                .is_none_or(|earlier| earlier == length)
+                .then_some(());
+        } else if is(name, b"connection") {
+            if value == b" close" {
+                self.close = true;
+                return Some(());
             }
+            for option in items(value) {
+                self.close |= is(option, b"close");
+                self.keep_alive |= is(option, b"keep-alive");
+            }
+        } else if is(name, b"transfer-encoding") {
+            self.chunked = Some(items(value).next_back().is_some_and(|last| is(last, b"chunked")));
+        } else if is(name, b"expect") {
+            self.expects_continue = is(value.trim_ascii(), b"100-continue");
         }
-        Ok(fields)
+        Some(())
+    }
+
+    /// Reads plain fields from `rest`, the end of `head`, and returns the head's length too.
+    #[inline(always)]
+    fn scan(head: &[u8], rest: &[u8]) -> Option<(Self, usize)> {
+        let mut fields = Self::default();
+        let rest = scan::fields(
+            rest,
+            MAX_FIELDS,
+            #[inline(always)]
+            |name, value| fields.note(name, value),
+        )?;
+        Some((fields, head.len() - rest.len()))
+    }
+
+    fn of(headers: &[Header<'_>]) -> Result<Self, Error> {
+        let mut fields = Self::default();
+        let noted =
+            headers.iter().try_for_each(|header| fields.note(header.name.as_bytes(), header.value));
+        noted.map(|()| fields).ok_or(Error::Malformed)
     }
 
     /// RFC 9112 §9.3; and §6.1 for a message with both kinds of framing.
-    fn persists(self, minor_version: Option<u8>) -> bool {
+    fn persists(self, minor_version: u8) -> bool {
         let is_ambiguous = self.chunked.is_some() && self.length.is_some();
-        !self.close && !is_ambiguous && (minor_version == Some(1) || self.keep_alive)
+        !self.close && !is_ambiguous && (minor_version == 1 || self.keep_alive)
     }
 }
 
@@ -108,23 +135,35 @@ pub struct ResponseHead {
 }
 
 impl ResponseHead {
-    #[inline(always)]
     pub fn parse(bytes: &[u8], answers_head: bool) -> Parsed<Self> {
+        Self::parse_plain(bytes, answers_head)
+            .map_or_else(|| Self::parse_any(bytes, answers_head), |head| Ok(Some(head)))
+    }
+
+    /// The head and its length, if it is whole, well formed and plain.
+    #[inline(always)]
+    pub fn parse_plain(bytes: &[u8], answers_head: bool) -> Option<(Self, usize)> {
+        let (minor, status, rest) = scan::status_line(bytes)?;
+        let (fields, len) = Fields::scan(bytes, rest)?;
+        Some((Self::new(minor, status, fields, answers_head)?, len))
+    }
+
+    fn parse_any(bytes: &[u8], answers_head: bool) -> Parsed<Self> {
         let mut headers = [const { MaybeUninit::uninit() }; MAX_FIELDS];
         let mut response = httparse::Response::new(&mut []);
-        let parser = ParserConfig::default();
-        let Some(len) = length_of(parser.parse_response_with_uninit_headers(
+        let status = ParserConfig::default().parse_response_with_uninit_headers(
             &mut response,
             bytes,
             &mut headers,
-        ))?
-        else {
-            return Ok(None);
-        };
-        let (status, fields) = (
-            response.code.filter(|&code| code >= 100).ok_or(Error::Malformed)?,
-            Fields::read(response.headers)?,
         );
+        let Some(len) = length_of(status)? else { return Ok(None) };
+        let (minor, code) = (response.version.unwrap_or(0), response.code.unwrap_or(0));
+        let head = Self::new(minor, code, Fields::of(response.headers)?, answers_head);
+        Ok(Some((head.ok_or(Error::Malformed)?, len)))
+    }
+
+    #[inline(always)]
+    fn new(minor: u8, status: u16, fields: Fields, answers_head: bool) -> Option<Self> {
         // RFC 9112 §6.3.
         let body = match (fields.chunked, fields.length) {
             _ if answers_head || status < 200 || status == 204 || status == 304 => Body::Length(0),
@@ -133,9 +172,8 @@ impl ResponseHead {
             _ => Body::UntilClose,
         };
         // After 101, what follows is no longer HTTP.
-        let persists =
-            fields.persists(response.version) && body != Body::UntilClose && status != 101;
-        Ok(Some((Self { status, body, persists }, len)))
+        let persists = fields.persists(minor) && body != Body::UntilClose && status != 101;
+        (status >= 100).then_some(Self { status, body, persists })
     }
 
     /// Whether the real response is still to come.
@@ -156,29 +194,48 @@ pub struct RequestHead<T> {
 }
 
 impl<T> RequestHead<T> {
+    pub fn parse(bytes: &[u8], route: fn(&[u8]) -> T) -> Parsed<Self> {
+        Self::parse_plain(bytes, route)
+            .map_or_else(|| Self::parse_any(bytes, route), |head| Ok(Some(head)))
+    }
+
+    /// The head and its length, if it is whole, well formed and plain.
     #[inline(always)]
-    pub fn parse(bytes: &[u8], route: impl FnOnce(&str) -> T) -> Parsed<Self> {
+    pub fn parse_plain(bytes: &[u8], route: fn(&[u8]) -> T) -> Option<(Self, usize)> {
+        let (line, rest) = scan::request_line(bytes)?;
+        let (fields, len) = Fields::scan(bytes, rest)?;
+        Some((Self::new(line, fields, route)?, len))
+    }
+
+    fn parse_any(bytes: &[u8], route: fn(&[u8]) -> T) -> Parsed<Self> {
         let mut headers = [const { MaybeUninit::uninit() }; MAX_FIELDS];
         let mut request = httparse::Request::new(&mut []);
         let Some(len) = length_of(request.parse_with_uninit_headers(bytes, &mut headers))? else {
             return Ok(None);
         };
-        let (fields, is_http_10) = (Fields::read(request.headers)?, request.version == Some(0));
+        let [method, target] =
+            [request.method, request.path].map(|text| text.unwrap_or_default().as_bytes());
+        let line = RequestLine { method, target, minor: request.version.unwrap_or(0) };
+        let head = Self::new(line, Fields::of(request.headers)?, route);
+        Ok(Some((head.ok_or(Error::Malformed)?, len)))
+    }
+
+    #[inline(always)]
+    fn new(line: RequestLine<'_>, fields: Fields, route: fn(&[u8]) -> T) -> Option<Self> {
         // RFC 9112 §6.3.
         let body = match fields.chunked {
             None => Body::Length(fields.length.unwrap_or(0)),
             Some(true) => Body::chunked(),
-            Some(false) => return Err(Error::Malformed),
+            Some(false) => return None,
         };
-        let head = Self {
-            target: route(request.path.unwrap_or_default()),
+        Some(Self {
+            target: route(line.target),
             body,
-            is_head: request.method == Some("HEAD"),
-            is_http_10,
-            persists: fields.persists(request.version),
-            expects_continue: fields.expects_continue && !is_http_10,
-        };
-        Ok(Some((head, len)))
+            is_head: line.method == b"HEAD",
+            is_http_10: line.minor == 0,
+            persists: fields.persists(line.minor),
+            expects_continue: fields.expects_continue && line.minor > 0,
+        })
     }
 }
 
@@ -227,5 +284,43 @@ impl PartialHead {
             }
             None => Ok(None),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// `good`, each of its prefixes, and every change, insertion or removal of one byte.
+    fn variants(good: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+        (0..good.len()).flat_map(move |at| {
+            let (before, after) = good.split_at(at);
+            let changed = (0..=255).flat_map(move |byte| {
+                [[before, &[byte], &after[1..]].concat(), [before, &[byte], after].concat()]
+            });
+            changed.chain([before.to_vec(), [before, &after[1..]].concat()])
+        })
+    }
+
+    #[test]
+    fn whatever_the_quick_reader_accepts_httparse_reads_the_same_way() {
+        let mut accepted = 0;
+        for good in [
+            &b"HTTP/1.1 200 OK\r\nServer: x y\r\nContent-Length: 12\r\n\r\nbody"[..],
+            b"HTTP/1.0 404 Not Found\r\nconnection: Keep-Alive \r\nTransfer-Encoding: gzip, chunked\r\nE:\r\n\r\n",
+            b"HEAD /a/long/path?q=1 HTTP/1.1\r\nHost: h\r\nExpect: 100-continue\r\ncontent-length: 3, 3\r\n\r\n",
+        ] {
+            for bytes in variants(good) {
+                if let Some(head) = ResponseHead::parse_plain(&bytes, false) {
+                    assert_eq!(ResponseHead::parse_any(&bytes, false), Ok(Some(head)), "{}", bytes.escape_ascii());
+                    accepted += 1;
+                }
+                if let Some(head) = RequestHead::parse_plain(&bytes, <[u8]>::to_vec) {
+                    assert_eq!(RequestHead::parse_any(&bytes, <[u8]>::to_vec), Ok(Some(head)), "{}", bytes.escape_ascii());
+                    accepted += 1;
+                }
+            }
+        }
+        assert!(accepted > 10_000);
     }
 }

@@ -2,6 +2,7 @@
 
 mod body;
 mod head;
+mod scan;
 
 pub use body::Body;
 pub use head::{MAX_HEAD, PartialHead, RequestHead, ResponseHead};

@@ -13,8 +13,6 @@ use crate::http::{Body, ResponseHead};
 use crate::pool::Pool;
 use crate::stats::{Cause, Latencies, Measured, Tally};
 
-/// The most requests or connections started in one poll step.
-const STARTS_PER_STEP: usize = 64;
 /// How long each stage of an orderly end may take: the last answers, then the closing handshakes.
 const GRACE: Duration = Duration::from_secs(1);
 /// Keeps a target that is down from being flooded with SYNs.
@@ -48,6 +46,8 @@ pub struct Client {
     /// How many are still to be opened ahead of their requests.
     to_preopen: u64,
     connect_after: Instant,
+    /// The next connection to close at the end.
+    to_close: Option<ConnId>,
     /// When the shard was last able to start work.
     unblocked: Instant,
     /// Longest idle first, so that all connections are used.
@@ -85,6 +85,7 @@ impl Client {
             connections: 0,
             to_preopen,
             connect_after: Instant::ZERO,
+            to_close: None,
             unblocked: Instant::ZERO,
             idle: VecDeque::with_capacity(to_preopen as usize),
             retries: VecDeque::new(),
@@ -127,30 +128,51 @@ impl Client {
     /// The connection has no request under way.
     #[inline(always)]
     fn carry_on(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
-        if self.idle.is_empty() && self.has_work(conn.now()) {
+        // It goes straight on unless that would jump a queue: of idle connections, of those that
+        // are still to be opened, or of those that wait for the link.
+        let is_next =
+            self.idle.is_empty() && !conn.is_backlogged() && !self.opens_first(conn.now());
+        if is_next && self.has_work(conn.now()) {
             self.start_request(conn, session);
         } else {
-            conn.cancel_timer();
-            // Once all requests are started, the queue would only take memory.
-            if self.pacer.left() > 0 {
-                self.idle.push_back(conn.id());
-            }
+            self.rest(conn);
         }
+    }
+
+    fn rest(&mut self, conn: &mut Conn<'_>) {
+        conn.cancel_timer();
+        // Once all requests are started, the queue would only take memory.
+        if self.pacer.left() > 0 {
+            self.idle.push_back(conn.id());
+        }
+    }
+
+    /// Without a schedule, the number of connections is the load, so it is made up first.
+    #[inline(always)]
+    fn opens_first(&self, now: Instant) -> bool {
+        self.connections < self.connection_limit
+            && !self.pacer.is_scheduled()
+            && now >= self.connect_after
     }
 
     fn start_work(&mut self, cx: &mut Context<'_, Session>) {
         let now = cx.now();
-        for _ in 0..STARTS_PER_STEP {
+        for _ in 0..cx.headroom() {
             let has_work = self.has_work(now);
-            if has_work && let Some(id) = self.idle.pop_front() {
-                let open = cx.conn(id).filter(|(_, session)| session.phase == Phase::Open);
-                if let Some((mut conn, session)) = open {
-                    self.start_request(&mut conn, session);
-                }
-            } else if !((has_work || self.to_preopen > 0 || !self.retries.is_empty())
-                && self.open(cx))
+            let wants_new = !self.retries.is_empty()
+                || if has_work {
+                    self.idle.is_empty() || self.opens_first(now)
+                } else {
+                    self.to_preopen > 0
+                };
+            if wants_new && self.open(cx) {
+                continue;
+            }
+            let Some(id) = has_work.then(|| self.idle.pop_front()).flatten() else { return };
+            if let Some((mut conn, session)) =
+                cx.conn(id).filter(|(_, session)| session.phase == Phase::Open)
             {
-                return;
+                self.start_request(&mut conn, session);
             }
         }
     }
@@ -162,6 +184,8 @@ impl Client {
             return false;
         }
         let Ok(id) = cx.connect(self.target, Session::default()).map(|conn| conn.id()) else {
+            // Every port that was tried is in use; some will be free soon.
+            self.connect_after = now + Duration::from_micros(50);
             return false;
         };
         let (mut conn, session) = cx.conn(id).expect("it was just opened");
@@ -268,31 +292,36 @@ impl Client {
         match self.stage {
             Stage::Draining(until) if self.tally.unfinished() == 0 || now >= until => {
                 self.retries.clear();
-                self.stage = Stage::Closing(now + GRACE + Duration::from_micros(self.connections));
-                cx.for_each(|conn, session| {
-                    // What is still under way is unfinished, not failed.
-                    if std::mem::take(&mut session.has_request)
-                        || session.phase == Phase::Connecting
-                    {
-                        conn.abort();
-                    } else {
-                        Self::close(conn, session);
-                    }
-                });
+                self.stage = Stage::Closing(now + GRACE);
+                self.to_close = cx.next_conn(None);
             }
             Stage::Closing(until) if now >= until => {
                 cx.for_each(|conn, _| conn.abort());
                 self.tally.closed = self.tally.opened;
                 self.stage = Stage::Done;
             }
-            Stage::Closing(_)
-            | Stage::Draining(_)
-            | Stage::Waiting
-            | Stage::Running
-            | Stage::Done => {}
+            Stage::Closing(_) => self.close_some(cx),
+            Stage::Draining(_) | Stage::Waiting | Stage::Running | Stage::Done => {}
         }
         if matches!(self.stage, Stage::Closing(_)) && self.connections == 0 {
             self.stage = Stage::Done;
+        }
+    }
+
+    /// Millions of FINs at once would be an overload of our own making.
+    fn close_some(&mut self, cx: &mut Context<'_, Session>) {
+        for _ in 0..cx.headroom() {
+            let Some(id) = self.to_close else { return };
+            if let Some((mut conn, session)) = cx.conn(id) {
+                // What is still under way is unfinished, not failed.
+                if std::mem::take(&mut session.has_request) || session.phase == Phase::Connecting {
+                    conn.abort();
+                } else {
+                    Self::close(&mut conn, session);
+                }
+            }
+            self.to_close = cx.next_conn(Some(id));
+            self.stage = Stage::Closing(cx.now() + GRACE);
         }
     }
 
@@ -311,7 +340,7 @@ impl App for Client {
     #[inline]
     fn poll(&mut self, cx: &mut Context<'_, Session>) {
         let now = cx.now();
-        if matches!(self.stage, Stage::Running | Stage::Draining(_)) && !cx.is_backlogged() {
+        if matches!(self.stage, Stage::Running | Stage::Draining(_)) {
             self.start_work(cx);
         }
         if self.stage != Stage::Running {
@@ -320,12 +349,12 @@ impl App for Client {
         let has_run_out = self.pacer.left() == 0 && self.tally.unfinished() == 0;
         // With only a count to reach, a target that is down would keep the run going for hours, and
         // a link that takes no frames for ever.
-        if !cx.is_backlogged() {
+        if cx.headroom() > 0 {
             self.unblocked = now;
         }
         let is_down =
             self.tally.opened == 0 && self.tally.failed() > 0 && now >= self.began + self.timeout;
-        let is_stuck = cx.is_backlogged() && now >= self.unblocked.max(self.ended) + self.timeout;
+        let is_stuck = now >= self.unblocked.max(self.ended) + self.timeout;
         let is_hopeless = (is_down || is_stuck) && !self.pacer.has_end();
         if now >= self.pacer.end || has_run_out || is_hopeless {
             self.end_starts(now);
@@ -346,7 +375,9 @@ impl App for Client {
                 Some(start.map_or(end, |start| start.min(end)))
             }
             Stage::Draining(_) if self.tally.unfinished() == 0 => Some(self.ended),
-            Stage::Closing(_) if self.connections == 0 => Some(self.ended),
+            Stage::Closing(_) if self.connections == 0 || self.to_close.is_some() => {
+                Some(self.ended)
+            }
             Stage::Draining(until) | Stage::Closing(until) => Some(until),
             Stage::Waiting | Stage::Done => None,
         }
@@ -371,7 +402,7 @@ impl App for Client {
         }
         // Most responses arrive whole, and need no reader.
         if session.reader.is_none()
-            && let Ok(Some((head, len))) = ResponseHead::parse(bytes, false)
+            && let Some((head, len)) = ResponseHead::parse_plain(bytes, false)
             && head.body == Body::Length((bytes.len() - len) as u64)
             && !head.is_interim()
         {
@@ -409,7 +440,7 @@ impl App for Client {
     fn timer(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
         if session.phase == Phase::Thinking {
             session.phase = Phase::Open;
-            self.carry_on(conn, session);
+            self.rest(conn);
         } else if session.phase == Phase::Lingering {
             Self::close(conn, session);
             conn.set_timer(conn.now() + GRACE);
@@ -451,6 +482,7 @@ impl Measured for Client {
 
     fn start(&mut self, now: Instant) {
         (self.stage, self.began, self.ended) = (Stage::Running, now, now);
+        self.unblocked = now;
         self.pacer.start(now);
     }
 

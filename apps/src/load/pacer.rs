@@ -49,7 +49,11 @@ impl Pacer {
         match self.interval {
             _ if self.left == 0 => NEVER,
             Some(interval) => {
-                self.origin + Duration::from_nanos((self.number as f64 * interval).round() as u64)
+                {
+                    // Signed conversions are single instructions, and `round` would be a call.
+                    let offset = (self.number as i64 as f64 * interval + 0.5) as i64;
+                    Instant::from_nanos(self.origin.as_nanos() + offset as u64)
+                }
             }
             None => self.origin,
         }

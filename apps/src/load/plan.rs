@@ -95,8 +95,7 @@ impl Plan {
             &self.url[Position::BeforePath..Position::AfterQuery],
         );
         let closing = if is_last { "Connection: close\r\n" } else { "" };
-        format!("GET {path} HTTP/1.1\r\nHost: {host}\r\nUser-Agent: maar\r\n{closing}\r\n")
-            .into_bytes()
+        format!("GET {path} HTTP/1.1\r\nHost: {host}\r\n{closing}\r\n").into_bytes()
     }
 
     pub fn describe(&self) -> String {

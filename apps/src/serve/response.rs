@@ -38,13 +38,8 @@ pub fn write_head(out: &mut Vec<u8>, status: u16, framing: Framing, persistence:
         Persistence::KeepAlive => "Connection: keep-alive\r\n",
         Persistence::Close => "Connection: close\r\n",
     };
-    let start = [
-        "HTTP/1.1 ",
-        code.as_str(),
-        " ",
-        code.canonical_reason().unwrap_or_default(),
-        "\r\nServer: maar\r\n",
-    ];
+    let start =
+        ["HTTP/1.1 ", code.as_str(), " ", code.canonical_reason().unwrap_or_default(), "\r\n"];
     for part in start.into_iter().chain(framing).chain([connection, "\r\n"]) {
         out.extend_from_slice(part.as_bytes());
     }

@@ -15,9 +15,13 @@ pub enum Route {
 }
 
 impl Route {
-    #[inline]
-    pub fn of(target: &str) -> Self {
-        if target == "/" { Self::Root } else { Self::of_other(target) }
+    #[inline(always)]
+    pub fn of(target: &[u8]) -> Self {
+        if target == b"/" {
+            Self::Root
+        } else {
+            Self::of_other(str::from_utf8(target).unwrap_or_default())
+        }
     }
 
     fn of_other(target: &str) -> Self {

@@ -70,6 +70,7 @@ pub struct Server {
     ended: Option<Instant>,
 }
 
+#[inline(always)]
 fn persistence(request: &Request) -> Persistence {
     match (request.persists, request.is_http_10) {
         (false, _) => Persistence::Close,
@@ -122,8 +123,26 @@ impl Server {
         }
     }
 
-    /// Reads some of `bytes`, and returns how many. Zero means that it has to wait.
     #[inline(always)]
+    fn begin(&mut self, conn: &mut Conn<'_>) {
+        self.tally.started += 1;
+        conn.set_timer(conn.now() + self.idle_timeout);
+    }
+
+    #[inline(never)]
+    fn read_parts(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) -> usize {
+        let mut taken = 0;
+        while taken < bytes.len() && !session.closed {
+            match self.step(conn, session, &bytes[taken..]) {
+                Ok(0) => return taken,
+                Ok(len) => taken += len,
+                Err(status) => self.reject(conn, session, status),
+            }
+        }
+        bytes.len()
+    }
+
+    /// Reads some of `bytes`, and returns how many. Zero means that it has to wait.
     fn step(
         &mut self,
         conn: &mut Conn<'_>,
@@ -152,8 +171,7 @@ impl Server {
             conn.acknowledge();
             return Ok(bytes.len());
         };
-        self.tally.started += 1;
-        conn.set_timer(conn.now() + self.idle_timeout);
+        self.begin(conn);
         if request.body.is_done() {
             self.respond(conn, session, request);
         } else {
@@ -219,16 +237,32 @@ impl Server {
     }
 
     /// Answers a request that has been read to its end. The connection is writable.
-    #[inline(always)]
     fn respond(&mut self, conn: &mut Conn<'_>, session: &mut Session, request: Request) {
-        if request.target != Route::Root || self.root_size > MAX_INLINE {
-            return self.respond_in_parts(conn, session, request);
+        if self.is_prebuilt(request.target) {
+            self.respond_with_root(conn, session, persistence(&request), request.is_head);
+        } else {
+            self.respond_in_parts(conn, session, request);
         }
-        let (response, head_len) = &self.root[persistence(&request) as usize];
-        let body_len = if request.is_head { 0 } else { self.root_size };
+    }
+
+    #[inline(always)]
+    fn is_prebuilt(&self, route: Route) -> bool {
+        matches!(route, Route::Root) && self.root_size <= MAX_INLINE
+    }
+
+    #[inline(always)]
+    fn respond_with_root(
+        &mut self,
+        conn: &mut Conn<'_>,
+        session: &mut Session,
+        persistence: Persistence,
+        is_head: bool,
+    ) {
+        let (response, head_len) = &self.root[persistence as usize];
+        let body_len = if is_head { 0 } else { self.root_size };
         conn.send_shared(response, 0..head_len + body_len);
         self.tally.body_tx += body_len;
-        self.finish(conn, session, 200, request.persists);
+        self.finish(conn, session, 200, persistence != Persistence::Close);
     }
 
     #[inline(never)]
@@ -345,15 +379,20 @@ impl App for Server {
 
     #[inline]
     fn data(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) -> usize {
-        let mut taken = 0;
-        while taken < bytes.len() && !session.closed {
-            match self.step(conn, session, &bytes[taken..]) {
-                Ok(0) => return taken,
-                Ok(len) => taken += len,
-                Err(status) => self.reject(conn, session, status),
-            }
+        // Most requests arrive whole and alone, have no body, and get the one prebuilt answer.
+        if session.work.is_none()
+            && !session.closed
+            && let Some((request, len)) = Request::parse_plain(bytes, Route::of)
+            && len == bytes.len()
+            && request.body.is_done()
+            && self.is_prebuilt(request.target)
+            && conn.is_writable()
+        {
+            self.begin(conn);
+            self.respond_with_root(conn, session, persistence(&request), request.is_head);
+            return len;
         }
-        bytes.len()
+        self.read_parts(conn, session, bytes)
     }
 
     fn writable(&mut self, conn: &mut Conn<'_>, session: &mut Session) {

@@ -10,9 +10,9 @@ fn curl_gets_exact_bytes_and_tshark_finds_nothing_wrong() {
         let veth = Veth::create();
         let (server, capture) = (serve(&veth, driver, ""), Capture::start(&veth));
         assert_eq!(curl(&veth, "/?query"), pattern(64));
-        // A segment holds 1,448 bytes, of which the head takes 55.
+        // A segment holds 1,448 bytes, of which the head takes 41.
         let sizes =
-            [0, 1, 1392, 1393, 1394, 1447, 1448, 1449, 1459, 1460, 1461, 21_000, 30_000_000];
+            [0, 1, 1406, 1407, 1408, 1447, 1448, 1449, 1459, 1460, 1461, 21_000, 30_000_000];
         for size in sizes {
             assert!(
                 curl(&veth, &format!("/bytes/{size}")) == pattern(size),

@@ -142,6 +142,7 @@ impl Interface {
     }
 
     /// The next source from which `remote` can be reached, or `None` if there is no route.
+    #[inline(always)]
     pub fn next_source(&mut self, remote: Ipv4Addr) -> Option<Source> {
         let on_link = |address: IpAddr| self.ranges.iter().any(|range| range.is_on_link(address));
         let hop = if on_link(remote.into()) {

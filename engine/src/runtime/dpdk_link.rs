@@ -21,7 +21,7 @@ pub(super) struct DpdkLink {
     rx: RxQueue,
     tx: TxQueue,
     /// Empty buffers. The last is the one being written.
-    empty: ArrayVec<Mbuf, BURST>,
+    empty: ArrayVec<Mbuf, { 2 * BURST }>,
     /// Frames that the device has not taken yet.
     pending: ArrayVec<Mbuf, BURST>,
     /// The device took nothing from a full batch, so it is not asked again in this step.
@@ -53,7 +53,7 @@ impl Link for DpdkLink {
 
     #[inline]
     fn receive(&mut self, _: Instant, burst: &mut Packets) {
-        Mbuf::free_all(&mut burst.0);
+        self.tx.pool().recycle(&mut burst.0, &mut self.empty);
         self.rx.receive(&mut burst.0);
     }
 

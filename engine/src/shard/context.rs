@@ -6,7 +6,7 @@ use super::stack::Stack;
 use crate::tcp::Flags;
 use crate::wire::Ports;
 use crate::wire::parse::Addresses;
-use crate::{Conn, ConnId, Counters, Instant};
+use crate::{BURST, Conn, ConnId, Counters, Instant};
 
 /// How many source ports one call of `connect` tries, to keep a poll step short.
 const PORT_TRIES: usize = 64;
@@ -44,7 +44,8 @@ pub struct Usage {
 #[derive(Debug)]
 pub struct Context<'a, S> {
     pub(super) stack: &'a mut Stack<S>,
-    pub(super) backlogged: bool,
+    /// The last burst was a full one.
+    pub(super) saturated: bool,
 }
 
 impl<S: Default> Context<'_, S> {
@@ -54,11 +55,16 @@ impl<S: Default> Context<'_, S> {
         self.stack.env.clock.now
     }
 
-    /// Whether connections are waiting for room on the link, or for their turn on this core.
-    /// New work should then wait, since it would only lengthen the queues.
+    /// How many new connections or requests the shard has room for in this step: none while it
+    /// [is backlogged](Conn::is_backlogged), and few while frames arrive as fast as it takes them.
+    /// More would only lengthen queues until retransmission timers expire in them.
     #[inline]
-    pub fn is_backlogged(&self) -> bool {
-        self.backlogged
+    pub fn headroom(&self) -> usize {
+        match (self.stack.env.backlogged, self.saturated) {
+            (true, _) => 0,
+            (false, true) => BURST / 4,
+            (false, false) => BURST,
+        }
     }
 
     /// The shard's counters.
@@ -120,6 +126,16 @@ impl<S: Default> Context<'_, S> {
         let index = self.stack.resolve(id)?;
         self.stack.enqueue(index);
         Some(self.stack.conn(index))
+    }
+
+    /// The first of the application's connections, or the one after `previous`, which may have
+    /// closed. This is for going through them a few in each step.
+    pub fn next_conn(&self, previous: Option<ConnId>) -> Option<ConnId> {
+        let first = previous.map_or(0, |id| id.index + 1);
+        let mut slots = (first..).zip(self.stack.tcbs.get(first as usize..)?);
+        slots
+            .find(|(_, tcb)| tcb.has(Flags::OWNED))
+            .map(|(index, tcb)| ConnId { index, generation: tcb.generation() })
     }
 
     /// Calls `visit` for every connection that the application has. This takes as long as there

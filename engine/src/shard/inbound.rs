@@ -20,13 +20,13 @@ impl<L: Link, A: App> Core<L, A> {
         let mut bytes = 0;
         for (frame, &slot) in burst.frames().zip(&slots) {
             bytes += frame.len();
-            let predicted = parse_usual(
+            let is_handled = parse_usual(
                 frame,
                 self.stack.env.summer,
                 #[inline(always)]
-                |addresses, segment| self.on_predictable(slot, addresses, segment),
+                |addresses, segment| self.on_guessed(slot, addresses, frame, segment),
             );
-            if predicted != Some(true) {
+            if is_handled != Some(true) {
                 self.on_frame(frame, slot);
             }
         }
@@ -66,23 +66,33 @@ impl<L: Link, A: App> Core<L, A> {
             }
         }
         let tcbs = || slots.iter().filter_map(|&slot| stack.tcbs.get(slot as usize));
-        if tcbs().fold(false, |any, tcb| tcb.prefetch_log() | any) {
+        if tcbs().fold(false, |any, tcb| tcb.prefetch_rest() | any) {
             tcbs().for_each(|tcb| tcb.prefetch_oldest_segment());
         }
         count
     }
 
-    /// Handles the segment if it is for the connection in `slot`, and is the one that it expects.
+    /// Handles the segment if it is for the connection in `slot`.
     #[inline(always)]
-    fn on_predictable(&mut self, slot: u32, addresses: u64, segment: &Segment<'_>) -> bool {
+    fn on_guessed(
+        &mut self,
+        slot: u32,
+        addresses: u64,
+        frame: &[u8],
+        segment: &Segment<'_>,
+    ) -> bool {
         let stack = &mut self.stack;
         let Some(tcb) = stack.tcbs.get_mut(slot as usize) else { return false };
-        // Only a live connection is in a state that can be predicted.
-        if tcb.ports != segment.ports
-            || stack.paths[tcb.path].key != addresses
-            || !tcb.predict(segment, &mut stack.env)
-        {
+        if tcb.ports != segment.ports || stack.paths[tcb.path].key != addresses {
             return false;
+        }
+        // Only a live connection is in a state that can be predicted.
+        if !tcb.predict(segment, &mut stack.env) {
+            let is_live = tcb.has(Flags::LIVE);
+            if is_live {
+                self.on_unpredicted(slot, frame, &{ *segment });
+            }
+            return is_live;
         }
         // The reply waits for the end of the burst, so that it can answer all that came in it.
         if !segment.payload.is_empty() {
@@ -115,10 +125,8 @@ impl<L: Link, A: App> Core<L, A> {
                 } else {
                     self.stack.find(self.stack.flow(addresses, segment.ports))
                 };
-                match found {
-                    Some(index) if self.on_predictable(index, addresses, &segment) => {}
-                    Some(index) => self.on_unpredicted(index, envelope, &segment),
-                    None => self.on_stranger(envelope, &segment),
+                if !found.is_some_and(|index| self.on_guessed(index, addresses, frame, &segment)) {
+                    self.on_stranger(envelope, &segment);
                 }
             }
             Ok(Packet::Arp(arp)) => self.on_arp(arp),
@@ -127,31 +135,43 @@ impl<L: Link, A: App> Core<L, A> {
         }
     }
 
-    #[inline(always)]
-    fn on_unpredicted(&mut self, index: u32, envelope: Envelope<'_>, segment: &Segment<'_>) {
-        match self.stack.tcbs[index as usize].input(segment, &mut self.stack.env) {
-            Verdict::Accept { connected, text } => {
-                if connected {
-                    let (mut conn, state) = self.stack.conn(index);
-                    conn.tcb.flags |= Flags::OWNED;
-                    self.app.connected(&mut conn, state);
-                }
-                if !text.is_empty() && self.stack.tcbs[index as usize].is_wanted() {
-                    self.deliver(index, text);
-                }
+    #[inline(never)]
+    fn on_unpredicted(&mut self, index: u32, frame: &[u8], segment: &Segment<'_>) {
+        // This is not one `match`, because a jump table mispredicts here.
+        let verdict = self.stack.tcbs[index as usize].input(segment, &mut self.stack.env);
+        if let Verdict::Accept { connected, text } = verdict {
+            if connected {
+                let (mut conn, state) = self.stack.conn(index);
+                conn.tcb.flags |= Flags::OWNED;
+                self.app.connected(&mut conn, state);
             }
-            Verdict::Drop(reason) => self.stack.env.counters.count_drop(reason),
-            Verdict::Reset(reason) => self.refuse(envelope, segment, reason),
-            Verdict::Reopen if !self.stack.listening.contains(&segment.ports.local()) => {
-                self.refuse(envelope, segment, DropReason::NoConnection);
+            if !text.is_empty() && self.stack.tcbs[index as usize].is_wanted() {
+                self.deliver(index, text);
             }
-            Verdict::Reopen => {
-                self.stack.reopen(index);
-                self.accept(index, envelope, segment);
-            }
+        } else {
+            self.on_unaccepted(index, &verdict, Envelope::of(frame), segment);
         }
         // Not at the end of the burst: the peer counts our duplicate ACKs.
         self.serve_in_turn(index);
+    }
+
+    #[inline(never)]
+    fn on_unaccepted(
+        &mut self,
+        index: u32,
+        verdict: &Verdict<'_>,
+        envelope: Envelope<'_>,
+        segment: &Segment<'_>,
+    ) {
+        match *verdict {
+            Verdict::Drop(reason) => self.stack.env.counters.count_drop(reason),
+            Verdict::Reset(reason) => self.refuse(envelope, segment, reason),
+            _ if self.stack.listening.contains(&segment.ports.local()) => {
+                self.stack.reopen(index);
+                self.accept(index, envelope, segment);
+            }
+            _ => self.refuse(envelope, segment, DropReason::NoConnection),
+        }
     }
 
     /// A segment that belongs to no connection (RFC 9293 §3.10.7.1 and §3.10.7.2).

@@ -32,8 +32,6 @@ struct Core<L, A: App> {
     link: L,
     app: A,
     stack: Stack<A::State>,
-    /// Connections were left waiting at the end of the last step.
-    backlogged: bool,
     /// How far `serve_without_sending` has come in the ready queue.
     settle_next: usize,
 }
@@ -44,10 +42,7 @@ impl<L: Link, A: App> Shard<L, A> {
     pub fn new(config: &Config, seed: u128, link: L, app: A) -> Result<Self, ConfigError> {
         config.validate()?;
         let stack = Stack::new(config, link.mac(), seed);
-        Ok(Self {
-            core: Core { link, app, stack, backlogged: false, settle_next: 0 },
-            burst: L::Burst::default(),
-        })
+        Ok(Self { core: Core { link, app, stack, settle_next: 0 }, burst: L::Burst::default() })
     }
 
     /// Runs one step to completion: a burst in, due timers, new work, a burst out. `now` must
@@ -62,7 +57,7 @@ impl<L: Link, A: App> Shard<L, A> {
         if core.stack.neighbours.next_due().is_some_and(|due| due <= now) {
             core.query_neighbours();
         }
-        core.app.poll(&mut Context { stack: &mut core.stack, backlogged: core.backlogged });
+        core.app.poll(&mut Context { stack: &mut core.stack, saturated: received == BURST });
         let served = core.serve_ready();
         core.link.flush(now);
         received + timer_turns + served > 0
@@ -78,8 +73,8 @@ impl<L: Link, A: App> Shard<L, A> {
 
     /// The application and its connections, between two steps. What is queued goes out in the next.
     pub fn parts(&mut self) -> (&mut A, Context<'_, A::State>) {
-        let Core { app, stack, backlogged, .. } = &mut self.core;
-        (app, Context { stack, backlogged: *backlogged })
+        let Core { app, stack, .. } = &mut self.core;
+        (app, Context { stack, saturated: false })
     }
 
     /// The link.
@@ -127,7 +122,7 @@ impl<L: Link, A: App> Core<L, A> {
             self.serve(index);
             served += 1;
         }
-        self.backlogged = served < turns || self.stack.ready.len() > SERVICE_TURNS;
+        self.stack.env.backlogged = served < turns || self.stack.ready.len() > SERVICE_TURNS;
         if served < turns {
             self.serve_without_sending();
         }

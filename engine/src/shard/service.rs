@@ -12,7 +12,7 @@ impl<L: Link, A: App> Core<L, A> {
     /// Serves the connection now, unless others are already waiting for the link.
     #[inline]
     pub(super) fn serve_in_turn(&mut self, index: u32) {
-        if self.backlogged && self.stack.tcbs[index as usize].may_send() {
+        if self.stack.env.backlogged && self.stack.tcbs[index as usize].may_send() {
             self.settle(index);
             self.stack.enqueue(index);
         } else {

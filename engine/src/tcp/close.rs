@@ -167,6 +167,6 @@ impl Tcb {
         if self.has(Flags::REASSEMBLY) {
             self.drop_reassembly(env);
         }
-        self.flags &= Flags::QUEUED;
+        self.flags -= !Flags::QUEUED;
     }
 }

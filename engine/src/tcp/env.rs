@@ -16,6 +16,8 @@ pub(crate) struct Env {
     pub clock: Clock,
     pub counters: Counters,
     pub summer: Summer,
+    /// Connections were left waiting at the end of the last step.
+    pub backlogged: bool,
     /// The shard's settings first, then those that single connections were given. Every `u8`
     /// indexes it, so there is no check.
     profiles: [TcpConfig; 256],
@@ -41,6 +43,7 @@ impl Env {
             clock: Clock::default(),
             counters: Counters::default(),
             summer: Summer::best(),
+            backlogged: false,
             profiles: [config.tcp; _],
             profiles_used: 1,
             link_mss: config.mtu - (Ipv4::LEN + Tcp::LEN) as u16,

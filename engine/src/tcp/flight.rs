@@ -95,9 +95,13 @@ impl Tcb {
         }
     }
 
-    /// Starts loading the log, and returns whether there is one.
+    /// Starts loading what the first two lines point to: the third, for a connection that is
+    /// opening or closing, and the log. Returns whether there is a log.
     #[inline(always)]
-    pub fn prefetch_log(&self) -> bool {
+    pub fn prefetch_rest(&self) -> bool {
+        if self.state != super::State::Established {
+            cpu::prefetch(&self.cold);
+        }
         let Flight::Many(log) = &self.flight else { return false };
         cpu::prefetch::<SentLog>(log);
         true

@@ -1,9 +1,9 @@
 //! Opening a connection: actively, passively, simultaneously, or in the place of one in TIME-WAIT.
 
 use super::config::MIN_MSS;
+use super::flags::Notes;
 use super::flight::Flight;
 use super::input::Verdict;
-use super::tcb::Notes;
 use super::timers::Timer;
 use super::{CloseReason, Env, Flags, State, Tcb};
 use crate::net::paths::PathId;
@@ -44,12 +44,12 @@ impl Tcb {
     /// Makes the slot a connection in SYN-SENT. Its SYN waits for [`send_syn`](Self::send_syn).
     pub fn open(&mut self, path: PathId, ports: Ports, origin: Origin) {
         debug_assert!(!self.has(Flags::RECOVERY | Flags::REASSEMBLY));
-        let kept = self.flags & (Flags::QUEUED | Flags::ARMED);
+        let kept = self.flags.get() & (Flags::QUEUED | Flags::ARMED);
         let (armed_at, generation) = (self.armed_at, self.cold.generation.wrapping_add(1));
         *self = Self::default();
         (self.path, self.ports, self.armed_at) = (path, ports, armed_at);
         self.cold.generation = generation;
-        self.flags = kept | Flags::LIVE;
+        self.flags |= kept | Flags::LIVE;
         self.state = State::SynSent;
         self.ts_offset = origin.ts_offset;
         self.snd_una = origin.iss;
@@ -114,6 +114,7 @@ impl Tcb {
 
     /// Takes the peer's sequence number and options. Text on a SYN is not acknowledged, so the
     /// peer sends it again.
+    #[inline(always)]
     fn take_syn(&mut self, syn: &Segment<'_>, env: &Env) {
         self.negotiate_ecn(syn, env);
         let (config, options) = (env.config(self), SynOptions::parse(syn.options));

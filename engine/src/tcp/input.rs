@@ -4,7 +4,7 @@ use super::timers::Timer;
 use super::{CloseReason, Env, Flags, State, Tcb};
 use crate::wire::build::Header;
 use crate::wire::parse::Segment;
-use crate::wire::{Control, SeqRange, ts_before};
+use crate::wire::{Control, RawWindow, SeqRange, ts_before};
 use crate::{DropReason, TcpEvent};
 
 /// RFC 7323 §5.5: `TS.Recent` is no longer valid after 24 days, which is this many clock periods.
@@ -80,29 +80,40 @@ impl Tcb {
 
     /// Handles any segment.
     pub fn input<'a>(&mut self, segment: &Segment<'a>, env: &mut Env) -> Verdict<'a> {
-        let mut segment = *segment;
-        match self.state {
-            State::Closed => return Verdict::Reset(DropReason::NoConnection),
-            State::SynSent => return self.input_syn_sent(&segment, env),
-            State::SynReceived if segment.has(Control::SYN) && segment.seq + 1 == self.rcv_nxt => {
-                if !segment.has(Control::ACK | Control::RST) {
-                    // Our SYN-ACK seems to be lost.
-                    self.resend_syn();
-                    return Verdict::Drop(DropReason::Duplicate);
-                }
-                // RFC 9293 appendix A.2: in a simultaneous open, the peer's SYN-ACK repeats its
-                // SYN, and its ACK must still count.
-                segment.seq += 1;
-                segment.control -= Control::SYN;
-                segment.window =
-                    crate::wire::RawWindow::from_bytes(segment.window.bytes(0), self.snd_shift);
-            }
-            State::TimeWait if self.may_reopen(&segment) => return Verdict::Reopen,
-            _ => {}
+        if self.state == State::SynSent {
+            return self.input_syn_sent(segment, env);
         }
-        self.input_synchronized(&segment, env).unwrap_or_else(Verdict::Drop)
+        if segment.has(Control::SYN) {
+            if self.state == State::TimeWait && self.may_reopen(segment) {
+                return Verdict::Reopen;
+            }
+            if self.state == State::SynReceived && segment.seq + 1 == self.rcv_nxt {
+                return self.input_repeated_syn(segment, env);
+            }
+        }
+        if self.state == State::Closed {
+            return Verdict::Reset(DropReason::NoConnection);
+        }
+        self.input_synchronized(segment, env).unwrap_or_else(Verdict::Drop)
     }
 
+    #[cold]
+    fn input_repeated_syn<'a>(&mut self, syn: &Segment<'a>, env: &mut Env) -> Verdict<'a> {
+        if !syn.has(Control::ACK | Control::RST) {
+            // Our SYN-ACK seems to be lost.
+            self.resend_syn();
+            return Verdict::Drop(DropReason::Duplicate);
+        }
+        // RFC 9293 appendix A.2: in a simultaneous open, the peer's SYN-ACK repeats its SYN, and
+        // its ACK must still count.
+        let window = RawWindow::from_bytes(syn.window.bytes(0), self.snd_shift);
+        self.input(
+            &Segment { seq: syn.seq + 1, control: syn.control - Control::SYN, window, ..*syn },
+            env,
+        )
+    }
+
+    #[inline(always)]
     fn input_synchronized<'a>(
         &mut self,
         segment: &Segment<'a>,

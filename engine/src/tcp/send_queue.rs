@@ -136,7 +136,7 @@ impl Tcb {
     }
 
     /// Queues as much of `range` of the endlessly repeated `payload` as there is room for.
-    #[inline]
+    #[inline(always)]
     pub fn queue_shared(&mut self, payload: &Payload, range: Range<u64>, env: &mut Env) -> u32 {
         let period = payload.bytes().len() as u64;
         let len = range.end.saturating_sub(range.start).min(self.queue_room(env).0.into()) as u32;
@@ -177,6 +177,7 @@ impl Tcb {
         len
     }
 
+    #[inline(never)]
     fn pieces(&mut self, env: &mut Env) -> &mut Pieces {
         if !matches!(self.queue, SendQueue::Many(_)) {
             let mut pieces = env.pieces.take();

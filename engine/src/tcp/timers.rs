@@ -77,10 +77,10 @@ impl Tcb {
         self.delayed_ack_at = env.clock.after(env.config(self).delayed_ack);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn start_app_timer(&mut self, at: Instant, env: &Env) {
         let mut ahead = at.as_nanos().div_ceil(TICK_NANOS).saturating_sub(env.clock.tick);
-        self.flags = (self.flags | Flags::APP_TIMER) - Flags::APP_TIMER_FAR;
+        self.flags.change(Flags::APP_TIMER_FAR, Flags::APP_TIMER);
         if ahead >= LAP {
             self.flags |= Flags::APP_TIMER_FAR;
             self.cold.app_timer_laps = (ahead / LAP).try_into().unwrap_or(u8::MAX);
@@ -174,10 +174,10 @@ impl Tcb {
 
     /// The wheel entry has fired: runs whatever is due.
     pub fn on_timer(&mut self, env: &mut Env) -> Expiry {
-        self.flags = (self.flags - Flags::ARMED) | Flags::REARM;
+        self.flags.change(Flags::ARMED, Flags::REARM);
         let mut expiry = Expiry::default();
         if self.has(Flags::DELAYED_ACK) && env.clock.is_due(self.delayed_ack_at) {
-            self.flags = (self.flags - Flags::DELAYED_ACK) | Flags::ACK_NOW;
+            self.flags.change(Flags::DELAYED_ACK, Flags::ACK_NOW);
         }
         if self.has(Flags::APP_TIMER) && env.clock.is_due(self.app_timer_at) {
             if self.has(Flags::APP_TIMER_FAR) && self.cold.app_timer_laps > 0 {

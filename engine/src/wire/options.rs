@@ -61,14 +61,14 @@ pub(crate) fn validate(bytes: &[u8]) -> Option<Option<Timestamps>> {
 }
 
 impl SynOptions {
+    #[inline(always)]
     pub fn parse(bytes: &[u8]) -> Self {
         let mut options = Self::default();
-        walk(bytes, |kind, body| match (kind, body) {
-            (MSS, &[high, low]) => options.mss = Some(u16::from_be_bytes([high, low])),
+        walk(bytes, |kind, body| match *body {
+            [high, low] if kind == MSS => options.mss = Some(u16::from_be_bytes([high, low])),
             // RFC 7323 §2.3: a shift above 14 counts as 14.
-            (WINDOW_SCALE, &[shift]) => options.window_shift = Some(shift.min(14)),
-            (SACK_PERMITTED, []) => options.sack_permitted = true,
-            _ => {}
+            [shift] if kind == WINDOW_SCALE => options.window_shift = Some(shift.min(14)),
+            _ => options.sack_permitted |= kind == SACK_PERMITTED && body.is_empty(),
         });
         options
     }

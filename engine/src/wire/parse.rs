@@ -53,7 +53,13 @@ struct Ipv4Frame {
     ip: Ipv4,
 }
 
-impl Envelope<'_> {
+impl<'a> Envelope<'a> {
+    /// The envelope of a frame that has been parsed.
+    #[inline]
+    pub fn of(frame: &'a [u8]) -> Self {
+        Self(Ipv4Frame::ref_from_prefix(frame).expect("the frame has been parsed").0)
+    }
+
     pub fn source_mac(self) -> Mac {
         self.0.ethernet.source
     }

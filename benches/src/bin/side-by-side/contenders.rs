@@ -1,4 +1,4 @@
-//! The workloads, and how each tool is measured on them. Servers run on core 0 and clients on core 1.
+//! How each tool is measured. Servers run on core 0 and clients on core 1.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -13,113 +13,7 @@ pub struct Bench {
     pub seconds: u64,
 }
 
-type Contender<'a> = (String, Box<dyn Fn() -> f64 + 'a>);
-
-pub struct Workload {
-    pub name: &'static str,
-    pub title: &'static str,
-    /// What one unit in the title is.
-    pub scale: f64,
-    /// maar comes first.
-    tools: &'static [(&'static str, Measure)],
-}
-
-type Measure = fn(&Bench) -> f64;
-
-pub const WORKLOADS: [Workload; 7] = [
-    Workload {
-        name: "keep-alive",
-        title: "million requests/s, 256 connections",
-        scale: 1e6,
-        tools: &[
-            ("maar, memif", |bench| number(&bench.memif("/ -c 256"), "/requests/per_s")),
-            ("testpmd packets, memif", Bench::testpmd),
-            ("wrk and nginx, veth", |bench| bench.wrk(&[])),
-        ],
-    },
-    Workload {
-        name: "connections",
-        title: "million connections/s, one request each",
-        scale: 1e6,
-        tools: &[
-            ("maar, memif", |bench| {
-                number(&bench.memif("/ -c 256 --requests-per-connection 1"), "/requests/per_s")
-            }),
-            ("wrk and nginx, veth", |bench| bench.wrk(&["-H", "Connection: close"])),
-        ],
-    },
-    Workload {
-        name: "bulk",
-        title: "Gbit/s of 1 MB bodies, 16 connections, MTU 1500",
-        scale: 1e9,
-        tools: &[("maar, memif", |bench| {
-            number(&bench.memif("/bytes/1000000 -c 16"), "/requests/per_s") * 8e6
-        })],
-    },
-    Workload {
-        name: "nginx",
-        title: "thousand requests/s against nginx, 256 connections",
-        scale: 1e3,
-        tools: &[("maar, xdp on veth", Bench::xdp), ("wrk, veth", |bench| bench.wrk(&[]))],
-    },
-    Workload {
-        name: "loss-0.1",
-        title: "Mbit/s for each bulk flow, 0.1% loss, 20 ms",
-        scale: 1e6,
-        tools: &[
-            ("maar serve", |bench| bench.lossy(0.1, Some(""))),
-            ("maar serve, loss=rack", |bench| bench.lossy(0.1, Some("loss=rack"))),
-            ("Linux CUBIC", |bench| bench.lossy(0.1, None)),
-        ],
-    },
-    Workload {
-        name: "loss-1",
-        title: "Mbit/s for each bulk flow, 1% loss, 20 ms",
-        scale: 1e6,
-        tools: &[
-            ("maar serve", |bench| bench.lossy(1.0, Some(""))),
-            ("maar serve, loss=rack", |bench| bench.lossy(1.0, Some("loss=rack"))),
-            ("Linux CUBIC", |bench| bench.lossy(1.0, None)),
-        ],
-    },
-    Workload {
-        name: "loss-5",
-        title: "Mbit/s for each bulk flow, 5% loss, 20 ms",
-        scale: 1e6,
-        tools: &[
-            ("maar serve", |bench| bench.lossy(5.0, Some(""))),
-            ("maar serve, loss=rack", |bench| bench.lossy(5.0, Some("loss=rack"))),
-            ("Linux CUBIC", |bench| bench.lossy(5.0, None)),
-        ],
-    },
-];
-
-impl Workload {
-    pub fn contenders<'a>(&'a self, bench: &'a Bench) -> Vec<Contender<'a>> {
-        let mut contenders: Vec<Contender<'a>> = Vec::new();
-        for &(name, measure) in self.tools {
-            contenders.push((name.into(), Box::new(move || measure(bench))));
-        }
-        if let Some(peer) = bench.peer.as_ref().filter(|_| !self.name.starts_with("loss")) {
-            let measure = move || {
-                let text = run(Command::new(peer).args([self.name, &bench.seconds.to_string()]))
-                    .ok()
-                    .text();
-                text.split_whitespace()
-                    .last()
-                    .and_then(|figure| figure.parse().ok())
-                    .expect("the peer prints a number last")
-            };
-            contenders.insert(
-                1,
-                (peer.file_stem().unwrap_or_default().to_string_lossy().into(), Box::new(measure)),
-            );
-        }
-        contenders
-    }
-}
-
-fn number(report: &Value, path: &str) -> f64 {
+pub fn number(report: &Value, path: &str) -> f64 {
     report.pointer(path).and_then(Value::as_f64).expect("the report has the figure")
 }
 
@@ -146,18 +40,66 @@ impl Bench {
         report
     }
 
-    fn memif(&self, path_and_flags: &str) -> Value {
-        let folder = tempfile::tempdir().expect("there is a temporary folder");
-        let device = format!("--dev memif:{}/link", folder.path().display());
-        let serve = format!("serve {device} --ip 198.18.0.1/24 --cores 0 -d {}", self.seconds + 60);
+    /// A running server, and the command of a generator that is joined to it.
+    fn memif_pair(&self, path_and_flags: &str) -> (Process, Command) {
+        let device = format!("--dev memif:@maar-bench-{}", std::process::id());
+        let serve =
+            format!("serve {device} --ip 198.18.0.1/16 --cores 0 -d {}", self.seconds + 300);
         let server = Process::spawn(&mut words(&self.maar, &serve)).printed("listening");
-        let load = format!("load http://198.18.0.1{path_and_flags} {device} --ip 198.18.0.2/24");
-        let report = self.generate(&mut words(&self.maar, &load));
+        (
+            server,
+            words(
+                &self.maar,
+                &format!("load http://198.18.0.1{path_and_flags} {device} --ip 198.18.0.2/16"),
+            ),
+        )
+    }
+
+    pub fn memif(&self, path_and_flags: &str) -> Value {
+        let (server, mut load) = self.memif_pair(path_and_flags);
+        let report = self.generate(&mut load);
         server.stop().ok();
         report
     }
 
-    fn xdp(&self) -> f64 {
+    pub fn keep_alive(&self) -> f64 {
+        number(&self.memif("/ -c 256"), "/requests/per_s")
+    }
+
+    pub fn overloaded(&self) -> f64 {
+        let report = self.memif(&format!("/ -c 256 -R {:.0}", 2.0 * self.keep_alive()));
+        assert!(number(&report, "/requests/missed") > 0.0, "the shortfall is reported");
+        number(&report, "/requests/per_s")
+    }
+
+    /// Each connection has a request, idles until all are open, and has another.
+    pub fn memory(&self) -> f64 {
+        let flags =
+            "/ -c 10m -n 20m --think-time 35s --ip 198.18.1.1-198.18.1.200/16 --cores 1 --json -";
+        let (server, mut load) = self.memif_pair(flags);
+        let client = Process::spawn(&mut load).printed("10,000,000 open");
+        let bytes = [&server, &client].map(|process| {
+            let status = std::fs::read_to_string(format!("/proc/{}/status", process.id()))
+                .expect("it is running");
+            let sizes = status
+                .lines()
+                .filter(|line| line.starts_with("VmRSS") || line.starts_with("HugetlbPages"));
+            sizes
+                .filter_map(|line| line.split_whitespace().nth(1)?.parse::<f64>().ok())
+                .sum::<f64>()
+                * 1024.0
+        });
+        for report in [client.wait().ok().json(), server.stop().ok().json()] {
+            assert!(
+                report["requests"]["completed"] == 20_000_000
+                    && report["connections"]["peak"] == 10_000_000,
+                "{report:#}"
+            );
+        }
+        bytes[0].max(bytes[1]) / 1e7
+    }
+
+    pub fn xdp(&self) -> f64 {
         let veth = Veth::create();
         let _nginx = nginx(&veth);
         let load = format!("load http://{LINUX_IP}/ -c 256 --dev xdp:maar0 --ip {MAAR_IP}/16");
@@ -168,7 +110,7 @@ impl Bench {
     }
 
     /// The kernel keeps its offloads here, since both ends understand them.
-    fn wrk(&self, flags: &[&str]) -> f64 {
+    pub fn wrk(&self, flags: &[&str]) -> f64 {
         let veth = Veth::with_default_offloads();
         veth.maar.sh(&format!("ip address add {MAAR_IP}/16 dev maar0"));
         let _nginx = nginx(&veth);
@@ -180,7 +122,7 @@ impl Bench {
 
     /// The goodput from `maar serve` with these settings, or else from nginx. The receiver is the
     /// same for both, and impairs what it receives.
-    fn lossy(&self, percent: f64, tcp: Option<&str>) -> f64 {
+    pub fn lossy(&self, percent: f64, tcp: Option<&str>) -> f64 {
         const FLOWS: u32 = 16;
         let veth = Veth::create();
         veth.linux.sh("ip route replace 198.18.0.0/16 dev linux0 congctl cubic");
@@ -208,7 +150,7 @@ impl Bench {
     }
 
     /// The link's ceiling: 256 frames of 128 bytes go round, with only their addresses swapped.
-    fn testpmd(&self) -> f64 {
+    pub fn testpmd(&self) -> f64 {
         let side = |core: u32, role: &str, extra: &str| {
             let line = format!(
                 "-oL dpdk-testpmd --lcores=0@(0,1),1@{core} --no-pci --in-memory --no-telemetry --iova-mode=va \

@@ -2,11 +2,13 @@
 
 mod contenders;
 mod hugepages;
+mod workloads;
 
 use std::path::PathBuf;
 
 use clap::Parser;
-use contenders::{Bench, WORKLOADS};
+use contenders::Bench;
+use workloads::WORKLOADS;
 
 /// Runs maar and other tools in turn, one core a side, and prints medians, spread and ratios.
 #[derive(Parser)]
@@ -43,7 +45,9 @@ fn main() {
         args.only.is_empty() || args.only.iter().any(|name| name == workload.name)
     }) {
         let contenders = workload.contenders(&bench);
-        let rounds: Vec<Vec<f64>> = (0..args.repetitions.max(1))
+        // A size does not vary, and takes over a minute.
+        let repetitions = if workload.name == "memory" { 1 } else { args.repetitions.max(1) };
+        let rounds: Vec<Vec<f64>> = (0..repetitions)
             .map(|_| contenders.iter().map(|(_, measure)| measure() / workload.scale).collect())
             .collect();
         println!("\n{}: {}", workload.name, workload.title);

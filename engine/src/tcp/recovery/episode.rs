@@ -5,8 +5,8 @@ use super::eifel_response::{Before, Now, Saved};
 use super::{Ack, Phase, Recovery, Spurious, dsack, frto};
 use crate::TcpEvent;
 use crate::tcp::config::Eifel;
+use crate::tcp::flags::Notes;
 use crate::tcp::sent_log::Marks;
-use crate::tcp::tcb::Notes;
 use crate::tcp::{Env, Flags, Tcb};
 
 impl Tcb {
