@@ -4,7 +4,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 # Network namespaces need root, so the test binaries run as root. Cargo itself does not.
 AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
 
-.PHONY: demo build test lint bench microbench instructions
+.PHONY: demo build test test-nic lint bench microbench instructions scaling
 
 demo: build
 	$(TARGET)/release/maar demo
@@ -16,6 +16,12 @@ build:
 test:
 	@scripts/install-packages test
 	cargo test --locked --workspace $(AS_ROOT)
+
+# Real PCI drivers, in a QEMU guest.
+test-nic:
+	@scripts/install-packages test-nic
+	scripts/guest-image $(TARGET)/guest
+	MAAR_GUEST=$(abspath $(TARGET))/guest cargo test --locked --workspace --test wire $(AS_ROOT) -- --ignored
 
 lint:
 	@scripts/install-packages lint
@@ -38,3 +44,7 @@ microbench:
 instructions:
 	@scripts/install-packages bench
 	cargo run --locked --release -p maar-benches --bin instructions
+
+scaling:
+	@scripts/install-packages build
+	cargo run --locked --release -p maar-benches --bin scaling

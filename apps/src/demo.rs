@@ -5,6 +5,7 @@ use maar_engine::runtime::{Device, EndpointOptions};
 
 use crate::cli::DemoArgs;
 use crate::failure::refuse;
+use crate::fleet::Fleet;
 use crate::load::{Client, Plan};
 use crate::monitor::Monitor;
 use crate::report::Role;
@@ -27,7 +28,7 @@ pub fn run(mut args: DemoArgs) -> Result<()> {
     let client_config =
         args.stack.config(vec![format!("198.18.0.2-198.18.{high}.{low}/16").parse()?])?;
     let plan = Plan::new(&format!("http://198.18.0.1{}", args.path), &args.workload)?;
-    plan.check(&client_config)?;
+    plan.check(&client_config, 1)?;
 
     let monitor = Monitor::new(Role::Load, &args.output)?;
     let mut client = args.stack.endpoint(Device::ring(), client_config, &args.output)?;
@@ -37,11 +38,13 @@ pub fn run(mut args: DemoArgs) -> Result<()> {
     }
     server.cores = client.cores.split_off(client.cores.len().min(1));
 
-    let runtime = args.stack.start_runtime([Device::ring(), Device::ring()])?;
+    let mut endpoints = vec![client, server];
+    let runtime = args.stack.start_runtime(&endpoints)?;
+    let (server, site) = (endpoints.split_off(1), Site::with_size(args.content.body_size));
     let headline = format!("maar demo: {}, over an in-memory DPDK link", plan.describe());
-    let client =
-        runtime.launch(client, move |place| Client::new(&plan, place.shard, place.shards))?;
-    let site = Site::with_size(args.content.body_size);
-    let _server = runtime.launch(server, move |_| Server::new(&site))?;
+    let client = Fleet::launch(&runtime, endpoints, move |seat| {
+        Client::new(&plan, seat.shard, seat.shards)
+    })?;
+    let _server = Fleet::launch(&runtime, server, move |_| Server::new(&site))?;
     monitor.run(&runtime, client, &headline)
 }

@@ -6,6 +6,8 @@
 pub mod cli;
 mod demo;
 mod failure;
+mod fleet;
+mod host;
 pub mod http;
 pub mod load;
 mod monitor;
@@ -27,6 +29,8 @@ pub fn main() -> ExitCode {
         Command::Demo(args) => demo::run(args),
         Command::Load(args) => load::run(args),
         Command::Serve(args) => serve::run(args),
+        Command::Doctor => host::doctor(),
+        Command::Setup(args) => host::setup(args),
         Command::Sim(args) => sim::run(args),
     });
     match outcome {

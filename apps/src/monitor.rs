@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use maar_engine::DropReason;
-use maar_engine::runtime::{Endpoint, EndpointStats, Runtime};
+use maar_engine::runtime::{CoreStats, EndpointStats, Runtime};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::cli::OutputArgs;
+use crate::fleet::Fleet;
 use crate::output::{self, Destination, note, warn};
 use crate::report::{self, Report, Role};
 use crate::stats::{Cause, Latencies, Measured, Tally};
@@ -28,14 +29,57 @@ pub struct Sample {
     pub total: Tally,
     /// The connections that each shard has opened or accepted.
     pub opened: Vec<u64>,
-    pub endpoint: EndpointStats,
+    /// By name.
+    pub devices: Vec<(String, EndpointStats)>,
     /// The time since the launch, which the cores' busy time is a part of.
     pub uptime: Duration,
 }
 
 impl Sample {
+    pub fn cores(&self) -> impl Iterator<Item = &CoreStats> {
+        self.devices.iter().flat_map(|(_, device)| &device.cores)
+    }
+
+    fn is_up(&self) -> bool {
+        self.devices.iter().all(|(_, device)| device.link_up)
+    }
+
     fn drops(&self, reason: DropReason) -> u64 {
-        self.endpoint.cores.iter().map(|core| core.counters.drops(reason)).sum()
+        self.cores().map(|core| core.counters.drops(reason)).sum()
+    }
+}
+
+/// Says what runs where, and what about that will cost speed.
+fn introduce(headline: &str, runtime: &Runtime, sample: &Sample) {
+    let cores: Vec<String> = sample.cores().map(|core| core.core.to_string()).collect();
+    let memory = if runtime.without_hugepages().is_none() { ", on hugepages" } else { "" };
+    note(format_args!("{headline}; core {}{memory}", cores.join(",")));
+    if let Some(reason) = runtime.without_hugepages() {
+        note(format_args!("note: no hugepages, which works but is slower: {reason}"));
+    }
+    for (name, stats) in &sample.devices {
+        let (shards, device) = (stats.cores.len(), &stats.device);
+        if shards > 1 && !(device.rss && device.queues == shards) {
+            note(format_args!(
+                "note: {name} has {} queues and {} RSS, so its {shards} cores hand packets to each other",
+                device.queues,
+                if device.rss { "its" } else { "no" }
+            ));
+        }
+        for CoreStats { core, shared, node, .. } in &stats.cores {
+            if *shared {
+                warn(format_args!(
+                    "core {core} is shared with another shard, so figures will be low; see --cores"
+                ));
+            }
+            if let Some((own, devices)) =
+                node.zip(device.node).filter(|(own, devices)| own != devices)
+            {
+                warn(format_args!(
+                    "core {core} is on NUMA node {own} and {name} on node {devices}, which is slower; see --cores"
+                ));
+            }
+        }
     }
 }
 
@@ -44,8 +88,8 @@ pub struct Monitor {
     json: Option<Destination>,
     quiet: bool,
     interrupted: Arc<AtomicBool>,
-    /// The neighbour that a generator has to reach.
-    pub next_hop: Option<std::net::IpAddr>,
+    /// The neighbours that a generator has to reach.
+    pub next_hops: std::collections::BTreeSet<std::net::IpAddr>,
     /// When a server stops.
     pub limit: Option<Duration>,
     warned: Vec<String>,
@@ -66,7 +110,7 @@ impl Monitor {
             json,
             quiet: output.quiet,
             interrupted,
-            next_hop: None,
+            next_hops: Default::default(),
             limit: None,
             warned: Vec::new(),
             latencies: Latencies::default(),
@@ -78,29 +122,20 @@ impl Monitor {
     pub fn run<A: Measured>(
         mut self,
         runtime: &Runtime,
-        endpoint: Endpoint<A>,
+        fleet: Fleet<A>,
         headline: &str,
     ) -> Result<()> {
         let launched = Instant::now();
-        let stats = endpoint.stats()?;
-        let cores: Vec<String> = stats.cores.iter().map(|core| core.core.to_string()).collect();
-        let memory = if runtime.uses_hugepages() {
-            "on hugepages"
-        } else {
-            "no hugepages (slower, but it works)"
-        };
-        note(format_args!("{headline}; core {}, {memory}", cores.join(",")));
-        for core in stats.cores.iter().filter(|core| core.shared) {
-            warn(format_args!(
-                "core {} is shared with another shard, so figures will be low; see --cores",
-                core.core
-            ));
-        }
-
-        let mut last = Sample::default();
-        let watched = self.watch(&endpoint, launched, &mut last);
-        let stopped = endpoint.stop();
-        let report = Report::new(self.role, &last, &mut self.latencies, runtime.uses_hugepages());
+        let mut last = Sample { devices: fleet.stats()?, ..Sample::default() };
+        introduce(headline, runtime, &last);
+        let watched = self.watch(&fleet, launched, &mut last);
+        let stopped = fleet.stop();
+        let report = Report::new(
+            self.role,
+            &last,
+            &mut self.latencies,
+            runtime.without_hugepages().is_none(),
+        );
         let published = output::publish(&report::summary(&report), self.json.as_ref(), &report);
         watched?;
         stopped?;
@@ -114,11 +149,11 @@ impl Monitor {
 
     fn watch<A: Measured>(
         &mut self,
-        endpoint: &Endpoint<A>,
+        fleet: &Fleet<A>,
         launched: Instant,
         last: &mut Sample,
     ) -> Result<()> {
-        endpoint.each(|app, cx| app.start(cx.now()))?;
+        fleet.each(|app, cx| app.start(cx.now()))?;
         let started = Instant::now();
         let (mut next_line, mut stopping) = (started + SECOND, false);
         loop {
@@ -133,11 +168,11 @@ impl Monitor {
             let is_over = self.limit.is_some_and(|limit| started.elapsed() >= limit);
             if !stopping && (self.interrupted.load(Ordering::Relaxed) || is_over || is_hopeless) {
                 stopping = true;
-                endpoint.each(|app, cx| app.stop(cx))?;
+                fleet.each(|app, cx| app.stop(cx))?;
             }
-            let done = endpoint.each(|app, _| app.is_done())?.into_iter().all(|done| done);
+            let done = fleet.each(|app, _| app.is_done())?.into_iter().all(|done| done);
             if done || Instant::now() >= next_line {
-                let (sample, mut interval) = self.sample(endpoint, launched)?;
+                let (sample, mut interval) = self.sample(fleet, launched)?;
                 if !self.quiet && !done {
                     note(format_args!("{}", report::live_line(last, &sample, &mut interval)));
                 }
@@ -155,18 +190,18 @@ impl Monitor {
     /// The counts so far, and the latencies since the last sample.
     fn sample<A: Measured>(
         &self,
-        endpoint: &Endpoint<A>,
+        fleet: &Fleet<A>,
         launched: Instant,
     ) -> Result<(Sample, Latencies)> {
         let mut sample =
-            Sample { endpoint: endpoint.stats()?, uptime: launched.elapsed(), ..Sample::default() };
+            Sample { devices: fleet.stats()?, uptime: launched.elapsed(), ..Sample::default() };
         // The shards get empty histograms from here, so that they need not allocate.
         let spares = self.spare_latencies.clone();
         spares
             .lock()
             .expect("no holder panics")
-            .resize_with(sample.endpoint.cores.len(), Latencies::default);
-        let parts = endpoint.each(move |app, cx| {
+            .resize_with(sample.cores().count(), Latencies::default);
+        let parts = fleet.each(move |app, cx| {
             let mut latencies = spares.lock().expect("no holder panics").pop().unwrap_or_default();
             app.swap_latencies(&mut latencies);
             (app.tally(cx.now()), latencies)
@@ -183,10 +218,10 @@ impl Monitor {
     }
 
     fn check_health(&mut self, before: &Sample, now: &Sample) {
-        let link_fell = self.role == Role::Load && before.endpoint.link_up && !now.endpoint.link_up;
+        let link_fell = self.role == Role::Load && before.is_up() && !now.is_up();
         let problems = [
             (now.drops(DropReason::UnfinishedChecksum) > 0).then(|| OFFLOAD_REMEDY.to_owned()),
-            (now.total.errors[Cause::Unreachable as usize] > 0).then(|| self.silent_neighbour()),
+            (now.total.unreachable > 0).then(|| self.silent_neighbour()),
             link_fell.then(|| "the link has gone down".to_owned()),
         ];
         for problem in problems.into_iter().flatten() {
@@ -198,24 +233,29 @@ impl Monitor {
     }
 
     fn silent_neighbour(&self) -> String {
-        let neighbour = self.next_hop.map(|address| address.to_string()).unwrap_or_default();
-        format!("{neighbour} does not answer ARP; check the address, the link and --gateway")
+        let (Some(first), Some(last)) = (self.next_hops.first(), self.next_hops.last()) else {
+            return "nothing answers; check the link".into();
+        };
+        let neighbour =
+            if first == last { first.to_string() } else { format!("one of {first} to {last}") };
+        let protocol = if first.is_ipv6() { "neighbour discovery" } else { "ARP" };
+        format!(
+            "{neighbour} does not answer {protocol}; check the address, the link, --vlan and --gateway"
+        )
     }
 
     /// The likeliest reason why nothing worked.
     fn diagnosis(&self, last: &Sample) -> String {
         let count = |cause: Cause| last.total.errors[cause as usize];
         let received: u64 = last
-            .endpoint
-            .cores
-            .iter()
+            .cores()
             .map(|core| core.counters.rx_packets - core.counters.drops(DropReason::Unsupported))
             .sum();
         if last.drops(DropReason::UnfinishedChecksum) > 0 {
             OFFLOAD_REMEDY.into()
         } else if count(Cause::Refused) > 0 {
             "the target refuses connections; check that a server listens on that port".into()
-        } else if count(Cause::Unreachable) > 0 || received == 0 {
+        } else if last.total.unreachable > 0 || received == 0 {
             self.silent_neighbour()
         } else if last.total.opened == 0 {
             "the target does not answer; check its firewall, and its route back to --ip".into()

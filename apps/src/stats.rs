@@ -53,6 +53,8 @@ pub struct Tally {
     pub opened: u64,
     pub closed: u64,
     pub failed_connections: u64,
+    /// Those of them whose neighbour was silent.
+    pub unreachable: u64,
     pub peak: u64,
     pub body_rx: u64,
     pub body_tx: u64,
@@ -71,6 +73,7 @@ impl Default for Tally {
             opened: 0,
             closed: 0,
             failed_connections: 0,
+            unreachable: 0,
             peak: 0,
             body_rx: 0,
             body_tx: 0,
@@ -115,6 +118,7 @@ impl Tally {
         self.opened += other.opened;
         self.closed += other.closed;
         self.failed_connections += other.failed_connections;
+        self.unreachable += other.unreachable;
         self.peak += other.peak;
         self.body_rx += other.body_rx;
         self.body_tx += other.body_tx;

@@ -3,17 +3,12 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::hint::black_box;
-use std::time::Duration;
 
 use criterion::{Criterion, Throughput};
 use hashbrown::HashTable;
-use maar::cli::WorkloadArgs;
-use maar::load::{Client, Plan};
-use maar::serve::{Server, Site};
-use maar::stats::Measured;
+use maar_benches::Exchange;
+use maar_engine::BURST;
 use maar_engine::internals::{Summer, Table, Turn, Wheel};
-use maar_engine::sim::host;
-use maar_engine::{BURST, Instant};
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
@@ -99,27 +94,9 @@ fn checksums(criterion: &mut Criterion) {
 /// Both ends of a request, and of a whole connection with one request, on one core.
 fn exchanges(criterion: &mut Criterion) {
     for (name, requests_per_connection) in [("request", None), ("connection", Some(1))] {
-        let workload =
-            WorkloadArgs { requests: Some(1 << 60), requests_per_connection, ..Default::default() };
-        let plan = Plan::new("http://198.18.0.1/", &workload).expect("the plan is valid");
-        let mut server =
-            host(1, 1, Server::new(&Site::with_size(64)), |config| config.listen = vec![80]);
-        let (mut client, mut now) = (host(2, 1, Client::new(&plan, 0, 1), |_| {}), Instant::ZERO);
-        client.parts().0.start(now);
+        let mut exchange = Exchange::new(requests_per_connection);
         criterion.bench_function(&format!("both-ends/{name}"), |bencher| {
-            bencher.iter_custom(|wanted| {
-                let (before, start) = (client.parts().0.completed(), std::time::Instant::now());
-                while client.parts().0.completed() < before + wanted {
-                    now += Duration::from_micros(10);
-                    client.poll(now);
-                    server.link().inbox.append(&mut client.link().outbox);
-                    server.poll(now);
-                    client.link().inbox.append(&mut server.link().outbox);
-                }
-                start
-                    .elapsed()
-                    .mul_f64(wanted as f64 / (client.parts().0.completed() - before) as f64)
-            });
+            bencher.iter_custom(|requests| exchange.time(requests));
         });
     }
 }

@@ -68,7 +68,10 @@ const RTO_RESTART: Case = Case {
 const DUPLICATE: Case = Case {
     name: "duplicate/sack-on",
     flight: Flight::Damaged,
-    ack: |peer, number| Seg { sack: [peer.after(1)..peer.after(1 + number)].into(), ..peer.ack(0) },
+    ack: |peer, number| Seg {
+        sack: std::iter::once(peer.after(1)..peer.after(1 + number)).collect(),
+        ..peer.ack(0)
+    },
     shows: (TcpEvent::FastRetransmit, 1),
     ..IN_ORDER
 };

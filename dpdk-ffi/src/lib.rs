@@ -9,9 +9,13 @@ mod error;
 mod mbuf;
 mod memory;
 mod port;
+mod queue;
+mod setup;
 
 pub use eal::{Eal, RegisteredThread};
 pub use error::Error;
-pub use mbuf::{Mbuf, Mempool};
+pub use mbuf::{Layout, Mbuf, Mempool};
 pub use memory::{hugepages_available, prefer_hugepages};
-pub use port::{Port, PortConfig, PortId, PortStats, RxQueue, TxQueue};
+pub use port::{Port, PortId, PortStats};
+pub use queue::{RxQueue, TxQueue};
+pub use setup::{Offloads, PortConfig, RssState, Started};

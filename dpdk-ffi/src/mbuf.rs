@@ -84,12 +84,19 @@ impl Mempool {
         }
         Mbuf::free_all(used);
     }
+}
 
-    /// How many buffers are out of the pool. Exact only while no other thread uses it.
-    pub fn in_use(&self) -> u32 {
-        // SAFETY: the pool is valid for good.
-        unsafe { sys::rte_mempool_in_use_count(self.0.as_ptr()) }
-    }
+/// The lengths of a TCP frame's headers.
+#[derive(Clone, Copy, Debug)]
+pub struct Layout {
+    /// Ethernet, with any tag.
+    pub link: usize,
+    /// IP.
+    pub ip: usize,
+    /// TCP, with its options.
+    pub tcp: usize,
+    /// Which IP it is.
+    pub is_ipv6: bool,
 }
 
 /// A packet that owns its buffer, and frees it when dropped.
@@ -149,6 +156,52 @@ impl Mbuf {
         unsafe {
             *self.field(sys::MAAR_MBUF_DATA_LEN) = len as u16;
             *self.field(sys::MAAR_MBUF_PKT_LEN) = len as u32;
+        }
+    }
+
+    /// Whether the device vouches for the TCP checksum of a received packet.
+    #[inline(always)]
+    pub fn is_verified(&self) -> bool {
+        // SAFETY: `wrapper.h` checks the field's size.
+        unsafe { *self.field::<u64>(sys::MAAR_MBUF_OL_FLAGS) & sys::MAAR_RX_L4_INTACT != 0 }
+    }
+
+    /// How many buffers are chained in the packet.
+    #[inline]
+    pub fn buffers(&self) -> u16 {
+        // SAFETY: `wrapper.h` checks the field's size.
+        unsafe { *self.field(sys::MAAR_MBUF_NB_SEGS) }
+    }
+
+    /// The bytes in all of them.
+    #[inline]
+    pub fn total_len(&self) -> usize {
+        // SAFETY: `wrapper.h` checks the field's size.
+        unsafe { *self.field::<u32>(sys::MAAR_MBUF_PKT_LEN) as usize }
+    }
+
+    /// Has the device fill in the TCP checksum.
+    #[inline]
+    pub fn ask_for_checksum(&mut self, Layout { link, ip, tcp, is_ipv6 }: Layout) {
+        assert!(
+            link < 128
+                && ip >= if is_ipv6 { 40 } else { 20 }
+                && tcp >= 20
+                && link + ip + tcp <= self.frame().len()
+        );
+        // SAFETY: the headers that this reads and writes are inside the frame.
+        unsafe {
+            sys::maar_ask_for_checksum(self.0.as_ptr(), link as u16, ip as u16, tcp as u16, is_ipv6)
+        }
+    }
+
+    /// Chains `more` to a packet that has asked for its checksum, to be cut into segments of `mss`.
+    #[inline]
+    pub fn extend_for_tso(&mut self, more: Self, mss: u16, sum_ipv4: bool) {
+        // SAFETY: both packets are ours. On success the chain owns `more`, which is then forgotten.
+        if unsafe { sys::maar_extend_for_tso(self.0.as_ptr(), more.0.as_ptr(), mss, sum_ipv4) } == 0
+        {
+            std::mem::forget(more);
         }
     }
 

@@ -113,12 +113,12 @@ impl Conn<'_> {
 
     /// Our end.
     pub fn local_addr(&self) -> SocketAddr {
-        SocketAddr::new(self.paths[self.tcb.path].addresses.local_ip(), self.tcb.ports.local())
+        SocketAddr::new(self.paths[self.tcb.path].addresses.local, self.tcb.ports.local())
     }
 
     /// The peer's end.
     pub fn peer_addr(&self) -> SocketAddr {
-        SocketAddr::new(self.paths[self.tcb.path].addresses.remote_ip(), self.tcb.ports.remote())
+        SocketAddr::new(self.paths[self.tcb.path].addresses.remote, self.tcb.ports.remote())
     }
 
     /// Where the connection is in its life.

@@ -24,6 +24,8 @@ pub struct Config {
     pub addresses: Vec<AddressRange>,
     /// The router for peers outside the subnets of `addresses`.
     pub gateway: Option<IpAddr>,
+    /// The 802.1Q VLAN that all frames are on, from 1 to 4,094.
+    pub vlan: Option<u16>,
     /// The largest IP packet that is sent. Default 1,500.
     pub mtu: u16,
     /// The settings that connections start with.
@@ -50,6 +52,7 @@ impl Config {
         Self {
             addresses: addresses.into_iter().collect(),
             gateway: None,
+            vlan: None,
             mtu: 1500,
             tcp: TcpConfig::default(),
             listen: Vec::new(),
@@ -62,6 +65,24 @@ impl Config {
         }
     }
 
+    /// The neighbour through which `peer` is reached and the addresses that can send to it, or
+    /// `None` if there is no route.
+    pub fn route(&self, peer: IpAddr) -> Option<(IpAddr, impl Iterator<Item = AddressRange>)> {
+        let is_on_link = self.addresses.iter().any(|range| range.is_on_link(peer));
+        let next_hop = if is_on_link {
+            peer
+        } else {
+            self.gateway.filter(|gateway| gateway.is_ipv6() == peer.is_ipv6())?
+        };
+        let can_send = move |range: &AddressRange| {
+            if is_on_link { range.is_on_link(peer) } else { range.reaches(next_hop) }
+        };
+        self.addresses
+            .iter()
+            .any(can_send)
+            .then(|| (next_hop, self.addresses.iter().copied().filter(can_send)))
+    }
+
     /// Checks that the settings can be used together.
     pub fn validate(&self) -> Result<(), ConfigError> {
         let within = |name: &str, value: u64, range: RangeInclusive<u64>| {
@@ -72,7 +93,7 @@ impl Config {
         };
         ensure(!self.addresses.is_empty(), || "there is no address; give at least one".into())?;
         if let Some(gateway) = self.gateway {
-            ensure(self.addresses.iter().any(|range| range.is_on_link(gateway)), || {
+            ensure(self.addresses.iter().any(|range| range.reaches(gateway)), || {
                 format!(
                     "the gateway {gateway} is outside {}; give one in the subnet",
                     self.addresses[0]
@@ -82,7 +103,9 @@ impl Config {
         ensure(!self.source_ports.is_empty() && *self.source_ports.start() > 0, || {
             "the source ports are empty or include 0; use a range within 1 to 65535".into()
         })?;
-        within("the MTU", self.mtu.into(), 576..=9000)?;
+        let least_mtu = if self.addresses.iter().any(AddressRange::is_ipv6) { 1280 } else { 576 };
+        within("the MTU", self.mtu.into(), least_mtu..=9000)?;
+        within("the VLAN", self.vlan.unwrap_or(1).into(), 1..=4094)?;
         within("the connection limit", self.max_connections as u64, 1..=1 << 30)?;
         within("the receive window", self.receive_window.into(), 1024..=1 << 29)?;
         within("the send buffer", self.send_buffer.into(), 4096..=1 << 29)

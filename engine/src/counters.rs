@@ -64,6 +64,8 @@ named_enum! {
         WindowDecay = "window_decays",
         /// A segment arrived ahead of a gap and was kept.
         OutOfOrder = "out_of_order",
+        /// ICMP lowered the segment size.
+        MtuReduction = "mtu_reductions",
         /// A closed window was probed.
         WindowProbe = "window_probes",
         /// An RFC 5961 challenge ACK was sent.
@@ -96,6 +98,10 @@ named_enum! {
         Fragment = "fragment",
         /// Addressed to another host.
         NotForUs = "not_for_us",
+        /// Its VLAN tag, or its lack of one, is not the endpoint's.
+        OtherVlan = "other_vlan",
+        /// It belongs to another shard, whose queue is full.
+        HandOffFull = "hand_off_full",
         /// No connection or listener matches.
         NoConnection = "no_connection",
         /// The connection limit is reached.
@@ -131,6 +137,8 @@ pub struct Counters {
     pub rx_bytes: u64,
     /// Bytes in the frames sent.
     pub tx_bytes: u64,
+    /// Segments that arrived here and were handed to the shard that owns them.
+    pub handed_off: u64,
     events: [u64; TcpEvent::ALL.len()],
     drops: [u64; DropReason::ALL.len()],
 }
@@ -142,6 +150,7 @@ impl Default for Counters {
             tx_packets: 0,
             rx_bytes: 0,
             tx_bytes: 0,
+            handed_off: 0,
             events: [0; _],
             drops: [0; _],
         }

@@ -27,6 +27,7 @@ pub struct Summer(Kind);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Kind {
+    None,
     Scalar,
     #[cfg(target_arch = "x86_64")]
     Avx2,
@@ -35,6 +36,8 @@ enum Kind {
 }
 
 impl Summer {
+    /// For bytes that a device will sum.
+    pub(crate) const NONE: Self = Self(Kind::None);
     /// Plain integer code.
     pub const SCALAR: Self = Self(Kind::Scalar);
 
@@ -61,6 +64,7 @@ impl Summer {
     #[inline]
     pub fn sum(self, bytes: &[u8]) -> u64 {
         match self.0 {
+            Kind::None => 0,
             Kind::Scalar => scalar(bytes),
             #[cfg(target_arch = "x86_64")]
             // SAFETY: `available` makes this kind only after detecting the feature.

@@ -59,6 +59,8 @@ pub mod sim;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::cpu::Summer;
+    pub use crate::net::rss::Rss;
+    pub use crate::shard::steering::Steering;
     pub use crate::shard::table::Table;
     pub use crate::timer::{Turn, Wheel};
 }

@@ -9,6 +9,11 @@ pub const BURST: usize = 64;
 pub trait Burst: Default {
     /// The frames in order of arrival: at most [`BURST`], each starting at its Ethernet header.
     fn frames(&self) -> impl Iterator<Item = &[u8]>;
+
+    /// Bit `i` is set if the device vouches for the TCP checksum of frame `i`.
+    fn verified(&self) -> u64 {
+        0
+    }
 }
 
 /// Bursts of Ethernet frames in and out: a DPDK queue pair, a simulated wire, or a wrapper of one.
@@ -31,4 +36,37 @@ pub trait Link {
 
     /// Sends the queued frames. Those that do not fit stay queued for the next call.
     fn flush(&mut self, now: Instant);
+
+    /// The device's help with sending, if it gives any. Not part of the stable API.
+    #[doc(hidden)]
+    fn offload(&mut self) -> Option<&mut impl Offload> {
+        None::<&mut std::convert::Infallible>
+    }
+}
+
+/// A device that fills in TCP checksums, and perhaps cuts segments.
+pub trait Offload {
+    /// As [`Link::commit`], for a TCP frame whose checksum the device is to fill in.
+    fn commit_unsummed(&mut self, len: usize);
+
+    /// Whether another `len` bytes can be added to the frame that was last committed.
+    fn may_extend(&self, len: usize) -> bool;
+
+    /// Adds the buffer's first `len` bytes to that frame's payload, and `control` to its flags. The
+    /// device cuts the whole into segments of `mss`.
+    fn extend(&mut self, len: usize, control: u8, mss: u16);
+}
+
+impl Offload for std::convert::Infallible {
+    fn commit_unsummed(&mut self, _: usize) {
+        match *self {}
+    }
+
+    fn may_extend(&self, _: usize) -> bool {
+        match *self {}
+    }
+
+    fn extend(&mut self, _: usize, _: u8, _: u16) {
+        match *self {}
+    }
 }

@@ -1,10 +1,12 @@
 //! What maar's tests and benchmarks run on. Everything here panics when it cannot do its job, so a
 //! test that lacks its bed fails, and everything cleans up when it is dropped.
 
+mod guest;
 mod nginx;
 mod process;
 mod veth;
 
+pub use guest::{Guest, GuestNic, Job};
 pub use nginx::Nginx;
 pub use process::{Outcome, Process, exclusive, run, wait_until};
 pub use rustix::process::Signal;

@@ -74,6 +74,10 @@ pub struct Veth {
     pub linux: Namespace,
     /// Where the other end is.
     pub maar: Namespace,
+    /// The address of Linux's end.
+    pub linux_ip: &'static str,
+    /// The address for the other end.
+    pub maar_ip: &'static str,
     _turn: File,
 }
 
@@ -94,6 +98,19 @@ impl Veth {
         linux.sh("ip link set lo up");
         linux.sh("ip link set linux0 up");
         maar.sh("ip link set maar0 up");
-        Self { linux, maar, _turn }
+        Self { linux, maar, linux_ip: LINUX_IP, maar_ip: MAAR_IP, _turn }
+    }
+
+    /// The same pair with IPv6 in place of IPv4.
+    pub fn with_ipv6(self) -> Self {
+        let veth = Self { linux_ip: "2001:db8::1", maar_ip: "2001:db8::2", ..self };
+        veth.linux.sh("ip -4 address flush dev linux0");
+        veth.linux.sh(&format!("ip address add {}/64 dev linux0 nodad", veth.linux_ip));
+        veth
+    }
+
+    /// Whether its addresses are IPv6.
+    pub fn is_ipv6(&self) -> bool {
+        self.linux_ip.contains(':')
     }
 }

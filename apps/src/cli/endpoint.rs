@@ -1,38 +1,103 @@
-//! The flags that describe a device and the stack on it.
+//! The flags that describe devices and the stack on them.
 
 use std::fs::File;
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 
 use anyhow::Result;
-use clap::Args;
+use clap::{Args, ValueEnum};
 use maar_engine::runtime::{Device, EndpointOptions, Runtime, RuntimeOptions};
 use maar_engine::{AddressRange, Config};
 
 use super::OutputArgs;
 use super::values::{self, Cores};
-use crate::failure::Usage;
-use crate::output;
+use crate::failure::{Usage, refuse};
+use crate::{fleet, output};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Offload {
+    /// Checksums and TCP segmentation
+    All,
+    Checksum,
+    Off,
+}
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Device")]
 pub struct DeviceArgs {
-    /// 0000:3b:00.0 (PCI), xdp:IFACE, packet:IFACE, memif:SOCKET or vdev:ARGS
-    #[arg(long, value_name = "DEVICE")]
-    pub dev: Device,
-    /// Own addresses: 198.18.0.2/24 or 198.18.0.2-198.18.0.50/24; repeatable
+    /// 0000:3b:00.0 (PCI), xdp:IFACE, packet:IFACE, memif:SOCKET or vdev:ARGS; repeatable, with one --ip each
+    #[arg(long, value_name = "DEVICE", required = true)]
+    pub dev: Vec<Device>,
+    /// Own addresses: 198.18.0.2/24, 198.18.0.2-198.18.0.50/24 or 2001:db8::2/64; repeatable
     #[arg(long, value_name = "ADDRESSES", required = true)]
     pub ip: Vec<AddressRange>,
-    /// The router for targets outside the subnet
+    /// The router for targets outside the subnet; once, or once for each device
     #[arg(long, value_name = "ADDRESS")]
-    pub gateway: Option<IpAddr>,
+    pub gateway: Vec<IpAddr>,
+    /// The 802.1Q VLAN; once, or once for each device
+    #[arg(long, value_name = "ID")]
+    pub vlan: Vec<u16>,
+    /// The ports that connections are made from
+    #[arg(long, value_name = "FIRST-LAST", default_value = "1024-65535", value_parser = values::ports)]
+    pub source_ports: RangeInclusive<u16>,
+    /// Which of the device's offloads to use, where it has them
+    #[arg(long, value_enum, default_value_t = Offload::All)]
+    pub offload: Offload,
 }
 
 impl DeviceArgs {
-    pub fn config(&self, stack: &StackArgs) -> Result<Config> {
-        let mut config = stack.config(self.ip.clone())?;
-        config.gateway = self.gateway;
-        config.validate()?;
-        Ok(config)
+    /// The options of each device's endpoint.
+    pub fn endpoints(
+        &self,
+        stack: &StackArgs,
+        output: &OutputArgs,
+    ) -> Result<Vec<EndpointOptions>> {
+        let (devices, cores) = (self.dev.len(), stack.cores.clone().unwrap_or_default().0);
+        if devices > 1 && self.ip.len() != devices {
+            refuse!(
+                "there are {devices} devices and {} --ip; give one --ip for each, in the same order",
+                self.ip.len()
+            );
+        }
+        if [self.gateway.len(), self.vlan.len()].iter().any(|&count| count > 1 && count != devices)
+        {
+            refuse!("give --gateway and --vlan once, or once for each --dev");
+        }
+        if !cores.len().is_multiple_of(devices) {
+            refuse!(
+                "{} cores cannot be shared equally by {devices} devices; change --cores",
+                cores.len()
+            );
+        }
+        // A core can use only the ports whose replies reach it.
+        let fewest_ports = 64 * cores.len() / devices;
+        if cores.len() > devices && self.source_ports.len() < fewest_ports {
+            refuse!("these cores need at least {fewest_ports} source ports; widen --source-ports");
+        }
+        if devices > 1 && output.pcap.is_some() {
+            refuse!("--pcap records one device; name only one --dev");
+        }
+        let endpoint = |(number, device): (usize, &Device)| {
+            if self.dev[..number].contains(device) {
+                refuse!("--dev names {device} twice; name it once");
+            }
+            let mut config =
+                stack.config(if devices == 1 { self.ip.clone() } else { vec![self.ip[number]] })?;
+            config.gateway = self.gateway.get(number).or(self.gateway.first()).copied();
+            config.vlan = self.vlan.get(number).or(self.vlan.first()).copied();
+            config.source_ports = self.source_ports.clone();
+            config.validate()?;
+            let mut options = stack.endpoint(device.clone(), config, output)?;
+            options.cores = cores[number * cores.len() / devices..][..cores.len() / devices].into();
+            (options.checksum_offload, options.tso) =
+                (self.offload != Offload::Off, self.offload == Offload::All);
+            Ok(options)
+        };
+        self.dev.iter().enumerate().map(endpoint).collect()
+    }
+
+    pub fn names(&self) -> String {
+        self.dev.iter().map(Device::to_string).collect::<Vec<_>>().join(" and ")
     }
 }
 
@@ -92,11 +157,14 @@ impl StackArgs {
         Ok(options)
     }
 
-    pub fn start_runtime(&self, devices: impl IntoIterator<Item = Device>) -> Result<Runtime> {
-        let mut options = RuntimeOptions::new(devices);
+    /// Starts DPDK for these endpoints.
+    pub fn start_runtime(&self, endpoints: &[EndpointOptions]) -> Result<Runtime> {
+        let mut options =
+            RuntimeOptions::new(endpoints.iter().map(|options| options.device.clone()));
+        (options.shards, options.mtu, options.verbose) =
+            (fleet::shards(endpoints), self.mtu, self.verbose);
         options.eal_args =
             self.eal.iter().flat_map(|list| list.split_whitespace()).map(str::to_owned).collect();
-        options.verbose = self.verbose;
         Ok(Runtime::start(&options)?)
     }
 }

@@ -34,6 +34,39 @@ pub enum Command {
     Serve(ServeArgs),
     /// Run a seeded experiment on the real engine, in virtual time
     Sim(SimArgs),
+    /// Check hugepages, the IOMMU, NICs and permissions, and say how to mend each problem
+    Doctor,
+    /// Reserve hugepages and bind NICs to vfio-pci, until the next reboot or --undo
+    Setup(SetupArgs),
+}
+
+#[derive(Debug, Args)]
+#[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
+pub struct SetupArgs {
+    /// Have at least this much in hugepages on each NUMA node, and a hugetlbfs mounted
+    #[arg(long, value_name = "SIZE", value_parser = values::size, group = "change")]
+    pub hugepages: Option<u64>,
+    /// 2M or 1G
+    #[arg(long, value_name = "SIZE", default_value = "2M", value_parser = values::page_size, requires = "hugepages")]
+    pub page_size: u64,
+    /// Only on these NUMA nodes
+    #[arg(long, value_name = "LIST", value_delimiter = ',', requires = "hugepages")]
+    pub node: Vec<u32>,
+    /// Give a NIC to vfio-pci, by PCI address or interface name; repeatable
+    #[arg(long, value_name = "NIC", group = "change")]
+    pub bind: Vec<String>,
+    /// Give a NIC back to the kernel; repeatable
+    #[arg(long, value_name = "NIC", group = "change")]
+    pub unbind: Vec<String>,
+    /// Go back to the state before the first change
+    #[arg(long, group = "change", conflicts_with_all = ["hugepages", "bind", "unbind"])]
+    pub undo: bool,
+    /// Bind a NIC even though it is up with an address or route
+    #[arg(long)]
+    pub force: bool,
+    /// Say what would be done, and do nothing
+    #[arg(long)]
+    pub dry_run: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -78,6 +111,12 @@ pub struct LoadArgs {
     /// The target: http://HOST[:PORT]/PATH
     #[allow(rustdoc::broken_intra_doc_links, reason = "this is help text")]
     pub url: String,
+    /// Spread connections over this many addresses, from the URL's on
+    #[arg(long, value_name = "N", default_value = "1", value_parser = values::count)]
+    pub target_addresses: u64,
+    /// And over this many ports, from the URL's on
+    #[arg(long, value_name = "N", default_value = "1", value_parser = values::count)]
+    pub target_ports: u64,
     #[command(flatten)]
     pub device: DeviceArgs,
     #[command(flatten)]
@@ -90,7 +129,7 @@ pub struct LoadArgs {
 
 #[derive(Debug, Args)]
 pub struct ServeArgs {
-    /// A service and its port; repeatable
+    /// A service and its port or ports, such as http:80 or http:8000-8009; repeatable
     #[arg(long, value_name = "SERVICE:PORT", default_value = "http:80")]
     pub listen: Vec<Listener>,
     /// Stop after this long

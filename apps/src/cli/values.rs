@@ -51,6 +51,23 @@ pub fn size(text: &str) -> Result<u64, String> {
     Ok(size.as_u64())
 }
 
+pub fn page_size(text: &str) -> Result<u64, String> {
+    match text.to_ascii_uppercase().trim_end_matches('B').trim_end_matches('I') {
+        "2M" => Ok(2 << 20),
+        "1G" => Ok(1 << 30),
+        _ => Err("use 2M or 1G".into()),
+    }
+}
+
+/// A port, or a range of them.
+pub fn ports(text: &str) -> Result<std::ops::RangeInclusive<u16>, String> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let range = first.parse().and_then(|first| Ok(first..=last.parse()?)).ok();
+    range
+        .filter(|range| !range.is_empty() && *range.start() > 0)
+        .ok_or_else(|| "use a port from 1 to 65535, or a range such as 8000-8009".into())
+}
+
 /// Core numbers, in the order given and without repeats.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Cores(pub Vec<usize>);

@@ -29,7 +29,8 @@ enum Stage {
 }
 
 pub struct Client {
-    target: SocketAddr,
+    targets: Vec<SocketAddr>,
+    next_target: usize,
     /// The request, and its form for the last one on a connection.
     request: [Payload; 2],
     requests_per_connection: u32,
@@ -67,12 +68,15 @@ fn nanos(from: Instant, to: Instant) -> u64 {
 impl Client {
     /// The generator for part `shard` of `shards` of the plan.
     pub fn new(plan: &Plan, shard: usize, shards: usize) -> Self {
+        // A shard with no connection can take no request.
+        let shards = plan.connections.min(shards as u64) as usize;
         let (pacer, connection_limit) =
             (Pacer::new(plan, shard, shards), share(plan.connections, shard, shards));
         let preopens = pacer.is_scheduled() && plan.requests_per_connection != Some(1);
         let to_preopen = if preopens { connection_limit.min(pacer.left()) } else { 0 };
         Self {
-            target: plan.target,
+            targets: plan.targets.clone(),
+            next_target: plan.first_target(shard, shards),
             request: [false, true].map(|is_last| Payload::new(plan.request(is_last))),
             requests_per_connection: plan.requests_per_connection.unwrap_or(0),
             timeout: plan.timeout,
@@ -183,7 +187,10 @@ impl Client {
         if self.connections >= self.connection_limit || now < self.connect_after {
             return false;
         }
-        let Ok(id) = cx.connect(self.target, Session::default()).map(|conn| conn.id()) else {
+        let target = self.targets[self.next_target];
+        self.next_target =
+            if self.next_target + 1 < self.targets.len() { self.next_target + 1 } else { 0 };
+        let Ok(id) = cx.connect(target, Session::default()).map(|conn| conn.id()) else {
             // Every port that was tried is in use; some will be free soon.
             self.connect_after = now + Duration::from_micros(50);
             return false;
@@ -265,6 +272,16 @@ impl Client {
         if std::mem::take(&mut session.has_request) {
             self.tally.fail(cause);
             self.ended = now;
+        }
+    }
+
+    /// RFC 9112 §9.3.1: the server may have closed an idle connection while the request was on
+    /// its way. Linux then sends a FIN, or a reset if the request had arrived unread.
+    fn retry_if_idle(&mut self, session: &mut Session) {
+        if session.has_request && session.reader.is_none() && session.requests > 1 {
+            session.has_request = false;
+            self.tally.retried += 1;
+            self.retries.push_back(session.due);
         }
     }
 
@@ -422,13 +439,10 @@ impl App for Client {
                 {
                     self.complete(conn, session, (head.status, false), first_byte);
                 }
-                // RFC 9112 §9.3.1: the server closed an idle connection while the request was on its way.
-                None if session.requests > 1 => {
-                    session.has_request = false;
-                    self.tally.retried += 1;
-                    self.retries.push_back(session.due);
+                _ => {
+                    self.retry_if_idle(session);
+                    self.fail(session, Cause::Truncated, conn.now());
                 }
-                _ => self.fail(session, Cause::Truncated, conn.now()),
             }
         }
         if matches!(session.phase, Phase::Open | Phase::Thinking) {
@@ -455,12 +469,16 @@ impl App for Client {
             return;
         }
         self.connections -= 1;
+        if reason == CloseReason::Reset {
+            self.retry_if_idle(&mut session);
+        }
         self.fail(&mut session, reason.into(), conn.now());
         self.put_back(session.reader.take());
         if session.phase != Phase::Connecting {
             self.tally.closed += 1;
         } else if reason != CloseReason::Aborted {
             self.tally.failed_connections += 1;
+            self.tally.unreachable += u64::from(reason == CloseReason::Unreachable);
             if self.tally.open() == 0 {
                 self.connect_after = conn.now() + PAUSE_WHILE_DOWN;
             }

@@ -30,7 +30,7 @@ impl Pacer {
             interval: plan.rate.map(|rate| 1e9 / rate),
             number: shard as u64,
             stride: shards as u64,
-            left: plan.requests.map_or(u64::MAX, |total| share(total, shard, shards)),
+            left: share(plan.requests.unwrap_or(u64::MAX), shard, shards),
             duration: plan.duration,
             origin: Instant::ZERO,
             next: NEVER,

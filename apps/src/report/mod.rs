@@ -40,6 +40,33 @@ pub struct Report {
     pub drops: Counts,
     pub tcp: Counts,
     pub cores: Vec<Core>,
+    pub devices: Vec<Device>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Device {
+    pub name: String,
+    pub driver: String,
+    pub queues: usize,
+    pub rss: bool,
+    pub rx_checksum: bool,
+    pub tx_checksum: bool,
+    pub tso: bool,
+}
+
+impl Device {
+    fn of((name, stats): &(String, maar_engine::runtime::EndpointStats)) -> Self {
+        let maar_engine::runtime::DeviceInfo {
+            driver,
+            queues,
+            rss,
+            rx_checksum,
+            tx_checksum,
+            tso,
+            ..
+        } = stats.device.clone();
+        Self { name: name.clone(), driver, queues, rss, rx_checksum, tx_checksum, tso }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -124,21 +151,23 @@ impl Report {
         latencies: &mut Latencies,
         hugepages: bool,
     ) -> Self {
-        let (total, endpoint, elapsed_s) =
-            (&sample.total, &sample.endpoint, sample.elapsed.as_secs_f64());
+        let (total, elapsed_s) = (&sample.total, sample.elapsed.as_secs_f64());
         let per_s = |count: u64| if elapsed_s > 0.0 { count as f64 / elapsed_s } else { 0.0 };
         let sum = |count: &dyn Fn(&Counters) -> u64| {
-            endpoint.cores.iter().map(|core| count(&core.counters)).sum::<u64>()
+            sample.cores().map(|core| count(&core.counters)).sum::<u64>()
         };
         let stack_drops = DropReason::ALL
             .iter()
             .map(|&reason| (reason.name(), sum(&|counters| counters.drops(reason))));
         let other_drops = [
-            ("impaired", endpoint.cores.iter().map(|core| core.impaired).sum()),
-            ("not_captured", endpoint.cores.iter().map(|core| core.not_captured).sum()),
-            ("device_missed", endpoint.device_missed),
-            ("device_errors", endpoint.device_errors),
-            ("device_no_buffer", endpoint.device_no_buffer),
+            ("impaired", sample.cores().map(|core| core.impaired).sum()),
+            ("not_captured", sample.cores().map(|core| core.not_captured).sum()),
+            ("device_missed", sample.devices.iter().map(|(_, stats)| stats.device_missed).sum()),
+            ("device_errors", sample.devices.iter().map(|(_, stats)| stats.device_errors).sum()),
+            (
+                "device_no_buffer",
+                sample.devices.iter().map(|(_, stats)| stats.device_no_buffer).sum(),
+            ),
         ];
         let core = |(stats, &connections): (&maar_engine::runtime::CoreStats, &u64)| Core {
             id: stats.core,
@@ -146,7 +175,7 @@ impl Report {
             connections,
             rx_packets: stats.counters.rx_packets,
             tx_packets: stats.counters.tx_packets,
-            handed_off: 0,
+            handed_off: stats.counters.handed_off,
         };
         Self {
             schema: SCHEMA,
@@ -190,7 +219,8 @@ impl Report {
                     .iter()
                     .map(|&event| (event.name(), sum(&|counters| counters.events(event)))),
             ),
-            cores: endpoint.cores.iter().zip(&sample.opened).map(core).collect(),
+            cores: sample.cores().zip(&sample.opened).map(core).collect(),
+            devices: sample.devices.iter().map(Device::of).collect(),
         }
     }
 }

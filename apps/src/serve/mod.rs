@@ -13,22 +13,23 @@ pub use server::Server;
 
 use crate::cli::ServeArgs;
 use crate::failure::{Usage, refuse};
+use crate::fleet::Fleet;
 use crate::monitor::Monitor;
 use crate::report::Role;
 
-/// A service and its port.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A service and its ports.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listener {
-    pub port: u16,
+    pub ports: std::ops::RangeInclusive<u16>,
 }
 
 impl FromStr for Listener {
-    type Err = &'static str;
+    type Err = String;
 
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let port =
-            text.strip_prefix("http:").and_then(|port| port.parse().ok()).filter(|&port| port > 0);
-        port.map(|port| Self { port }).ok_or("write http:PORT, with a port from 1 to 65535")
+    fn from_str(text: &str) -> Result<Self, String> {
+        Ok(Self {
+            ports: crate::cli::values::ports(text.strip_prefix("http:").ok_or("write http:PORT")?)?,
+        })
     }
 }
 
@@ -48,13 +49,14 @@ impl Site {
 }
 
 pub fn run(args: ServeArgs) -> Result<()> {
-    let mut config = args.device.config(&args.stack)?;
-    for Listener { port } in &args.listen {
-        if config.listen.contains(port) {
-            refuse!("--listen names port {port} twice; name it once");
-        }
-        config.listen.push(*port);
+    let mut ports: Vec<u16> =
+        args.listen.iter().flat_map(|listener| listener.ports.clone()).collect();
+    ports.sort_unstable();
+    if let Some(pair) = ports.windows(2).find(|pair| pair[0] == pair[1]) {
+        refuse!("--listen names port {} twice; name it once", pair[0]);
     }
+    let mut endpoints = args.device.endpoints(&args.stack, &args.output)?;
+    endpoints.iter_mut().for_each(|options| options.config.listen = ports.clone());
     let mut site =
         Site { idle_timeout: args.idle_timeout, ..Site::with_size(args.content.body_size) };
     if let Some(path) = &args.body_file {
@@ -65,15 +67,19 @@ pub fn run(args: ServeArgs) -> Result<()> {
     }
     let mut monitor = Monitor::new(Role::Serve, &args.output)?;
     monitor.limit = args.duration;
-    let ports: Vec<String> = config.listen.iter().map(|port| format!("http:{port}")).collect();
+    let addresses: Vec<String> = args.device.ip.iter().map(ToString::to_string).collect();
+    let others =
+        if ports.len() > 1 { format!(" and {} more", ports.len() - 1) } else { String::new() };
     let headline = format!(
-        "maar serve: listening at {} on {}, {}",
-        config.addresses[0],
-        args.device.dev,
-        ports.join(" ")
+        "maar serve: listening at {} on {}, port {}{others}",
+        addresses.join(", "),
+        args.device.names(),
+        ports[0]
     );
-    let options = args.stack.endpoint(args.device.dev.clone(), config, &args.output)?;
-    let runtime = args.stack.start_runtime([args.device.dev.clone()])?;
-    let endpoint = runtime.launch(options, move |_| Server::new(&site))?;
-    monitor.run(&runtime, endpoint, &headline)
+    let runtime = args.stack.start_runtime(&endpoints)?;
+    monitor.run(
+        &runtime,
+        Fleet::launch(&runtime, endpoints, move |_| Server::new(&site))?,
+        &headline,
+    )
 }

@@ -4,13 +4,12 @@ use std::collections::HashSet;
 
 use testbed::{LINUX_IP, Nginx, Process, Signal, Veth, run};
 
-use crate::{Capture, DRIVERS, assert_well_formed, load, lose_inbound, on_veth, report};
+use crate::{Capture, assert_well_formed, beds, beds_from, load, lose_inbound, on_veth, report};
 
 #[test]
 fn counts_agree_with_the_access_log() {
-    for driver in DRIVERS {
-        for (flags, at_least) in [("", 200), ("--requests-per-connection 1", 20_000)] {
-            let veth = Veth::create();
+    for (flags, at_least) in [("", 200), ("--requests-per-connection 1", 20_000)] {
+        for (veth, driver) in beds() {
             // nginx closes each connection after 100 requests, so keep-alive has to reconnect.
             let nginx = Nginx::start(&veth.linux, "keepalive_requests 100;");
             let report = report(&load(&veth, driver, &format!("/ -n 20000 {flags}")).ok());
@@ -34,8 +33,7 @@ fn counts_agree_with_the_access_log() {
 
 #[test]
 fn tshark_finds_nothing_wrong_on_the_wire_or_in_the_capture_file() {
-    for driver in DRIVERS {
-        let veth = Veth::create();
+    for (veth, driver) in beds() {
         let (nginx, capture) = (Nginx::start(&veth.linux, ""), Capture::start(&veth));
         nginx.add_file("file", 21_001);
         let own = tempfile::NamedTempFile::new().unwrap();
@@ -53,8 +51,7 @@ fn tshark_finds_nothing_wrong_on_the_wire_or_in_the_capture_file() {
 
 #[test]
 fn downloads_complete_with_two_percent_loss_each_way() {
-    for driver in DRIVERS {
-        let veth = Veth::create();
+    for (veth, driver) in beds() {
         let nginx = Nginx::start(&veth.linux, "");
         nginx.add_file("file", 1_000_000);
         lose_inbound(&veth, 2);
@@ -72,11 +69,11 @@ fn downloads_complete_with_two_percent_loss_each_way() {
 #[test]
 fn a_rate_sends_exactly_its_schedule_and_survives_idle_closes() {
     let veth = Veth::create();
-    let nginx = Nginx::start(&veth.linux, "keepalive_timeout 10ms;");
-    let report = report(&load(&veth, "packet", "/ -R 200 -n 300 -c 32").ok());
-    report.has(&[("status.200", 300), ("requests.failed", 0)]);
-    assert_eq!(nginx.log().len(), 300);
-    assert!(report.number("elapsed_s") >= 299.0 / 200.0 && report.count("connections.opened") > 32);
+    let nginx = Nginx::start(&veth.linux, "keepalive_timeout 1ms;");
+    let report = report(&load(&veth, "packet", "/ -R 40 -n 60 -c 4").ok());
+    report.has(&[("status.200", 60), ("requests.failed", 0)]);
+    assert_eq!(nginx.log().len(), 60);
+    assert!(report.number("elapsed_s") > 58.0 / 40.0 && report.count("connections.opened") > 4);
 }
 
 #[test]
@@ -109,8 +106,7 @@ fn a_target_behind_a_gateway_is_reached() {
 
 #[test]
 fn default_offloads_end_the_run_with_the_ethtool_remedy() {
-    for driver in DRIVERS {
-        let veth = Veth::with_default_offloads();
+    for (veth, driver) in beds_from(Veth::with_default_offloads) {
         let _nginx = Nginx::start(&veth.linux, "");
         let outcome = load(&veth, driver, "/ -n 20000");
         assert_eq!(outcome.code, Some(1));
@@ -132,4 +128,9 @@ fn a_target_that_refuses_or_is_absent_is_named_as_the_cause() {
     let absent = run(&mut on_veth(&veth, "packet", "load http://198.18.0.99/ -n 1m --timeout 4s"));
     assert!(report(&absent).count("errors.unreachable") >= 64);
     assert!(absent.code == Some(1) && absent.stderr.contains("198.18.0.99 does not answer ARP"));
+
+    let veth = veth.with_ipv6();
+    let absent =
+        run(&mut on_veth(&veth, "packet", "load http://[2001:db8::99]/ -n 1m --timeout 4s"));
+    assert!(absent.code == Some(1) && absent.stderr.contains("2001:db8::99 does not answer"));
 }

@@ -1,15 +1,18 @@
 //! The `maar` binary on real DPDK ports, against software that we did not write. Needs root.
 
 mod command_line;
+mod cores;
+mod framing;
 mod load;
 mod memif;
+mod nic;
 mod recovery;
 mod serve;
 
 use std::process::Command;
 
 use serde_json::Value;
-use testbed::{LINUX_IP, MAAR_IP, Outcome, Process, Veth, run};
+use testbed::{Outcome, Process, Veth, run};
 
 const MAAR: &str = env!("CARGO_BIN_EXE_maar");
 const DRIVERS: [&str; 2] = ["packet", "xdp"];
@@ -21,17 +24,30 @@ fn maar(line: &str) -> Command {
     command
 }
 
+/// A fresh pair for each driver with each version of IP.
+fn beds() -> impl Iterator<Item = (Veth, &'static str)> {
+    beds_from(Veth::create)
+}
+
+fn beds_from(create: fn() -> Veth) -> impl Iterator<Item = (Veth, &'static str)> {
+    let ipv4 = DRIVERS.into_iter().map(move |driver| (create(), driver));
+    ipv4.chain(DRIVERS.into_iter().map(move |driver| (create().with_ipv6(), driver)))
+}
+
+fn url(address: &str) -> String {
+    if address.contains(':') { format!("http://[{address}]") } else { format!("http://{address}") }
+}
+
 fn on_veth(veth: &Veth, driver: &str, line: &str) -> Command {
-    let mut command = veth.maar.command("");
-    command
-        .arg(MAAR)
-        .args(format!("{line} --dev {driver}:maar0 --ip {MAAR_IP}/16 --json -").split_whitespace());
+    let (mut command, prefix) = (veth.maar.command(""), if veth.is_ipv6() { 64 } else { 16 });
+    let line = format!("{line} --dev {driver}:maar0 --ip {}/{prefix} --json -", veth.maar_ip);
+    command.arg(MAAR).args(line.split_whitespace());
     command
 }
 
 /// Runs `maar load` against Linux's end. `rest` is the URL's path and any flags.
 fn load(veth: &Veth, driver: &str, rest: &str) -> Outcome {
-    run(&mut on_veth(veth, driver, &format!("load http://{LINUX_IP}{rest}")))
+    run(&mut on_veth(veth, driver, &format!("load {}{rest}", url(veth.linux_ip))))
 }
 
 fn serve(veth: &Veth, driver: &str, flags: &str) -> Process {
@@ -42,7 +58,9 @@ fn serve(veth: &Veth, driver: &str, flags: &str) -> Process {
 /// What curl gets from `maar serve`. `rest` is the URL's path and any flags.
 #[track_caller]
 fn curl(veth: &Veth, rest: &str) -> Vec<u8> {
-    run(&mut veth.linux.command(&format!("curl -sS -m 200 http://{MAAR_IP}{rest}"))).ok().stdout
+    run(&mut veth.linux.command(&format!("curl -sS -m 200 {}{rest}", url(veth.maar_ip))))
+        .ok()
+        .stdout
 }
 
 /// A run's report, which must add up.
@@ -77,6 +95,21 @@ impl Report {
         }
         self
     }
+
+    fn of_each_core(&self, name: &str) -> Vec<u64> {
+        let cores = self.0["cores"].as_array().unwrap();
+        cores.iter().map(|core| core[name].as_u64().unwrap()).collect()
+    }
+
+    fn handed_off(&self) -> u64 {
+        self.of_each_core("handed_off").iter().sum()
+    }
+
+    #[track_caller]
+    fn assert_all_cores_worked(&self, cores: usize) {
+        let opened = self.of_each_core("connections");
+        assert!(opened.len() == cores && !opened.contains(&0), "{}", self.0);
+    }
 }
 
 /// tcpdump on Linux's end, so that what is judged is what really arrived.
@@ -97,8 +130,12 @@ impl Capture {
 
     /// tshark finds at least `segments` good segments, and nothing wrong.
     fn assert_well_formed(self, segments: usize) {
+        assert_well_formed(self.stop().path(), segments);
+    }
+
+    fn stop(self) -> tempfile::NamedTempFile {
         self.tcpdump.stop().ok();
-        assert_well_formed(self.file.path(), segments);
+        self.file
     }
 }
 
@@ -119,7 +156,7 @@ fn tshark(capture: &std::path::Path, filter: &str) -> usize {
 }
 
 fn assert_well_formed(capture: &std::path::Path, segments: usize) {
-    let bad = "_ws.malformed || tcp.checksum.status == 0 || ip.checksum.status == 0 || icmp.checksum.status == 0";
+    let bad = "_ws.malformed || tcp.checksum.status == 0 || ip.checksum.status == 0 || icmp.checksum.status == 0 || icmpv6.checksum.status == 0";
     assert_eq!(tshark(capture, bad), 0);
     assert!(tshark(capture, "tcp.checksum.status == 1") >= segments);
 }

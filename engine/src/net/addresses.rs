@@ -1,37 +1,81 @@
 //! The addresses that an endpoint owns, and which of them reaches a peer through which next hop.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-use ipnet::Ipv4Net;
+use ipnet::IpNet;
 
-use crate::ConfigError;
-use crate::wire::Mac;
+use crate::wire::build::Station;
+use crate::{Config, ConfigError};
 
-/// One address or a run of them, with their subnet: `198.18.0.2/24` or `198.18.0.2-198.18.0.50/24`.
+/// Far more than any test needs, and few enough to count through.
+const MAX_ADDRESSES: u128 = 1 << 24;
+
+/// One address or a run of them, with their subnet: `198.18.0.2/24`, `198.18.0.2-198.18.0.50/24`
+/// or `2001:db8::2/64`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct AddressRange {
-    first: Ipv4Addr,
-    last: Ipv4Addr,
-    subnet: Ipv4Net,
+    first: IpAddr,
+    last: IpAddr,
+    subnet: IpNet,
+}
+
+#[inline]
+fn bits(address: IpAddr) -> u128 {
+    match address {
+        IpAddr::V4(address) => address.to_bits().into(),
+        IpAddr::V6(address) => address.to_bits(),
+    }
 }
 
 impl AddressRange {
     /// How many addresses there are.
+    #[inline]
     pub fn count(&self) -> u64 {
-        u64::from(self.last.to_bits() - self.first.to_bits()) + 1
+        (bits(self.last) - bits(self.first)) as u64 + 1
+    }
+
+    /// The addresses, in order.
+    pub fn iter(&self) -> impl Iterator<Item = IpAddr> + use<> {
+        let range = *self;
+        (0..self.count() as u32).map(move |offset| range.nth(offset))
+    }
+
+    #[inline]
+    fn nth(&self, offset: u32) -> IpAddr {
+        match self.first {
+            IpAddr::V4(first) => Ipv4Addr::from_bits(first.to_bits() + offset).into(),
+            IpAddr::V6(first) => Ipv6Addr::from_bits(first.to_bits() + u128::from(offset)).into(),
+        }
     }
 
     /// Whether `address` is one of them.
+    #[inline]
     pub fn contains(&self, address: IpAddr) -> bool {
-        matches!(address, IpAddr::V4(address) if (self.first..=self.last).contains(&address))
+        (self.first..=self.last).contains(&address)
     }
 
     /// Whether `address` is in their subnet, and so reachable without a gateway.
+    #[inline]
     pub fn is_on_link(&self, address: IpAddr) -> bool {
-        matches!(address, IpAddr::V4(address) if self.subnet.contains(&address))
+        self.subnet.contains(&address)
+    }
+
+    /// Whether they can send to `gateway`. An IPv6 router is often known by its link-local address.
+    pub(crate) fn reaches(&self, gateway: IpAddr) -> bool {
+        self.is_on_link(gateway)
+            || (self.is_ipv6()
+                && matches!(gateway, IpAddr::V6(gateway) if gateway.is_unicast_link_local()))
+    }
+
+    pub(crate) fn is_ipv6(&self) -> bool {
+        self.first.is_ipv6()
+    }
+
+    fn is_broadcast(&self, address: IpAddr) -> bool {
+        matches!(self.subnet, IpNet::V4(subnet) if subnet.prefix_len() < 31 && subnet.broadcast() == address)
     }
 }
 
@@ -39,45 +83,47 @@ impl FromStr for AddressRange {
     type Err = ConfigError;
 
     fn from_str(text: &str) -> Result<Self, ConfigError> {
-        let address = |part: &str| match part.trim().parse() {
-            Ok(IpAddr::V4(address)) => Ok(address),
-            Ok(IpAddr::V6(_)) => {
-                Err(ConfigError::new("IPv6 is not supported; use an IPv4 address"))
-            }
-            Err(_) => Err(ConfigError::new(format!(
-                "'{part}' is not an IP address; write 198.18.0.2/24 or 198.18.0.2-198.18.0.50/24"
-            ))),
+        let refuse = |message: String| Err(ConfigError::new(message));
+        let address = |part: &str| {
+            let forms = "198.18.0.2/24, 198.18.0.2-198.18.0.50/24 or 2001:db8::2/64";
+            part.trim().parse::<IpAddr>().map_err(|_| {
+                ConfigError::new(format!("'{part}' is not an IP address; write {forms}"))
+            })
         };
         let (range, prefix) = text.split_once('/').map_or((text, None), |(a, b)| (a, Some(b)));
         let (first, last) = range.split_once('-').unwrap_or((range, range));
         let (first, last) = (address(first)?, address(last)?);
-        let prefix = prefix.ok_or_else(|| {
-            ConfigError::new(format!("the prefix length is missing; write {range}/24, for example"))
-        })?;
-        let subnet = prefix.parse().ok().and_then(|len| Ipv4Net::new(first, len).ok());
-        let subnet = subnet
-            .ok_or_else(|| {
-                ConfigError::new(format!("'{prefix}' is not a prefix length; use 0 to 32"))
-            })?
-            .trunc();
+        let (usual, longest) = if first.is_ipv6() { (64, 128) } else { (24, 32) };
+        let Some(prefix) = prefix else {
+            return refuse(format!(
+                "the prefix length is missing; write {range}/{usual}, for example"
+            ));
+        };
+        let Some(subnet) = prefix.parse().ok().and_then(|len| IpNet::new(first, len).ok()) else {
+            return refuse(format!("'{prefix}' is not a prefix length; use 0 to {longest}"));
+        };
+        let parsed = Self { first, last, subnet: subnet.trunc() };
         if last < first {
-            return Err(ConfigError::new(format!("{last} comes before {first}; swap them")));
+            return refuse(format!("{last} comes before {first}; swap them"));
         }
-        if !subnet.contains(&last) {
-            return Err(ConfigError::new(format!(
-                "{last} is outside {subnet}; use a shorter prefix"
-            )));
+        if !parsed.is_on_link(last) {
+            return refuse(format!("{last} is outside {}; use a shorter prefix", parsed.subnet));
         }
-        for end in [first, last] {
-            let reserved =
-                subnet.prefix_len() < 31 && [subnet.network(), subnet.broadcast()].contains(&end);
-            if reserved || !is_unicast(end) {
-                return Err(ConfigError::new(format!(
-                    "{end} is not a host address in {subnet}; choose another"
-                )));
+        if bits(last) - bits(first) >= MAX_ADDRESSES {
+            return refuse(format!(
+                "a range has at most {MAX_ADDRESSES} addresses; give a shorter one"
+            ));
+        }
+        let is_network = |end| subnet.prefix_len() + 1 < longest && subnet.network() == end;
+        match [first, last]
+            .into_iter()
+            .find(|&end| is_network(end) || parsed.is_broadcast(end) || !is_unicast(end))
+        {
+            Some(end) => {
+                refuse(format!("{end} is not a host address in {}; choose another", parsed.subnet))
             }
+            None => Ok(parsed),
         }
-        Ok(Self { first, last, subnet })
     }
 }
 
@@ -91,25 +137,25 @@ impl fmt::Display for AddressRange {
     }
 }
 
-fn is_unicast(address: Ipv4Addr) -> bool {
-    !(address.is_unspecified() || address.is_multicast() || address.is_broadcast())
+fn is_unicast(address: IpAddr) -> bool {
+    !(address.is_unspecified() || address.is_multicast() || address == Ipv4Addr::BROADCAST)
 }
 
-/// Where a new connection starts from, and where its frames go first.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Source {
-    pub address: Ipv4Addr,
-    pub port: u16,
-    pub next_hop: Ipv4Addr,
+/// The way to one peer.
+#[derive(Debug)]
+struct Route {
+    remote: IpAddr,
+    next_hop: IpAddr,
+    sources: Vec<AddressRange>,
 }
 
 /// The endpoint's identity on its link.
 #[derive(Debug)]
 pub(crate) struct Interface {
-    pub mac: Mac,
-    ranges: Vec<AddressRange>,
-    gateway: Option<IpAddr>,
-    ports: RangeInclusive<u16>,
+    pub station: Station,
+    config: Config,
+    /// The route that was last asked for.
+    route: Route,
     /// The next source to try. Addresses turn fastest, so that load spreads over all of them, and
     /// a pair comes round again as late as possible.
     next_range: usize,
@@ -118,52 +164,55 @@ pub(crate) struct Interface {
 }
 
 impl Interface {
-    pub fn new(
-        mac: Mac,
-        ranges: Vec<AddressRange>,
-        gateway: Option<IpAddr>,
-        ports: RangeInclusive<u16>,
-        random: u64,
-    ) -> Self {
+    pub fn new(station: Station, config: &Config, random: u64) -> Self {
+        let ports: &RangeInclusive<u16> = &config.source_ports;
         let next_port = ports.start() + (random % ports.len() as u64) as u16;
-        Self { mac, ranges, gateway, ports, next_range: 0, next_offset: 0, next_port }
+        let nowhere = Ipv4Addr::UNSPECIFIED.into();
+        let route = Route { remote: nowhere, next_hop: nowhere, sources: Vec::new() };
+        Self { station, config: config.clone(), route, next_range: 0, next_offset: 0, next_port }
     }
 
-    pub fn owns(&self, address: Ipv4Addr) -> bool {
-        self.ranges.iter().any(|range| range.contains(address.into()))
+    pub fn owns(&self, address: IpAddr) -> bool {
+        self.config.addresses.iter().any(|range| range.contains(address))
     }
 
     /// Whether a packet from `address` may be answered (RFC 1122 §3.2.1.3).
-    pub fn may_answer(&self, address: Ipv4Addr) -> bool {
-        let is_broadcast = |range: &AddressRange| {
-            range.subnet.prefix_len() < 31 && range.subnet.broadcast() == address
-        };
-        is_unicast(address) && !self.ranges.iter().any(is_broadcast)
+    pub fn may_answer(&self, address: IpAddr) -> bool {
+        is_unicast(address)
+            && !self.config.addresses.iter().any(|range| range.is_broadcast(address))
     }
 
-    /// The next source from which `remote` can be reached, or `None` if there is no route.
+    /// Has [`next_source`](Self::next_source) serve `remote`, and returns the next hop to it.
     #[inline(always)]
-    pub fn next_source(&mut self, remote: Ipv4Addr) -> Option<Source> {
-        let on_link = |address: IpAddr| self.ranges.iter().any(|range| range.is_on_link(address));
-        let hop = if on_link(remote.into()) {
-            remote.into()
-        } else {
-            self.gateway.filter(|&to| on_link(to))?
-        };
-        let IpAddr::V4(next_hop) = hop else { return None };
+    pub fn route_to(&mut self, remote: IpAddr) -> Option<IpAddr> {
+        if self.route.remote != remote {
+            let (next_hop, sources) = self.config.route(remote)?;
+            (self.route.remote, self.route.next_hop) = (remote, next_hop);
+            self.route.sources.clear();
+            self.route.sources.extend(sources);
+        }
+        (!self.route.sources.is_empty()).then_some(self.route.next_hop)
+    }
+
+    /// The next address and port to try on the current route.
+    #[inline(always)]
+    pub fn next_source(&mut self) -> (IpAddr, u16) {
         loop {
-            let range = &self.ranges[self.next_range];
-            if range.is_on_link(hop) && u64::from(self.next_offset) < range.count() {
-                let address = Ipv4Addr::from_bits(range.first.to_bits() + self.next_offset);
-                self.next_offset += 1;
-                return Some(Source { address, port: self.next_port, next_hop });
-            }
-            self.next_offset = 0;
-            self.next_range += 1;
-            if self.next_range == self.ranges.len() {
-                self.next_range = 0;
-                let wraps = self.next_port == *self.ports.end();
-                self.next_port = if wraps { *self.ports.start() } else { self.next_port + 1 };
+            match self.route.sources.get(self.next_range) {
+                Some(range) if u64::from(self.next_offset) < range.count() => {
+                    self.next_offset += 1;
+                    return (range.nth(self.next_offset - 1), self.next_port);
+                }
+                Some(_) => (self.next_range, self.next_offset) = (self.next_range + 1, 0),
+                None => {
+                    let ports = &self.config.source_ports;
+                    self.next_range = 0;
+                    self.next_port = if self.next_port == *ports.end() {
+                        *ports.start()
+                    } else {
+                        self.next_port + 1
+                    };
+                }
             }
         }
     }

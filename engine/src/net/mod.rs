@@ -3,6 +3,7 @@
 mod addresses;
 pub(crate) mod neighbours;
 pub(crate) mod paths;
+pub(crate) mod rss;
 
 pub use addresses::AddressRange;
 pub(crate) use addresses::Interface;

@@ -1,7 +1,7 @@
 //! The Ethernet addresses of next hops: who is known, who is being asked, and when to ask again.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::wire::Mac;
@@ -15,7 +15,7 @@ const TRUSTED: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 struct Query {
-    asker: Ipv4Addr,
+    asker: IpAddr,
     sent: usize,
     next: Instant,
     waiting: Vec<ConnId>,
@@ -25,8 +25,8 @@ struct Query {
 #[derive(Debug)]
 pub(crate) enum Due {
     Ask {
-        asker: Ipv4Addr,
-        target: Ipv4Addr,
+        asker: IpAddr,
+        target: IpAddr,
     },
     /// The neighbour stayed silent, and these connections were waiting for it.
     GiveUp(Vec<ConnId>),
@@ -35,44 +35,38 @@ pub(crate) enum Due {
 /// Only neighbours that this endpoint asked for are kept, so peers cannot fill the table.
 #[derive(Debug, Default)]
 pub(crate) struct Neighbours {
-    known: BTreeMap<Ipv4Addr, (Mac, Instant)>,
-    queries: BTreeMap<Ipv4Addr, Query>,
+    known: BTreeMap<IpAddr, (Mac, Instant)>,
+    queries: BTreeMap<IpAddr, Query>,
     next_due: Option<Instant>,
 }
 
 impl Neighbours {
-    pub fn lookup(&self, address: Ipv4Addr) -> Option<Mac> {
+    pub fn lookup(&self, address: IpAddr) -> Option<Mac> {
         self.known.get(&address).map(|&(mac, _)| mac)
     }
 
     /// Holds `connection` until `target` has answered or been given up.
-    pub fn wait_for(
-        &mut self,
-        asker: Ipv4Addr,
-        target: Ipv4Addr,
-        connection: ConnId,
-        now: Instant,
-    ) {
+    pub fn wait_for(&mut self, asker: IpAddr, target: IpAddr, connection: ConnId, now: Instant) {
         self.query(asker, target, now).waiting.push(connection);
     }
 
     /// TCP timed out through `target`, whose address may have changed. The old one stays in use
     /// while it is asked again.
-    pub fn doubt(&mut self, asker: Ipv4Addr, target: Ipv4Addr, now: Instant) {
+    pub fn doubt(&mut self, asker: IpAddr, target: IpAddr, now: Instant) {
         if self.known.get(&target).is_some_and(|&(_, heard)| now - heard >= TRUSTED) {
             self.query(asker, target, now);
         }
     }
 
-    fn query(&mut self, asker: Ipv4Addr, target: Ipv4Addr, now: Instant) -> &mut Query {
+    fn query(&mut self, asker: IpAddr, target: IpAddr, now: Instant) -> &mut Query {
         self.queries.entry(target).or_insert_with(|| {
             self.next_due = Some(now);
             Query { asker, sent: 0, next: now, waiting: Vec::new() }
         })
     }
 
-    /// Takes note of an ARP packet's sender. If that is news, returns the connections that waited.
-    pub fn learn(&mut self, address: Ipv4Addr, mac: Mac, now: Instant) -> Option<Vec<ConnId>> {
+    /// Takes note of a neighbour's address. If that is news, returns the connections that waited.
+    pub fn learn(&mut self, address: IpAddr, mac: Mac, now: Instant) -> Option<Vec<ConnId>> {
         let query = self.queries.remove(&address);
         if self.queries.is_empty() {
             self.next_due = None;

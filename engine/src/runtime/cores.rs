@@ -36,9 +36,17 @@ impl Claim {
     }
 }
 
-/// Claims the `wanted` cores, or else the highest free one: the lowest take most interrupts.
-pub(super) fn claim(wanted: &[usize]) -> Result<Vec<Claim>, Error> {
-    let allowed = allowed()?;
+/// The NUMA node of a core.
+pub(super) fn node_of(core: usize) -> Option<u32> {
+    let mut entries =
+        std::fs::read_dir(format!("/sys/devices/system/cpu/cpu{core}")).ok()?.flatten();
+    entries.find_map(|entry| entry.file_name().to_str()?.strip_prefix("node")?.parse().ok())
+}
+
+/// Claims the `wanted` cores. If there are none, claims a free one: on `node` if it can, and the
+/// highest, since the lowest take most interrupts.
+pub(super) fn claim(wanted: &[usize], node: Option<u32>) -> Result<Vec<Claim>, Error> {
+    let mut allowed = allowed()?;
     if let Some(core) = wanted.iter().find(|core| !allowed.contains(core)) {
         let (first, last) = (allowed[0], allowed[allowed.len() - 1]);
         let message = format!(
@@ -48,6 +56,7 @@ pub(super) fn claim(wanted: &[usize]) -> Result<Vec<Claim>, Error> {
         return Err(ConfigError::new(message).into());
     }
     if wanted.is_empty() {
+        allowed.sort_by_key(|&core| node.is_some() && node_of(core) == node);
         let free =
             allowed.iter().rev().map(|&core| Claim::try_for(core)).find(|claim| !claim.is_shared());
         return Ok(vec![free.unwrap_or_else(|| Claim::try_for(allowed[0]))]);

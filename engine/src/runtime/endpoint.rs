@@ -1,24 +1,18 @@
 //! The control thread's handle on a device and its shards.
 
 use std::fs::File;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use crossbeam::channel::{Sender, bounded, unbounded};
+use crossbeam::channel::{Sender, bounded};
 use dpdk_ffi::Port;
 
-use super::capture::{Captured, Writer};
-use super::dpdk_link::DpdkLink;
-use super::impaired::Impaired;
-use super::memif::{Gate, Relay};
-use super::worker::{Job, Worker};
-use super::{Device, Error, Runtime, cores};
-use crate::{App, Config, ConfigError, Context, Counters, Impairment, Shard};
-
-/// How long a link may take to come up. Copper links negotiate for several seconds.
-const LINK_PATIENCE: Duration = Duration::from_secs(10);
+use super::capture::Writer;
+use super::memif::Relay;
+use super::worker::Job;
+use super::{Device, Error};
+use crate::{App, Config, Context, Counters, Impairment};
 
 /// What an endpoint runs on, and with which settings.
 #[derive(Debug)]
@@ -35,12 +29,24 @@ pub struct EndpointOptions {
     /// Gets every frame that the shards send or receive, in pcap format. It is emptied once the
     /// device has opened.
     pub capture: Option<File>,
+    /// Have the device check and fill in TCP checksums, if it can. An impairment or a capture turns this off.
+    pub checksum_offload: bool,
+    /// Have it cut segments too, if it can.
+    pub tso: bool,
 }
 
 impl EndpointOptions {
     /// One shard on a free core, with no impairment or capture.
     pub fn new(device: Device, config: Config) -> Self {
-        Self { device, config, cores: Vec::new(), impairment: None, capture: None }
+        Self {
+            device,
+            config,
+            cores: Vec::new(),
+            impairment: None,
+            capture: None,
+            checksum_offload: true,
+            tso: true,
+        }
     }
 }
 
@@ -62,6 +68,8 @@ pub struct CoreStats {
     pub core: usize,
     /// Another shard, perhaps of another process, had the core first.
     pub shared: bool,
+    /// Its NUMA node, if the machine says.
+    pub node: Option<u32>,
     /// The time spent in poll steps that had something to do.
     pub busy: Duration,
     /// The shard's counters.
@@ -72,116 +80,73 @@ pub struct CoreStats {
     pub not_captured: u64,
 }
 
+/// How a device was set up.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct DeviceInfo {
+    /// DPDK's driver.
+    pub driver: String,
+    /// Its queue pairs. Shards beyond that many send and receive through the others.
+    pub queues: usize,
+    /// It spreads flows over them by RSS.
+    pub rss: bool,
+    /// It checks the TCP checksums of what it receives.
+    pub rx_checksum: bool,
+    /// It fills in those of what it sends.
+    pub tx_checksum: bool,
+    /// It cuts segments.
+    pub tso: bool,
+    /// Its NUMA node, if the machine says.
+    pub node: Option<u32>,
+}
+
 /// What an endpoint has done since the launch.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct EndpointStats {
     /// In the order of the shards.
     pub cores: Vec<CoreStats>,
+    /// How the device was set up.
+    pub device: DeviceInfo,
     /// Whether the device has a link.
     pub link_up: bool,
     /// Frames that the device dropped because a receive ring was full.
     pub device_missed: u64,
-    /// Frames that the device received with errors.
+    /// Frames that the device received with errors, or could not send.
     pub device_errors: u64,
     /// How often the device found no buffer for a frame.
     pub device_no_buffer: u64,
 }
 
-struct ShardThread<A: App> {
-    core: usize,
-    jobs: Sender<Job<A>>,
-    failure: Arc<OnceLock<String>>,
-    thread: JoinHandle<()>,
+pub(super) struct ShardThread<A: App> {
+    pub core: usize,
+    pub jobs: Sender<Job<A>>,
+    pub failure: Arc<OnceLock<String>>,
+    pub thread: JoinHandle<()>,
 }
 
 /// A device with shards running on it. Dropping it stops them and closes the device.
 pub struct Endpoint<A: App> {
     shards: Vec<ShardThread<A>>,
     writer: Option<Writer>,
+    info: DeviceInfo,
     // Dropped in this order: the driver has to be disconnected before it is closed.
     _relay: Option<Relay>,
     port: Port,
 }
 
-pub(super) fn random_seed() -> rustix::io::Result<u128> {
-    let mut bytes = [0; 16];
-    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())?;
-    Ok(u128::from_ne_bytes(bytes))
-}
-
 impl<A: App + 'static> Endpoint<A> {
-    pub(super) fn launch(
-        runtime: &Runtime,
-        options: EndpointOptions,
-        make_app: impl Fn(Place) -> A + Send + Sync + 'static,
-    ) -> Result<Self, Error> {
-        let EndpointOptions { device, config, cores, impairment, capture } = options;
-        config.validate()?;
-        if cores.len() > 1 {
-            return Err(ConfigError::new("an endpoint runs on one core; name only one").into());
-        }
-        let claim = cores::claim(&cores)?.remove(0);
-        let seed =
-            random_seed().map_err(|error| Error::System(format!("no random numbers: {error}")))?;
-        let (gate, listens) = (Arc::new(Gate::default()), !config.listen.is_empty());
-        let (id, mut relay) = device.open(runtime, listens, &gate)?;
-        let (port, rx, tx) = Port::start(runtime.eal, id, device.port_config(config.mtu))
-            .map_err(|error| device.failure(&error))?;
-        let link = DpdkLink::new(port.mac().map_err(|error| device.failure(&error))?, rx, tx);
-        relay.iter_mut().for_each(Relay::admit);
-        let origin = std::time::Instant::now();
-        let (writer, records) = capture.map(|file| Writer::start(file, SystemTime::now())).unzip();
-        while !listens && !port.is_up() {
-            if origin.elapsed() > LINK_PATIENCE || relay.as_ref().is_some_and(Relay::has_ended) {
-                return Err(Error::System(format!(
-                    "{device} has no link; check its other end, which may be down or in use"
-                )));
-            }
-            std::thread::sleep(Duration::from_millis(5));
-        }
+    pub(super) fn new(
+        port: Port,
+        info: DeviceInfo,
+        relay: Option<Relay>,
+        writer: Option<Writer>,
+    ) -> Self {
+        Self { shards: Vec::new(), writer, info, _relay: relay, port }
+    }
 
-        let (core, eal, place) = (claim.core, runtime.eal, Place { shard: 0, shards: 1 });
-        let ((jobs, inbox), failure) = (unbounded(), Arc::new(OnceLock::new()));
-        let cause = failure.clone();
-        let thread = std::thread::Builder::new().name(format!("shard-{core}")).spawn(move || {
-            let run = || -> Result<(), Box<dyn std::error::Error>> {
-                if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
-                    return Err("its thread could not be pinned".into());
-                }
-                let _registered = eal.register_thread()?;
-                let stats = CoreStats { core, shared: claim.is_shared(), ..CoreStats::default() };
-                let worker = Worker { stats, origin, jobs: &inbox, gate: &gate };
-                if impairment.is_none() && records.is_none() {
-                    worker.run(Shard::new(&config, seed, link, make_app(place))?);
-                } else {
-                    let link = Impaired::new(link, &impairment.unwrap_or_default(), place.shard);
-                    worker.run(Shard::new(
-                        &config,
-                        seed,
-                        Captured::new(link, records),
-                        make_app(place),
-                    )?);
-                }
-                Ok(())
-            };
-            let message = match catch_unwind(AssertUnwindSafe(run)) {
-                Ok(Ok(())) => return,
-                Ok(Err(error)) => error.to_string(),
-                Err(panic) => panic_message(&*panic),
-            };
-            cause.get_or_init(|| message);
-        });
-        let thread =
-            thread.map_err(|error| Error::System(format!("cannot start a thread: {error}")))?;
-        let endpoint = Self {
-            shards: vec![ShardThread { core, jobs, failure, thread }],
-            writer,
-            _relay: relay,
-            port,
-        };
-        endpoint.each(|_, _| ())?;
-        Ok(endpoint)
+    pub(super) fn add(&mut self, shard: ShardThread<A>) {
+        self.shards.push(shard);
     }
 
     /// Runs `job` on every shard's thread, between two poll steps, and returns the results in the
@@ -200,9 +165,10 @@ impl<A: App + 'static> Endpoint<A> {
         let device = self.port.stats();
         Ok(EndpointStats {
             cores,
+            device: self.info.clone(),
             link_up: self.port.is_up(),
             device_missed: device.missed,
-            device_errors: device.rx_errors,
+            device_errors: device.rx_errors + device.tx_errors,
             device_no_buffer: device.no_buffer,
         })
     }
@@ -251,12 +217,4 @@ impl<A: App> Drop for Endpoint<A> {
         // `stop` is for those who want to know.
         let _ = self.shut_down();
     }
-}
-
-fn panic_message(panic: &(dyn std::any::Any + Send)) -> String {
-    let text = panic
-        .downcast_ref::<String>()
-        .map(String::as_str)
-        .or(panic.downcast_ref::<&str>().copied());
-    text.unwrap_or("it panicked").to_owned()
 }

@@ -4,9 +4,13 @@
 //! with no regard for the cores that are polling them, and the process crashes. So the driver talks
 //! to this relay, which passes messages on to the real peer, and which stops the shards before it
 //! lets the driver hear of a disconnection. Packets do not go through it.
+//!
+//! It also turns away a client whose number of queues is not the server's. The driver would accept
+//! one with fewer, and leave the server's other queues unconnected.
 
 use std::io::{IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
+use std::ops::Range;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::UnixStream;
@@ -27,7 +31,11 @@ use super::Error;
 
 /// Every message of the memif protocol is this long, and begins with its type.
 const MESSAGE_LEN: usize = 128;
+const ADD_RING: [u8; 2] = 5u16.to_ne_bytes();
+const CONNECT: [u8; 2] = 6u16.to_ne_bytes();
 const DISCONNECT: [u8; 2] = 8u16.to_ne_bytes();
+/// Where a disconnection has its reason, as text.
+const REASON: Range<usize> = 6..102;
 /// How long a client waits for its server, so that the two can be started together.
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -67,14 +75,20 @@ pub(super) struct Relay {
     /// A server accepts nobody until this is dropped.
     not_ready: Option<Sender<()>>,
     stop: UnixStream,
-    thread: Option<JoinHandle<()>>,
+    /// A client's returns the reason that its server gave for disconnecting.
+    thread: Option<JoinHandle<Option<String>>>,
     file: Option<String>,
 }
 
 impl Relay {
     /// Listens on `socket` or connects to it. A name that begins with `@` is abstract.
-    pub fn start(socket: &str, listens: bool, gate: Arc<Gate>) -> std::result::Result<Self, Error> {
-        Self::try_start(socket, listens, gate).map_err(|errno| {
+    pub fn start(
+        socket: &str,
+        listens: bool,
+        queues: usize,
+        gate: Arc<Gate>,
+    ) -> std::result::Result<Self, Error> {
+        Self::try_start(socket, listens, queues, gate).map_err(|errno| {
             Error::System(match errno {
                 Errno::ADDRINUSE => {
                     format!("{socket} is in use; stop what listens there, or choose another path")
@@ -99,8 +113,13 @@ impl Relay {
         self.thread.as_ref().is_none_or(JoinHandle::is_finished)
     }
 
-    fn try_start(socket: &str, listens: bool, gate: Arc<Gate>) -> Result<Self> {
-        let inner_name = format!("maar-{:032x}", super::endpoint::random_seed()?);
+    /// Why the server ended the conversation, if it has and it said.
+    pub fn refusal(&mut self) -> Option<String> {
+        self.thread.take_if(|thread| thread.is_finished())?.join().ok()?
+    }
+
+    fn try_start(socket: &str, listens: bool, queues: usize, gate: Arc<Gate>) -> Result<Self> {
+        let inner_name = format!("maar-{:032x}", super::launch::random_seed()?);
         let inner = SocketAddrUnix::new_abstract_name(inner_name.as_bytes())?;
         let outer = match socket.strip_prefix('@') {
             Some(name) => SocketAddrUnix::new_abstract_name(name.as_bytes())?,
@@ -121,16 +140,15 @@ impl Relay {
                 ready.iter().for_each(drop);
                 while let Some(peer) = accept(&listener, &stopped) {
                     if let Ok(driver) = connect(&inner) {
-                        carry(&peer, &driver, &listener, &stopped, &gate);
+                        carry(&peer, &driver, &listener, &stopped, &gate, Some(queues));
                     }
                 }
+                None
             })
         } else {
             let (peer, listener) = (connect_patiently(&outer)?, listen(&inner)?);
             std::thread::spawn(move || {
-                if let Some(driver) = accept(&listener, &stopped) {
-                    carry(&peer, &driver, &listener, &stopped, &gate);
-                }
+                carry(&peer, &accept(&listener, &stopped)?, &listener, &stopped, &gate, None)
             })
         };
         let file = (listens && !socket.starts_with('@')).then(|| socket.to_owned());
@@ -189,19 +207,44 @@ fn accept(listener: &OwnedFd, stopped: &OwnedFd) -> Option<OwnedFd> {
     net::accept_with(listener, SocketFlags::CLOEXEC).ok()
 }
 
-/// Carries messages both ways until either side leaves, then disconnects both.
-fn carry(peer: &OwnedFd, driver: &OwnedFd, listener: &OwnedFd, stopped: &OwnedFd, gate: &Gate) {
+/// Carries messages both ways until either side leaves, then disconnects both. A server gives its
+/// number of `queues`. Returns the reason that the peer gave, if it gave one.
+fn carry(
+    peer: &OwnedFd,
+    driver: &OwnedFd,
+    listener: &OwnedFd,
+    stopped: &OwnedFd,
+    gate: &Gate,
+    queues: Option<usize>,
+) -> Option<String> {
+    let (mut goodbye, mut rings, mut reason) = ([0; MESSAGE_LEN], 0, None);
+    goodbye[..2].copy_from_slice(&DISCONNECT);
+    let mut vet = |message: &[u8; MESSAGE_LEN]| {
+        if message[..2] == DISCONNECT {
+            let text = message[REASON].iter().take_while(|byte| (b' '..=b'~').contains(byte));
+            reason = Some(text.map(|&byte| char::from(byte)).collect::<String>());
+        }
+        let Some(queues) = queues else { return true };
+        // A queue is a ring each way.
+        rings += usize::from(message[..2] == ADD_RING);
+        let index = usize::from(u16::from_ne_bytes([message[4], message[5]]));
+        let differs = message[..2] == ADD_RING && index >= queues
+            || message[..2] == CONNECT && rings != 2 * queues;
+        if differs {
+            let text = format!("both ends need the same number of cores, and it has {queues}");
+            goodbye[REASON][..text.len()].copy_from_slice(text.as_bytes());
+        }
+        !differs
+    };
     loop {
         match first_readable([stopped, peer, driver, listener], None) {
-            Some(1) if forward(peer, driver) => {}
-            Some(2) if forward(driver, peer) => {}
+            Some(1) if forward(peer, driver, &mut vet) => {}
+            Some(2) if forward(driver, peer, |_| true) => {}
             // A memif has one peer, so a second is turned away.
             Some(3) => drop(net::accept(listener)),
             _ => break,
         }
     }
-    let mut goodbye = [0; MESSAGE_LEN];
-    goodbye[..2].copy_from_slice(&DISCONNECT);
     // Either side may have gone already.
     let _ = net::send(peer, &goodbye, SendFlags::NOSIGNAL);
     gate.while_closed(|| {
@@ -213,10 +256,11 @@ fn carry(peer: &OwnedFd, driver: &OwnedFd, listener: &OwnedFd, stopped: &OwnedFd
         {
         }
     });
+    reason.filter(|reason| !reason.is_empty())
 }
 
-/// Passes on one message and the descriptor that came with it. False if it ends the conversation.
-fn forward(from: &OwnedFd, to: &OwnedFd) -> bool {
+/// Passes on one message, if `vet` agrees, with its descriptor. False if it ends the conversation.
+fn forward(from: &OwnedFd, to: &OwnedFd, vet: impl FnOnce(&[u8; MESSAGE_LEN]) -> bool) -> bool {
     let mut message = [0; MESSAGE_LEN];
     let mut space = [[MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]; 2];
     let [inbound, outbound] = &mut space;
@@ -227,7 +271,10 @@ fn forward(from: &OwnedFd, to: &OwnedFd) -> bool {
         &mut inbound,
         RecvFlags::CMSG_CLOEXEC,
     );
-    if !received.is_ok_and(|received| received.bytes == MESSAGE_LEN) || message[..2] == DISCONNECT {
+    if !received.is_ok_and(|received| received.bytes == MESSAGE_LEN)
+        || !vet(&message)
+        || message[..2] == DISCONNECT
+    {
         return false;
     }
     let descriptor = inbound.drain().find_map(|part| match part {

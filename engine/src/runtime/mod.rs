@@ -24,6 +24,7 @@ mod device;
 mod dpdk_link;
 mod endpoint;
 mod impaired;
+mod launch;
 mod memif;
 mod worker;
 
@@ -32,12 +33,9 @@ use std::sync::Mutex;
 use dpdk_ffi::{Eal, PortId};
 
 pub use device::Device;
-pub use endpoint::{CoreStats, Endpoint, EndpointOptions, EndpointStats, Place};
+pub use endpoint::{CoreStats, DeviceInfo, Endpoint, EndpointOptions, EndpointStats, Place};
 
 use crate::{App, ConfigError};
-
-/// What a shard's buffers and rings take, with a margin.
-const MEMORY_PER_SHARD: usize = 32 << 20;
 
 /// Why the runtime could not do something. The message is one line, with a remedy where there is one.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -66,6 +64,10 @@ pub enum Error {
 pub struct RuntimeOptions {
     /// The devices that endpoints will use. DPDK touches no others.
     pub devices: Vec<Device>,
+    /// How many shards they will have in all. Default one each. With `mtu`, this decides the memory needed.
+    pub shards: usize,
+    /// The largest of their MTUs. Default 1,500.
+    pub mtu: u16,
     /// More arguments for DPDK's EAL.
     pub eal_args: Vec<String>,
     /// Let DPDK print its own messages, on standard error.
@@ -75,7 +77,16 @@ pub struct RuntimeOptions {
 impl RuntimeOptions {
     /// The defaults, for these devices.
     pub fn new(devices: impl IntoIterator<Item = Device>) -> Self {
-        Self { devices: devices.into_iter().collect(), eal_args: Vec::new(), verbose: false }
+        let devices: Vec<_> = devices.into_iter().collect();
+        Self { shards: devices.len(), devices, mtu: 1500, eal_args: Vec::new(), verbose: false }
+    }
+
+    /// What the pools and rings take, with a margin.
+    fn memory(&self) -> usize {
+        let buffers =
+            self.devices.iter().map(Device::buffers_per_shard).max().unwrap_or(0) as usize;
+        let pool = buffers * (usize::from(device::frame_room(self.mtu)) + 512);
+        (self.shards * (pool + (4 << 20)) + (16 << 20)).next_multiple_of(2 << 20)
     }
 
     fn has_eal_arg(&self, names: &[&str]) -> bool {
@@ -92,7 +103,7 @@ impl RuntimeOptions {
         if !hugepages {
             arguments.extend(["--no-huge".into(), "--no-shconf".into()]);
             if !self.has_eal_arg(&["-m"]) {
-                arguments.extend(["-m".into(), "512".into()]);
+                arguments.extend(["-m".into(), (256 + (self.memory() >> 20)).to_string()]);
             }
         } else if !self.has_eal_arg(&[
             "--huge-dir",
@@ -115,6 +126,26 @@ impl RuntimeOptions {
     }
 }
 
+fn hugepage_shortage(needed: usize) -> String {
+    let megabytes = |name: &str| -> usize {
+        let pages = |size: usize| {
+            std::fs::read_to_string(format!(
+                "/sys/kernel/mm/hugepages/hugepages-{}kB/{name}",
+                size << 10
+            ))
+        };
+        [2, 1024]
+            .into_iter()
+            .filter_map(|size| Some(size * pages(size).ok()?.trim().parse::<usize>().ok()?))
+            .sum()
+    };
+    let (needed, free) = (needed >> 20, megabytes("free_hugepages"));
+    let enough = (megabytes("nr_hugepages") + needed).next_multiple_of(256);
+    format!(
+        "{needed} MiB are needed and {free} MiB are free; run: sudo maar setup --hugepages {enough}MiB"
+    )
+}
+
 /// DPDK, started. There can be only one in the life of a process.
 ///
 /// While it sets a device up or closes it, what the process prints is held back with DPDK's own
@@ -122,18 +153,27 @@ impl RuntimeOptions {
 #[derive(Debug)]
 pub struct Runtime {
     eal: Eal,
-    hugepages: bool,
+    /// Why packet buffers are not on hugepages, if they are not.
+    without_hugepages: Option<String>,
     /// The other end of the ring pair, from when the first is opened until it is.
     ring_end: Mutex<Option<PortId>>,
 }
 
 impl Runtime {
-    /// Starts DPDK, on hugepages if there are enough.
+    /// Starts DPDK, on hugepages if there are enough. A PCI device needs them, unless `--no-huge` is given.
     pub fn start(options: &RuntimeOptions) -> Result<Self, Error> {
         options.devices.iter().try_for_each(Device::check)?;
-        let needed = MEMORY_PER_SHARD * options.devices.len().max(1);
-        let hugepages =
-            !options.has_eal_arg(&["--no-huge"]) && dpdk_ffi::hugepages_available(needed);
+        let without_hugepages = if options.has_eal_arg(&["--no-huge"]) {
+            Some("--no-huge was given".to_owned())
+        } else if dpdk_ffi::hugepages_available(options.memory()) {
+            None
+        } else if options.devices.iter().any(|device| device.pci_address().is_some()) {
+            let shortage = hugepage_shortage(options.memory());
+            return Err(Error::System(format!("too few hugepages: {shortage}")));
+        } else {
+            Some(hugepage_shortage(options.memory()))
+        };
+        let hugepages = without_hugepages.is_none();
         let eal =
             Eal::start(&options.eal_arguments(hugepages)?, options.verbose).map_err(|error| {
                 if options.eal_args.is_empty() {
@@ -146,12 +186,12 @@ impl Runtime {
                     .into()
                 }
             })?;
-        Ok(Self { eal, hugepages, ring_end: Mutex::new(None) })
+        Ok(Self { eal, without_hugepages, ring_end: Mutex::new(None) })
     }
 
-    /// Whether packet buffers are on hugepages.
-    pub fn uses_hugepages(&self) -> bool {
-        self.hugepages
+    /// Why packet buffers are not on hugepages, with the remedy. `None` if they are.
+    pub fn without_hugepages(&self) -> Option<&str> {
+        self.without_hugepages.as_deref()
     }
 
     /// Opens the device and starts its shards. `make_app` runs once on each shard's thread.
@@ -160,6 +200,6 @@ impl Runtime {
         options: EndpointOptions,
         make_app: impl Fn(Place) -> A + Send + Sync + 'static,
     ) -> Result<Endpoint<A>, Error> {
-        Endpoint::launch(self, options, make_app)
+        launch::launch(self, options, make_app)
     }
 }

@@ -36,6 +36,8 @@ pub(super) struct Worker<'a, A: App> {
     pub origin: std::time::Instant,
     pub jobs: &'a Receiver<Job<A>>,
     pub gate: &'a Gate,
+    /// Other shards send through this one, so it stays for their last frames.
+    pub has_guests: bool,
 }
 
 impl<A: App> Worker<'_, A> {
@@ -69,7 +71,7 @@ impl<A: App> Worker<'_, A> {
                 Err(TryRecvError::Disconnected) => {
                     // What the last job queued, such as resets, still goes out.
                     let deadline = now + Duration::from_millis(100);
-                    while now < deadline && shard.poll(now) {
+                    while now < deadline && (shard.poll(now) || self.has_guests) {
                         now = clock();
                     }
                     return;

@@ -1,11 +1,12 @@
 //! What an application can do outside the callbacks of one connection.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use super::stack::Stack;
+use super::steering::Steering;
 use crate::tcp::Flags;
 use crate::wire::Ports;
-use crate::wire::parse::Addresses;
+use crate::wire::envelope::Addresses;
 use crate::{BURST, Conn, ConnId, Counters, Instant};
 
 /// How many source ports one call of `connect` tries, to keep a poll step short.
@@ -87,12 +88,18 @@ impl<S: Default> Context<'_, S> {
     /// [`App::closed`](crate::App::closed) tells how it went; bytes may be queued at once.
     pub fn connect(&mut self, peer: SocketAddr, state: S) -> Result<Conn<'_>, ConnectError> {
         let stack = &mut *self.stack;
-        let IpAddr::V4(remote) = peer.ip() else { return Err(ConnectError::NoRoute) };
-        for _ in 0..PORT_TRIES {
-            let source = stack.interface.next_source(remote).ok_or(ConnectError::NoRoute)?;
-            let addresses = Addresses { local: source.address, remote };
-            let flow = stack.flow(addresses.key(), Ports::new(source.port, peer.port()));
-            let index = match stack.find(flow) {
+        let next_hop = stack.interface.route_to(peer.ip()).ok_or(ConnectError::NoRoute)?;
+        for _ in 0..PORT_TRIES * stack.steering.as_ref().map_or(1, Steering::shards) {
+            let (local, port) = stack.interface.next_source();
+            let (addresses, ports) =
+                (Addresses { local, remote: peer.ip() }, Ports::new(port, peer.port()));
+            // The replies have to come back to this shard.
+            if stack.steering.as_ref().is_some_and(|steering| {
+                addresses.as_received(|bytes| steering.other_owner(bytes, ports)).is_some()
+            }) {
+                continue;
+            }
+            let index = match stack.find(addresses, ports) {
                 Some(index) if stack.tcbs[index as usize].may_be_replaced() => {
                     stack.reopen(index);
                     index
@@ -100,19 +107,19 @@ impl<S: Default> Context<'_, S> {
                 Some(_) => continue,
                 None if stack.is_full() => return Err(ConnectError::TableFull),
                 None => {
-                    let path = stack.paths.acquire(addresses, source.next_hop);
-                    stack.open(flow, path)
+                    let path = stack.paths.acquire(addresses, next_hop);
+                    stack.open(path, ports)
                 }
             };
             stack.states[index as usize] = state;
             let tcb = &mut stack.tcbs[index as usize];
             tcb.flags |= Flags::OWNED;
-            if let Some(mac) = stack.neighbours.lookup(source.next_hop) {
+            if let Some(mac) = stack.neighbours.lookup(next_hop) {
                 stack.paths.set_destination(tcb.path, mac);
                 tcb.send_syn();
             } else {
                 let id = ConnId { index, generation: tcb.generation() };
-                stack.neighbours.wait_for(source.address, source.next_hop, id, stack.env.clock.now);
+                stack.neighbours.wait_for(local, next_hop, id, stack.env.clock.now);
             }
             stack.enqueue(index);
             return Ok(stack.conn(index).0);

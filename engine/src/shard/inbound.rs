@@ -4,12 +4,23 @@ use super::Core;
 use crate::link::BURST;
 use crate::tcp::{Flags, Verdict};
 use crate::wire::Control;
-use crate::wire::parse::{Envelope, Packet, Segment, parse};
+use crate::wire::envelope::Envelope;
+use crate::wire::parse::{Packet, Segment, parse};
 use crate::wire::usual::{parse_usual, peek_flow};
 use crate::{App, Burst, DropReason, Link, cpu};
 
 /// With fewer connections than this, they are all in cache, and prefetching would only cost.
 const CACHED_CONNECTIONS: usize = 2048;
+
+/// How a frame came.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Arrival {
+    Unchecked,
+    /// The device has checked its TCP checksum.
+    Verified,
+    /// Another shard received it, checked it, and has answered whatever asks for an answer.
+    Handed,
+}
 
 impl<L: Link, A: App> Core<L, A> {
     /// Handles a burst, and returns how many frames it had.
@@ -17,22 +28,49 @@ impl<L: Link, A: App> Core<L, A> {
     pub(super) fn receive(&mut self, burst: &L::Burst) -> usize {
         let mut slots = [0; BURST];
         let frames = self.look_ahead(burst, &mut slots);
-        let mut bytes = 0;
+        // The usual frame has no tag, so on a VLAN it must not find a connection.
+        if self.stack.interface.station.vlan != 0 {
+            slots.fill(u32::MAX);
+        }
+        let (mut bytes, mut verified) = (0, burst.verified());
         for (frame, &slot) in burst.frames().zip(&slots) {
-            bytes += frame.len();
+            let is_verified = verified & 1 != 0;
+            (bytes, verified) = (bytes + frame.len(), verified >> 1);
             let is_handled = parse_usual(
                 frame,
                 self.stack.env.summer,
+                is_verified,
                 #[inline(always)]
                 |addresses, segment| self.on_guessed(slot, addresses, frame, segment),
             );
             if is_handled != Some(true) {
-                self.on_frame(frame, slot);
+                self.on_frame(
+                    frame,
+                    slot,
+                    if is_verified { Arrival::Verified } else { Arrival::Unchecked },
+                );
             }
         }
         self.stack.env.counters.rx_packets += frames as u64;
         self.stack.env.counters.rx_bytes += bytes as u64;
         frames
+    }
+
+    /// Handles up to a burst of the frames that other shards have handed over, and returns how many.
+    #[inline]
+    pub(super) fn receive_handed(&mut self) -> usize {
+        let mut count = 0;
+        while count < BURST
+            && let Some(frame) =
+                self.stack.steering.as_ref().and_then(|steering| steering.collect())
+        {
+            self.on_frame(&frame, u32::MAX, Arrival::Handed);
+            if let Some(steering) = &self.stack.steering {
+                steering.give_back(frame);
+            }
+            count += 1;
+        }
+        count
     }
 
     /// Guesses each frame's slot, and has what it will need loaded, one dependent step at a time
@@ -42,7 +80,7 @@ impl<L: Link, A: App> Core<L, A> {
         let (stack, mut count) = (&self.stack, 0);
         let hash = |frame| {
             let (addresses, ports) = peek_flow(frame);
-            stack.flow(addresses, ports).hash
+            stack.hasher.hash(addresses, ports)
         };
         let guess = |hash| stack.table.guess(hash);
         if stack.tcbs.len() < CACHED_CONNECTIONS {
@@ -115,23 +153,29 @@ impl<L: Link, A: App> Core<L, A> {
     }
 
     #[inline(never)]
-    fn on_frame(&mut self, frame: &[u8], slot: u32) {
-        match parse(frame, self.stack.env.summer) {
-            Ok(Packet::Tcp(envelope, segment)) => {
-                let addresses = envelope.addresses().key();
-                let is_guessed = self.stack.holds(slot, addresses, segment.ports);
-                let found = if is_guessed {
-                    Some(slot)
-                } else {
-                    self.stack.find(self.stack.flow(addresses, segment.ports))
-                };
-                if !found.is_some_and(|index| self.on_guessed(index, addresses, frame, &segment)) {
-                    self.on_stranger(envelope, &segment);
+    fn on_frame(&mut self, frame: &[u8], guess: u32, arrival: Arrival) {
+        let (vlan, summer) = (self.stack.interface.station.vlan, self.stack.env.summer);
+        let outcome = match parse(frame, vlan, summer, arrival != Arrival::Unchecked) {
+            Ok(Packet::Tcp(segment)) => match self.stack.find_received(
+                Envelope(frame).address_bytes(),
+                segment.ports,
+                guess,
+            ) {
+                Some(index) => {
+                    let key = self.stack.paths[self.stack.tcbs[index as usize].path].key;
+                    self.on_guessed(index, key, frame, &segment);
+                    Ok(())
                 }
+                None => self.on_stranger(Envelope(frame), &segment),
+            },
+            Ok(Packet::Arp(arp)) => self.on_arp(frame, arp, arrival),
+            Ok(Packet::Icmp(message, hop_limit)) => {
+                self.on_icmp(frame, message, hop_limit, arrival)
             }
-            Ok(Packet::Arp(arp)) => self.on_arp(arp),
-            Ok(Packet::Icmp(envelope, message)) => self.on_icmp(envelope, message),
-            Err(reason) => self.stack.env.counters.count_drop(reason),
+            Err(reason) => Err(reason),
+        };
+        if let Err(reason) = outcome {
+            self.stack.env.counters.count_drop(reason);
         }
     }
 
@@ -143,13 +187,16 @@ impl<L: Link, A: App> Core<L, A> {
             if connected {
                 let (mut conn, state) = self.stack.conn(index);
                 conn.tcb.flags |= Flags::OWNED;
+                if let Some(limit) = conn.paths[conn.tcb.path].mss_limit {
+                    conn.tcb.lower_mss(limit, conn.env);
+                }
                 self.app.connected(&mut conn, state);
             }
             if !text.is_empty() && self.stack.tcbs[index as usize].is_wanted() {
                 self.deliver(index, text);
             }
         } else {
-            self.on_unaccepted(index, &verdict, Envelope::of(frame), segment);
+            self.on_unaccepted(index, &verdict, Envelope(frame), segment);
         }
         // Not at the end of the burst: the peer counts our duplicate ACKs.
         self.serve_in_turn(index);
@@ -175,26 +222,36 @@ impl<L: Link, A: App> Core<L, A> {
     }
 
     /// A segment that belongs to no connection (RFC 9293 §3.10.7.1 and §3.10.7.2).
-    fn on_stranger(&mut self, envelope: Envelope<'_>, segment: &Segment<'_>) {
-        let addresses = envelope.addresses();
-        if let Err(reason) = self.check_envelope(envelope) {
-            return self.stack.env.counters.count_drop(reason);
+    fn on_stranger(
+        &mut self,
+        envelope: Envelope<'_>,
+        segment: &Segment<'_>,
+    ) -> Result<(), DropReason> {
+        self.check_envelope(envelope)?;
+        if let Some(steering) = &self.stack.steering
+            && let Some(owner) = steering.other_owner(envelope.address_bytes(), segment.ports)
+        {
+            self.stack.env.counters.handed_off += 1;
+            return steering.post(owner, envelope.0).then_some(()).ok_or(DropReason::HandOffFull);
         }
         if !self.stack.listening.contains(&segment.ports.local())
             || segment.has(Control::ACK | Control::RST)
         {
-            return self.refuse(envelope, segment, DropReason::NoConnection);
+            self.refuse(envelope, segment, DropReason::NoConnection);
+            return Ok(());
         }
         if !segment.has(Control::SYN) {
-            return self.stack.env.counters.count_drop(DropReason::NoConnection);
+            return Err(DropReason::NoConnection);
         }
         if self.stack.is_full() {
-            return self.stack.env.counters.count_drop(DropReason::TableFull);
+            return Err(DropReason::TableFull);
         }
+        let addresses = envelope.addresses();
         let path = self.stack.paths.acquire(addresses, addresses.remote);
-        let index = self.stack.open(self.stack.flow(addresses.key(), segment.ports), path);
+        let index = self.stack.open(path, segment.ports);
         self.accept(index, envelope, segment);
         self.serve_in_turn(index);
+        Ok(())
     }
 
     /// Replies go back to the Ethernet address that the SYN came from, so a server needs no routes.

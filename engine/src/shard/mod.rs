@@ -5,6 +5,7 @@ mod inbound;
 mod network;
 mod service;
 mod stack;
+pub(crate) mod steering;
 pub(crate) mod table;
 
 pub use context::{ConnectError, Context, Usage};
@@ -52,7 +53,7 @@ impl<L: Link, A: App> Shard<L, A> {
         let core = &mut self.core;
         core.stack.env.clock = Clock::at(now);
         core.link.receive(now, &mut self.burst);
-        let received = core.receive(&self.burst);
+        let received = core.receive(&self.burst).max(core.receive_handed());
         let timer_turns = core.fire_timers();
         if core.stack.neighbours.next_due().is_some_and(|due| due <= now) {
             core.query_neighbours();
@@ -66,7 +67,8 @@ impl<L: Link, A: App> Shard<L, A> {
     /// When [`poll`](Self::poll) next has work even if no frame arrives. It may be too early.
     pub fn next_poll(&self) -> Option<Instant> {
         let Core { stack, app, .. } = &self.core;
-        let ready = (!stack.ready.is_empty()).then_some(stack.env.clock.now);
+        let has_mail = stack.steering.as_ref().is_some_and(steering::Steering::has_mail);
+        let ready = (has_mail || !stack.ready.is_empty()).then_some(stack.env.clock.now);
         let timers = stack.wheel.next_work().map(|tick| Instant::from_nanos(tick * TICK_NANOS));
         [ready, timers, stack.neighbours.next_due(), app.next_poll()].into_iter().flatten().min()
     }
@@ -75,6 +77,13 @@ impl<L: Link, A: App> Shard<L, A> {
     pub fn parts(&mut self) -> (&mut A, Context<'_, A::State>) {
         let Core { app, stack, .. } = &mut self.core;
         (app, Context { stack, saturated: false })
+    }
+
+    /// Makes this one of several shards on a device. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn steered(mut self, steering: Option<steering::Steering>) -> Self {
+        self.core.stack.steering = steering;
+        self
     }
 
     /// The link.
@@ -104,6 +113,10 @@ impl<L: Link, A: App> Core<L, A> {
         if expiry.timed_out {
             let path = &stack.paths[tcb.path];
             stack.neighbours.doubt(path.addresses.local, path.next_hop, stack.env.clock.now);
+            // Routers limit their ICMP, so only another connection may have heard of a narrow link.
+            if let Some(limit) = path.mss_limit.filter(|_| !tcb.state.is_opening()) {
+                tcb.lower_mss(limit, &mut stack.env);
+            }
         }
         if expiry.app_timer && tcb.is_wanted() {
             let (mut conn, state) = stack.conn(index);

@@ -1,22 +1,24 @@
-//! Frames that belong to no connection: ARP, ICMP echo, and resets for strangers.
+//! Frames that belong to no connection: neighbour discovery, ICMP, and resets for strangers.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use super::Core;
+use super::inbound::Arrival;
 use crate::net::neighbours::Due;
 use crate::tcp::reset_for;
+use crate::wire::Mac;
 use crate::wire::build::{self, Template};
+use crate::wire::envelope::Envelope;
 use crate::wire::headers::Arp;
-use crate::wire::parse::{Envelope, Segment};
-use crate::{App, CloseReason, DropReason, Link, State, TcpEvent};
-
-const ECHO_REQUEST: u8 = 8;
+use crate::wire::icmp::{self, Message};
+use crate::wire::parse::Segment;
+use crate::{App, CloseReason, ConnId, DropReason, Link, State, TcpEvent};
 
 impl<L: Link, A: App> Core<L, A> {
     /// Whether a packet is for this endpoint, from someone who can be answered.
     pub(super) fn check_envelope(&self, envelope: Envelope<'_>) -> Result<(), DropReason> {
         let (interface, addresses) = (&self.stack.interface, envelope.addresses());
-        if envelope.destination_mac() != interface.mac || !interface.owns(addresses.local) {
+        if envelope.destination_mac() != interface.station.mac || !interface.owns(addresses.local) {
             Err(DropReason::NotForUs)
         } else if !interface.may_answer(addresses.remote) {
             Err(DropReason::Malformed)
@@ -51,73 +53,169 @@ impl<L: Link, A: App> Core<L, A> {
     ) {
         self.stack.env.counters.count_drop(reason);
         let Some(header) = reset_for(segment) else { return };
-        let template =
-            Template::tcp(self.stack.interface.mac, envelope.source_mac(), envelope.addresses());
+        let template = Template::tcp(
+            self.stack.interface.station,
+            envelope.source_mac(),
+            envelope.addresses(),
+        );
         if self.send_frame(|out| Some(template.write_tcp(out, &header, &[], 0, |_| 0))) {
             self.stack.env.counters.count(TcpEvent::ResetSent);
         }
     }
 
-    #[cold]
-    pub(super) fn on_icmp(&mut self, envelope: Envelope<'_>, message: &[u8]) {
-        let checked = self.check_envelope(envelope).and(match message {
-            [ECHO_REQUEST, 0, _, _, _, _, _, _, ..] => Ok(()),
-            _ => Err(DropReason::Unsupported),
-        });
-        if let Err(reason) = checked {
-            return self.stack.env.counters.count_drop(reason);
+    /// Passes news on to the other shards, since any of them may be waiting for it.
+    fn spread(&mut self, frame: &[u8], arrival: Arrival) {
+        if let Some(steering) = self.stack.steering.as_ref().filter(|_| arrival != Arrival::Handed)
+        {
+            (0..steering.tell_all(frame))
+                .for_each(|_| self.stack.env.counters.count_drop(DropReason::HandOffFull));
         }
-        let macs = (self.stack.interface.mac, envelope.source_mac());
-        self.send_frame(|out| build::echo_reply(out, macs, envelope.addresses(), message));
+    }
+
+    #[cold]
+    pub(super) fn on_icmp(
+        &mut self,
+        frame: &[u8],
+        bytes: &[u8],
+        hop_limit: u8,
+        arrival: Arrival,
+    ) -> Result<(), DropReason> {
+        let (envelope, own) = (Envelope(frame), self.stack.interface.station);
+        let addresses = envelope.addresses();
+        match Message::parse(bytes, addresses.local.is_ipv6(), hop_limit)? {
+            Message::EchoRequest => {
+                self.check_envelope(envelope)?;
+                self.send_frame(|out| {
+                    icmp::echo_reply(out, own, envelope.source_mac(), addresses, bytes)
+                });
+            }
+            Message::TooBig { mtu, addresses, ports, seq } => {
+                self.check_envelope(envelope)?;
+                let stack = &mut self.stack;
+                let Some(index) = stack.find(addresses, ports) else {
+                    let steering = stack.steering.as_ref().ok_or(DropReason::NoConnection)?;
+                    let owner = addresses.as_received(|bytes| steering.other_owner(bytes, ports));
+                    let is_posted = steering.post(owner.ok_or(DropReason::NoConnection)?, frame);
+                    return is_posted.then_some(()).ok_or(DropReason::HandOffFull);
+                };
+                let tcb = &mut stack.tcbs[index as usize];
+                // RFC 5927 §4.1: a sender that is off the path cannot quote what is in flight.
+                if !tcb.is_in_flight(seq) {
+                    return Err(DropReason::OutOfWindow);
+                }
+                tcb.lower_mss(stack.paths.lower_mtu(tcb.path, mtu), &mut stack.env);
+                stack.enqueue(index);
+            }
+            Message::Solicitation { target, sender_mac } => {
+                // RFC 4861 §7.1.1: one who has no address yet asks a group, and gives no MAC.
+                if addresses.remote.is_unspecified()
+                    && (sender_mac.is_some() || !addresses.local.is_multicast())
+                {
+                    return Err(DropReason::Malformed);
+                }
+                if let Some(mac) = sender_mac {
+                    self.learn(frame, (mac, addresses.remote), arrival)?;
+                }
+                if arrival != Arrival::Handed {
+                    self.stack
+                        .interface
+                        .owns(target.into())
+                        .then_some(())
+                        .ok_or(DropReason::NotForUs)?;
+                    let asker = (sender_mac.unwrap_or(envelope.source_mac()), addresses.remote);
+                    self.send_frame(|out| icmp::advertisement(out, own, target, asker));
+                }
+            }
+            // RFC 4861 §7.1.2 and §7.2.5.
+            Message::Advertisement { target, mac, solicited, overrides } => {
+                if solicited && addresses.local.is_multicast() {
+                    return Err(DropReason::Malformed);
+                }
+                let known = self.stack.neighbours.lookup(target.into());
+                let mac = mac
+                    .or(known)
+                    .filter(|&mac| overrides || known.is_none_or(|known| known == mac));
+                self.learn(frame, (mac.ok_or(DropReason::Unexpected)?, target.into()), arrival)?;
+                if self.stack.steering.is_none()
+                    && self.stack.neighbours.lookup(target.into()).is_none()
+                {
+                    return Err(DropReason::NotForUs);
+                }
+            }
+        }
+        Ok(())
     }
 
     /// RFC 826, "Packet Reception".
     #[cold]
-    pub(super) fn on_arp(&mut self, arp: &Arp) {
+    pub(super) fn on_arp(
+        &mut self,
+        frame: &[u8],
+        arp: &Arp,
+        arrival: Arrival,
+    ) -> Result<(), DropReason> {
         let (sender, target) = (Ipv4Addr::from(arp.sender_ip), Ipv4Addr::from(arp.target_ip));
-        let stack = &mut self.stack;
-        if arp.sender_mac[0] & 1 != 0 {
-            return stack.env.counters.count_drop(DropReason::Malformed);
-        }
-        if let Some(waiting) = stack.neighbours.learn(sender, arp.sender_mac, stack.env.clock.now) {
-            stack.paths.redirect(sender, arp.sender_mac);
-            for id in waiting {
-                if let Some(index) = stack.resolve(id)
-                    && stack.tcbs[index as usize].state == State::SynSent
-                {
-                    stack.tcbs[index as usize].send_syn();
-                    stack.enqueue(index);
-                }
+        self.learn(frame, (arp.sender_mac, sender.into()), arrival)?;
+        if arrival != Arrival::Handed {
+            self.stack.interface.owns(target.into()).then_some(()).ok_or(DropReason::NotForUs)?;
+            if arp.operation == Arp::REQUEST {
+                let own = (self.stack.interface.station, target);
+                self.send_frame(|out| Some(build::arp(out, own, (Some(arp.sender_mac), sender))));
             }
         }
-        if !stack.interface.owns(target) {
-            stack.env.counters.count_drop(DropReason::NotForUs);
-        } else if arp.operation == Arp::REQUEST {
-            let own = (stack.interface.mac, target);
-            self.send_frame(|out| Some(build::arp(out, own, (Some(arp.sender_mac), sender))));
+        Ok(())
+    }
+
+    fn learn(
+        &mut self,
+        frame: &[u8],
+        (mac, address): (Mac, IpAddr),
+        arrival: Arrival,
+    ) -> Result<(), DropReason> {
+        if mac[0] & 1 != 0 {
+            return Err(DropReason::Malformed);
+        }
+        self.spread(frame, arrival);
+        if let Some(waiting) = self.stack.neighbours.learn(address, mac, self.stack.env.clock.now) {
+            self.stack.paths.redirect(address, mac);
+            self.release_waiting(waiting, true);
+        }
+        Ok(())
+    }
+
+    fn release_waiting(&mut self, waiting: Vec<ConnId>, is_reachable: bool) {
+        let stack = &mut self.stack;
+        for id in waiting {
+            let Some(index) = stack
+                .resolve(id)
+                .filter(|&index| stack.tcbs[index as usize].state == State::SynSent)
+            else {
+                continue;
+            };
+            if is_reachable {
+                stack.tcbs[index as usize].send_syn();
+            } else {
+                stack.tcbs[index as usize].finish(CloseReason::Unreachable, &mut stack.env);
+            }
+            stack.enqueue(index);
         }
     }
 
     #[cold]
     pub(super) fn query_neighbours(&mut self) {
+        let own = self.stack.interface.station;
         while let Some(due) = self.stack.neighbours.poll(self.stack.env.clock.now) {
             match due {
                 Due::Ask { asker, target } => {
-                    let own = (self.stack.interface.mac, asker);
-                    self.send_frame(|out| Some(build::arp(out, own, (None, target))));
-                }
-                Due::GiveUp(waiting) => {
-                    let stack = &mut self.stack;
-                    for id in waiting {
-                        if let Some(index) = stack.resolve(id)
-                            && stack.tcbs[index as usize].state == State::SynSent
-                        {
-                            stack.tcbs[index as usize]
-                                .finish(CloseReason::Unreachable, &mut stack.env);
-                            stack.enqueue(index);
+                    self.send_frame(|out| match (asker, target) {
+                        (IpAddr::V4(asker), IpAddr::V4(target)) => {
+                            Some(build::arp(out, (own, asker), (None, target)))
                         }
-                    }
+                        (_, IpAddr::V6(target)) => icmp::solicitation(out, own, asker, target),
+                        _ => None,
+                    });
                 }
+                Due::GiveUp(waiting) => self.release_waiting(waiting, false),
             }
         }
     }

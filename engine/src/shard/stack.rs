@@ -6,23 +6,18 @@ use std::hash::Hasher;
 use rand::{Rng, SeedableRng};
 use siphasher::sip::SipHasher13;
 
+use super::steering::Steering;
 use super::table::{FlowHasher, Table};
 use crate::memory::reserved;
 use crate::net::Interface;
 use crate::net::neighbours::Neighbours;
-use crate::net::paths::{PathId, Paths};
+use crate::net::paths::{Path, PathId, Paths};
 use crate::tcp::{Env, Flags, Origin, Tcb};
 use crate::timer::Wheel;
+use crate::wire::build::Station;
+use crate::wire::envelope::Addresses;
 use crate::wire::{Mac, Ports};
 use crate::{Config, Conn, ConnId};
-
-/// A four-tuple, with its hash.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Flow {
-    pub addresses: u64,
-    pub ports: Ports,
-    pub hash: u32,
-}
 
 #[derive(Debug)]
 pub(super) struct Stack<S> {
@@ -32,7 +27,7 @@ pub(super) struct Stack<S> {
     free: Vec<u32>,
     max_connections: usize,
     pub table: Table,
-    hasher: FlowHasher,
+    pub hasher: FlowHasher,
     secret: SipHasher13,
     /// Slots with something to send or to tell the application, in the order of their turns.
     pub ready: VecDeque<u32>,
@@ -42,13 +37,14 @@ pub(super) struct Stack<S> {
     pub neighbours: Neighbours,
     pub interface: Interface,
     pub listening: Vec<u16>,
+    pub steering: Option<Steering>,
 }
 
 impl<S: Default> Stack<S> {
     pub fn new(config: &Config, mac: Mac, seed: u128) -> Self {
         let mut random = rand_pcg::Pcg64::from_seed(expand(seed));
         let hasher = FlowHasher { keys: std::array::from_fn(|_| random.next_u64() | 1 << 63) };
-        let (addresses, ports) = (config.addresses.clone(), config.source_ports.clone());
+        let station = Station { mac, vlan: config.vlan.unwrap_or(0) };
         Self {
             tcbs: reserved(config.max_connections),
             states: reserved(config.max_connections),
@@ -60,10 +56,11 @@ impl<S: Default> Stack<S> {
             ready: VecDeque::new(),
             wheel: Wheel::with_capacity(config.max_connections),
             env: Env::new(config),
-            paths: Paths::new(mac, hasher),
+            paths: Paths::new(station, hasher),
             neighbours: Neighbours::default(),
-            interface: Interface::new(mac, addresses, config.gateway, ports, random.next_u64()),
+            interface: Interface::new(station, config, random.next_u64()),
             listening: config.listen.clone(),
+            steering: None,
         }
     }
 
@@ -76,22 +73,33 @@ impl<S: Default> Stack<S> {
         self.len() >= self.max_connections
     }
 
+    /// Whether the slot holds the connection with this four-tuple. `key` is that of `addresses`.
     #[inline(always)]
-    pub fn flow(&self, addresses: u64, ports: Ports) -> Flow {
-        Flow { addresses, ports, hash: self.hasher.hash(addresses, ports) }
-    }
-
-    /// Whether the slot holds the connection with this four-tuple.
-    #[inline(always)]
-    pub fn holds(&self, index: u32, addresses: u64, ports: Ports) -> bool {
+    fn holds(&self, index: u32, key: u64, addresses: &[u8], ports: Ports) -> bool {
         self.tcbs.get(index as usize).is_some_and(|tcb| {
-            tcb.ports == ports && tcb.has(Flags::LIVE) && self.paths[tcb.path].key == addresses
+            let is_same = |path: &Path| {
+                path.key == key
+                    && (addresses.len() == size_of_val(&key)
+                        || path.addresses.as_received(|own| own == addresses))
+            };
+            tcb.ports == ports && tcb.has(Flags::LIVE) && is_same(&self.paths[tcb.path])
         })
     }
 
-    #[inline]
-    pub fn find(&self, flow: Flow) -> Option<u32> {
-        self.table.find(flow.hash, |index| self.holds(index, flow.addresses, flow.ports))
+    /// The slot of a received segment's connection, which is likely to be `guess`.
+    #[inline(always)]
+    pub fn find_received(&self, addresses: &[u8], ports: Ports, guess: u32) -> Option<u32> {
+        let key = self.hasher.key(addresses);
+        if self.holds(guess, key, addresses, ports) {
+            return Some(guess);
+        }
+        self.table
+            .find(self.hasher.hash(key, ports), |index| self.holds(index, key, addresses, ports))
+    }
+
+    #[inline(always)]
+    pub fn find(&self, addresses: Addresses, ports: Ports) -> Option<u32> {
+        addresses.as_received(|bytes| self.find_received(bytes, ports, u32::MAX))
     }
 
     /// The slot of a connection that the application still has.
@@ -109,15 +117,16 @@ impl<S: Default> Stack<S> {
     }
 
     /// Opens a connection in a free slot, of which there must be one.
-    pub fn open(&mut self, flow: Flow, path: PathId) -> u32 {
+    pub fn open(&mut self, path: PathId, ports: Ports) -> u32 {
         let index = self.free.pop().unwrap_or_else(|| {
             self.tcbs.push(Tcb::default());
             self.states.push(S::default());
             self.tcbs.len() as u32 - 1
         });
-        let origin = self.origin(flow.addresses, flow.ports);
-        self.tcbs[index as usize].open(path, flow.ports, origin);
-        self.table.insert(flow.hash, index);
+        let Path { key, addresses, .. } = self.paths[path];
+        let origin = self.origin(key, ports);
+        self.tcbs[index as usize].open(path, ports, addresses.local.is_ipv6(), origin);
+        self.table.insert(self.hasher.hash(key, ports), index);
         index
     }
 
@@ -127,7 +136,7 @@ impl<S: Default> Stack<S> {
         let origin = self.origin(self.paths[tcb.path].key, tcb.ports);
         let tcb = &mut self.tcbs[index as usize];
         let origin = tcb.make_way(origin, &mut self.env);
-        tcb.open(tcb.path, tcb.ports, origin);
+        tcb.open(tcb.path, tcb.ports, tcb.has(Flags::IPV6), origin);
     }
 
     pub fn release(&mut self, index: u32) {

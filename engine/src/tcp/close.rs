@@ -24,7 +24,7 @@ pub enum CloseReason {
     Reset,
     /// The peer stopped answering.
     TimedOut,
-    /// The next hop did not answer ARP.
+    /// The next hop did not answer ARP or neighbour discovery.
     Unreachable,
     /// The application called [`Conn::abort`](crate::Conn::abort).
     Aborted,

@@ -22,7 +22,7 @@ pub(crate) struct Env {
     /// indexes it, so there is no check.
     profiles: [TcpConfig; 256],
     profiles_used: usize,
-    /// The MSS that the link's MTU allows.
+    /// The MSS that the link's MTU allows over IPv4.
     pub(super) link_mss: u16,
     pub(super) receive_window: u32,
     pub(super) receive_shift: u8,

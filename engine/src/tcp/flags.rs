@@ -10,6 +10,7 @@ bitflags::bitflags! {
         const SACK = 1 << 1;
         const SCALING = 1 << 2;
         const ECN = 1 << 3;
+        const IPV6 = 1 << 30;
 
         // What is to be sent.
         const ACK_NOW = 1 << 4;

@@ -8,14 +8,14 @@ use super::timers::Timer;
 use super::{CloseReason, Env, Flags, State, Tcb};
 use crate::net::paths::PathId;
 use crate::time::Micros;
-use crate::wire::headers::TimestampOption;
+use crate::wire::headers::{Ipv4, Ipv6, TimestampOption};
 use crate::wire::options::SynOptions;
 use crate::wire::parse::Segment;
 use crate::wire::{Control, Ports, Seq, ts_before};
 use crate::{DropReason, TcpEvent};
 
-/// RFC 9293 §3.7.1: the MSS of a peer that announces none.
-const DEFAULT_MSS: u16 = 536;
+/// RFC 9293 §3.7.1: the MSS of a peer that announces none, over IPv4 and IPv6.
+const DEFAULT_MSS: [u16; 2] = [536, 1220];
 /// With the default timeout, a SYN is given up after 123 s and a SYN-ACK after 63 s.
 const SYN_RETRIES: u8 = 6;
 const SYN_ACK_RETRIES: u8 = 5;
@@ -42,14 +42,14 @@ impl Origin {
 
 impl Tcb {
     /// Makes the slot a connection in SYN-SENT. Its SYN waits for [`send_syn`](Self::send_syn).
-    pub fn open(&mut self, path: PathId, ports: Ports, origin: Origin) {
+    pub fn open(&mut self, path: PathId, ports: Ports, is_ipv6: bool, origin: Origin) {
         debug_assert!(!self.has(Flags::RECOVERY | Flags::REASSEMBLY));
         let kept = self.flags.get() & (Flags::QUEUED | Flags::ARMED);
         let (armed_at, generation) = (self.armed_at, self.cold.generation.wrapping_add(1));
         *self = Self::default();
         (self.path, self.ports, self.armed_at) = (path, ports, armed_at);
         self.cold.generation = generation;
-        self.flags |= kept | Flags::LIVE;
+        self.flags |= kept | Flags::LIVE | if is_ipv6 { Flags::IPV6 } else { Flags::empty() };
         self.state = State::SynSent;
         self.ts_offset = origin.ts_offset;
         self.snd_una = origin.iss;
@@ -120,7 +120,11 @@ impl Tcb {
         let (config, options) = (env.config(self), SynOptions::parse(syn.options));
         self.rcv_nxt = syn.seq + 1;
         self.rcv_acked = self.rcv_nxt;
-        self.mss = options.mss.unwrap_or(DEFAULT_MSS).min(self.own_mss(env)).max(MIN_MSS);
+        self.mss = options
+            .mss
+            .unwrap_or(DEFAULT_MSS[usize::from(self.has(Flags::IPV6))])
+            .min(self.own_mss(env))
+            .max(MIN_MSS);
         self.flags.set(Flags::SACK, config.sack && options.sack_permitted);
         self.flags.set(Flags::SCALING, options.window_shift.is_some());
         self.snd_shift = options.window_shift.unwrap_or(0);
@@ -132,7 +136,8 @@ impl Tcb {
     }
 
     fn own_mss(&self, env: &Env) -> u16 {
-        env.link_mss.min(env.config(self).mss)
+        let longer_header = if self.has(Flags::IPV6) { (Ipv6::LEN - Ipv4::LEN) as u16 } else { 0 };
+        (env.link_mss - longer_header).min(env.config(self).mss)
     }
 
     /// The options of our SYN or SYN-ACK, timestamps apart.

@@ -146,7 +146,7 @@ impl Tcb {
     }
 
     #[inline]
-    pub(super) fn mss(&self) -> u32 {
+    pub fn mss(&self) -> u32 {
         self.mss.into()
     }
 

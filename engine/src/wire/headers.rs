@@ -7,6 +7,10 @@ use super::Mac;
 
 pub(crate) const ETHERTYPE_IPV4: u16 = 0x0800;
 pub(crate) const ETHERTYPE_ARP: u16 = 0x0806;
+pub(crate) const ETHERTYPE_VLAN: u16 = 0x8100;
+pub(crate) const ETHERTYPE_IPV6: u16 = 0x86dd;
+pub(crate) const VLAN_TAG_LEN: usize = 4;
+pub(crate) const PROTOCOL_ICMPV6: u8 = 58;
 pub(crate) const PROTOCOL_ICMP: u8 = 1;
 pub(crate) const PROTOCOL_TCP: u8 = 6;
 
@@ -63,6 +67,14 @@ impl Ipv4 {
     /// The more-fragments bit and the fragment offset.
     pub const FRAGMENTED: u16 = 0x3fff;
 }
+
+header!(Ipv6 {
+    first_word: U32,
+    payload_length: U16,
+    next_header: u8,
+    hop_limit: u8,
+    addresses: [u8; 32]
+});
 
 header!(Tcp {
     ports: U32,

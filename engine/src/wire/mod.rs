@@ -2,7 +2,9 @@
 
 pub(crate) mod build;
 pub(crate) mod checksum;
+pub(crate) mod envelope;
 pub(crate) mod headers;
+pub(crate) mod icmp;
 pub(crate) mod options;
 pub(crate) mod parse;
 mod seq;

@@ -1,14 +1,13 @@
 //! From the bytes of a received frame to a validated packet, or the reason it is dropped.
 
-use std::net::{IpAddr, Ipv4Addr};
-
 use zerocopy::FromBytes;
 
+use super::envelope::{Envelope, network_layer};
 use super::headers::{
-    Arp, ETHERTYPE_ARP, ETHERTYPE_IPV4, Ethernet, Ipv4, PROTOCOL_ICMP, PROTOCOL_TCP, Tcp,
-    TimestampOption,
+    Arp, ETHERTYPE_ARP, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ethernet, Ipv4, Ipv6, PROTOCOL_ICMP,
+    PROTOCOL_ICMPV6, PROTOCOL_TCP, Tcp, TimestampOption,
 };
-use super::{Control, Mac, Ports, RawWindow, Seq, Timestamps, checksum, options};
+use super::{Control, Ports, RawWindow, Seq, Timestamps, checksum, options};
 use crate::DropReason;
 use crate::cpu::{self, Summer};
 
@@ -42,76 +41,75 @@ impl Segment<'_> {
     }
 }
 
-/// The link and network headers of a packet.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Envelope<'a>(&'a Ipv4Frame);
-
-#[derive(Debug, FromBytes, zerocopy::Immutable, zerocopy::KnownLayout, zerocopy::Unaligned)]
-#[repr(C)]
-struct Ipv4Frame {
-    ethernet: Ethernet,
-    ip: Ipv4,
-}
-
-impl<'a> Envelope<'a> {
-    /// The envelope of a frame that has been parsed.
-    #[inline]
-    pub fn of(frame: &'a [u8]) -> Self {
-        Self(Ipv4Frame::ref_from_prefix(frame).expect("the frame has been parsed").0)
-    }
-
-    pub fn source_mac(self) -> Mac {
-        self.0.ethernet.source
-    }
-
-    pub fn destination_mac(self) -> Mac {
-        self.0.ethernet.destination
-    }
-
-    #[inline]
-    pub fn addresses(self) -> Addresses {
-        Addresses { local: self.0.ip.destination.into(), remote: self.0.ip.source.into() }
-    }
-}
-
-/// The two ends of a path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Addresses {
-    pub local: Ipv4Addr,
-    pub remote: Ipv4Addr,
-}
-
-impl Addresses {
-    /// Both addresses in one word, for hashing and comparing.
-    #[inline]
-    pub fn key(self) -> u64 {
-        let word = |address: Ipv4Addr| u64::from(u32::from_le_bytes(address.octets()));
-        word(self.remote) | word(self.local) << 32
-    }
-
-    pub fn local_ip(self) -> IpAddr {
-        self.local.into()
-    }
-
-    pub fn remote_ip(self) -> IpAddr {
-        self.remote.into()
-    }
-}
-
 pub(crate) enum Packet<'a> {
-    Tcp(Envelope<'a>, Segment<'a>),
-    /// An ICMP message with a good checksum.
-    Icmp(Envelope<'a>, &'a [u8]),
+    Tcp(Segment<'a>),
+    /// An ICMP or ICMPv6 message with a good checksum, and the hop limit that it came with.
+    Icmp(&'a [u8], u8),
     Arp(&'a Arp),
 }
 
+/// What an IP header of either version says.
+struct Datagram<'a> {
+    protocol: u8,
+    traffic_class: u8,
+    hop_limit: u8,
+    body: &'a [u8],
+}
+
+/// `vlan` is the endpoint's, or zero. `is_verified` says that the device has checked TCP's checksum.
 #[inline(always)]
-pub(crate) fn parse(frame: &[u8], summer: Summer) -> Result<Packet<'_>, DropReason> {
-    let (head, _) = Ipv4Frame::ref_from_prefix(frame).map_err(|_| DropReason::Truncated)?;
-    if head.ethernet.ethertype != ETHERTYPE_IPV4 {
-        return not_ip(head.ethernet.ethertype.get(), &frame[Ethernet::LEN..]).map(Packet::Arp);
+pub(crate) fn parse(
+    frame: &[u8],
+    vlan: u16,
+    summer: Summer,
+    is_verified: bool,
+) -> Result<Packet<'_>, DropReason> {
+    if frame.len() < Ethernet::LEN + Ipv4::LEN {
+        return Err(DropReason::Truncated);
     }
-    let (ip, packet) = (&head.ip, &frame[Ethernet::LEN..]);
+    let (start, ethertype) = network_layer(frame);
+    let tagged =
+        if start > Ethernet::LEN { u16::from_be_bytes([frame[14], frame[15]]) & 0x0fff } else { 0 };
+    if tagged != vlan {
+        return Err(DropReason::OtherVlan);
+    }
+    let datagram = match ethertype {
+        ETHERTYPE_IPV4 => ipv4(&frame[start..])?,
+        ETHERTYPE_IPV6 => ipv6(&frame[start..])?,
+        _ => return not_ip(ethertype, &frame[start..]).map(Packet::Arp),
+    };
+    let Datagram { protocol, body, .. } = datagram;
+    // These sums are of little-endian words, so a big-endian field counts 256 times.
+    let pseudo_header = cpu::scalar(Envelope(frame).address_bytes())
+        + ((u64::from(protocol) + body.len() as u64) << 8);
+    let adds_up = |pseudo_header: u64| checksum::fold(pseudo_header + summer.sum(body)) == 0xffff;
+    let is_intact = match (protocol, ethertype) {
+        (PROTOCOL_TCP, _) => {
+            let (header, _) = Tcp::ref_from_prefix(body).map_err(|_| DropReason::Truncated)?;
+            if !is_verified && !adds_up(pseudo_header) {
+                return Err(checksum_fault(header, pseudo_header));
+            }
+            return tcp(header, body, datagram.traffic_class).map(Packet::Tcp);
+        }
+        (PROTOCOL_ICMP, ETHERTYPE_IPV4) => adds_up(0),
+        (PROTOCOL_ICMPV6, ETHERTYPE_IPV6) => adds_up(pseudo_header),
+        _ => return Err(DropReason::Unsupported),
+    };
+    is_intact.then_some(Packet::Icmp(body, datagram.hop_limit)).ok_or(DropReason::BadChecksum)
+}
+
+#[cold]
+fn not_ip(ethertype: u16, body: &[u8]) -> Result<&Arp, DropReason> {
+    if ethertype != ETHERTYPE_ARP {
+        return Err(DropReason::Unsupported);
+    }
+    let arp = Arp::ref_from_bytes(body.get(..Arp::LEN).ok_or(DropReason::Truncated)?);
+    arp.ok().filter(|arp| arp.format == Arp::FORMAT).ok_or(DropReason::Unsupported)
+}
+
+#[inline(always)]
+fn ipv4(packet: &[u8]) -> Result<Datagram<'_>, DropReason> {
+    let (ip, _) = Ipv4::ref_from_prefix(packet).map_err(|_| DropReason::Truncated)?;
     let (header_len, header_sum) = if ip.version_and_length == Ipv4::PLAIN {
         (Ipv4::LEN, cpu::scalar(&packet[..Ipv4::LEN]))
     } else {
@@ -124,23 +122,7 @@ pub(crate) fn parse(frame: &[u8], summer: Summer) -> Result<Packet<'_>, DropReas
     if ip.fragment.get() & Ipv4::FRAGMENTED != 0 {
         return Err(DropReason::Fragment);
     }
-    match ip.protocol {
-        PROTOCOL_TCP => tcp(ip, body, summer).map(|segment| Packet::Tcp(Envelope(head), segment)),
-        PROTOCOL_ICMP if checksum::sum(summer, body) == 0xffff => {
-            Ok(Packet::Icmp(Envelope(head), body))
-        }
-        PROTOCOL_ICMP => Err(DropReason::BadChecksum),
-        _ => Err(DropReason::Unsupported),
-    }
-}
-
-#[cold]
-fn not_ip(ethertype: u16, body: &[u8]) -> Result<&Arp, DropReason> {
-    if ethertype != ETHERTYPE_ARP {
-        return Err(DropReason::Unsupported);
-    }
-    let arp = Arp::ref_from_bytes(body.get(..Arp::LEN).ok_or(DropReason::Truncated)?);
-    arp.ok().filter(|arp| arp.format == Arp::FORMAT).ok_or(DropReason::Unsupported)
+    Ok(Datagram { protocol: ip.protocol, traffic_class: ip.traffic_class, hop_limit: ip.ttl, body })
 }
 
 /// The length and sum of an IPv4 header with options, which are skipped.
@@ -153,21 +135,36 @@ fn header_with_options(packet: &[u8]) -> Result<(usize, u64), DropReason> {
     Ok((len, cpu::scalar(packet.get(..len).ok_or(DropReason::Truncated)?)))
 }
 
-#[inline(always)]
-fn tcp<'a>(ip: &Ipv4, bytes: &'a [u8], summer: Summer) -> Result<Segment<'a>, DropReason> {
-    const BARE_ACK: usize = Tcp::LEN + TimestampOption::LEN;
+#[inline]
+fn ipv6(packet: &[u8]) -> Result<Datagram<'_>, DropReason> {
+    const HOP_BY_HOP: u8 = 0;
+    const FRAGMENT: u8 = 44;
+    const DESTINATION_OPTIONS: u8 = 60;
 
-    let (header, _) = Tcp::ref_from_prefix(bytes).map_err(|_| DropReason::Truncated)?;
-    // These sums are of little-endian words, so a big-endian field counts 256 times.
-    let pseudo_header = cpu::scalar(&ip.source)
-        + cpu::scalar(&ip.destination)
-        + ((u64::from(PROTOCOL_TCP) + bytes.len() as u64) << 8);
-    let sum =
-        if bytes.len() == BARE_ACK { cpu::scalar(&bytes[..BARE_ACK]) } else { summer.sum(bytes) };
-    if checksum::fold(pseudo_header + sum) != 0xffff {
-        return Err(checksum_fault(header, pseudo_header));
+    let (ip, rest) = Ipv6::ref_from_prefix(packet).map_err(|_| DropReason::Truncated)?;
+    if ip.first_word.get() >> 28 != 6 {
+        return Err(DropReason::Malformed);
     }
+    let (mut protocol, mut body) =
+        (ip.next_header, rest.get(..ip.payload_length.get().into()).ok_or(DropReason::Truncated)?);
+    // Options are skipped, as IPv4's are.
+    while let (HOP_BY_HOP | DESTINATION_OPTIONS, &[next, eights, ..]) = (protocol, body) {
+        (protocol, body) =
+            (next, body.get(8 + 8 * usize::from(eights)..).ok_or(DropReason::Truncated)?);
+    }
+    if protocol == FRAGMENT {
+        return Err(DropReason::Fragment);
+    }
+    Ok(Datagram {
+        protocol,
+        traffic_class: (ip.first_word.get() >> 20) as u8,
+        hop_limit: ip.hop_limit,
+        body,
+    })
+}
 
+#[inline(always)]
+fn tcp<'a>(header: &Tcp, bytes: &'a [u8], traffic_class: u8) -> Result<Segment<'a>, DropReason> {
     let header_len = usize::from(header.data_offset >> 4) * 4;
     let mut options = bytes.get(Tcp::LEN..header_len).ok_or(DropReason::Malformed)?;
     let timestamps = match TimestampOption::ref_from_bytes(options) {
@@ -187,7 +184,7 @@ fn tcp<'a>(ip: &Ipv4, bytes: &'a [u8], summer: Summer) -> Result<Segment<'a>, Dr
         timestamps,
         options,
         payload: &bytes[header_len..],
-        congested: ip.traffic_class & Ipv4::ECN_CE == Ipv4::ECN_CE,
+        congested: traffic_class & Ipv4::ECN_CE == Ipv4::ECN_CE,
     })
 }
 

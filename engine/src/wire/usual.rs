@@ -42,6 +42,7 @@ fn adds_up<const N: usize>(words: [u64; N]) -> bool {
 pub(crate) fn parse_usual<'a, R>(
     frame: &'a [u8],
     summer: Summer,
+    is_verified: bool,
     handle: impl FnOnce(u64, &Segment<'a>) -> R,
 ) -> Option<R> {
     let head = frame.first_chunk::<HEADERS>()?;
@@ -80,14 +81,16 @@ pub(crate) fn parse_usual<'a, R>(
     if total_length == [0, (HEADERS - IP) as u8] {
         let start =
             pseudo_header(HEADERS) + u64::from(word(ADDRESSES)) + u64::from(word(ADDRESSES + 4));
-        if !adds_up([start, long(TCP), long(TCP + 8), long(TCP + 16), long(TCP + 24)]) {
+        if !is_verified
+            && !adds_up([start, long(TCP), long(TCP + 8), long(TCP + 16), long(TCP + 24)])
+        {
             return None;
         }
         return Some(handle(long(ADDRESSES), &segment(&[])));
     }
     let end = IP + usize::from(u16::from_be_bytes(total_length));
     let payload = frame.get(HEADERS..end)?;
-    if !adds_up([summer.sum(&frame[ADDRESSES..end]) + pseudo_header(end)]) {
+    if !is_verified && !adds_up([summer.sum(&frame[ADDRESSES..end]) + pseudo_header(end)]) {
         return None;
     }
     Some(handle(long(ADDRESSES), &segment(payload)))
@@ -117,17 +120,18 @@ mod tests {
                 let mut frame = good.clone();
                 frame[at] ^= bit;
                 frame.get_mut(other).into_iter().for_each(|byte| *byte ^= bit);
-                let Some((key, usual)) = parse_usual(&frame, summer, |key, usual| (key, *usual))
+                let Some((key, usual)) =
+                    parse_usual(&frame, summer, false, |key, usual| (key, *usual))
                 else {
                     continue;
                 };
-                let Ok(Packet::Tcp(envelope, mut full)) = parse(&frame, summer) else {
+                let Ok(Packet::Tcp(mut full)) = parse(&frame, 0, summer, false) else {
                     panic!("{frame:x?}")
                 };
                 full.control -= Control::PSH;
                 assert_eq!(
                     (key, format!("{usual:?}")),
-                    (envelope.addresses().key(), format!("{full:?}"))
+                    (u64::from_le_bytes(frame[26..34].try_into().unwrap()), format!("{full:?}"))
                 );
                 assert_eq!(peek_flow(&frame), (key, full.ports));
                 accepted += 1;

@@ -1,6 +1,7 @@
 //! A shard and its peer over a seeded, impaired link. `MAAR_SEED=N` replays one run.
 
 mod smol;
+mod steering;
 
 use std::time::Duration;
 

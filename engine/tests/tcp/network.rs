@@ -1,6 +1,9 @@
+use etherparse::icmpv4::DestUnreachableHeader;
 use etherparse::{Icmpv4Type, PacketBuilder, SlicedPacket, TransportSlice};
-use maar_engine::sim::packet::End;
-use maar_engine::{AddressRange, ConnectError, DropReason};
+use maar_engine::sim::host;
+use maar_engine::sim::packet::{End, Seg};
+use maar_engine::sim::transfer::Transfer;
+use maar_engine::{AddressRange, ConnectError, DropReason, Instant, TcpEvent};
 
 use crate::script::*;
 
@@ -96,4 +99,54 @@ fn a_bad_address_range_says_what_is_wrong() {
         let error = text.parse::<AddressRange>().unwrap_err().to_string();
         assert!(error.contains(complaint), "{text}: {error}");
     }
+}
+
+/// A router's word that the segment at `seq` did not fit a link with this MTU.
+fn too_big(s: &mut Script, seq: u32, mtu: u16) -> Vec<u8> {
+    // What the peer would acknowledge is the same number in absolute terms.
+    let absolute = Seg::parse(&s.build(ack(seq))).unwrap().ack.unwrap();
+    let quoted = Seg::new(s.own, s.peer, absolute).to_frame();
+    let kind = Icmpv4Type::DestinationUnreachable(DestUnreachableHeader::FragmentationNeeded {
+        next_hop_mtu: mtu,
+    });
+    let builder =
+        PacketBuilder::ethernet2(PEER.mac, OWN.mac).ipv4([198, 18, 0, 9], [198, 18, 0, 1], 64);
+    let mut frame = Vec::new();
+    builder.icmpv4(kind).write(&mut frame, &quoted[14..42]).unwrap();
+    frame
+}
+
+#[test]
+fn a_smaller_mtu_is_repaired_at_once_and_only_a_timeout_counts_as_congestion() {
+    let mut s = Script::accepted("timestamps=off");
+    s.write(1000).expect(data(1..1001));
+    let (before, forged, real) = (s.info(), too_big(&mut s, 1001, 540), too_big(&mut s, 1, 540));
+    s.frame(forged).silent().dropped(DropReason::OutOfWindow, 1);
+    s.frame(real.clone()).expect(data(1..501)).expect(data(501..1001));
+    s.frame(real).silent().counted(TcpEvent::MtuReduction, 1);
+    assert_eq!(s.info().ssthresh, before.ssthresh);
+    s.skip(500).counted(TcpEvent::Timeout, 1).ssthresh(7000);
+}
+
+#[test]
+fn an_untagged_segment_does_not_reach_a_connection_on_a_vlan() {
+    let mut server = host(2, 1, Transfer::serving(0), |config| {
+        (config.vlan, config.listen) = (Some(7), vec![80])
+    });
+    let app = Transfer::sending(End::of_host(2, 80).address, 5000);
+    let mut client = host(1, 1, app, |config| config.vlan = Some(7));
+    for step in 0..20 {
+        let now = Instant::from_nanos(step * 1000);
+        client.poll(now);
+        for mut frame in client.link().outbox.drain(..) {
+            if frame.len() > 200 {
+                frame.drain(12..16);
+            }
+            server.link().inbox.push_back(frame);
+        }
+        server.poll(now);
+        client.link().inbox.append(&mut server.link().outbox);
+    }
+    let (app, cx) = server.parts();
+    assert_eq!((app.received, cx.counters().drops(DropReason::OtherVlan)), (0, 4));
 }

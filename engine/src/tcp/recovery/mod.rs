@@ -12,6 +12,7 @@ mod frto;
 mod newreno;
 mod on_ack;
 mod on_timer;
+mod path_mtu;
 mod rack;
 mod scoreboard;
 mod tlp;
@@ -87,6 +88,8 @@ pub(super) struct Recovery {
     resend_now: bool,
     /// RFC 3168 §6.1.2: a window of one segment was marked, so new data waits for the timer.
     held: bool,
+    /// The timeout phase was begun by a smaller MTU, with no congestion response.
+    repairs_mtu: bool,
     had_partial_ack: bool,
     scoreboard: scoreboard::Scoreboard,
     rack: rack::Rack,

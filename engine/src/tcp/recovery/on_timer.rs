@@ -13,6 +13,9 @@ impl Tcb {
     pub(in crate::tcp) fn recover_on_timeout(&mut self, env: &mut Env) {
         env.counters.count(TcpEvent::Timeout);
         self.with_recovery(env, |tcb, recovery, env| {
+            if std::mem::take(&mut recovery.repairs_mtu) && recovery.phase == Phase::Timeout {
+                recovery.phase = Phase::Open;
+            }
             match recovery.phase {
                 Phase::Open => {
                     tcb.begin_episode(recovery, Trigger::Timeout, env);

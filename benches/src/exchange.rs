@@ -1,0 +1,45 @@
+//! The real generator and the real server on one thread, joined in memory.
+
+use std::time::Duration;
+
+use maar::cli::WorkloadArgs;
+use maar::load::{Client, Plan};
+use maar::serve::{Server, Site};
+use maar::stats::Measured;
+use maar_engine::sim::{MemoryLink, host};
+use maar_engine::{Instant, Shard};
+
+/// Two shards that exchange requests for as long as they are asked to.
+pub struct Exchange {
+    client: Shard<MemoryLink, Client>,
+    server: Shard<MemoryLink, Server>,
+    now: Instant,
+}
+
+impl Exchange {
+    /// Without a limit, the connections stay open.
+    pub fn new(requests_per_connection: Option<u64>) -> Self {
+        let workload =
+            WorkloadArgs { requests: Some(1 << 60), requests_per_connection, ..Default::default() };
+        let plan = Plan::new("http://198.18.0.1/", &workload).expect("the plan is valid");
+        let server =
+            host(1, 1, Server::new(&Site::with_size(64)), |config| config.listen = vec![80]);
+        let mut client = host(2, 1, Client::new(&plan, 0, 1), |_| {});
+        client.parts().0.start(Instant::ZERO);
+        Self { client, server, now: Instant::ZERO }
+    }
+
+    /// How long this many requests take.
+    pub fn time(&mut self, requests: u64) -> Duration {
+        let Self { client, server, now } = self;
+        let (before, start) = (client.parts().0.completed(), std::time::Instant::now());
+        while client.parts().0.completed() < before + requests {
+            *now += Duration::from_micros(10);
+            client.poll(*now);
+            server.link().inbox.append(&mut client.link().outbox);
+            server.poll(*now);
+            client.link().inbox.append(&mut server.link().outbox);
+        }
+        start.elapsed().mul_f64(requests as f64 / (client.parts().0.completed() - before) as f64)
+    }
+}

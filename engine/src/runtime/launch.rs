@@ -1,0 +1,197 @@
+//! From an endpoint's options to a device with a thread on each of its shards.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant, SystemTime};
+
+use crossbeam::channel::{Sender, unbounded};
+use dpdk_ffi::{Eal, Offloads, Port, Started};
+
+use super::capture::{Captured, Record, Writer};
+use super::cores::{self, Claim};
+use super::dpdk_link::DpdkLink;
+use super::endpoint::ShardThread;
+use super::impaired::Impaired;
+use super::memif::{Gate, Relay};
+use super::worker::Worker;
+use super::{CoreStats, Device, DeviceInfo, Endpoint, EndpointOptions, Error, Place, Runtime};
+use crate::net::rss::Rss;
+use crate::shard::steering::Steering;
+use crate::{App, Config, Impairment, Shard};
+
+/// How long a link may take to come up. Copper links negotiate for several seconds.
+const LINK_PATIENCE: Duration = Duration::from_secs(10);
+
+pub(super) fn random_seed() -> rustix::io::Result<u128> {
+    let mut bytes = [0; 16];
+    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())?;
+    Ok(u128::from_ne_bytes(bytes))
+}
+
+/// What the shards of one endpoint have in common.
+struct Shared<F> {
+    eal: Eal,
+    config: Config,
+    impairment: Option<Impairment>,
+    gate: Arc<Gate>,
+    origin: Instant,
+    make_app: F,
+}
+
+/// What one shard has for itself.
+struct Parts {
+    place: Place,
+    claim: Claim,
+    link: DpdkLink,
+    steering: Option<Steering>,
+    records: Option<Sender<Record>>,
+}
+
+pub(super) fn launch<A: App + 'static>(
+    runtime: &Runtime,
+    options: EndpointOptions,
+    make_app: impl Fn(Place) -> A + Send + Sync + 'static,
+) -> Result<Endpoint<A>, Error> {
+    let EndpointOptions { device, config, cores, impairment, capture, checksum_offload, tso } =
+        options;
+    config.validate()?;
+    let claims = cores::claim(&cores, device.numa_node())?;
+    let (shards, gate, listens) =
+        (claims.len(), Arc::new(Gate::default()), !config.listen.is_empty());
+    // An impaired or captured frame is copied, and has to be whole.
+    let checksums = checksum_offload && impairment.is_none() && capture.is_none();
+    let offloads = Offloads { rx_checksum: checksums, tx_checksum: checksums, tso };
+    let port_config = device.port_config(&config, shards, offloads)?;
+    let (id, mut relay) = device.open(runtime, &port_config, listens, &gate)?;
+    let mut started =
+        Port::start(runtime.eal, id, port_config).map_err(|error| device.failure(&error))?;
+    relay.iter_mut().for_each(Relay::admit);
+    if !listens {
+        wait_for_link(&device, &started.port, &mut relay)?;
+    }
+
+    let info = describe(&started);
+    let mut places = (shards > 1)
+        .then(|| Steering::group(shards, divide_flows(&started, shards)))
+        .into_iter()
+        .flatten();
+    let mac = started.port.mac().map_err(|error| device.failure(&error))?;
+    let links = DpdkLink::all_of(&mut started, mac);
+    let (writer, sender) = capture.map(|file| Writer::start(file, SystemTime::now())).unzip();
+    let shared = Arc::new(Shared {
+        eal: runtime.eal,
+        config,
+        impairment,
+        gate,
+        origin: Instant::now(),
+        make_app,
+    });
+    let mut endpoint = Endpoint::new(started.port, info, relay, writer);
+    // The capture's writer ends with its last sender, so this one must go before the endpoint does.
+    let records = sender;
+    for (shard, (claim, link)) in claims.into_iter().zip(links).enumerate() {
+        let parts = Parts {
+            place: Place { shard, shards },
+            claim,
+            link,
+            steering: places.next(),
+            records: records.clone(),
+        };
+        endpoint.add(spawn(shared.clone(), parts)?);
+    }
+    drop(records);
+    endpoint.each(|_, _| ())?;
+    Ok(endpoint)
+}
+
+fn wait_for_link(device: &Device, port: &Port, relay: &mut Option<Relay>) -> Result<(), Error> {
+    let deadline = Instant::now() + LINK_PATIENCE;
+    while !port.is_up() {
+        if Instant::now() > deadline || relay.as_ref().is_some_and(Relay::has_ended) {
+            return Err(Error::System(match relay.as_mut().and_then(Relay::refusal) {
+                Some(reason) => format!("the server of {device} refuses: {reason}"),
+                None => format!(
+                    "{device} has no link; check its other end, which may be down or in use"
+                ),
+            }));
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    Ok(())
+}
+
+fn describe(started: &Started) -> DeviceInfo {
+    let Offloads { rx_checksum, tx_checksum, tso } = started.offloads;
+    let (driver, queues, rss) =
+        (started.driver.clone(), started.queues.len(), started.rss.is_some());
+    DeviceInfo { driver, queues, rss, rx_checksum, tx_checksum, tso, node: started.node }
+}
+
+/// Follows the device's RSS where that gives every shard a part, and otherwise divides in software.
+fn divide_flows(started: &Started, shards: usize) -> Rss {
+    match &started.rss {
+        Some(rss) => {
+            let has_all = (0..shards as u16).all(|shard| rss.table.contains(&shard));
+            let is_usable = has_all && rss.table.iter().all(|&queue| usize::from(queue) < shards);
+            Rss::new(
+                &rss.key,
+                if is_usable { rss.table.clone() } else { Rss::even_table(512, shards) },
+            )
+        }
+        None => Rss::in_software(shards),
+    }
+}
+
+fn spawn<A: App + 'static>(
+    shared: Arc<Shared<impl Fn(Place) -> A + Send + Sync + 'static>>,
+    parts: Parts,
+) -> Result<ShardThread<A>, Error> {
+    let Parts { place, claim, link, steering, records } = parts;
+    let (core, (jobs, inbox), failure) = (claim.core, unbounded(), Arc::new(OnceLock::new()));
+    let cause = failure.clone();
+    let thread = std::thread::Builder::new().name(format!("shard-{core}")).spawn(move || {
+        let run = || -> Result<(), Box<dyn std::error::Error>> {
+            // Pinned first, so that the shard's memory comes from its core's node.
+            if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
+                return Err("its thread could not be pinned".into());
+            }
+            let _registered = shared.eal.register_thread()?;
+            let stats = CoreStats {
+                core,
+                shared: claim.is_shared(),
+                node: cores::node_of(core),
+                ..CoreStats::default()
+            };
+            let (origin, has_guests) = (shared.origin, link.has_guests());
+            let worker = Worker { stats, origin, jobs: &inbox, gate: &shared.gate, has_guests };
+            let (config, seed, app) = (&shared.config, random_seed()?, (shared.make_app)(place));
+            if shared.impairment.is_none() && records.is_none() {
+                worker.run(Shard::new(config, seed, link, app)?.steered(steering));
+            } else {
+                let link = Impaired::new(
+                    link,
+                    &shared.impairment.clone().unwrap_or_default(),
+                    place.shard,
+                );
+                worker.run(
+                    Shard::new(config, seed, Captured::new(link, records), app)?.steered(steering),
+                );
+            }
+            Ok(())
+        };
+        let message = match catch_unwind(AssertUnwindSafe(run)) {
+            Ok(Ok(())) => return,
+            Ok(Err(error)) => error.to_string(),
+            Err(panic) => panic_message(&*panic),
+        };
+        cause.get_or_init(|| message);
+    });
+    let thread =
+        thread.map_err(|error| Error::System(format!("cannot start a thread: {error}")))?;
+    Ok(ShardThread { core, jobs, failure, thread })
+}
+
+fn panic_message(panic: &(dyn std::any::Any + Send)) -> String {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("it panicked").to_owned()
+}

@@ -1,0 +1,92 @@
+//! The link and network headers of a frame, for either IP version, with or without a VLAN tag.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use super::Mac;
+use super::headers::{ETHERTYPE_IPV6, ETHERTYPE_VLAN, Ethernet, Ipv4, Ipv6, VLAN_TAG_LEN};
+
+/// The two ends of a path. They are of one version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Addresses {
+    pub local: IpAddr,
+    pub remote: IpAddr,
+}
+
+/// The addresses of a frame that is known to hold a whole IP header.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Envelope<'a>(pub &'a [u8]);
+
+/// Where the network header begins, and the Ethertype before it. The frame has at least 18 bytes.
+#[inline(always)]
+pub(crate) fn network_layer(frame: &[u8]) -> (usize, u16) {
+    let ethertype = |end: usize| u16::from_be_bytes([frame[end - 2], frame[end - 1]]);
+    let start =
+        Ethernet::LEN + if ethertype(Ethernet::LEN) == ETHERTYPE_VLAN { VLAN_TAG_LEN } else { 0 };
+    (start, ethertype(start))
+}
+
+impl<'a> Envelope<'a> {
+    #[inline(always)]
+    fn field<const N: usize>(self, at: usize) -> [u8; N] {
+        *self.0[at..].first_chunk().expect("the frame has been parsed")
+    }
+
+    pub fn source_mac(self) -> Mac {
+        self.field(6)
+    }
+
+    pub fn destination_mac(self) -> Mac {
+        self.field(0)
+    }
+
+    /// The source address and then the destination, as the header has them.
+    #[inline(always)]
+    pub fn address_bytes(self) -> &'a [u8] {
+        match network_layer(self.0) {
+            (start, ETHERTYPE_IPV6) => &self.0[start + 8..start + Ipv6::LEN],
+            (start, _) => &self.0[start + 12..start + Ipv4::LEN],
+        }
+    }
+
+    #[inline]
+    pub fn addresses(self) -> Addresses {
+        let (remote, local) = split_addresses(self.address_bytes());
+        Addresses { local, remote }
+    }
+}
+
+/// The two addresses in 8 or 32 bytes.
+#[inline]
+pub(crate) fn split_addresses(bytes: &[u8]) -> (IpAddr, IpAddr) {
+    match (bytes.as_chunks::<4>().0, bytes.as_chunks::<16>().0) {
+        (&[first, second], _) => (Ipv4Addr::from(first).into(), Ipv4Addr::from(second).into()),
+        (_, &[first, second]) => (Ipv6Addr::from(first).into(), Ipv6Addr::from(second).into()),
+        _ => unreachable!("a pair of addresses has 8 or 32 bytes"),
+    }
+}
+
+impl Addresses {
+    /// Shows `read` the bytes of both addresses as a received header has them.
+    #[inline(always)]
+    pub fn as_received<R>(self, read: impl FnOnce(&[u8]) -> R) -> R {
+        match (self.remote, self.local) {
+            (IpAddr::V4(remote), IpAddr::V4(local)) => {
+                read([remote.octets(), local.octets()].as_flattened())
+            }
+            (IpAddr::V6(remote), IpAddr::V6(local)) => {
+                read([remote.octets(), local.octets()].as_flattened())
+            }
+            _ => unreachable!("a source is chosen in the peer's version"),
+        }
+    }
+
+    pub fn reversed(self) -> Self {
+        Self { local: self.remote, remote: self.local }
+    }
+
+    /// The length of the IP header that carries them.
+    #[inline]
+    pub fn header_len(self) -> usize {
+        if self.local.is_ipv6() { Ipv6::LEN } else { Ipv4::LEN }
+    }
+}

@@ -1,0 +1,89 @@
+//! 64 shards behind a simulated NIC, whose RSS may or may not do what they expect.
+
+use std::time::Duration;
+
+use maar_engine::internals::{Rss, Steering};
+use maar_engine::sim::host;
+use maar_engine::sim::transfer::Transfer;
+use maar_engine::{CloseReason, Instant};
+
+use crate::{Host, SERVER};
+
+const SHARDS: usize = 64;
+const BYTES: u64 = 20_000;
+
+/// The queue for a frame. The hash is worked out bit by bit, sharing nothing with the engine's.
+fn toeplitz_queue(key: &[u8; 40], frame: &[u8]) -> usize {
+    if frame[12..14] != [8, 0] {
+        return 0;
+    }
+    let bit = |bytes: &[u8], at: usize| u32::from(bytes[at / 8] >> (7 - at % 8) & 1);
+    let window = |at: usize| (at..at + 32).fold(0, |window, at| window << 1 | bit(key, at));
+    let set = (0..96).filter(|&at| bit(&frame[26..38], at) == 1);
+    set.fold(0, |hash, at| hash ^ window(at)) as usize % 128 % SHARDS
+}
+
+/// Runs 16 connections for each shard, and returns how many packets were handed over.
+fn handed_off(shards_connect: bool, queue_of: impl Fn(&[u8]) -> usize) -> u64 {
+    let shard = |is_client: bool, seed: usize, connections: usize| -> Host {
+        let mut app = Transfer::serving(BYTES);
+        if is_client {
+            app.to_open = vec![(Instant::ZERO, SERVER.address.into(), BYTES); connections].into();
+        }
+        host(if is_client { 1 } else { 2 }, seed as u64, app, |config| config.listen = vec![80])
+    };
+    let rss = Rss::new(&Rss::STANDARD_KEY, Rss::even_table(128, SHARDS));
+    let places = Steering::group(SHARDS, rss).into_iter().enumerate();
+    let mut shards: Vec<Host> =
+        places.map(|(seed, place)| shard(shards_connect, seed, 16).steered(Some(place))).collect();
+    let mut peer = shard(!shards_connect, 99, 16 * SHARDS);
+
+    let mut now = Instant::ZERO;
+    for _ in 0..3000 {
+        now += Duration::from_micros(100);
+        peer.poll(now);
+        for frame in peer.link().outbox.drain(..) {
+            shards[queue_of(&frame)].link().inbox.push_back(frame);
+        }
+        for shard in &mut shards {
+            shard.poll(now);
+            peer.link().inbox.append(&mut shard.link().outbox);
+        }
+    }
+
+    let (mut ended, mut handed_off) = (0, 0);
+    for shard in &mut shards {
+        let (app, cx) = shard.parts();
+        assert!(!app.ended.is_empty(), "every shard has work");
+        for end in &app.ended {
+            assert_eq!(end.reason, CloseReason::Finished);
+            assert_eq!((end.progress.received, end.progress.corrupt), (BYTES, 0));
+        }
+        ended += app.ended.len();
+        handed_off += cx.counters().handed_off;
+    }
+    assert_eq!([ended, peer.parts().0.ended.len()], [16 * SHARDS; 2]);
+    handed_off
+}
+
+#[test]
+fn with_correct_rss_nothing_is_handed_over() {
+    for connect in [true, false] {
+        assert_eq!(handed_off(connect, |frame| toeplitz_queue(&Rss::STANDARD_KEY, frame)), 0);
+    }
+}
+
+#[test]
+fn with_a_wrong_key_packets_still_reach_their_owners() {
+    let key = Rss::STANDARD_KEY.map(|byte| byte.wrapping_mul(7));
+    for connect in [true, false] {
+        assert!(handed_off(connect, |frame| toeplitz_queue(&key, frame)) > 10_000);
+    }
+}
+
+#[test]
+fn with_everything_on_queue_0_packets_still_reach_their_owners() {
+    for connect in [true, false] {
+        assert!(handed_off(connect, |_| 0) > 10_000);
+    }
+}
