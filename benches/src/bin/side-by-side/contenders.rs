@@ -43,8 +43,10 @@ impl Bench {
     /// A running server, and the command of a generator that is joined to it.
     fn memif_pair(&self, path_and_flags: &str) -> (Process, Command) {
         let device = format!("--dev memif:@maar-bench-{}", std::process::id());
-        let serve =
-            format!("serve {device} --ip 198.18.0.1/16 --cores 0 -d {}", self.seconds + 300);
+        let serve = format!(
+            "serve {device} --ip 198.18.0.1/16 --cores 0 --json - -d {}",
+            self.seconds + 300
+        );
         let server = Process::spawn(&mut words(&self.maar, &serve)).printed("listening");
         (
             server,
@@ -75,7 +77,7 @@ impl Bench {
     /// Each connection has a request, idles until all are open, and has another.
     pub fn memory(&self) -> f64 {
         let flags =
-            "/ -c 10m -n 20m --think-time 35s --ip 198.18.1.1-198.18.1.200/16 --cores 1 --json -";
+            "/ -c 10m -n 20m --think-time 45s --ip 198.18.1.1-198.18.1.200/16 --cores 1 --json -";
         let (server, mut load) = self.memif_pair(flags);
         let client = Process::spawn(&mut load).printed("10,000,000 open");
         let bytes = [&server, &client].map(|process| {
