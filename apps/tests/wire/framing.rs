@@ -2,7 +2,7 @@
 
 use testbed::{Namespace, Nginx, Process, Veth, pattern, run};
 
-use crate::{Capture, MAAR, assert_well_formed, curl, load, report, serve, tshark};
+use crate::{Capture, MAAR, assert_well_formed, both_versions, curl, load, report, serve, tshark};
 
 /// maar is at both ends, since not every kernel has VLAN devices. tshark is the judge.
 #[test]
@@ -24,7 +24,7 @@ fn tshark_sees_the_vlan_tag_on_every_frame() {
 
 #[test]
 fn jumbo_frames_go_both_ways() {
-    for (veth, _) in crate::beds().filter(|&(_, driver)| driver == "packet") {
+    for veth in both_versions() {
         veth.linux.sh("ip link set linux0 mtu 9000");
         veth.maar.sh("ip link set maar0 mtu 9000");
         let (server, capture) = (serve(&veth, "packet", "--mtu 9000"), Capture::start(&veth));
@@ -45,7 +45,7 @@ fn jumbo_frames_go_both_ways() {
 /// Linux's end routes on to a client, over a route that is narrower than either end knows.
 #[test]
 fn a_router_with_a_narrow_link_lowers_the_segment_size() {
-    for (veth, _) in crate::beds().filter(|&(_, driver)| driver == "packet") {
+    for veth in both_versions() {
         let (router, client) = (&veth.linux, Namespace::create());
         let (net, prefix) =
             if veth.is_ipv6() { ("2001:db8:1::", "64 nodad") } else { ("198.19.0.", "24") };

@@ -4,7 +4,10 @@ use std::collections::HashSet;
 
 use testbed::{LINUX_IP, Nginx, Process, Signal, Veth, run};
 
-use crate::{Capture, assert_well_formed, beds, beds_from, load, lose_inbound, on_veth, report};
+use crate::{
+    Capture, assert_well_formed, beds, beds_from, both_versions, load, lose_inbound, on_veth,
+    report, url,
+};
 
 #[test]
 fn counts_agree_with_the_access_log() {
@@ -92,16 +95,13 @@ fn either_signal_stops_the_run_with_a_report_and_no_false_failure() {
 
 #[test]
 fn a_target_behind_a_gateway_is_reached() {
-    let veth = Veth::create();
-    veth.linux.sh("ip address add 198.19.0.7/32 dev lo");
-    veth.linux.sh("sysctl -q net.ipv4.conf.all.arp_ignore=1");
-    let _nginx = Nginx::start(&veth.linux, "");
-    let outcome = run(&mut on_veth(
-        &veth,
-        "packet",
-        &format!("load http://198.19.0.7/ -n 10 --gateway {LINUX_IP}"),
-    ));
-    report(&outcome.ok()).has(&[("status.200", 10)]);
+    for (veth, far) in both_versions().zip(["198.19.0.7", "2001:db8:1::7"]) {
+        veth.linux.sh(&format!("ip address add {far} dev lo"));
+        veth.linux.sh("sysctl -q net.ipv4.conf.all.arp_ignore=1");
+        let _nginx = Nginx::start(&veth.linux, "");
+        let line = format!("load {}/ -n 10 --gateway {}", url(far), veth.linux_ip);
+        report(&run(&mut on_veth(&veth, "packet", &line)).ok()).has(&[("status.200", 10)]);
+    }
 }
 
 #[test]

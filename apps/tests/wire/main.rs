@@ -34,6 +34,11 @@ fn beds_from(create: fn() -> Veth) -> impl Iterator<Item = (Veth, &'static str)>
     ipv4.chain(DRIVERS.into_iter().map(move |driver| (create().with_ipv6(), driver)))
 }
 
+/// A fresh pair for each version of IP.
+fn both_versions() -> impl Iterator<Item = Veth> {
+    [Veth::create, || Veth::create().with_ipv6()].into_iter().map(|create| create())
+}
+
 fn url(address: &str) -> String {
     if address.contains(':') { format!("http://[{address}]") } else { format!("http://{address}") }
 }

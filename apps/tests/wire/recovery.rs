@@ -2,11 +2,10 @@
 
 use testbed::{Veth, pattern};
 
-use crate::{Report, curl, report, serve};
+use crate::{Report, both_versions, curl, report, serve};
 
 /// curl downloads through a spike. The RTO is long, so that only the spike can outlast it.
-fn through_spike(tcp: &str) -> (Report, u64) {
-    let veth = Veth::create();
+fn through_spike(veth: Veth, tcp: &str) -> (Report, u64) {
     // The receiver's window keeps the bottleneck's queue from overflowing.
     testbed::run(veth.linux.command("sysctl -q").arg("net.ipv4.tcp_rmem=4096 131072 131072")).ok();
     let flags = format!(
@@ -19,8 +18,10 @@ fn through_spike(tcp: &str) -> (Report, u64) {
 
 #[test]
 fn a_spike_is_a_spurious_timeout_with_no_go_back_n() {
-    for (tcp, detector) in [("", "eifel"), ("eifel=safe", "eifel"), ("timestamps=off", "frto")] {
-        let (report, duplicates_seen_by_linux) = through_spike(tcp);
+    let cases = [("", "eifel"), ("eifel=safe", "eifel"), ("timestamps=off", "frto")];
+    for (veth, (tcp, detector)) in cases.into_iter().flat_map(|case| both_versions().zip([case; 2]))
+    {
+        let (report, duplicates_seen_by_linux) = through_spike(veth, tcp);
         let timeouts = report.count("tcp.timeouts");
         assert!(timeouts > 0);
         report.has(&[("tcp.spurious_timeouts", 1), (&format!("tcp.{detector}_detections"), 1)]);
@@ -28,7 +29,8 @@ fn a_spike_is_a_spurious_timeout_with_no_go_back_n() {
             assert_eq!([report.count("tcp.retransmits"), duplicates_seen_by_linux], [timeouts; 2]);
         }
     }
-    let (report, duplicates_seen_by_linux) = through_spike("eifel=off,dsack=off,frto=off");
+    let (report, duplicates_seen_by_linux) =
+        through_spike(Veth::create(), "eifel=off,dsack=off,frto=off");
     assert!(
         report.has(&[("tcp.spurious_timeouts", 0)]).count("tcp.retransmits") > 10
             && duplicates_seen_by_linux > 10
@@ -37,39 +39,49 @@ fn a_spike_is_a_spurious_timeout_with_no_go_back_n() {
 
 #[test]
 fn a_real_loss_is_not_taken_for_spurious() {
-    let veth = Veth::create();
-    let server =
-        serve(&veth, "packet", "--tcp min-rto=500ms --impair loss=12%,direction=tx,seed=3");
-    assert!(curl(&veth, "/bytes/5000?[1-30]") == pattern(5000).repeat(30));
-    let report = report(&server.stop().ok());
-    report.has(&[("tcp.spurious_timeouts", 0), ("tcp.spurious_fast_retransmits", 0)]);
-    assert!(report.count("tcp.timeouts") > 0 && report.count("tcp.fast_retransmits") > 0);
+    for veth in both_versions() {
+        let server =
+            serve(&veth, "packet", "--tcp min-rto=500ms --impair loss=12%,direction=tx,seed=3");
+        assert!(curl(&veth, "/bytes/5000?[1-30]") == pattern(5000).repeat(30));
+        let report = report(&server.stop().ok());
+        report.has(&[("tcp.spurious_timeouts", 0), ("tcp.spurious_fast_retransmits", 0)]);
+        assert!(report.count("tcp.timeouts") > 0 && report.count("tcp.fast_retransmits") > 0);
+    }
 }
 
 #[test]
 fn every_kind_of_recovery_delivers_exact_bytes_through_loss_reordering_and_duplication() {
     for tcp in ["", "loss=rack", "sack=off,cc=newreno", "timestamps=off,undo-fast=on"] {
-        let veth = Veth::create();
-        let server = serve(
-            &veth,
-            "packet",
-            &format!("--tcp min-rto=50ms,{tcp} --impair loss=1%,reorder=2%,duplicate=1%,delay=1ms"),
-        );
-        assert!(curl(&veth, "/bytes/1500000") == pattern(1_500_000), "{tcp}");
-        assert!(report(&server.stop().ok()).count("tcp.fast_retransmits") > 0);
+        for veth in both_versions() {
+            let server = serve(
+                &veth,
+                "packet",
+                &format!(
+                    "--tcp min-rto=50ms,{tcp} --impair loss=1%,reorder=2%,duplicate=1%,delay=1ms"
+                ),
+            );
+            assert!(curl(&veth, "/bytes/1500000") == pattern(1_500_000), "{tcp}");
+            assert!(report(&server.stop().ok()).count("tcp.fast_retransmits") > 0);
+        }
     }
 }
 
 #[test]
 fn linux_echoes_marks_and_the_window_is_reduced_without_a_retransmission() {
-    let veth = Veth::create();
-    veth.linux.sh("sysctl -q net.ipv4.tcp_ecn=1");
-    veth.linux.sh("nft add table ip marks");
-    veth.linux.sh("nft add chain ip marks early { type filter hook prerouting priority 0 ; }");
-    veth.linux.sh("nft add rule ip marks early ip ecn ect0 numgen inc mod 100 == 50 ip ecn set ce");
-    let server = serve(&veth, "packet", "--tcp min-rto=20s --impair delay=1ms");
-    assert!(curl(&veth, "/bytes/1500000") == pattern(1_500_000));
-    assert!(
-        report(&server.stop().ok()).has(&[("tcp.retransmits", 0)]).count("tcp.ecn_reductions") > 3
-    );
+    for veth in both_versions() {
+        let ip = if veth.is_ipv6() { "ip6" } else { "ip" };
+        veth.linux.sh("sysctl -q net.ipv4.tcp_ecn=1");
+        veth.linux.sh("nft add table inet marks");
+        veth.linux
+            .sh("nft add chain inet marks early { type filter hook prerouting priority 0 ; }");
+        veth.linux.sh(&format!(
+            "nft add rule inet marks early {ip} ecn ect0 numgen inc mod 100 == 50 {ip} ecn set ce"
+        ));
+        let server = serve(&veth, "packet", "--tcp min-rto=20s --impair delay=1ms");
+        assert!(curl(&veth, "/bytes/1500000") == pattern(1_500_000));
+        assert!(
+            report(&server.stop().ok()).has(&[("tcp.retransmits", 0)]).count("tcp.ecn_reductions")
+                > 3
+        );
+    }
 }

@@ -9,6 +9,7 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
 use crate::settings::{self, Setting};
+use crate::wire::envelope::carries_tcp;
 use crate::{ConfigError, Instant};
 
 const KEYS: &str =
@@ -175,7 +176,7 @@ impl Impairer {
 
     /// Takes a frame that is sent at `now`. Returns false if it is dropped.
     pub fn send(&mut self, now: Instant, frame: Vec<u8>) -> bool {
-        if self.origin.is_none() && super::packet::Seg::parse(&frame).is_some() {
+        if self.origin.is_none() && carries_tcp(&frame) {
             self.origin = Some(now);
         }
         let departure = if self.happens(self.settings.loss) {

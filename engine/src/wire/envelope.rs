@@ -3,7 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use super::Mac;
-use super::headers::{ETHERTYPE_IPV6, ETHERTYPE_VLAN, Ethernet, Ipv4, Ipv6, VLAN_TAG_LEN};
+use super::headers::{
+    ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_VLAN, Ethernet, Ipv4, Ipv6, PROTOCOL_TCP,
+    VLAN_TAG_LEN,
+};
 
 /// The two ends of a path. They are of one version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,4 +92,15 @@ impl Addresses {
     pub fn header_len(self) -> usize {
         if self.local.is_ipv6() { Ipv6::LEN } else { Ipv4::LEN }
     }
+}
+
+/// Whether any frame, however malformed, says that it holds TCP.
+pub(crate) fn carries_tcp(frame: &[u8]) -> bool {
+    let protocol_at =
+        match (frame.len() >= Ethernet::LEN + VLAN_TAG_LEN).then(|| network_layer(frame)) {
+            Some((start, ETHERTYPE_IPV4)) => start + 9,
+            Some((start, ETHERTYPE_IPV6)) => start + 6,
+            _ => return false,
+        };
+    frame.get(protocol_at) == Some(&PROTOCOL_TCP)
 }
