@@ -97,6 +97,12 @@ impl Plan {
     pub fn check(&self, config: &Config, devices: usize) -> Result<BTreeSet<IpAddr>> {
         let (mut next_hops, mut capacity, ports) =
             (BTreeSet::new(), 0, config.source_ports.len() as u64);
+        let outside = |target: IpAddr| {
+            let own = config.addresses[0];
+            Usage(format!(
+                "{target} is outside {own}; add --gateway, or give an --ip in its subnet"
+            ))
+        };
         for target in self.targets.iter().map(SocketAddr::ip) {
             if config.addresses.iter().any(|range| range.contains(target)) {
                 refuse!(
@@ -111,15 +117,13 @@ impl Plan {
                         ports * sources.map(|range| range.count()).sum::<u64>(),
                     );
                 }
-                // Another device may reach it, but each must reach something.
-                None if devices > 1
-                    && (capacity > 0
-                        || self.targets.last().is_some_and(|last| last.ip() != target)) => {}
-                None => refuse!(
-                    "{target} is outside {}; add --gateway, or give an --ip in its subnet",
-                    config.addresses[0]
-                ),
+                // Another device may reach it.
+                None if devices > 1 => {}
+                None => return Err(outside(target).into()),
             }
+        }
+        if next_hops.is_empty() {
+            return Err(outside(self.targets[self.targets.len() - 1].ip()).into());
         }
         let connections = self.connections.div_ceil(devices as u64);
         if connections > capacity {

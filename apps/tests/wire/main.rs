@@ -9,6 +9,7 @@ mod nic;
 mod recovery;
 mod serve;
 
+use std::convert::identity;
 use std::process::Command;
 
 use serde_json::Value;
@@ -30,13 +31,16 @@ fn beds() -> impl Iterator<Item = (Veth, &'static str)> {
 }
 
 fn beds_from(create: fn() -> Veth) -> impl Iterator<Item = (Veth, &'static str)> {
-    let ipv4 = DRIVERS.into_iter().map(move |driver| (create(), driver));
-    ipv4.chain(DRIVERS.into_iter().map(move |driver| (create().with_ipv6(), driver)))
+    DRIVERS.into_iter().flat_map(move |driver| both_versions_from(create).zip([driver; 2]))
 }
 
 /// A fresh pair for each version of IP.
 fn both_versions() -> impl Iterator<Item = Veth> {
-    [Veth::create, || Veth::create().with_ipv6()].into_iter().map(|create| create())
+    both_versions_from(Veth::create)
+}
+
+fn both_versions_from(create: fn() -> Veth) -> impl Iterator<Item = Veth> {
+    [identity, Veth::with_ipv6].into_iter().map(move |version| version(create()))
 }
 
 fn url(address: &str) -> String {
