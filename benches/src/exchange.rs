@@ -31,8 +31,16 @@ impl Exchange {
 
     /// How long this many requests take.
     pub fn time(&mut self, requests: u64) -> Duration {
+        let start = std::time::Instant::now();
+        let done = self.timed_section(requests);
+        start.elapsed().mul_f64(requests as f64 / done as f64)
+    }
+
+    /// Completes at least this many requests, and returns how many. callgrind finds it by its name.
+    #[inline(never)]
+    pub fn timed_section(&mut self, requests: u64) -> u64 {
         let Self { client, server, now } = self;
-        let (before, start) = (client.parts().0.completed(), std::time::Instant::now());
+        let before = client.parts().0.completed();
         while client.parts().0.completed() < before + requests {
             *now += Duration::from_micros(10);
             client.poll(*now);
@@ -40,6 +48,6 @@ impl Exchange {
             server.poll(*now);
             client.link().inbox.append(&mut server.link().outbox);
         }
-        start.elapsed().mul_f64(requests as f64 / (client.parts().0.completed() - before) as f64)
+        client.parts().0.completed() - before
     }
 }
