@@ -4,7 +4,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 # Network namespaces need root, so the test binaries run as root. Cargo itself does not.
 AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
 
-.PHONY: demo build test test-nic lint bench microbench instructions scaling
+.PHONY: demo build test test-nic lint bench microbench instructions scaling accuracy
 
 demo: build
 	$(TARGET)/release/maar demo
@@ -15,7 +15,8 @@ build:
 
 test:
 	@scripts/install-packages test
-	cargo test --locked --workspace $(AS_ROOT)
+	scripts/unpack-promtool $(TARGET)/tools
+	MAAR_TOOLS=$(abspath $(TARGET))/tools cargo test --locked --workspace $(AS_ROOT)
 
 # Real PCI drivers, in a QEMU guest.
 test-nic:
@@ -48,3 +49,9 @@ instructions:
 scaling:
 	@scripts/install-packages build
 	cargo run --locked --release -p maar-benches --bin scaling
+
+# Latencies against a known delay and another client. Run it on an idle machine.
+accuracy: build
+	@scripts/install-packages bench
+	cargo build --locked --release -p maar-benches
+	scripts/as-root $(TARGET)/release/accuracy $(TARGET)/release/maar

@@ -3,34 +3,36 @@
 use anyhow::Result;
 use maar_engine::runtime::{Device, EndpointOptions};
 
-use crate::cli::DemoArgs;
+use crate::cli::{DemoArgs, TeamArgs};
 use crate::failure::refuse;
 use crate::fleet::Fleet;
-use crate::load::{Client, Plan};
-use crate::monitor::Monitor;
-use crate::report::Role;
-use crate::serve::{Server, Site};
+use crate::load::{Answer, Plan, Run, target};
+use crate::serve::{Listener, Server, Service, Site};
 
 pub fn run(mut args: DemoArgs) -> Result<()> {
-    if !args.path.starts_with('/') {
-        refuse!(
-            "the demo has its own server, so give only a path such as /bytes/1000, or use maar load"
-        );
+    let url = match args.path.as_str() {
+        "tcp://" => "tcp://198.18.0.1:80".into(),
+        path if path.starts_with('/') => format!("http://198.18.0.1{path}"),
+        _ => refuse!(
+            "the demo has its own server, so give only a path such as /bytes/1000, or tcp://, or use maar load"
+        ),
+    };
+    let workload = &mut args.workload;
+    if workload.requests.is_none() && workload.stages.is_empty() && !workload.goal.find_max {
+        workload.duration.get_or_insert(std::time::Duration::from_secs(5));
     }
-    if args.workload.requests.is_none() {
-        args.workload.duration.get_or_insert(std::time::Duration::from_secs(5));
-    }
+    let plan = Plan::new(&url, workload)?;
     let mut server_config = args.stack.config(vec!["198.18.0.1/16".parse()?])?;
     server_config.listen = vec![80];
     // As few addresses as will do, at half their ports, so that finding a free one is quick.
-    let addresses = args.workload.connections.unwrap_or(1).div_ceil(32_000).min(500) as u16;
+    let addresses = plan.most_connections().div_ceil(32_000).min(500) as u16;
     let [high, low] = (addresses + 1).to_be_bytes();
     let client_config =
         args.stack.config(vec![format!("198.18.0.2-198.18.{high}.{low}/16").parse()?])?;
-    let plan = Plan::new(&format!("http://198.18.0.1{}", args.path), &args.workload)?;
-    plan.check(&client_config, 1)?;
+    target::check(&plan.targets, plan.most_connections(), &[&client_config])?;
 
-    let monitor = Monitor::new(Role::Load, &args.output)?;
+    let site = site_for(&plan, args.content.body_size)?;
+    let run = Run::new(plan, workload, &TeamArgs::default(), &args.output)?;
     let mut client = args.stack.endpoint(Device::ring(), client_config, &args.output)?;
     let mut server = EndpointOptions::new(Device::ring(), server_config);
     if client.cores.len() > 2 {
@@ -40,11 +42,31 @@ pub fn run(mut args: DemoArgs) -> Result<()> {
 
     let mut endpoints = vec![client, server];
     let runtime = args.stack.start_runtime(&endpoints)?;
-    let (server, site) = (endpoints.split_off(1), Site::with_size(args.content.body_size));
-    let headline = format!("maar demo: {}, over an in-memory DPDK link", plan.describe());
-    let client = Fleet::launch(&runtime, endpoints, move |seat| {
-        Client::new(&plan, seat.shard, seat.shards)
-    })?;
+    let server = endpoints.split_off(1);
+    let client = run.launch(&runtime, endpoints)?;
     let _server = Fleet::launch(&runtime, server, move |_| Server::new(&site))?;
-    monitor.run(&runtime, client, &headline)
+    run.perform(&runtime, client, "demo", "over an in-memory DPDK link")
+}
+
+/// A server with the service that the plan's requests need.
+fn site_for(plan: &Plan, body_size: u64) -> Result<Site> {
+    let needs = plan.mix.iter().map(|request| match (request.body.size(), request.answer) {
+        (_, Answer::Http { .. }) => (Service::Http, (1, 1)),
+        (_, Answer::Delivery) => (Service::Discard, (1, 1)),
+        (0, _) => (Service::Source, (1, 1)),
+        (sent, Answer::Bytes(answer)) if sent == answer => (Service::Echo, (1, 1)),
+        (sent, Answer::Bytes(answer)) => (Service::Reply, (sent, answer)),
+    });
+    let needs: Vec<_> = needs.collect();
+    if needs.iter().any(|need| *need != needs[0]) {
+        refuse!(
+            "the demo's server has one service, and these requests need several; use maar serve and maar load"
+        );
+    }
+    let (service, reply) = needs[0];
+    Ok(Site {
+        listeners: vec![Listener { service, ports: 80..=80 }],
+        reply,
+        ..Site::with_size(body_size)
+    })
 }

@@ -11,6 +11,7 @@ use maar_engine::{App, Config, Context};
 pub struct Seat<'a> {
     pub shard: usize,
     pub shards: usize,
+    pub devices: usize,
     /// The settings of its device.
     pub config: &'a Config,
 }
@@ -35,7 +36,12 @@ impl<A: App + 'static> Fleet<A> {
                 (options.device.to_string(), options.config.clone(), make_app.clone());
             // Devices have equally many cores, and take turns, so that little work still uses them all.
             let seat = move |place: maar_engine::runtime::Place| {
-                make_app(Seat { shard: place.shard * devices + number, shards, config: &config })
+                make_app(Seat {
+                    shard: place.shard * devices + number,
+                    shards,
+                    devices,
+                    config: &config,
+                })
             };
             endpoints.push((name, runtime.launch(options, seat)?));
         }

@@ -9,6 +9,7 @@ mod failure;
 mod fleet;
 mod host;
 pub mod http;
+mod input;
 pub mod load;
 mod monitor;
 mod output;
@@ -22,16 +23,23 @@ mod table;
 
 use std::process::ExitCode;
 
-use cli::Command;
+use cli::{Command, Parsed};
 
 pub fn main() -> ExitCode {
-    let outcome = cli::parse().and_then(|cli| match cli.command {
-        Command::Demo(args) => demo::run(args),
-        Command::Load(args) => load::run(args),
-        Command::Serve(args) => serve::run(args),
-        Command::Doctor => host::doctor(),
-        Command::Setup(args) => host::setup(args),
-        Command::Sim(args) => sim::run(args),
+    let outcome = cli::parse().and_then(|Parsed { command, scenario }| {
+        let outcome = match command {
+            Command::Demo(args) => demo::run(args),
+            Command::Load(args) => load::run(args),
+            Command::Serve(args) => serve::run(args),
+            Command::Report(args) => report::run(args),
+            Command::Doctor => host::doctor(),
+            Command::Setup(args) => host::setup(args),
+            Command::Sim(args) => sim::run(args),
+        };
+        outcome.map_err(|error| match scenario {
+            Some(scenario) => scenario.locate(error),
+            None => error,
+        })
     });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

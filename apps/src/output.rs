@@ -36,20 +36,22 @@ pub fn publish(
     json: Option<&Destination>,
     result: &impl serde::Serialize,
 ) -> Result<()> {
-    let mut printed = Ok(());
-    match json {
-        Some(Destination::Stdout) => note(format_args!("{}", text.trim_end())),
-        _ => printed = print(text.as_bytes()),
+    let printed = tell(text, json == Some(&Destination::Stdout));
+    json.map_or(Ok(()), |json| json.write_json(result)).and(printed)
+}
+
+/// Prints a result's text: on standard error if standard output `is_taken`.
+pub fn tell(text: &str, is_taken: bool) -> Result<()> {
+    if is_taken {
+        note(format_args!("{}", text.trim_end()));
+        return Ok(());
     }
-    if let Some(destination) = json {
-        destination.write(format!("{}\n", serde_json::to_string_pretty(result)?).as_bytes())?;
-    }
-    printed.context("cannot write to standard output")
+    print(text.as_bytes()).context("cannot write to standard output")
 }
 
 /// Where a result goes. It is checked before the run, and an earlier file there stays whole until
 /// the new one is.
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq)]
 pub enum Destination {
     Stdout,
     Replace(PathBuf),
@@ -82,6 +84,10 @@ impl Destination {
 
     fn replacing(path: PathBuf) -> io::Result<Self> {
         draft_beside(&path).map(|_| Self::Replace(path))
+    }
+
+    pub fn write_json(&self, result: &impl serde::Serialize) -> Result<()> {
+        self.write((serde_json::to_string_pretty(result)? + "\n").as_bytes())
     }
 
     pub fn write(&self, bytes: &[u8]) -> Result<()> {

@@ -37,7 +37,9 @@ impl Series {
         mark: Mark,
         points: impl IntoIterator<Item = (f64, f64)>,
     ) -> Self {
-        Self { name: name.into(), mark, points: points.into_iter().collect() }
+        // A saved report may hold anything, and an axis has to be finite.
+        let points = points.into_iter().filter(|(x, y)| x.abs() < 1e18 && y.abs() < 1e18);
+        Self { name: name.into(), mark, points: points.collect() }
     }
 }
 
@@ -47,6 +49,19 @@ pub struct Chart {
     pub axes: (&'static str, &'static str),
     /// Each has the colour of its position.
     pub series: Vec<Series>,
+    /// The vertical axis starts at zero.
+    pub from_zero: bool,
+    pub x_label: fn(&f64) -> String,
+}
+
+impl Chart {
+    pub fn new(
+        title: impl Into<String>,
+        axes: (&'static str, &'static str),
+        series: Vec<Series>,
+    ) -> Self {
+        Self { title: title.into(), axes, series, from_zero: false, x_label: label }
+    }
 }
 
 /// The range that holds `values`, with a margin.
@@ -94,8 +109,11 @@ fn draw_one(
     panel: &DrawingArea<SVGBackend<'_>, Shift>,
 ) -> Result<(), DrawingAreaErrorKind<std::io::Error>> {
     let points = || scale.iter().flat_map(|chart| &chart.series).flat_map(|series| &series.points);
-    let (xs, ys) =
-        (extent(points().map(|point| point.0), 0.02), extent(points().map(|point| point.1), 0.1));
+    let zero = chart.from_zero.then_some(0.0);
+    let (xs, ys) = (
+        extent(points().map(|point| point.0), 0.02),
+        extent(points().map(|point| point.1).chain(zero), 0.1),
+    );
     // The legend goes where it hides the fewest points.
     let hidden = |x: f64, y: f64| {
         let is_near = |value: f64, range: &std::ops::Range<f64>, side: f64| {
@@ -126,7 +144,7 @@ fn draw_one(
         .y_desc(chart.axes.1)
         .x_labels(7)
         .y_labels(7)
-        .x_label_formatter(&label)
+        .x_label_formatter(&chart.x_label)
         .y_label_formatter(&label)
         .max_light_lines(0)
         .bold_line_style(BLACK.mix(0.08))

@@ -15,11 +15,13 @@ pub enum Cause {
     Truncated,
     Malformed,
     Unreachable,
+    /// The answer was whole, and its body was not the one expected.
+    WrongBody,
 }
 
 impl Cause {
-    pub const NAMES: [&str; 6] =
-        ["refused", "reset", "timeout", "truncated", "malformed", "unreachable"];
+    pub const NAMES: [&str; 7] =
+        ["refused", "reset", "timeout", "truncated", "malformed", "unreachable", "wrong_body"];
 }
 
 impl From<CloseReason> for Cause {
@@ -34,9 +36,37 @@ impl From<CloseReason> for Cause {
     }
 }
 
-impl From<crate::http::Error> for Cause {
-    fn from(_: crate::http::Error) -> Self {
-        Self::Malformed
+/// What a generator has been waiting for, sampled over the measured part of its run.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Pressure {
+    pub watched: Duration,
+    /// The core was running something else.
+    pub paused: Duration,
+    /// The schedule's next request was late.
+    pub late: Duration,
+    /// And no connection was free for it.
+    pub starved: Duration,
+    /// No source port was free.
+    pub portless: Duration,
+    /// The seconds that all requests together were under way.
+    pub waiting: f64,
+    /// The quickest answer of the warm-up.
+    pub quickest: Option<Duration>,
+}
+
+impl Pressure {
+    pub fn note_answer(&mut self, latency: Duration) {
+        self.quickest = Some(self.quickest.map_or(latency, |quickest| quickest.min(latency)));
+    }
+
+    fn add(&mut self, other: &Self) {
+        self.watched += other.watched;
+        self.paused += other.paused;
+        self.late += other.late;
+        self.starved += other.starved;
+        self.portless += other.portless;
+        self.waiting += other.waiting;
+        other.quickest.into_iter().for_each(|latency| self.note_answer(latency));
     }
 }
 
@@ -49,9 +79,15 @@ pub struct Tally {
     pub retried: u64,
     /// Requests that the schedule called for and that were never started.
     pub missed: u64,
+    /// Requests of the warm-up, which are in no other count.
+    pub warmup: u64,
     pub errors: [u64; Cause::NAMES.len()],
     pub opened: u64,
+    /// Those of them that were opened in the warm-up.
+    pub opened_early: u64,
     pub closed: u64,
+    /// Connections that were reset because they brought bytes that no request had asked for.
+    pub surplus: u64,
     pub failed_connections: u64,
     /// Those of them whose neighbour was silent.
     pub unreachable: u64,
@@ -60,6 +96,9 @@ pub struct Tally {
     pub body_tx: u64,
     /// Indexed by status code.
     pub status: [u64; 1000],
+    /// The completed and the failed, for each request of the mix.
+    pub kinds: Vec<[u64; 2]>,
+    pub pressure: Pressure,
 }
 
 impl Default for Tally {
@@ -69,15 +108,20 @@ impl Default for Tally {
             completed: 0,
             retried: 0,
             missed: 0,
+            warmup: 0,
             errors: [0; _],
             opened: 0,
+            opened_early: 0,
             closed: 0,
+            surplus: 0,
             failed_connections: 0,
             unreachable: 0,
             peak: 0,
             body_rx: 0,
             body_tx: 0,
             status: [0; _],
+            kinds: Vec::new(),
+            pressure: Pressure::default(),
         }
     }
 }
@@ -115,20 +159,31 @@ impl Tally {
         self.completed += other.completed;
         self.retried += other.retried;
         self.missed += other.missed;
+        self.warmup += other.warmup;
         self.opened += other.opened;
+        self.opened_early += other.opened_early;
+        self.surplus += other.surplus;
         self.closed += other.closed;
         self.failed_connections += other.failed_connections;
         self.unreachable += other.unreachable;
         self.peak += other.peak;
         self.body_rx += other.body_rx;
         self.body_tx += other.body_tx;
+        self.pressure.add(&other.pressure);
+        self.kinds.resize(self.kinds.len().max(other.kinds.len()), [0; 2]);
         let lists = self
             .errors
             .iter_mut()
             .zip(&other.errors)
-            .chain(self.status.iter_mut().zip(&other.status));
+            .chain(self.status.iter_mut().zip(&other.status))
+            .chain(self.kinds.iter_mut().flatten().zip(other.kinds.iter().flatten()));
         lists.for_each(|(total, part)| *total += part);
     }
+}
+
+/// For nanoseconds up to a day, exact to this many digits.
+pub fn empty_histogram(digits: u8) -> Histogram<u64> {
+    Histogram::new_with_bounds(16, 86_400 * 1_000_000_000, digits).expect("the bounds are valid")
 }
 
 /// A histogram of nanoseconds, exact to three digits.
@@ -144,9 +199,7 @@ pub struct Latency {
 
 impl Default for Latency {
     fn default() -> Self {
-        const DAY: u64 = 86_400 * 1_000_000_000;
-        let histogram = Histogram::new_with_bounds(16, DAY, 3).expect("the bounds are valid");
-        Self { histogram, run_value: 0, run_length: 0 }
+        Self { histogram: empty_histogram(3), run_value: 0, run_length: 0 }
     }
 }
 
@@ -207,8 +260,8 @@ pub trait Measured: maar_engine::App + 'static {
     /// Swaps the samples since the last call for `empty`.
     fn swap_latencies(&mut self, _empty: &mut Latencies) {}
 
-    /// Begins the run.
-    fn start(&mut self, now: maar_engine::Instant);
+    /// Has the run begin `at` this time, which may be a little ahead.
+    fn start(&mut self, at: maar_engine::Instant);
 
     /// Begins to end it.
     fn stop(&mut self, cx: &mut maar_engine::Context<'_, Self::State>);

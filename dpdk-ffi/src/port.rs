@@ -88,6 +88,17 @@ impl Port {
         }
     }
 
+    /// The link's speed in bits a second, if it is up and the driver knows.
+    pub fn speed(&self) -> Option<u64> {
+        let mut link = sys::rte_eth_link::default();
+        // SAFETY: the port is open, and the pointer is valid for both calls. On failure the speed stays zero.
+        let megabits = unsafe {
+            sys::rte_eth_link_get_nowait(self.0.id, &mut link);
+            sys::maar_link_speed(&link)
+        };
+        (megabits > 0).then_some(u64::from(megabits) * 1_000_000)
+    }
+
     /// The device's own counters; zero where the driver keeps none.
     pub fn stats(&self) -> PortStats {
         let mut stats = sys::rte_eth_stats::default();

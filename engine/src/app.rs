@@ -39,6 +39,9 @@ pub trait App {
     /// There is room to send again, after a short send or [`Conn::notify_writable`].
     fn writable(&mut self, conn: &mut Conn<'_>, state: &mut Self::State) {}
 
+    /// The peer has acknowledged all that was queued, after [`Conn::notify_delivered`].
+    fn delivered(&mut self, conn: &mut Conn<'_>, state: &mut Self::State) {}
+
     /// The peer has closed its direction, and all its bytes are taken. By default, we close ours.
     fn peer_closed(&mut self, conn: &mut Conn<'_>, state: &mut Self::State) {
         conn.close();
@@ -175,6 +178,17 @@ impl Conn<'_> {
     /// Asks for one call of [`App::writable`], as soon as [`is_writable`](Self::is_writable) holds.
     pub fn notify_writable(&mut self) {
         self.tcb.flags |= Flags::WANTS_WRITABLE | Flags::NOTIFY;
+    }
+
+    /// Asks for one call of [`App::delivered`], as soon as the peer has acknowledged all that is queued.
+    pub fn notify_delivered(&mut self) {
+        self.tcb.flags |= Flags::WANTS_DELIVERED | Flags::NOTIFY;
+    }
+
+    /// Grows by one for each byte that the peer acknowledges, from an arbitrary start, and wraps.
+    /// The difference between two readings is what was delivered between them.
+    pub fn delivery_mark(&self) -> u32 {
+        self.tcb.delivered_end().0
     }
 
     /// Has the bytes that [`App::data`] left offered again.

@@ -3,11 +3,13 @@
 
 mod guest;
 mod nginx;
+mod peer;
 mod process;
 mod veth;
 
 pub use guest::{Guest, GuestNic, Job};
 pub use nginx::Nginx;
+pub use peer::{Peer, read_head};
 pub use process::{Outcome, Process, exclusive, run, wait_until};
 pub use rustix::process::Signal;
 pub use veth::{LINUX_IP, MAAR_IP, Namespace, Veth};

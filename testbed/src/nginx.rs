@@ -17,7 +17,7 @@ impl Nginx {
     /// Starts it with more `directives` for its server block.
     pub fn start(namespace: &Namespace, directives: &str) -> Self {
         let folder = tempfile::tempdir().expect("there is a temporary folder");
-        std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o755))
+        std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o777))
             .expect("the folder is ours");
         let (root, body) = (folder.path().display(), "x".repeat(64));
         let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
@@ -49,6 +49,11 @@ impl Nginx {
     /// Serves `len` bytes of maar's pattern at `/name`.
     pub fn add_file(&self, name: &str, len: usize) {
         std::fs::write(self.folder.path().join(name), pattern(len)).expect("the folder is ours");
+    }
+
+    /// What has been stored at `/name`.
+    pub fn stored(&self, name: &str) -> Vec<u8> {
+        std::fs::read(self.folder.path().join(name)).expect("the file was stored")
     }
 
     /// Serves `len` zeros at `/path`, which take no room on disk.

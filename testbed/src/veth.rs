@@ -1,8 +1,12 @@
 //! Two network namespaces joined by a veth pair. No traffic can leave them.
 
 use std::fs::File;
+use std::net::TcpListener;
+use std::os::fd::AsFd;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
+
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use crate::{exclusive, run};
 
@@ -47,6 +51,22 @@ impl Namespace {
     #[track_caller]
     pub fn sh(&self, line: &str) -> String {
         run(&mut self.command(line)).ok().text()
+    }
+
+    /// A socket that listens inside, at every address.
+    pub fn listen(&self, port: u16) -> TcpListener {
+        self.enter(|| TcpListener::bind(("::", port)).expect("the port is free"))
+    }
+
+    /// Runs `job` on a thread that is inside. A socket stays where it was made.
+    pub fn enter<T: Send>(&self, job: impl FnOnce() -> T + Send) -> T {
+        let handle = File::open(format!("/run/netns/{}", self.name)).expect("the namespace exists");
+        let inside = || {
+            move_into_link_name_space(handle.as_fd(), Some(LinkNameSpaceType::Network))
+                .expect("root may");
+            job()
+        };
+        std::thread::scope(|scope| scope.spawn(inside).join().expect("the job succeeds"))
     }
 
     /// The kernel's counter of this name, as `nstat` calls it.

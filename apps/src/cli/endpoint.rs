@@ -12,6 +12,7 @@ use maar_engine::{AddressRange, Config};
 use super::OutputArgs;
 use super::values::{self, Cores};
 use crate::failure::{Usage, refuse};
+use crate::load::Slice;
 use crate::{fleet, output};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -46,11 +47,12 @@ pub struct DeviceArgs {
 }
 
 impl DeviceArgs {
-    /// The options of each device's endpoint.
+    /// The options of each device's endpoint, with `slice` of its addresses.
     pub fn endpoints(
         &self,
         stack: &StackArgs,
         output: &OutputArgs,
+        slice: Slice,
     ) -> Result<Vec<EndpointOptions>> {
         let (devices, cores) = (self.dev.len(), stack.cores.clone().unwrap_or_default().0);
         if devices > 1 && self.ip.len() != devices {
@@ -81,8 +83,8 @@ impl DeviceArgs {
             if self.dev[..number].contains(device) {
                 refuse!("--dev names {device} twice; name it once");
             }
-            let mut config =
-                stack.config(if devices == 1 { self.ip.clone() } else { vec![self.ip[number]] })?;
+            let ranges = if devices == 1 { &self.ip } else { &self.ip[number..=number] };
+            let mut config = stack.config(slice.of_addresses(ranges)?)?;
             config.gateway = self.gateway.get(number).or(self.gateway.first()).copied();
             config.vlan = self.vlan.get(number).or(self.vlan.first()).copied();
             config.source_ports = self.source_ports.clone();

@@ -1,19 +1,25 @@
 //! The command line.
 
 mod endpoint;
+mod parse;
+mod scenario;
 pub mod values;
 mod workload;
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
-use clap::error::ErrorKind;
 use clap::{Args, Parser, Subcommand};
 pub use endpoint::{DeviceArgs, StackArgs};
-pub use workload::WorkloadArgs;
+use parse::one_line;
+pub use parse::{Parsed, parse};
+pub use workload::{
+    Arrivals, Closing, GoalArgs, MixArgs, RequestArgs, StageArgs, TargetArgs, TeamArgs, Version,
+    WorkloadArgs,
+};
 
-use crate::failure::refuse;
+use crate::report::Threshold;
 use crate::serve::Listener;
 
 /// A kernel-bypass TCP load generator and server on DPDK.
@@ -32,6 +38,8 @@ pub enum Command {
     Load(LoadArgs),
     /// Answer requests until a signal or --duration
     Serve(ServeArgs),
+    /// Show a saved report, or merge those of several machines
+    Report(ReportArgs),
     /// Run a seeded experiment on the real engine, in virtual time
     Sim(SimArgs),
     /// Check hugepages, the IOMMU, NICs and permissions, and say how to mend each problem
@@ -93,13 +101,15 @@ pub struct SimArgs {
 
 #[derive(Debug, Args)]
 pub struct DemoArgs {
-    /// What to ask the built-in server for
+    /// What to ask the built-in server for: a path, or tcp:// for raw bytes
     #[arg(default_value = "/")]
     pub path: String,
     #[command(flatten)]
-    pub workload: WorkloadArgs,
+    pub scenario: ScenarioArgs,
     #[command(flatten)]
     pub content: ContentArgs,
+    #[command(flatten)]
+    pub workload: WorkloadArgs,
     #[command(flatten)]
     pub stack: StackArgs,
     #[command(flatten)]
@@ -108,19 +118,19 @@ pub struct DemoArgs {
 
 #[derive(Debug, Args)]
 pub struct LoadArgs {
-    /// The target: http://HOST[:PORT]/PATH
+    /// The target: http://HOST[:PORT]/PATH or tcp://HOST:PORT
     #[allow(rustdoc::broken_intra_doc_links, reason = "this is help text")]
     pub url: String,
-    /// Spread connections over this many addresses, from the URL's on
-    #[arg(long, value_name = "N", default_value = "1", value_parser = values::count)]
-    pub target_addresses: u64,
-    /// And over this many ports, from the URL's on
-    #[arg(long, value_name = "N", default_value = "1", value_parser = values::count)]
-    pub target_ports: u64,
+    #[command(flatten)]
+    pub scenario: ScenarioArgs,
+    #[command(flatten)]
+    pub target: TargetArgs,
     #[command(flatten)]
     pub device: DeviceArgs,
     #[command(flatten)]
     pub workload: WorkloadArgs,
+    #[command(flatten)]
+    pub team: TeamArgs,
     #[command(flatten)]
     pub stack: StackArgs,
     #[command(flatten)]
@@ -129,7 +139,7 @@ pub struct LoadArgs {
 
 #[derive(Debug, Args)]
 pub struct ServeArgs {
-    /// A service and its port or ports, such as http:80 or http:8000-8009; repeatable
+    /// http, echo, discard, source or reply, and its port or ports, as in http:80 or echo:7000-7009; repeatable
     #[arg(long, value_name = "SERVICE:PORT", default_value = "http:80")]
     pub listen: Vec<Listener>,
     /// Stop after this long
@@ -141,6 +151,17 @@ pub struct ServeArgs {
     /// Answer / with this file, in place of --body-size bytes
     #[arg(long, value_name = "FILE", conflicts_with = "body_size")]
     pub body_file: Option<PathBuf>,
+    /// For reply:PORT, the bytes of a request
+    #[arg(long, value_name = "SIZE", default_value = "64", value_parser = values::size)]
+    pub request_size: u64,
+    /// And of its answer
+    #[arg(long, value_name = "SIZE", default_value = "64", value_parser = values::size)]
+    pub response_size: u64,
+    /// How the server ends connections
+    #[arg(long, value_enum, default_value_t)]
+    pub close: Closing,
+    #[command(flatten)]
+    pub scenario: ScenarioArgs,
     #[command(flatten)]
     pub content: ContentArgs,
     #[command(flatten)]
@@ -159,35 +180,46 @@ pub struct ContentArgs {
 }
 
 #[derive(Debug, Args)]
-#[command(next_help_heading = "Output")]
-pub struct OutputArgs {
+pub struct ScenarioArgs {
+    /// Take settings, stages and a mix of requests from this TOML file; flags win over it
+    #[arg(long, value_name = "FILE")]
+    pub scenario: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub struct ReportArgs {
+    /// Reports that --json wrote
+    #[arg(value_name = "RUN.json", required = true)]
+    pub runs: Vec<PathBuf>,
+    /// Exit with status 3 unless this holds: 'p99<5ms', 'errors<1%', '5xx<1%' or 'rate>100k'; repeatable
+    #[arg(long, value_name = "RULE")]
+    pub threshold: Vec<Threshold>,
+    #[command(flatten)]
+    pub files: ReportFiles,
+}
+
+#[derive(Debug, Args)]
+pub struct ReportFiles {
     /// Write the report as JSON; - is standard output, with nothing else on it
     #[arg(long, value_name = "FILE")]
     pub json: Option<PathBuf>,
+    /// Write the report as one self-contained page, with charts
+    #[arg(long, value_name = "FILE")]
+    pub html: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Output")]
+pub struct OutputArgs {
+    #[command(flatten)]
+    pub report: ReportFiles,
     /// Write every frame to a capture file, which slows the run
     #[arg(long, value_name = "FILE")]
     pub pcap: Option<PathBuf>,
-    /// Print no line each second
+    /// Serve Prometheus metrics on this address of the kernel's, such as 127.0.0.1:9100
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = values::listen_address)]
+    pub metrics: Option<SocketAddr>,
+    /// Show no progress
     #[arg(short, long)]
     pub quiet: bool,
-}
-
-/// Reads the process's arguments. Help and the version are printed here, and end the process.
-pub fn parse() -> Result<Cli> {
-    let error = match Cli::try_parse() {
-        Ok(cli) => return Ok(cli),
-        Err(error) => error,
-    };
-    if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
-        error.exit();
-    }
-    // clap's message is a paragraph, and then the usage.
-    let text = error.to_string();
-    let lines =
-        text.trim_start_matches("error: ").lines().map(str::trim).filter(|line| !line.is_empty());
-    let message: Vec<_> = lines
-        .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"))
-        .collect();
-    let hint = if error.kind() == ErrorKind::ValueValidation { "" } else { "; see --help" };
-    refuse!("{}{hint}", message.join(" ").replace(" tip: ", "; "))
 }

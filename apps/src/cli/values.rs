@@ -31,6 +31,33 @@ pub fn rate(text: &str) -> Result<f64, String> {
         .ok_or_else(|| "use a number above 0, such as 0.5, 1000 or 2.5m".into())
 }
 
+pub fn count_or_zero(text: &str) -> Result<u64, String> {
+    if text == "0" { Ok(0) } else { count(text) }
+}
+
+pub fn rate_or_zero(text: &str) -> Result<f64, String> {
+    if text.parse() == Ok(0.0) { Ok(0.0) } else { rate(text) }
+}
+
+pub fn method(text: &str) -> Result<http::Method, &'static str> {
+    match text.parse() {
+        Ok(http::Method::CONNECT) => Err("maar opens no tunnels; use another method"),
+        Ok(method) => Ok(method),
+        Err(_) => Err("use one word, such as GET or POST"),
+    }
+}
+
+/// RFC 3339, or seconds since 1970.
+pub fn timestamp(text: &str) -> Result<jiff::Timestamp, &'static str> {
+    let seconds = text.trim_start_matches('@').parse().ok();
+    let since_1970 =
+        seconds.and_then(|seconds| jiff::SignedDuration::try_from_secs_f64(seconds).ok());
+    let time = since_1970.map_or_else(|| text.parse(), jiff::Timestamp::from_duration);
+    time.map_err(
+        |_| "use a time with its zone, such as 2030-01-31T12:00:00Z, or seconds since 1970",
+    )
+}
+
 /// A duration with its unit; a bare number is seconds.
 pub fn duration(text: &str) -> Result<Duration, String> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
@@ -48,7 +75,9 @@ pub fn positive_duration(text: &str) -> Result<Duration, String> {
 pub fn size(text: &str) -> Result<u64, String> {
     let size =
         text.parse::<bytesize::ByteSize>().map_err(|_| "use a size such as 64, 21kB or 1MiB")?;
-    Ok(size.as_u64())
+    Some(size.as_u64())
+        .filter(|&size| size < 1 << 60)
+        .ok_or_else(|| "use a size below 1 EiB".into())
 }
 
 pub fn page_size(text: &str) -> Result<u64, String> {
@@ -57,6 +86,20 @@ pub fn page_size(text: &str) -> Result<u64, String> {
         "1G" => Ok(1 << 30),
         _ => Err("use 2M or 1G".into()),
     }
+}
+
+/// An address and port. A port alone is on the loopback, and `:PORT` on every address.
+pub fn listen_address(text: &str) -> Result<std::net::SocketAddr, &'static str> {
+    let forms = [
+        text.replace("localhost", "127.0.0.1"),
+        format!("127.0.0.1:{text}"),
+        format!("0.0.0.0{text}"),
+    ];
+    let usable = if text.starts_with(':') { &forms[2..] } else { &forms[..2] };
+    usable
+        .iter()
+        .find_map(|form| form.parse().ok())
+        .ok_or("use an address and port, such as 127.0.0.1:9100")
 }
 
 /// A port, or a range of them.

@@ -1,10 +1,40 @@
 //! The flags that describe a generator's work.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 
 use super::values;
+use crate::load::{Header, Resolved, Slice};
+use crate::report::Threshold;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum Arrivals {
+    /// Evenly spaced
+    #[default]
+    Constant,
+    /// At random, as independent users arrive
+    Poisson,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum Closing {
+    /// In order, with a FIN from each end
+    #[default]
+    Fin,
+    /// With a reset, which leaves no TIME-WAIT
+    Rst,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum Version {
+    #[value(name = "1.0")]
+    Http10,
+    #[default]
+    #[value(name = "1.1")]
+    Http11,
+}
 
 #[derive(Clone, Debug, Default, Args)]
 #[command(next_help_heading = "Workload")]
@@ -15,19 +45,172 @@ pub struct WorkloadArgs {
     /// Requests a second, on a fixed schedule [default: as fast as replies allow]
     #[arg(short = 'R', long, value_name = "N", value_parser = values::rate)]
     pub rate: Option<f64>,
+    /// How the schedule spaces requests [default: constant]
+    #[arg(long, value_enum)]
+    pub arrivals: Option<Arrivals>,
+    /// The same seed gives the same Poisson schedule [default: a random one]
+    #[arg(long, value_name = "N")]
+    pub seed: Option<u64>,
     /// Stop after this long [default: 10s, unless --requests is given]
     #[arg(short, long, value_name = "TIME", value_parser = values::positive_duration)]
     pub duration: Option<Duration>,
     /// Stop after exactly this many requests
     #[arg(short = 'n', long, value_name = "N", value_parser = values::count)]
     pub requests: Option<u64>,
+    /// Take this long to rise from nothing to --rate, or without one to --connections
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    pub ramp: Option<Duration>,
+    /// Run this long first, and leave those requests out of the figures
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    pub warmup: Option<Duration>,
     /// Close a connection after this many requests; 1 measures connections a second [default: unlimited]
     #[arg(long, value_name = "N", value_parser = values::count)]
     pub requests_per_connection: Option<u64>,
+    /// Requests under way at once on each connection [default: 1]
+    #[arg(long, value_name = "N", value_parser = values::count)]
+    pub pipeline: Option<u64>,
     /// Wait this long on a connection between a response and the next request
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     pub think_time: Option<Duration>,
-    /// Give a request up after this long [default: 10s]
+    /// Give a request up this long after it was started [default: 10s]
     #[arg(long, value_name = "TIME", value_parser = values::positive_duration)]
     pub timeout: Option<Duration>,
+    /// How connections end [default: fin]
+    #[arg(long, value_enum)]
+    pub close: Option<Closing>,
+    #[command(flatten)]
+    pub request: RequestArgs,
+    #[command(flatten)]
+    pub goal: GoalArgs,
+    /// From the scenario.
+    #[arg(skip)]
+    pub stages: Vec<Placed<StageArgs>>,
+    #[arg(skip)]
+    pub mix: Vec<Placed<MixArgs>>,
+}
+
+/// A table of a scenario, with its file and line.
+pub type Placed<T> = (String, T);
+
+#[derive(Clone, Debug, Default, Args)]
+#[command(next_help_heading = "Request")]
+pub struct RequestArgs {
+    /// The HTTP method [default: GET, or POST with a body]
+    #[arg(short = 'X', long, value_name = "METHOD", value_parser = values::method)]
+    pub method: Option<http::Method>,
+    /// Add or replace a header; 'Name:' removes one, and 'Name;' sends it empty; repeatable
+    #[arg(short = 'H', long, value_name = "NAME: VALUE")]
+    pub header: Vec<Header>,
+    /// The version of HTTP [default: 1.1]
+    #[arg(long, value_enum, value_name = "VERSION")]
+    pub http: Option<Version>,
+    /// Send this text: as the HTTP body, or as the whole tcp:// request
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, conflicts_with_all = ["body_file", "request_size", "upload", "download"])]
+    pub body: Option<String>,
+    /// Send this file's bytes
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["request_size", "upload", "download"])]
+    pub body_file: Option<PathBuf>,
+    /// Send this many bytes of the pattern [default for tcp://: 64]
+    #[arg(long, value_name = "SIZE", value_parser = values::size, conflicts_with_all = ["upload", "download"])]
+    pub request_size: Option<u64>,
+    /// For tcp://, the bytes that answer a request [default: as many as were sent]
+    #[arg(long, value_name = "SIZE", value_parser = values::size, conflicts_with_all = ["upload", "download"])]
+    pub response_size: Option<u64>,
+    /// For tcp://, send this much and expect no answer; a request ends when it is acknowledged
+    #[arg(long, value_name = "SIZE", value_parser = values::size, conflicts_with = "download")]
+    pub upload: Option<u64>,
+    /// For tcp://, send nothing and read this much for each request
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    pub download: Option<u64>,
+    /// Fail a request unless its answer's body is maar's 'pattern', an 'echo' of what was sent, or this file
+    #[arg(long, value_name = "pattern|echo|FILE")]
+    pub check_body: Option<PathBuf>,
+}
+
+impl RequestArgs {
+    /// These settings, and where they are silent those of `common`.
+    pub fn or(mut self, common: &Self) -> Self {
+        let common = common.clone();
+        let is_streamed = self.upload.or(self.download).is_some();
+        let has_body = self.body.is_some() || self.body_file.is_some();
+        if !is_streamed && !has_body && self.request_size.is_none() {
+            (self.body, self.body_file) = (common.body, common.body_file);
+            self.request_size = common.request_size;
+            if self.response_size.is_none() {
+                (self.upload, self.download) = (common.upload, common.download);
+            }
+        }
+        let mut header = common.header;
+        header.retain(|common| !self.header.iter().any(|own| own.is(&common.name)));
+        header.append(&mut self.header);
+        Self {
+            method: self.method.or(common.method),
+            header,
+            http: self.http.or(common.http),
+            response_size: self.response_size.or(common.response_size.filter(|_| !is_streamed)),
+            check_body: self.check_body.or(common.check_body),
+            ..self
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, Args)]
+#[command(next_help_heading = "Goals")]
+pub struct GoalArgs {
+    /// Exit with status 3 unless this holds: 'p99<5ms', 'errors<1%', '5xx<1%' or 'rate>100k'; repeatable
+    #[arg(long, value_name = "RULE")]
+    pub threshold: Vec<Threshold>,
+    /// Search for the highest rate that keeps the thresholds: from --rate, for --duration at each step
+    #[arg(long)]
+    pub find_max: bool,
+}
+
+#[derive(Clone, Debug, Default, Args)]
+#[command(next_help_heading = "Many machines")]
+pub struct TeamArgs {
+    /// Take part I of N, from 0, of the rate, requests, connections and --ip; auto or auto/N reads the launcher's rank
+    #[arg(long, value_name = "I/N")]
+    pub shard: Option<Slice>,
+    /// Start at this time: 2030-01-31T12:00:00Z, or seconds since 1970
+    #[arg(long, value_name = "TIME", value_parser = values::timestamp)]
+    pub start_at: Option<jiff::Timestamp>,
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct TargetArgs {
+    /// Use this address for the URL's host name, in place of the system's resolver
+    #[arg(long, value_name = "HOST[:PORT]:ADDRESS")]
+    pub resolve: Vec<Resolved>,
+    /// Spread connections over this many addresses, from the URL's on
+    #[arg(long, value_name = "N", default_value = "1", value_parser = values::count)]
+    pub target_addresses: u64,
+    /// And over this many ports, from the URL's on
+    #[arg(long, value_name = "N", default_value = "1", value_parser = values::count)]
+    pub target_ports: u64,
+}
+
+/// A scenario's `[[stage]]`.
+#[derive(Clone, Debug, Default, Args)]
+pub struct StageArgs {
+    #[arg(long, value_parser = values::positive_duration)]
+    pub duration: Option<Duration>,
+    #[arg(long, value_parser = values::rate_or_zero)]
+    pub rate: Option<f64>,
+    #[arg(long, value_parser = values::count_or_zero)]
+    pub connections: Option<u64>,
+    #[arg(long, value_parser = values::duration)]
+    pub ramp: Option<Duration>,
+}
+
+/// A scenario's `[[request]]`.
+#[derive(Clone, Debug, Default, Args)]
+pub struct MixArgs {
+    #[arg(long)]
+    pub name: Option<String>,
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    pub weight: Option<u32>,
+    #[arg(long)]
+    pub path: Option<String>,
+    #[command(flatten)]
+    pub request: RequestArgs,
 }

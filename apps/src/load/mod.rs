@@ -1,41 +1,44 @@
 //! `maar load`: the generator.
 
 mod client;
+mod ledger;
+mod mix;
 mod pacer;
 mod plan;
+mod profile;
+mod reader;
+mod request;
+mod run;
+mod search;
 mod session;
-
-use std::net::{IpAddr, SocketAddr};
+mod slice;
+pub(crate) mod target;
+mod upload;
 
 use anyhow::Result;
 pub use client::Client;
 pub use plan::Plan;
+pub use request::{Answer, Header};
+pub(crate) use run::Run;
+pub use slice::{MAX_SHARDS, Slice};
+pub use target::Resolved;
 
 use crate::cli::LoadArgs;
 use crate::failure::refuse;
-use crate::fleet::{Fleet, Seat};
-use crate::monitor::Monitor;
-use crate::report::Role;
 
 pub fn run(args: LoadArgs) -> Result<()> {
-    let endpoints = args.device.endpoints(&args.stack, &args.output)?;
-    let plan =
-        Plan::new(&args.url, &args.workload)?.spread(args.target_addresses, args.target_ports)?;
-    let mut monitor = Monitor::new(Role::Load, &args.output)?;
-    for options in &endpoints {
-        monitor.next_hops.extend(plan.check(&options.config, endpoints.len())?);
+    let mut plan = Plan::new(&args.url, &args.workload)?;
+    plan.take_slice(args.team.shard.unwrap_or_default())?;
+    if let Some(at) = args.team.start_at.filter(|&at| at < jiff::Timestamp::now()) {
+        refuse!("--start-at {at} has passed; give a later time, and check this machine's clock");
     }
-    let is_routed =
-        |target: IpAddr| endpoints.iter().any(|options| options.config.route(target).is_some());
-    if let Some(target) = plan.targets.iter().map(SocketAddr::ip).find(|&target| !is_routed(target))
-    {
-        refuse!("no device reaches {target}; add --gateway, or give an --ip in its subnet");
-    }
-    let devices = endpoints.len();
+    let endpoints = args.device.endpoints(&args.stack, &args.output, plan.slice)?;
+    let configs: Vec<_> = endpoints.iter().map(|options| &options.config).collect();
+    plan.targets = target::find(&plan.url, &args.target, &configs)?;
+    let next_hops = target::check(&plan.targets, plan.most_connections(), &configs)?;
+    let mut run = Run::new(plan, &args.workload, &args.team, &args.output)?;
+    run.monitor.advisor.next_hops = next_hops;
     let runtime = args.stack.start_runtime(&endpoints)?;
-    let headline = format!("maar load: {}, on {}", plan.describe(), args.device.names());
-    let client = move |seat: Seat<'_>| {
-        Client::new(&plan.for_device(seat.config, devices), seat.shard, seat.shards)
-    };
-    monitor.run(&runtime, Fleet::launch(&runtime, endpoints, client)?, &headline)
+    let fleet = run.launch(&runtime, endpoints)?;
+    run.perform(&runtime, fleet, "load", &format!("on {}", args.device.names()))
 }

@@ -3,71 +3,124 @@
 use std::time::Duration;
 
 use maar_engine::Instant;
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg64Mcg;
 
-use super::plan::{Plan, share};
+use super::plan::Plan;
+use super::profile::{Leg, Profile};
+use super::slice::Slice;
 
 const NEVER: Instant = Instant::from_nanos(u64::MAX);
 
+/// One shard's part of the requests of all shards on all machines.
+#[derive(Debug)]
+struct Schedule {
+    rate: Profile,
+    leg: Leg,
+    /// The shards take turns: this one has the request at `position`, then every `stride`th.
+    position: f64,
+    stride: f64,
+    /// With this, `stride` is only the mean. Independent Poisson processes add up to one.
+    random: Option<Pcg64Mcg>,
+}
+
+impl Schedule {
+    #[inline]
+    fn advance(&mut self) {
+        self.position += match &mut self.random {
+            None => self.stride,
+            Some(random) => -(1.0 - random.random::<f64>()).ln() * self.stride,
+        };
+    }
+
+    #[inline]
+    fn offset(&mut self) -> u64 {
+        if self.position >= self.leg.until {
+            self.leg = self.rate.leg_of(self.position);
+        }
+        // A signed conversion is a single instruction, and `round` would be a call.
+        (self.leg.time_of(self.position) + 0.5) as i64 as u64
+    }
+}
+
 #[derive(Debug)]
 pub struct Pacer {
-    /// Nanoseconds between the requests of all shards together. Without it, a request is due
-    /// whenever a connection is free.
-    interval: Option<f64>,
-    /// The shards take turns in the schedule: this one has request `number`, then every `stride`th.
-    number: u64,
-    stride: u64,
+    /// Without one, a request is due whenever a connection is free.
+    schedule: Option<Schedule>,
+    /// How many more requests there may be, those of the warm-up aside.
     left: u64,
+    warmup: Duration,
     duration: Option<Duration>,
-    origin: Instant,
+    pub origin: Instant,
+    /// The end of the warm-up.
+    pub measured_from: Instant,
     next: Instant,
     /// No request is due from here on.
     pub end: Instant,
 }
 
 impl Pacer {
-    pub fn new(plan: &Plan, shard: usize, shards: usize) -> Self {
+    pub fn new(plan: &Plan, slice: Slice, left: u64) -> Self {
+        let schedule = plan.rate.clone().map(|rate| {
+            let seed = |seed: u64| Pcg64Mcg::seed_from_u64(seed ^ slice.index.rotate_right(24));
+            let mut schedule = Schedule {
+                leg: rate.leg_of(0.0),
+                rate,
+                position: slice.index as f64,
+                stride: slice.count as f64,
+                random: plan.poisson_seed.map(seed),
+            };
+            if schedule.random.is_some() {
+                schedule.position = 0.0;
+                schedule.advance();
+            }
+            schedule
+        });
         Self {
-            interval: plan.rate.map(|rate| 1e9 / rate),
-            number: shard as u64,
-            stride: shards as u64,
-            left: share(plan.requests.unwrap_or(u64::MAX), shard, shards),
+            schedule,
+            left,
+            warmup: plan.warmup,
             duration: plan.duration,
             origin: Instant::ZERO,
+            measured_from: Instant::ZERO,
             next: NEVER,
             end: NEVER,
         }
     }
 
-    pub fn start(&mut self, now: Instant) {
-        self.origin = now;
-        self.end = self.duration.map_or(NEVER, |duration| now + duration);
+    /// Begins again, at another rate.
+    pub fn reschedule(&mut self, rate: Profile) {
+        if let Some(schedule) = &mut self.schedule {
+            (schedule.leg, schedule.rate) = (rate.leg_of(0.0), rate);
+            schedule.position %= schedule.stride;
+        }
+    }
+
+    pub fn start(&mut self, at: Instant) {
+        (self.origin, self.measured_from) = (at, at + self.warmup);
+        self.end = self.duration.map_or(NEVER, |duration| self.measured_from + duration);
         self.next = self.scheduled();
     }
 
     #[inline]
-    fn scheduled(&self) -> Instant {
-        match self.interval {
+    fn scheduled(&mut self) -> Instant {
+        match &mut self.schedule {
             _ if self.left == 0 => NEVER,
-            Some(interval) => {
-                {
-                    // Signed conversions are single instructions, and `round` would be a call.
-                    let offset = (self.number as i64 as f64 * interval + 0.5) as i64;
-                    Instant::from_nanos(self.origin.as_nanos() + offset as u64)
-                }
-            }
+            Some(schedule) => Instant::from_nanos(self.origin.as_nanos() + schedule.offset()),
             None => self.origin,
         }
     }
 
+    #[inline]
     pub fn is_scheduled(&self) -> bool {
-        self.interval.is_some()
+        self.schedule.is_some()
     }
 
     pub fn has_end(&self) -> bool {
         self.end != NEVER
     }
 
-    /// How many more requests there may be.
+    #[inline]
     pub fn left(&self) -> u64 {
         self.left
     }
@@ -82,20 +135,33 @@ impl Pacer {
         self.next <= now && self.next < self.end
     }
 
+    /// For how long the schedule's next request has been waiting.
+    pub fn lag(&self, now: Instant) -> Duration {
+        self.next().filter(|_| self.is_scheduled()).map_or(Duration::ZERO, |next| now - next)
+    }
+
     /// Takes the request that is due, and returns the time from which its latency counts.
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self, now: Instant) -> Instant {
         let due = if self.is_scheduled() { self.next } else { now };
-        self.left -= 1;
-        self.number += self.stride;
+        self.left -= u64::from(due >= self.measured_from);
+        if let Some(schedule) = &mut self.schedule {
+            schedule.advance();
+        }
         self.next = self.scheduled();
         due
     }
 
-    /// How many requests were due before `end` and have not been taken.
-    pub fn missed(&self, end: Instant) -> u64 {
-        let Some(interval) = self.interval.filter(|_| self.next < end) else { return 0 };
-        let total = (((end - self.origin).as_nanos() as f64 - 0.5) / interval).ceil() as u64;
-        total.saturating_sub(self.number).div_ceil(self.stride).min(self.left)
+    /// How many requests were due between the warm-up and the end, and have not been taken. For a
+    /// Poisson schedule, this is the number to be expected.
+    pub fn missed(&self) -> u64 {
+        let Some(schedule) = self.schedule.as_ref().filter(|_| self.next < self.end) else {
+            return 0;
+        };
+        let due_before = |time: Instant| {
+            let ahead = schedule.rate.position_at(time - self.origin) - schedule.position;
+            (ahead / schedule.stride).ceil() as u64
+        };
+        due_before(self.end).saturating_sub(due_before(self.measured_from)).min(self.left)
     }
 }

@@ -1,164 +1,226 @@
 //! A generator's work, checked and with its defaults filled in.
 
-use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
+use std::hash::{BuildHasher, RandomState};
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use anyhow::Result;
 use maar_engine::Config;
-use url::{Host, Position, Url};
+use url::Url;
 
-use crate::cli::WorkloadArgs;
+use super::profile::{Profile, Step};
+use super::request::{MAX_INLINE, Request};
+use super::slice::Slice;
+use super::target::parse_url;
+use crate::cli::{Arrivals, Closing, MixArgs, StageArgs, WorkloadArgs};
 use crate::failure::{Usage, refuse};
+use crate::report::{Kind, Workload};
+
+/// Each request is one piece of a connection's send queue, and this many always fit.
+const MAX_PIPELINE: u64 = 500;
+const TEN_SECONDS: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug)]
 pub struct Plan {
-    url: Url,
+    pub url: Url,
     /// Connections go to each in turn.
     pub targets: Vec<SocketAddr>,
     /// Every this-manyth shard has the same targets.
-    peers_every: usize,
-    pub connections: u64,
-    pub rate: Option<f64>,
+    peers_every: u64,
+    /// This machine's part of the connections, the rate and the requests.
+    pub slice: Slice,
+    pub connections: Profile,
+    pub rate: Option<Profile>,
+    pub poisson_seed: Option<u64>,
+    pub warmup: Duration,
     pub duration: Option<Duration>,
     pub requests: Option<u64>,
+    pub mix: Vec<Request>,
     pub requests_per_connection: Option<u32>,
+    pub pipeline: usize,
     pub timeout: Duration,
     pub think_time: Duration,
+    pub closing: Closing,
 }
 
 impl Plan {
-    pub fn new(url: &str, args: &WorkloadArgs) -> Result<Self> {
-        let form = "write http://ADDRESS[:PORT]/PATH";
-        let url = Url::parse(url)
-            .map_err(|error| Usage(format!("'{url}' is not a URL ({error}); {form}")))?;
-        if url.scheme() != "http" {
-            refuse!("{}: URLs are not supported; {form}", url.scheme());
+    /// The plan has no targets yet, unless the URL has an address.
+    pub fn new(url: &str, args: &WorkloadArgs) -> Result<Self, Usage> {
+        let url = parse_url(url, None)?;
+        let (mix, (connections, rate)) = (mix(&url, args)?, profiles(args)?);
+        let staged: Duration = args.stages.iter().filter_map(|(_, stage)| stage.duration).sum();
+        let duration = args.duration.or(Some(staged).filter(|staged| !staged.is_zero()));
+        let (pipeline, think_time) =
+            (args.pipeline.unwrap_or(1), args.think_time.unwrap_or_default());
+        if pipeline > MAX_PIPELINE {
+            refuse!("--pipeline is at most {MAX_PIPELINE}; use more connections");
         }
-        let address: IpAddr = match url.host() {
-            Some(Host::Ipv4(address)) => address.into(),
-            Some(Host::Ipv6(address)) => address.into(),
-            _ => refuse!("'{}' is not an IP address; {form}", url.host_str().unwrap_or_default()),
-        };
-        let ten_seconds = Duration::from_secs(10);
+        if pipeline > 1 && !think_time.is_zero() {
+            refuse!(
+                "--pipeline does not wait for answers, so it has no --think-time; leave one out"
+            );
+        }
+        if pipeline > 1 && mix.iter().any(|request| request.is_upload() || request.is_download()) {
+            refuse!(
+                "--pipeline cannot take uploads, downloads, 100-continue or bodies above {MAX_INLINE} bytes; use more connections"
+            );
+        }
+        if mix.iter().any(|request| request.is_download() != mix[0].is_download()) {
+            refuse!(
+                "a download reads an endless stream, so it cannot be mixed with other requests; run them apart"
+            );
+        }
+        let is_poisson = args.arrivals == Some(Arrivals::Poisson);
+        if is_poisson && rate.is_none() && !args.goal.find_max {
+            refuse!("--arrivals shapes a schedule; add --rate");
+        }
+        let limit = args.requests_per_connection.and_then(|limit| limit.try_into().ok());
+        let literal =
+            format!("{}:{}", url.host_str().unwrap_or_default(), url.port().unwrap_or(80));
         Ok(Self {
-            targets: vec![SocketAddr::new(address, url.port().unwrap_or(80))],
+            targets: literal.parse().into_iter().collect(),
             url,
             peers_every: 1,
-            connections: args.connections.unwrap_or(64),
-            rate: args.rate,
-            duration: args.duration.or(args.requests.is_none().then_some(ten_seconds)),
+            slice: Slice::default(),
+            connections,
+            rate,
+            poisson_seed: is_poisson.then(|| args.seed.unwrap_or(RandomState::new().hash_one(()))),
+            warmup: args.warmup.unwrap_or_default(),
+            duration: duration.or(args.requests.is_none().then_some(TEN_SECONDS)),
             requests: args.requests,
-            requests_per_connection: args
-                .requests_per_connection
-                .and_then(|limit| limit.try_into().ok()),
-            timeout: args.timeout.unwrap_or(ten_seconds),
-            think_time: args.think_time.unwrap_or_default(),
+            requests_per_connection: if mix.iter().all(|request| request.closes) {
+                Some(1)
+            } else {
+                limit
+            },
+            mix,
+            pipeline: pipeline as usize,
+            timeout: args.timeout.unwrap_or(TEN_SECONDS),
+            think_time,
+            closing: args.close.unwrap_or_default(),
         })
     }
 
-    /// Makes the target the first of this many consecutive addresses and ports.
-    pub fn spread(mut self, addresses: u64, ports: u64) -> Result<Self> {
-        let first = self.targets[0];
-        if addresses.saturating_mul(ports) > 1 << 20 || u64::from(first.port()) + ports > 1 << 16 {
-            refuse!(
-                "there are at most 1,048,576 targets, and no port above 65535; lower --target-addresses or --target-ports"
-            );
+    /// Leaves this machine only its part.
+    pub fn take_slice(&mut self, slice: Slice) -> Result<(), Usage> {
+        let counts =
+            [("--connections", Some(self.most_connections())), ("--requests", self.requests)];
+        if let Some((flag, _)) = counts.iter().find(|(_, n)| n.is_some_and(|n| n < slice.count)) {
+            refuse!("{flag} is divided among the {} shards; give at least that many", slice.count);
         }
-        let address = |offset: u64| match first.ip() {
-            IpAddr::V4(first) => IpAddr::V4(first.to_bits().wrapping_add(offset as u32).into()),
-            IpAddr::V6(first) => IpAddr::V6(first.to_bits().wrapping_add(offset.into()).into()),
-        };
-        let at_port = |port: u64| {
-            (0..addresses)
-                .map(move |offset| SocketAddr::new(address(offset), first.port() + port as u16))
-        };
-        self.targets = (0..ports).flat_map(at_port).collect();
-        Ok(self)
+        self.slice = slice;
+        Ok(())
+    }
+
+    /// The most that this machine has open at once.
+    pub fn most_connections(&self) -> u64 {
+        self.slice.of(self.connections.peak() as u64)
     }
 
     /// The plan with only the targets that a device with `config` has a route to.
     pub fn for_device(&self, config: &Config, devices: usize) -> Self {
         let targets = self.targets.iter().filter(|target| config.route(target.ip()).is_some());
         let targets: Vec<_> = targets.copied().collect();
-        let peers_every = if targets.len() == self.targets.len() { 1 } else { devices };
+        let peers_every = if targets.len() == self.targets.len() { 1 } else { devices as u64 };
         Self { targets, peers_every, ..self.clone() }
     }
 
-    /// Where a shard begins among the targets: past those that earlier shards' connections take.
-    pub fn first_target(&self, shard: usize, shards: usize) -> usize {
-        let earlier = (shard % self.peers_every..shard).step_by(self.peers_every);
-        let taken: u64 = earlier.map(|other| share(self.connections, other, shards)).sum();
-        (taken % self.targets.len() as u64) as usize
+    /// Where a core begins among the targets: past those that earlier cores' connections take.
+    pub fn first_target(&self, core: Slice) -> usize {
+        let earlier =
+            (core.index % self.peers_every..core.index).step_by(self.peers_every as usize);
+        let taken: u64 =
+            earlier.map(|index| Slice { index, ..core }.of(self.most_connections())).sum();
+        ((self.slice.before(self.connections.peak() as u64) + taken) % self.targets.len() as u64)
+            as usize
     }
 
-    /// Checks that one of `devices` devices, with `config`, can do its part. Returns the neighbours
-    /// that it will send to.
-    pub fn check(&self, config: &Config, devices: usize) -> Result<BTreeSet<IpAddr>> {
-        let (mut next_hops, mut capacity, ports) =
-            (BTreeSet::new(), 0, config.source_ports.len() as u64);
-        let outside = |target: IpAddr| {
-            let own = config.addresses[0];
-            Usage(format!(
-                "{target} is outside {own}; add --gateway, or give an --ip in its subnet"
-            ))
-        };
-        for target in self.targets.iter().map(SocketAddr::ip) {
-            if config.addresses.iter().any(|range| range.contains(target)) {
-                refuse!(
-                    "the target {target} is also in --ip, which is for maar's own addresses; give it others"
-                );
-            }
-            match config.route(target) {
-                Some((next_hop, sources)) => {
-                    next_hops.insert(next_hop);
-                    capacity = u64::saturating_add(
-                        capacity,
-                        ports * sources.map(|range| range.count()).sum::<u64>(),
-                    );
-                }
-                // Another device may reach it.
-                None if devices > 1 => {}
-                None => return Err(outside(target).into()),
-            }
-        }
-        if next_hops.is_empty() {
-            return Err(outside(self.targets[self.targets.len() - 1].ip()).into());
-        }
-        let connections = self.connections.div_ceil(devices as u64);
-        if connections > capacity {
-            refuse!(
-                "the addresses and ports allow {capacity} connections at once, not {connections}; give a range of addresses in --ip"
-            );
-        }
-        Ok(next_hops)
-    }
-
-    /// The request's bytes. The last one on a connection asks the server to close it.
-    pub fn request(&self, is_last: bool) -> Vec<u8> {
-        let (host, path) = (
-            &self.url[Position::BeforeHost..Position::AfterPort],
-            &self.url[Position::BeforePath..Position::AfterQuery],
+    /// What the report says of the whole run, on all machines.
+    pub fn workload(&self) -> Workload {
+        let mut url = self.url.clone();
+        // These fail only where there is no password or name to hide.
+        let _ = (url.set_password(None), url.set_username(""));
+        let up_to = |profile: &Profile| if profile.is_constant() { "" } else { "up to " };
+        let span = |span| humantime::format_duration(span).to_string();
+        let mut parts =
+            vec![format!("{}{} connections", up_to(&self.connections), self.connections.peak())];
+        parts.extend(
+            self.rate.as_ref().map(|rate| format!("{}{} requests/s", up_to(rate), rate.peak())),
         );
-        let closing = if is_last { "Connection: close\r\n" } else { "" };
-        format!("GET {path} HTTP/1.1\r\nHost: {host}\r\n{closing}\r\n").into_bytes()
-    }
-
-    pub fn describe(&self) -> String {
-        let mut parts = vec![self.url.to_string(), format!("{} connections", self.connections)];
-        parts.extend(self.rate.map(|rate| format!("{rate} requests/s")));
+        parts.extend(self.poisson_seed.map(|_| "Poisson arrivals".into()));
+        parts.extend((self.pipeline > 1).then(|| format!("{} pipelined", self.pipeline)));
         parts.extend(self.requests.map(|count| format!("{count} requests")));
-        parts.extend(self.duration.map(|span| humantime::format_duration(span).to_string()));
-        parts.join(", ")
+        parts.extend(self.duration.map(span));
+        parts.extend((!self.warmup.is_zero()).then(|| format!("{} of warm-up", span(self.warmup))));
+        let kind = |request: &Request| Kind {
+            name: request.name.clone(),
+            weight: request.weight,
+            headers: request.shown_headers.clone(),
+            completed: 0,
+            failed: 0,
+        };
+        Workload {
+            url: url.into(),
+            description: parts.join(", "),
+            scheduled: self.rate.is_some(),
+            mix: self.mix.iter().map(kind).collect(),
+        }
     }
 }
 
-/// Part `index` of `total` cut into `parts` that differ by at most one. Any further part is empty.
-pub fn share(total: u64, index: usize, parts: usize) -> u64 {
-    if index >= parts {
-        return 0;
+fn mix(url: &Url, args: &WorkloadArgs) -> Result<Vec<Request>, Usage> {
+    if args.mix.is_empty() {
+        return Ok(vec![Request::new(url, &args.request)?]);
     }
-    total / parts as u64 + u64::from((index as u64) < total % parts as u64)
+    let request = |entry: &MixArgs| -> Result<Request, Usage> {
+        let own_url = parse_url(entry.path.as_deref().unwrap_or_default(), Some(url))?;
+        if own_url[..url::Position::BeforePath] != url[..url::Position::BeforePath] {
+            refuse!("all requests go to the URL's host; give only a path, such as /index.html");
+        }
+        let request = Request::new(&own_url, &entry.request.clone().or(&args.request))?;
+        let name = entry.name.clone().unwrap_or(request.name);
+        Ok(Request { name, weight: entry.weight.unwrap_or(1), ..request })
+    };
+    let placed = |(place, entry): &(String, MixArgs)| {
+        request(entry).map_err(|error| Usage(format!("{place}: {error}")))
+    };
+    args.mix.iter().map(placed).collect()
+}
+
+/// The connections and the rate over time. A run without stages is a single stage.
+fn profiles(args: &WorkloadArgs) -> Result<(Profile, Option<Profile>), Usage> {
+    let is_scheduled =
+        args.rate.is_some() || args.stages.iter().any(|(_, stage)| stage.rate.is_some());
+    let (mut connections, mut rate) = (args.connections.unwrap_or(64), args.rate);
+    let mut steps = Vec::new();
+    for (place, StageArgs { duration, ramp, .. }) in &args.stages {
+        if duration.is_none_or(|duration| ramp.is_some_and(|ramp| ramp > duration)) {
+            refuse!("{place}: give the stage a duration, at least as long as any ramp");
+        }
+    }
+    let only = [(String::new(), StageArgs::default())];
+    for (place, stage) in if args.stages.is_empty() { &only[..] } else { &args.stages } {
+        (connections, rate) = (stage.connections.unwrap_or(connections), stage.rate.or(rate));
+        if is_scheduled && rate.is_none() {
+            refuse!("{place}: a later stage has a rate, so give the first one a rate too");
+        }
+        let (mut duration, mut ramp) = (stage.duration.unwrap_or_default(), stage.ramp);
+        if steps.is_empty() {
+            (duration, ramp) = (duration + args.warmup.unwrap_or_default(), args.ramp.or(ramp));
+        }
+        let ramp = ramp.unwrap_or_default();
+        // A schedule needs its connections from the start.
+        let opening = if is_scheduled && steps.is_empty() { Duration::ZERO } else { ramp };
+        let duration = duration.max(ramp);
+        steps.push([
+            Step { level: connections as f64, ramp: opening, duration },
+            Step { level: rate.unwrap_or_default(), ramp, duration },
+        ]);
+    }
+    let [connections, rate] = [0, 1].map(|of| Profile::new(steps.iter().map(|pair| pair[of])));
+    if connections.peak() == 0.0 || (is_scheduled && rate.peak() == 0.0) {
+        refuse!("{}: no stage sends anything; give one a level above 0", args.stages[0].0);
+    }
+    Ok((connections, is_scheduled.then_some(rate)))
 }
 
 #[cfg(test)]
@@ -166,10 +228,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_shards_together_give_each_target_one_connection() {
+    fn the_cores_of_all_machines_together_give_each_target_one_connection() {
         let workload = WorkloadArgs { connections: Some(61), ..WorkloadArgs::default() };
-        let plan = Plan::new("http://198.18.0.1/", &workload).unwrap().spread(61, 1).unwrap();
-        let of_shard = |shard| (plan.first_target(shard, 8)..).take(share(61, shard, 8) as usize);
-        assert!((0..8).flat_map(of_shard).eq(0..61));
+        let mut plan = Plan::new("http://198.18.0.1/", &workload).unwrap();
+        plan.targets = vec![plan.targets[0]; 61];
+        let mut used = Vec::new();
+        for (machine, core) in (0..3).flat_map(|machine| (0..8).map(move |core| (machine, core))) {
+            (plan.slice.index, plan.slice.count) = (machine, 3);
+            let core = Slice { index: core, count: 8 };
+            used.extend(
+                (plan.first_target(core)..).take(core.of(plan.most_connections()) as usize),
+            );
+        }
+        assert!(used.into_iter().eq(0..61));
     }
 }

@@ -1,35 +1,61 @@
-//! What the generator knows about one connection, and the reading of a response on it.
+//! What the generator knows about one connection.
+
+use std::collections::VecDeque;
 
 use maar_engine::Instant;
 
-use crate::http::{Error, PartialHead, ResponseHead};
+use super::reader::Reader;
+use super::upload::Upload;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
     #[default]
     Connecting,
     Open,
+    /// Open, and in the queue of those that can take a request.
+    Listed,
     /// It waits before its next request.
     Thinking,
     /// It takes no more requests, and waits for the server to close first.
     Lingering,
     Closing,
+    /// Closing, because fewer connections are wanted.
+    Retired,
 }
 
-/// This is multiplied by millions, so anything that an idle connection does not need is in `reader`.
+/// A request that has been started.
+#[derive(Clone, Copy, Debug)]
+pub struct Ticket {
+    /// Its latency counts from here.
+    pub due: Instant,
+    /// Which of the mix it is.
+    pub kind: u16,
+}
+
+/// This is multiplied by millions, so anything that an idle connection does not need is in `transfer`.
 #[derive(Debug, Default)]
 pub struct Session {
-    /// When the request was due.
-    pub due: Instant,
-    /// Attached while a response is partly read.
-    pub reader: Option<Box<Reader>>,
+    /// With `kind` and `has_request`, the request that is answered next. As an `Option<Ticket>`
+    /// they would take half as much again.
+    due: Instant,
+    pub transfer: Option<Box<Transfer>>,
     /// How many requests it has sent. Until it is connected, when it was opened, in wrapping [`STAMP`]s.
     pub requests: u32,
+    kind: u16,
     pub phase: Phase,
-    pub has_request: bool,
+    has_request: bool,
 }
 
 const _: () = assert!(size_of::<Session>() <= 24);
+
+/// Attached while there is more to a request than one send and one segment in answer.
+#[derive(Debug, Default)]
+pub struct Transfer {
+    pub reader: Reader,
+    pub upload: Option<Upload>,
+    /// The pipelined requests after the first, and when each times out.
+    pub behind: VecDeque<(Ticket, Instant)>,
+}
 
 /// In nanoseconds. 2³² of them are 137 seconds, which is longer than TCP tries to connect.
 const STAMP: u64 = 32;
@@ -45,43 +71,32 @@ impl Session {
         let opened = std::mem::take(&mut self.requests);
         u64::from(((now.as_nanos() / STAMP) as u32).wrapping_sub(opened)) * STAMP
     }
-}
 
-#[derive(Debug, Default)]
-pub struct Reader {
-    partial: PartialHead,
-    pub head: Option<ResponseHead>,
-    pub first_byte: Instant,
-}
-
-impl Reader {
-    pub fn clear(&mut self) {
-        self.partial.clear();
-        self.head = None;
+    /// The request that is answered next.
+    #[inline(always)]
+    pub fn first(&self) -> Option<Ticket> {
+        self.has_request.then_some(Ticket { due: self.due, kind: self.kind })
     }
 
-    /// Reads from `bytes`, and shows `content` the body. Returns the head once the response is
-    /// whole, and leaves in `bytes` what comes after it.
-    #[inline]
-    pub fn feed(
-        &mut self,
-        bytes: &mut &[u8],
-        content: impl FnMut(&[u8]),
-    ) -> Result<Option<ResponseHead>, Error> {
-        let head = loop {
-            if let Some(head) = &mut self.head {
-                break head;
-            }
-            let Some((head, len)) =
-                self.partial.feed(bytes, |bytes| ResponseHead::parse(bytes, false))?
-            else {
-                *bytes = &[];
-                return Ok(None);
-            };
-            *bytes = &bytes[len..];
-            self.head = Some(head).filter(|head| !head.is_interim());
-        };
-        *bytes = &bytes[head.body.feed(bytes, content)?..];
-        Ok(if head.body.is_done() { self.head.take() } else { None })
+    #[inline(always)]
+    pub fn set_first(&mut self, ticket: Ticket) {
+        (self.has_request, self.due, self.kind) = (true, ticket.due, ticket.kind);
+    }
+
+    #[inline(always)]
+    pub fn take_first(&mut self) -> Option<Ticket> {
+        let first = self.first();
+        self.has_request = false;
+        first
+    }
+
+    /// How many requests await their answers.
+    pub fn under_way(&self) -> usize {
+        usize::from(self.has_request)
+            + self.transfer.as_ref().map_or(0, |transfer| transfer.behind.len())
+    }
+
+    pub fn upload(&mut self) -> Option<&mut Upload> {
+        self.transfer.as_mut()?.upload.as_mut()
     }
 }

@@ -1,155 +1,214 @@
-//! Results in words: the line each second, and the summary.
+//! A report in words. The terminal and the page show the same rows.
 
-use super::{Counts, Percentiles, Report};
-use crate::monitor::Sample;
-use crate::stats::Latencies;
+use super::units::{bit_rate, grouped, quantity, size, time};
+use super::{Bottleneck, Counts, Percentiles, Report, Search, SearchStep};
 
-/// A whole number with its thousands marked.
-pub fn grouped(number: u64) -> String {
-    let digits = number.to_string();
-    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
-    groups.join(",")
-}
+pub const LATENCY_COLUMNS: [&str; 5] = ["p50", "p90", "p99", "p99.9", "max"];
 
-/// Three significant digits, in the largest of `units` that leaves a whole part.
-fn in_units(mut value: f64, units: &[&str]) -> String {
-    let mut unit = 0;
-    while value >= 999.5 && unit + 1 < units.len() {
-        (value, unit) = (value / 1000.0, unit + 1);
+/// A heading, which is empty if the row continues the one before, and its text.
+pub type Row = (&'static str, String);
+
+impl Bottleneck {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Cpu => "the generator's CPU",
+            Self::Nic => "the NIC",
+            Self::Connections => "the connection limit",
+            Self::Target => "the target",
+            Self::None => "nothing",
+        }
     }
-    let decimals = [99.95, 9.995].iter().filter(|&&limit| value < limit && value != 0.0).count();
-    format!("{value:.decimals$}{}", units[unit])
 }
 
-pub fn quantity(value: f64) -> String {
-    in_units(value, &["", " k", " M", " G"])
-}
-
-pub fn time(micros: f64) -> String {
-    in_units(micros, &[" µs", " ms", " s"])
-}
-
-fn bit_rate(bytes: u64, seconds: f64) -> String {
-    in_units(bytes as f64 * 8.0 / seconds.max(1e-9), &[" bit/s", " kbit/s", " Mbit/s", " Gbit/s"])
-}
-
-fn size(bytes: u64) -> String {
-    in_units(bytes as f64, &[" B", " kB", " MB", " GB", " TB"])
-}
-
-/// What happened between two samples.
-pub(crate) fn live_line(before: &Sample, now: &Sample, latencies: &mut Latencies) -> String {
-    let seconds = (now.uptime - before.uptime).as_secs_f64();
-    let (old, new) = (&before.total, &now.total);
-    let per_s = |count: u64| quantity(count as f64 / seconds);
-    let mut line = format!(
-        "{:>4.0} s {:>7} req/s {:>7} conn/s {:>7} open {:>12}",
-        now.uptime.as_secs_f64().floor(),
-        per_s(new.completed - old.completed),
-        per_s(new.opened - old.opened),
-        grouped(new.open()),
-        bit_rate(new.body_rx + new.body_tx - old.body_rx - old.body_tx, seconds),
-    );
-    let latency = Percentiles::of(latencies.request.histogram());
-    if latency.count > 0 {
-        line += &format!("   p50 {:>7}  p99 {:>7}", time(latency.p50), time(latency.p99));
-    }
-    if new.failed() > old.failed() {
-        line += &format!("   {} failed", grouped(new.failed() - old.failed()));
-    }
-    line
+/// Rising numbers as `1, 4-7`.
+pub fn ranges(numbers: &[u64]) -> String {
+    let range = |run: &[u64]| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    };
+    numbers.chunk_by(|a, b| a.checked_add(1) == Some(*b)).map(range).collect::<Vec<_>>().join(", ")
 }
 
 fn listed(counts: &Counts) -> String {
-    let items: Vec<_> = counts
-        .iter()
-        .filter(|&(_, &count)| count > 0)
-        .map(|(name, &count)| format!("{name}: {}", grouped(count)))
-        .collect();
-    items.join(", ")
+    let items = counts.iter().filter(|&(_, &count)| count > 0);
+    items.map(|(name, &count)| format!("{name}: {}", grouped(count))).collect::<Vec<_>>().join(", ")
 }
 
-pub fn summary(report: &Report) -> String {
-    let Report { requests, connections, bytes, latency_us, .. } = report;
-    let mut rows = vec![(
-        "Requests",
-        format!(
-            "{} completed in {:.2} s, {}/s; {} failed, {} unfinished",
-            grouped(requests.completed),
-            report.elapsed_s,
-            quantity(requests.per_s),
-            grouped(requests.failed),
-            grouped(requests.unfinished),
-        ),
-    )];
-    if requests.missed > 0 {
-        rows.push(("", format!("{} more were due and never started", grouped(requests.missed))));
-    }
-    if requests.retried > 0 {
-        rows.push((
-            "",
-            format!(
-                "{} were sent again because the server had closed the connection",
-                grouped(requests.retried)
-            ),
-        ));
-    }
-    let (opened, peak, failed) =
-        (grouped(connections.opened), grouped(connections.peak), grouped(connections.failed));
-    rows.push((
-        "Connections",
-        format!(
-            "{opened} opened, {}/s; {peak} at once, {failed} failed",
-            quantity(connections.per_s)
-        ),
-    ));
-    let flow = |bytes| format!("{} ({})", size(bytes), bit_rate(bytes, report.elapsed_s));
-    rows.push((
-        "Bodies",
-        format!("{} received, {} sent", flow(bytes.body_rx), flow(bytes.body_tx)),
-    ));
-    if latency_us.request.count > 0 {
-        let columns = |cells: [String; 5]| cells.map(|cell| format!("{cell:<10}")).concat();
-        rows.push(("Latency", columns(["p50", "p90", "p99", "p99.9", "max"].map(String::from))));
-        for (name, row) in [
-            ("  request", &latency_us.request),
-            ("  first byte", &latency_us.first_byte),
-            ("  connect", &latency_us.connect),
-        ] {
-            rows.push((name, columns([row.p50, row.p90, row.p99, row.p999, row.max].map(time))));
-        }
-    }
-    rows.extend(
-        [
-            ("Status", &report.status),
-            ("Errors", &report.errors),
-            ("TCP", &report.tcp),
-            ("Drops", &report.drops),
-        ]
-        .map(|(name, counts)| (name, listed(counts))),
-    );
-    let cores: Vec<_> = report
-        .cores
-        .iter()
-        .map(|core| format!("{}: {:.0}% busy", core.id, core.busy * 100.0))
-        .collect();
-    rows.push(("Cores", cores.join(", ")));
-    rows.iter()
+/// Gives the first of `texts` the heading.
+fn group(
+    heading: &'static str,
+    texts: impl IntoIterator<Item = String>,
+) -> impl Iterator<Item = Row> {
+    std::iter::once(heading)
+        .chain(std::iter::repeat(""))
+        .zip(texts)
         .filter(|(_, text)| !text.is_empty())
-        .map(|(name, text)| format!("{name:<14}{}\n", text.trim_end()))
+}
+
+/// Each count that is above zero, with its words.
+fn nonzero<const N: usize>(counts: [(u64, &str); N]) -> impl Iterator<Item = String> {
+    counts
+        .into_iter()
+        .filter(|count| count.0 > 0)
+        .map(|(count, words)| format!("{} {words}", grouped(count)))
+}
+
+/// What was done.
+pub fn totals(report: &Report) -> Vec<Row> {
+    let Report { requests, connections, bytes, elapsed_s, .. } = report;
+    let shards = report.shards.as_ref().map(|shards| {
+        let included: Vec<_> = shards.included.iter().copied().collect();
+        let missing = if shards.missing.is_empty() {
+            String::new()
+        } else {
+            format!("; MISSING: {}", ranges(&shards.missing))
+        };
+        format!("{} of {}{missing}", ranges(&included), shards.count)
+    });
+    let [completed, failed, unfinished] =
+        [requests.completed, requests.failed, requests.unfinished].map(grouped);
+    let rate = quantity(requests.per_s);
+    let done = format!(
+        "{completed} completed in {elapsed_s:.2} s, {rate}/s; {failed} failed, {unfinished} unfinished"
+    );
+    let remarks = nonzero([
+        (requests.missed, "more were due and never started"),
+        (requests.retried, "were sent again because the server had closed the connection"),
+    ]);
+    let [opened, peak, failed] =
+        [connections.opened, connections.peak, connections.failed].map(grouped);
+    let opened = format!(
+        "{opened} opened, {}/s; {peak} at once, {failed} failed",
+        quantity(connections.per_s)
+    );
+    let reset = nonzero([(
+        connections.out_of_step,
+        "were reset because they brought bytes that no request had asked for",
+    )]);
+    let flow = |bytes| format!("{} ({})", size(bytes), bit_rate(bytes, *elapsed_s));
+    group("Shards", shards)
+        .chain(group("Requests", [done].into_iter().chain(remarks)))
+        .chain(group("Connections", [opened].into_iter().chain(reset)))
+        .chain([(
+            "Bodies",
+            format!("{} received, {} sent", flow(bytes.body_rx), flow(bytes.body_tx)),
+        )])
         .collect()
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// Those of the three latencies that have samples, under [`LATENCY_COLUMNS`].
+pub fn latencies(report: &Report) -> Vec<(&'static str, [String; 5])> {
+    let all = &report.latency_us;
+    let rows =
+        [("request", &all.request), ("first byte", &all.first_byte), ("connect", &all.connect)];
+    let cells = |row: &Percentiles| [row.p50, row.p90, row.p99, row.p999, row.max].map(time);
+    rows.iter().filter(|(_, row)| row.count > 0).map(|(name, row)| (*name, cells(row))).collect()
+}
 
-    #[test]
-    fn figures_keep_three_digits_across_unit_boundaries() {
-        assert_eq!(
-            [0.0, 7.126, 99.96, 999.6, 2_345_678.0].map(quantity),
-            ["0", "7.13", "100", "1.00 k", "2.35 M"]
-        );
-        assert_eq!([0, 999, 1000, 12_345_678].map(grouped), ["0", "999", "1,000", "12,345,678"]);
+/// What the percentiles leave out.
+pub fn omissions(report: &Report) -> Vec<Row> {
+    let Some(workload) = report.workload.as_ref().filter(|_| report.latency_us.request.count > 0)
+    else {
+        return Vec::new();
+    };
+    let requests = &report.requests;
+    let absent = nonzero([
+        (requests.failed, "failed"),
+        (requests.unfinished, "unfinished"),
+        (requests.missed, "never started"),
+        (requests.warmup, "of the warm-up"),
+    ]);
+    let absent: Vec<_> = absent.collect();
+    let absent = if absent.is_empty() {
+        "no request".into()
+    } else {
+        format!("requests: {}", absent.join(", "))
+    };
+    let waiting =
+        "without --rate, nothing is sent while the target stalls, so a stall weighs little".into();
+    group("Left out", [absent].into_iter().chain((!workload.scheduled).then_some(waiting)))
+        .collect()
+}
+
+/// The counters.
+pub fn details(report: &Report) -> Vec<Row> {
+    let mix = report.workload.as_ref().map_or(&[][..], |workload| &workload.mix);
+    let kinds = mix.iter().filter(|_| mix.len() > 1).map(|kind| {
+        format!(
+            "{}: {} completed, {} failed",
+            kind.name,
+            grouped(kind.completed),
+            grouped(kind.failed)
+        )
+    });
+    let counts = [
+        ("Status", &report.status),
+        ("Errors", &report.errors),
+        ("TCP", &report.tcp),
+        ("Drops", &report.drops),
+    ];
+    let cores =
+        report.cores.iter().map(|core| format!("{}: {:.0}% busy", core.name(), core.busy * 100.0));
+    group("Mix", kinds)
+        .chain(counts.into_iter().flat_map(|(name, counts)| group(name, [listed(counts)])))
+        .chain(group("Cores", [cores.collect::<Vec<_>>().join(", ")]))
+        .collect()
+}
+
+pub fn step_line(step: &SearchStep) -> String {
+    let verdict =
+        if step.passed { "passed".into() } else { format!("missed: {}", step.missed.join(", ")) };
+    let limit = step.limit.filter(|&limit| !step.passed && limit != Bottleneck::None);
+    let limit = limit.map_or(String::new(), |limit| format!("; limited by {}", limit.name()));
+    let (rate, achieved, p99) = (quantity(step.rate), quantity(step.achieved), time(step.p99_us));
+    format!("at {rate:>6}/s: {achieved:>6}/s, p99 {p99:>7}, {verdict}{limit}")
+}
+
+fn search_result(search: &Search) -> String {
+    let remark = if search.complete { "" } else { ", when the search was stopped" };
+    match search.max_rate {
+        Some(rate) => format!("{}/s{remark}; the figures above are that step's", quantity(rate)),
+        None => format!("none that was tried kept the thresholds{remark}"),
     }
+}
+
+/// What it all comes to.
+pub fn findings(report: &Report) -> Vec<Row> {
+    let limit =
+        report.limit.iter().map(|limit| format!("{}: {}", limit.cause.name(), limit.reason));
+    let thresholds = report.thresholds.iter().map(|judgement| {
+        format!(
+            "{} {} ({})",
+            if judgement.passed { "kept  " } else { "MISSED" },
+            judgement.rule,
+            judgement.shown
+        )
+    });
+    group("Limited by", limit)
+        .chain(group("Thresholds", thresholds))
+        .chain(group(
+            "Search",
+            report.search.iter().flat_map(|search| &search.steps).map(step_line),
+        ))
+        .chain(group("Highest rate", report.search.iter().map(search_result)))
+        .collect()
+}
+
+pub fn summary(report: &Report) -> String {
+    let columns = |cells: [String; 5]| cells.map(|cell| format!("{cell:<10}")).concat();
+    let own = |(name, text): Row| (name.to_owned(), text);
+    let mut rows: Vec<_> = totals(report).into_iter().map(own).collect();
+    let latencies = latencies(report);
+    if !latencies.is_empty() {
+        rows.push(("Latency".into(), columns(LATENCY_COLUMNS.map(String::from))));
+    }
+    rows.extend(latencies.into_iter().map(|(name, cells)| (format!("  {name}"), columns(cells))));
+    rows.extend(
+        [omissions(report), details(report), findings(report)].into_iter().flatten().map(own),
+    );
+    // A stored report's text must not command the terminal.
+    let line = |(name, text): &(String, String)| {
+        format!("{name:<14}{}\n", text.trim_end().replace(char::is_control, "\u{fffd}"))
+    };
+    rows.iter().map(line).collect()
 }

@@ -1,50 +1,91 @@
 //! `maar serve`: the server.
 
+mod raw;
 mod response;
 mod route;
 mod server;
+mod web;
 
+use std::ops::RangeInclusive;
 use std::str::FromStr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use clap::ValueEnum;
+use maar_engine::Conn;
 pub use server::Server;
 
-use crate::cli::ServeArgs;
-use crate::failure::{Usage, refuse};
+use crate::cli::{Closing, ServeArgs};
+use crate::failure::refuse;
 use crate::fleet::Fleet;
-use crate::monitor::Monitor;
-use crate::report::Role;
+use crate::http::Content;
+use crate::input;
+use crate::monitor::{Course, Monitor};
+use crate::report::{Outputs, Role};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Service {
+    Http,
+    /// Sends back what it receives.
+    Echo,
+    /// Receives, and sends nothing.
+    Discard,
+    /// Sends the pattern without end.
+    Source,
+    /// Answers every so many bytes with so many.
+    Reply,
+}
 
 /// A service and its ports.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listener {
-    pub ports: std::ops::RangeInclusive<u16>,
+    pub service: Service,
+    pub ports: RangeInclusive<u16>,
 }
 
 impl FromStr for Listener {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Ok(Self {
-            ports: crate::cli::values::ports(text.strip_prefix("http:").ok_or("write http:PORT")?)?,
-        })
+        let parts = text.split_once(':');
+        let (service, ports) = parts
+            .and_then(|(service, ports)| Some((Service::from_str(service, true).ok()?, ports)))
+            .ok_or("write http:PORT, echo:PORT, discard:PORT, source:PORT or reply:PORT")?;
+        Ok(Self { service, ports: crate::cli::values::ports(ports)? })
     }
 }
 
 /// What a server serves.
 #[derive(Clone, Debug)]
 pub struct Site {
-    /// The answer to `/`: these bytes, or else that many of the pattern.
-    pub file: Option<Arc<[u8]>>,
-    pub size: u64,
+    /// A port that none of these has serves HTTP.
+    pub listeners: Vec<Listener>,
+    /// The answer to `/`.
+    pub root: Content,
+    /// The sizes of a request and its answer, for [`Service::Reply`].
+    pub reply: (u64, u64),
     pub idle_timeout: Duration,
+    pub closing: Closing,
 }
 
 impl Site {
     pub fn with_size(size: u64) -> Self {
-        Self { file: None, size, idle_timeout: Duration::from_secs(600) }
+        Self {
+            listeners: Vec::new(),
+            root: Content::Pattern(size),
+            reply: (64, 64),
+            idle_timeout: Duration::from_secs(600),
+            closing: Closing::Fin,
+        }
+    }
+}
+
+/// Ends a connection after its queued bytes. A reset has to wait until they are delivered.
+#[inline]
+fn close(conn: &mut Conn<'_>, closing: Closing) {
+    match closing {
+        Closing::Fin => conn.close(),
+        Closing::Rst => conn.notify_delivered(),
     }
 }
 
@@ -55,18 +96,24 @@ pub fn run(args: ServeArgs) -> Result<()> {
     if let Some(pair) = ports.windows(2).find(|pair| pair[0] == pair[1]) {
         refuse!("--listen names port {} twice; name it once", pair[0]);
     }
-    let mut endpoints = args.device.endpoints(&args.stack, &args.output)?;
-    endpoints.iter_mut().for_each(|options| options.config.listen = ports.clone());
-    let mut site =
-        Site { idle_timeout: args.idle_timeout, ..Site::with_size(args.content.body_size) };
-    if let Some(path) = &args.body_file {
-        let bytes = std::fs::read(path).map_err(|error| {
-            Usage(format!("cannot read --body-file {}: {error}", path.display()))
-        })?;
-        (site.size, site.file) = (bytes.len() as u64, Some(bytes.into()));
+    if args.request_size == 0 {
+        refuse!("--request-size cannot be 0; to send unasked, listen with source:PORT");
     }
+    let mut endpoints = args.device.endpoints(&args.stack, &args.output, Default::default())?;
+    endpoints.iter_mut().for_each(|options| options.config.listen = ports.clone());
+    let root = match &args.body_file {
+        Some(path) => Content::Bytes(input::bytes("--body-file", path, 1 << 30)?.into()),
+        None => Content::Pattern(args.content.body_size),
+    };
+    let site = Site {
+        listeners: args.listen,
+        root,
+        reply: (args.request_size, args.response_size),
+        idle_timeout: args.idle_timeout,
+        closing: args.close,
+    };
+    let outputs = Outputs::new(&args.output.report)?;
     let mut monitor = Monitor::new(Role::Serve, &args.output)?;
-    monitor.limit = args.duration;
     let addresses: Vec<String> = args.device.ip.iter().map(ToString::to_string).collect();
     let others =
         if ports.len() > 1 { format!(" and {} more", ports.len() - 1) } else { String::new() };
@@ -77,9 +124,8 @@ pub fn run(args: ServeArgs) -> Result<()> {
         ports[0]
     );
     let runtime = args.stack.start_runtime(&endpoints)?;
-    monitor.run(
-        &runtime,
-        Fleet::launch(&runtime, endpoints, move |_| Server::new(&site))?,
-        &headline,
-    )
+    let fleet = Fleet::launch(&runtime, endpoints, move |_| Server::new(&site))?;
+    monitor.introduce(&headline, &runtime, &fleet)?;
+    let report = monitor.watch(&fleet, &Course { duration: args.duration, ..Course::default() });
+    monitor.conclude(fleet, &report, &outputs)
 }

@@ -7,6 +7,8 @@ pub enum Route {
     Bytes(u64),
     /// The same, in chunks.
     Chunked(u64),
+    /// The same, ended by closing the connection.
+    UntilClose(u64),
     Status(u16),
     /// The root's answer, after this many milliseconds.
     Delay(u32),
@@ -36,6 +38,7 @@ impl Route {
                 Some(("echo", "")) => Some(Self::Echo),
                 Some(("bytes", size)) => size.parse().ok().map(Self::Bytes),
                 Some(("chunked", size)) => size.parse().ok().map(Self::Chunked),
+                Some(("until-close", size)) => size.parse().ok().map(Self::UntilClose),
                 Some(("delay", millis)) => millis.parse().ok().map(Self::Delay),
                 Some(("status", code)) => {
                     code.parse().ok().filter(|code| (200..600).contains(code)).map(Self::Status)

@@ -154,6 +154,6 @@ impl Download {
             Series::new("acknowledged", Mark::Line, acks.first().copied().into_iter().chain(steps)),
             Series::new("lost", Mark::Crosses, segments(|sent| sent.is_dropped)),
         ];
-        Chart { title: title.into(), axes: ("seconds", "segment"), series }
+        Chart::new(title, ("seconds", "segment"), series)
     }
 }

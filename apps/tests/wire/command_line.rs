@@ -61,6 +61,24 @@ fn a_mistake_gets_one_line_that_names_it() {
         ("demo --tcp sak=on", 2, "the settings are"),
         ("demo --tcp min-rto=5", 2, "with its unit"),
         ("demo --impair loss=2", 2, "such as 2%"),
+        ("demo -H X", 2, "'Name: value'"),
+        ("demo -X CONNECT", 2, "tunnels"),
+        ("demo --body abc -H Content-Length:2", 2, "does not match"),
+        ("demo --body-file /nowhere", 2, "/nowhere"),
+        ("demo --upload 1MB", 2, "tcp://"),
+        ("demo --pipeline 2 --think-time 1s", 2, "leave one out"),
+        ("demo --arrivals poisson", 2, "--rate"),
+        ("demo --threshold p99<5", 2, "with its unit"),
+        ("demo --find-max", 2, "--threshold"),
+        ("demo --html /nowhere/run.html", 2, "/nowhere/run.html"),
+        ("demo --metrics nowhere", 2, "address and port"),
+        ("report /nowhere/run.json", 2, "/nowhere/run.json"),
+        ("serve --dev packet:lo --ip 198.18.0.1/24 --listen ftp:21", 2, "echo:PORT"),
+        ("load tcp://198.18.0.1 --ip 198.18.0.2/24 --dev packet:lo", 2, "tcp://HOST:PORT"),
+        ("load http://nosuch.invalid/ --ip 198.18.0.2/24 --dev packet:lo", 2, "--resolve"),
+        (&format!("{load} packet:lo --shard 0/2"), 2, "too few addresses"),
+        (&format!("{load} packet:lo --shard 2/2"), 2, "from 0"),
+        (&format!("{load} packet:lo --start-at 2020-01-01T00:00:00Z"), 2, "has passed"),
         ("demo --mtu 10", 2, "576"),
         ("demo --cores 4000", 2, "core 4000"),
         ("demo --eal --nonsense", 2, "--nonsense"),
@@ -85,5 +103,20 @@ fn a_mistake_gets_one_line_that_names_it() {
             is_clear && outcome.stdout.is_empty() && outcome.code == Some(code),
             "{line}: {outcome:?}"
         );
+    }
+}
+
+#[test]
+fn a_line_break_cannot_be_put_into_a_request() {
+    for arguments in [
+        &["-H", "X-A: b\r\nX-Injected: c"][..],
+        &["-H", "X-A: b\nc"],
+        &["-H", "X\rA: b"],
+        &["-X", "GET / HTTP/1.1\r\n"],
+        &["/a\r\nX-Injected: c"],
+    ] {
+        let outcome = run(maar("demo -n 1").args(arguments));
+        let is_named = outcome.stderr.contains("line break") || outcome.stderr.contains("one word");
+        assert!(outcome.code == Some(2) && is_named, "{outcome:?}");
     }
 }

@@ -3,10 +3,16 @@
 mod command_line;
 mod cores;
 mod framing;
+mod http_client;
+mod http_server;
 mod load;
+mod machines;
 mod memif;
 mod nic;
+mod raw;
 mod recovery;
+mod results;
+mod scenario;
 mod serve;
 
 use std::convert::identity;
@@ -23,6 +29,12 @@ fn maar(line: &str) -> Command {
     let mut command = Command::new(MAAR);
     command.args(line.split_whitespace());
     command
+}
+
+/// `maar demo`, with its report on standard output.
+fn demo(line: &str) -> Outcome {
+    let _turn = testbed::exclusive();
+    run(&mut maar(&format!("demo {line} --json -")))
 }
 
 /// A fresh pair for each driver with each version of IP.
@@ -103,6 +115,18 @@ impl Report {
             assert_eq!(self.count(path), count, "{path} in {}", self.0);
         }
         self
+    }
+
+    fn text(&self, path: &str) -> &str {
+        self.0
+            .pointer(&format!("/{}", path.replace('.', "/")))
+            .and_then(Value::as_str)
+            .unwrap_or_default()
+    }
+
+    /// The sum of a count over the series.
+    fn over_time(&self, name: &str) -> u64 {
+        self.0["series"].as_array().unwrap().iter().map(|point| point[name].as_u64().unwrap()).sum()
     }
 
     fn of_each_core(&self, name: &str) -> Vec<u64> {

@@ -43,6 +43,16 @@ impl AddressRange {
         (0..self.count() as u32).map(move |offset| range.nth(offset))
     }
 
+    /// Those at these offsets, in the same subnet, if there are any.
+    pub fn part(&self, offsets: std::ops::Range<u64>) -> Option<Self> {
+        let end = offsets.end.min(self.count());
+        (offsets.start < end).then(|| Self {
+            first: self.nth(offsets.start as u32),
+            last: self.nth(end as u32 - 1),
+            ..*self
+        })
+    }
+
     #[inline]
     fn nth(&self, offset: u32) -> IpAddr {
         match self.first {

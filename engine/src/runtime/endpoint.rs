@@ -72,6 +72,8 @@ pub struct CoreStats {
     pub node: Option<u32>,
     /// The time spent in poll steps that had something to do.
     pub busy: Duration,
+    /// The time, by sampling, for which there was more to send than the device would take.
+    pub link_full: Duration,
     /// The shard's counters.
     pub counters: Counters,
     /// Frames that the impairment dropped.
@@ -98,6 +100,8 @@ pub struct DeviceInfo {
     pub tso: bool,
     /// Its NUMA node, if the machine says.
     pub node: Option<u32>,
+    /// The link's speed in bits a second at the launch: a PCI NIC's own, or the impairment's rate.
+    pub speed: Option<u64>,
 }
 
 /// What an endpoint has done since the launch.

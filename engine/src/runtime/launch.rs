@@ -70,7 +70,11 @@ pub(super) fn launch<A: App + 'static>(
         wait_for_link(&device, &started.port, &mut relay)?;
     }
 
-    let info = describe(&started);
+    // Virtual devices make their speed up.
+    let own_speed = started.port.speed().filter(|_| device.pci_address().is_some());
+    let impaired_speed = impairment.as_ref().and_then(|impairment| impairment.bits_per_second);
+    let speeds = own_speed.into_iter().chain(impaired_speed.map(|each| each * shards as u64));
+    let info = describe(&started, speeds.min());
     let mut places = (shards > 1)
         .then(|| Steering::group(shards, divide_flows(&started, shards)))
         .into_iter()
@@ -120,11 +124,11 @@ fn wait_for_link(device: &Device, port: &Port, relay: &mut Option<Relay>) -> Res
     Ok(())
 }
 
-fn describe(started: &Started) -> DeviceInfo {
+fn describe(started: &Started, speed: Option<u64>) -> DeviceInfo {
     let Offloads { rx_checksum, tx_checksum, tso } = started.offloads;
     let (driver, queues, rss) =
         (started.driver.clone(), started.queues.len(), started.rss.is_some());
-    DeviceInfo { driver, queues, rss, rx_checksum, tx_checksum, tso, node: started.node }
+    DeviceInfo { driver, queues, rss, rx_checksum, tx_checksum, tso, node: started.node, speed }
 }
 
 /// Follows the device's RSS where that gives every shard a part, and otherwise divides in software.

@@ -47,7 +47,7 @@ impl<A: App> Worker<'_, A> {
         let mut pass = self.gate.enter();
         let (mut now, mut busy_nanos) = (clock(), 0);
         loop {
-            let attend_at = now + ATTENTION;
+            let (since, attend_at) = (now, now + ATTENTION);
             while now < attend_at {
                 let worked = shard.poll(now);
                 match (worked, self.stats.shared) {
@@ -58,6 +58,9 @@ impl<A: App> Worker<'_, A> {
                 }
                 let before = std::mem::replace(&mut now, clock());
                 busy_nanos += if worked { now.as_nanos() - before.as_nanos() } else { 0 };
+            }
+            if shard.is_link_full() {
+                self.stats.link_full += now - since;
             }
             match self.jobs.try_recv() {
                 Ok(job) => {

@@ -35,6 +35,8 @@ struct Core<L, A: App> {
     stack: Stack<A::State>,
     /// How far `serve_without_sending` has come in the ready queue.
     settle_next: usize,
+    /// Connections had to wait for the link in the last step.
+    link_full: bool,
 }
 
 impl<L: Link, A: App> Shard<L, A> {
@@ -43,7 +45,10 @@ impl<L: Link, A: App> Shard<L, A> {
     pub fn new(config: &Config, seed: u128, link: L, app: A) -> Result<Self, ConfigError> {
         config.validate()?;
         let stack = Stack::new(config, link.mac(), seed);
-        Ok(Self { core: Core { link, app, stack, settle_next: 0 }, burst: L::Burst::default() })
+        Ok(Self {
+            core: Core { link, app, stack, settle_next: 0, link_full: false },
+            burst: L::Burst::default(),
+        })
     }
 
     /// Runs one step to completion: a burst in, due timers, new work, a burst out. `now` must
@@ -84,6 +89,12 @@ impl<L: Link, A: App> Shard<L, A> {
     pub fn steered(mut self, steering: Option<steering::Steering>) -> Self {
         self.core.stack.steering = steering;
         self
+    }
+
+    /// Whether the last step had more to send than the link would take.
+    #[inline]
+    pub fn is_link_full(&self) -> bool {
+        self.core.link_full
     }
 
     /// The link.
@@ -136,7 +147,8 @@ impl<L: Link, A: App> Core<L, A> {
             served += 1;
         }
         self.stack.env.backlogged = served < turns || self.stack.ready.len() > SERVICE_TURNS;
-        if served < turns {
+        self.link_full = served < turns;
+        if self.link_full {
             self.serve_without_sending();
         }
         served

@@ -86,6 +86,10 @@ impl<L: Link, A: App> Core<L, A> {
             conn.tcb.flags -= Flags::WANTS_WRITABLE;
             app.writable(&mut conn, state);
         }
+        if conn.tcb.owes_delivered() {
+            conn.tcb.flags -= Flags::WANTS_DELIVERED;
+            app.delivered(&mut conn, state);
+        }
         if conn.tcb.has_unread() {
             let paths = conn.paths;
             conn.tcb.read_held(conn.env, |tcb, env, bytes| {

@@ -27,7 +27,7 @@ pub struct Impairment {
     reorder_delay: Duration,
     duplicate: f64,
     spike: Option<Spike>,
-    bits_per_second: Option<u64>,
+    pub(crate) bits_per_second: Option<u64>,
     queue: usize,
     pub(crate) outbound: bool,
     pub(crate) inbound: bool,

@@ -159,7 +159,8 @@ impl Tcb {
 
     /// The application has been told of the end.
     pub fn disown(&mut self) {
-        self.flags -= Flags::OWNED | Flags::APP_TIMER | Flags::WANTS_WRITABLE;
+        self.flags -=
+            Flags::OWNED | Flags::APP_TIMER | Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED;
     }
 
     /// Empties the slot.

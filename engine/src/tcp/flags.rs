@@ -53,6 +53,7 @@ bitflags::bitflags! {
         const OWNED = 1 << 20;
         const PAUSED = 1 << 21;
         const WANTS_WRITABLE = 1 << 22;
+        const WANTS_DELIVERED = 1 << 31;
         /// The peer's FIN has arrived, and the application has not been told.
         const EOF_PENDING = 1 << 23;
         /// Some callback may be due.

@@ -135,6 +135,18 @@ impl Tcb {
             && !matches!(&self.queue, SendQueue::Many(pieces) if pieces.list.len() > MAX_PIECES / 2)
     }
 
+    /// Whether the application waits to hear that all its bytes are acknowledged, and they are.
+    #[inline]
+    pub fn owes_delivered(&self) -> bool {
+        // A reset forgets what was never sent.
+        self.has(Flags::WANTS_DELIVERED) && !self.snd_una.before(self.snd_end) && self.is_wanted()
+    }
+
+    /// Where the acknowledged bytes end. Neither SYN nor FIN moves this.
+    pub fn delivered_end(&self) -> Seq {
+        if self.state.is_opening() { self.snd_una + 1 } else { self.snd_una.earlier(self.snd_end) }
+    }
+
     /// Queues as much of `range` of the endlessly repeated `payload` as there is room for.
     #[inline(always)]
     pub fn queue_shared(&mut self, payload: &Payload, range: Range<u64>, env: &mut Env) -> u32 {
@@ -196,7 +208,7 @@ impl Tcb {
     /// Lets go of what lies before SND.UNA.
     #[inline(always)]
     pub(super) fn trim_queue(&mut self, env: &mut Env) {
-        if self.has(Flags::WANTS_WRITABLE | Flags::PIECES) {
+        if self.has(Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED | Flags::PIECES) {
             self.trim_pieces(env);
         } else if !self.snd_una.before(self.snd_end) {
             self.clear_queue(env);
@@ -210,7 +222,7 @@ impl Tcb {
         } else if let SendQueue::Many(pieces) = &mut self.queue {
             pieces.drop_until(self.snd_una);
         }
-        if self.has(Flags::WANTS_WRITABLE) && self.is_writable(env) {
+        if (self.has(Flags::WANTS_WRITABLE) && self.is_writable(env)) || self.owes_delivered() {
             self.flags |= Flags::NOTIFY;
         }
     }

@@ -1,0 +1,300 @@
+//! Scenario files. A key is a flag's name, and its value goes to that flag's own parser, so the two
+//! cannot drift apart. `docs/scenarios.md` describes the format.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::error::{ContextKind, ErrorKind};
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::workload::Placed;
+use crate::failure::{Usage, refuse};
+use crate::input;
+use crate::load::Header;
+
+const VERSION: &str = "1";
+const MAX_BYTES: u64 = 4 << 20;
+const MAX_TABLES: usize = 1000;
+/// Keys of the file that are not flags.
+const OWN_KEYS: [&str; 3] = ["version", "stage", "request"];
+
+#[derive(Debug)]
+enum Value {
+    Text(String),
+    Switch(bool),
+    List(Vec<Self>),
+    Table(Vec<Entry>, usize),
+}
+
+#[derive(Debug)]
+struct Entry {
+    key: String,
+    line: usize,
+    value: Value,
+}
+
+#[derive(Debug)]
+pub struct Scenario {
+    path: PathBuf,
+    entries: Vec<Entry>,
+    /// The command line's own flags, which win.
+    flags: ArgMatches,
+}
+
+/// The key that sets `arg`.
+fn key_of(arg: &Arg) -> &str {
+    arg.get_long().unwrap_or(arg.get_id().as_str())
+}
+
+fn entries(table: &DeTable<'_>, line_at: &dyn Fn(usize) -> usize) -> Vec<Entry> {
+    let entry = |(key, value): (&Spanned<std::borrow::Cow<'_, str>>, _)| Entry {
+        key: key.get_ref().to_string(),
+        line: line_at(key.span().start),
+        value: convert(value, line_at),
+    };
+    table.iter().map(entry).collect()
+}
+
+fn convert(value: &Spanned<DeValue<'_>>, line_at: &dyn Fn(usize) -> usize) -> Value {
+    match value.get_ref() {
+        DeValue::String(text) => Value::Text(text.to_string()),
+        DeValue::Integer(number) => Value::Text(
+            i128::from_str_radix(number.as_str(), number.radix())
+                .map_or_else(|_| number.to_string(), |number| number.to_string()),
+        ),
+        DeValue::Float(number) => Value::Text(number.as_str().into()),
+        DeValue::Datetime(time) => Value::Text(time.to_string()),
+        DeValue::Boolean(on) => Value::Switch(*on),
+        DeValue::Array(items) => {
+            Value::List(items.iter().map(|item| convert(item, line_at)).collect())
+        }
+        DeValue::Table(table) => Value::Table(entries(table, line_at), line_at(value.span().start)),
+    }
+}
+
+impl Scenario {
+    pub fn read(path: &Path, flags: ArgMatches) -> Result<Self> {
+        let text = input::text("the scenario", path, MAX_BYTES)?;
+        let ends: Vec<usize> = text.match_indices('\n').map(|(at, _)| at).collect();
+        let line_at = |offset: usize| ends.partition_point(|&end| end < offset) + 1;
+        let mut scenario = Self { path: path.into(), entries: Vec::new(), flags };
+        let table = DeTable::parse(&text).map_err(|error| {
+            let line = line_at(error.span().unwrap_or_default().start);
+            scenario.error(line, format!("this is not TOML: {}", error.message().trim_end()))
+        })?;
+        scenario.entries = entries(table.get_ref(), &line_at);
+        match scenario.entry("version") {
+            Some(Entry { value: Value::Text(version), .. }) if version == VERSION => Ok(scenario),
+            Some(entry) => Err(scenario.error(
+                entry.line,
+                format!("this maar reads scenarios of version {VERSION}; write that, or use a newer maar"),
+            ))?,
+            None => Err(scenario.error(1, format!("add version = {VERSION} at the top")))?,
+        }
+    }
+
+    fn entry(&self, key: &str) -> Option<&Entry> {
+        self.entries.iter().find(|entry| entry.key == key)
+    }
+
+    fn place(&self, line: usize) -> String {
+        format!("{}:{line}", self.path.display())
+    }
+
+    fn error(&self, line: usize, message: impl std::fmt::Display) -> Usage {
+        Usage(format!("{}: {message}", self.place(line)))
+    }
+
+    fn is_flag(&self, arg: &Arg) -> bool {
+        let id = arg.get_id();
+        self.flags.ids().any(|given| given == id)
+            && self.flags.value_source(id.as_str()) == Some(ValueSource::CommandLine)
+    }
+
+    /// The arguments that the top of the file gives `command`, and the keys that it skipped because
+    /// they belong to `sibling`.
+    pub fn arguments(
+        &self,
+        command: &Command,
+        sibling: Option<&Command>,
+    ) -> Result<(Vec<OsString>, Vec<&str>)> {
+        let has = |command: &Command, key| command.get_arguments().any(|arg| key_of(arg) == key);
+        let has_tables = has(command, "rate");
+        let own_keys = if has_tables { &OWN_KEYS[..] } else { &OWN_KEYS[..1] };
+        let (mut arguments, mut skipped) = (Vec::new(), Vec::new());
+        for entry in self.entries.iter().filter(|entry| !own_keys.contains(&&*entry.key)) {
+            if !has(command, &entry.key) && sibling.is_some_and(|other| has(other, &entry.key)) {
+                skipped.push(entry.key.as_str());
+            } else {
+                arguments.extend(self.translate(command, entry, own_keys, &|_| true)?);
+            }
+        }
+        Ok((arguments, skipped))
+    }
+
+    /// Each `[[name]]`, without the keys for which the command line has a flag that `competes`.
+    pub fn tables<T: Args + FromArgMatches>(
+        &self,
+        name: &str,
+        competes: &dyn Fn(&str) -> bool,
+    ) -> Result<Vec<Placed<T>>> {
+        let Some(entry) = self.entry(name) else { return Ok(Vec::new()) };
+        let misshapen = || self.error(entry.line, format!("begin each {name} with [[{name}]]"));
+        let Value::List(tables) = &entry.value else { return Err(misshapen().into()) };
+        if tables.len() > MAX_TABLES {
+            Err(self.error(entry.line, format!("there are at most {MAX_TABLES} of [[{name}]]")))?;
+        }
+        let command = Command::new("table").no_binary_name(true).disable_help_flag(true);
+        let mut command = T::augment_args(command);
+        command.build();
+        let parse = |table: &Value| -> Result<Placed<T>> {
+            let Value::Table(entries, line) = table else { return Err(misshapen().into()) };
+            let mut arguments = Vec::new();
+            for entry in entries {
+                arguments.extend(self.translate(&command, entry, &[], competes)?);
+            }
+            let matches = command.clone().try_get_matches_from(arguments).map_err(|error| {
+                self.explain_among(entries, &error)
+                    .unwrap_or_else(|| self.error(*line, super::one_line(&error)))
+            })?;
+            Ok((self.place(*line), T::from_arg_matches(&matches)?))
+        };
+        tables.iter().map(parse).collect()
+    }
+
+    fn translate(
+        &self,
+        command: &Command,
+        Entry { key, line, value }: &Entry,
+        own_keys: &[&str],
+        competes: &dyn Fn(&str) -> bool,
+    ) -> Result<Vec<OsString>> {
+        let settable =
+            || command.get_arguments().filter(|arg| !["help", "scenario"].contains(&key_of(arg)));
+        let Some(arg) = settable().find(|arg| key_of(arg) == key) else {
+            let likeness = |valid: &str| strsim::jaro_winkler(&key.to_lowercase(), valid);
+            let valid = settable().map(key_of).chain(own_keys.iter().copied());
+            let nearest = valid.max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+            let (key, nearest) = (key.escape_debug(), nearest.unwrap_or_default());
+            refuse!("{}: '{key}' is not a key here; the nearest is '{nearest}'", self.place(*line));
+        };
+        let conflict = |a: &Arg, b: &Arg| command.get_arg_conflicts_with(a).contains(&b);
+        // These two are lists of settings, in which the later one wins.
+        let replaces_itself = !["header", "tcp", "impair"].contains(&key.as_str());
+        let overrides = |other: &Arg| {
+            self.is_flag(other)
+                && competes(key_of(other))
+                && if other == arg {
+                    replaces_itself
+                } else {
+                    conflict(arg, other) || conflict(other, arg)
+                }
+        };
+        if command.get_arguments().any(overrides) {
+            return Ok(Vec::new());
+        }
+        let texts = match (arg.get_action(), value) {
+            (ArgAction::SetTrue, Value::Switch(on)) => {
+                return Ok(on.then(|| format!("--{key}").into()).into_iter().collect());
+            }
+            (ArgAction::SetTrue, _) => Err("true or false"),
+            _ => texts(arg, value),
+        };
+        let texts = texts.map_err(|form| self.error(*line, format!("{key} takes {form}")))?;
+        let flag_headers = self.flags.try_get_many::<Header>("header").ok().flatten();
+        let flag_headers: Vec<_> = flag_headers.into_iter().flatten().collect();
+        let is_replaced = |text: &String| {
+            let header = text.parse::<Header>().ok().filter(|_| key == "header");
+            header.is_some_and(|header| flag_headers.iter().any(|flag| flag.is(&header.name)))
+        };
+        let argument = |text: String| {
+            let mut argument =
+                OsString::from(arg.get_long().map_or(String::new(), |long| format!("--{long}=")));
+            let is_input =
+                key == "body-file" || (key == "check-body" && text != "pattern" && text != "echo");
+            match self.path.parent().filter(|_| is_input) {
+                Some(folder) => argument.push(folder.join(text)),
+                None => argument.push(text),
+            }
+            argument
+        };
+        Ok(texts.into_iter().filter(|text| !is_replaced(text)).map(argument).collect())
+    }
+
+    /// clap's complaint in the file's terms, if it is about a key at the top of the file.
+    pub fn explain(&self, error: &clap::Error) -> Option<Usage> {
+        self.explain_among(&self.entries, error)
+    }
+
+    fn explain_among(&self, entries: &[Entry], error: &clap::Error) -> Option<Usage> {
+        let named = |kind| {
+            let flag = error.get(kind)?.to_string();
+            Some(flag.strip_prefix("--")?.split([' ', ',']).next()?.to_owned())
+        };
+        let key = named(ContextKind::InvalidArg)?;
+        let entry = entries.iter().find(|entry| entry.key == key)?;
+        let remedy = match error.kind() {
+            ErrorKind::ArgumentConflict => {
+                let other = named(ContextKind::PriorArg)?;
+                return Some(self.error(entry.line, format!("give {key} or {other}, not both")));
+            }
+            ErrorKind::ValueValidation => std::error::Error::source(error)?.to_string(),
+            ErrorKind::InvalidValue => match error.get(ContextKind::ValidValue)?.to_string() {
+                choices if choices.is_empty() => "give it a value".into(),
+                choices => format!("use one of {choices}"),
+            },
+            _ => return None,
+        };
+        let value = error.get(ContextKind::InvalidValue)?.to_string();
+        Some(self.error(entry.line, format!("{key} cannot be {value:?}: {remedy}")))
+    }
+
+    /// Adds the file and line to a later error about a flag that only the file gave.
+    pub fn locate(&self, error: anyhow::Error) -> anyhow::Error {
+        let entry = error.downcast_ref::<Usage>().and_then(|Usage(message)| {
+            let key = message.strip_prefix("--")?.split([' ', ':']).next()?;
+            let is_flag = self.flags.try_get_raw(&key.replace('-', "_")).is_ok_and(|raw| {
+                raw.is_some()
+                    && self.flags.value_source(&key.replace('-', "_"))
+                        == Some(ValueSource::CommandLine)
+            });
+            self.entry(key).filter(|_| !is_flag)
+        });
+        match entry {
+            Some(entry) => self.error(entry.line, error).into(),
+            None => error,
+        }
+    }
+}
+
+/// The values that `arg` gets, or the form that they should have had.
+fn texts(arg: &Arg, value: &Value) -> Result<Vec<String>, &'static str> {
+    let is_repeatable = matches!(arg.get_action(), ArgAction::Append);
+    let form = if is_repeatable { "a value or a list of values" } else { "one number or string" };
+    let text = |value: &Value| match value {
+        Value::Text(text) => Ok(text.clone()),
+        _ => Err(form),
+    };
+    match (key_of(arg), value) {
+        ("header", Value::Table(entries, _)) => entries
+            .iter()
+            .map(|entry| Ok(format!("{}: {}", entry.key, text(&entry.value)?)))
+            .collect(),
+        ("tcp" | "impair", Value::Table(entries, _)) => {
+            let setting = |entry: &Entry| match entry.value {
+                Value::Switch(on) => Ok(format!("{}={}", entry.key, if on { "on" } else { "off" })),
+                _ => Ok(format!("{}={}", entry.key, text(&entry.value)?)),
+            };
+            entries.iter().map(setting).collect()
+        }
+        ("cores", Value::List(items)) => {
+            Ok(vec![items.iter().map(text).collect::<Result<Vec<_>, _>>()?.join(",")])
+        }
+        (_, Value::List(items)) if is_repeatable => items.iter().map(text).collect(),
+        _ => Ok(vec![text(value)?]),
+    }
+}

@@ -1,0 +1,70 @@
+//! The bytes of bodies: a user's own, or the pattern that maar makes up.
+
+use std::sync::Arc;
+
+use maar_engine::Payload;
+
+/// Byte `i` of the pattern is `i` mod this. A prime period shows up misplaced bytes.
+const PERIOD: usize = 251;
+
+/// Whole periods: enough that a segment seldom wraps, few enough to stay in cache.
+static PATTERN: [u8; 32 * PERIOD] = {
+    let (mut bytes, mut at) = ([0; _], 0);
+    while at < 32 * PERIOD {
+        bytes[at] = (at % PERIOD) as u8;
+        at += 1;
+    }
+    bytes
+};
+
+/// The pattern, to send.
+pub fn pattern() -> Payload {
+    Payload::new(&PATTERN[..])
+}
+
+/// Whether `bytes` are those of the pattern from `offset` on.
+pub fn is_pattern(offset: u64, bytes: &[u8]) -> bool {
+    let expected = &PATTERN[(offset % PERIOD as u64) as usize..];
+    bytes.chunks(PATTERN.len() - PERIOD).all(|part| expected.starts_with(part))
+}
+
+#[derive(Clone, Debug)]
+pub enum Content {
+    /// This many bytes of the pattern.
+    Pattern(u64),
+    Bytes(Arc<[u8]>),
+}
+
+impl Content {
+    pub fn size(&self) -> u64 {
+        match self {
+            Self::Pattern(size) => *size,
+            Self::Bytes(bytes) => bytes.len() as u64,
+        }
+    }
+
+    /// A payload that, repeated, begins with the content.
+    pub fn payload(&self) -> Payload {
+        match self {
+            Self::Pattern(_) => pattern(),
+            Self::Bytes(bytes) => Payload::new(&bytes[..]),
+        }
+    }
+
+    /// For content that is known to be small.
+    pub fn to_vec(&self) -> Vec<u8> {
+        match self {
+            Self::Pattern(size) => PATTERN.iter().copied().cycle().take(*size as usize).collect(),
+            Self::Bytes(bytes) => bytes.to_vec(),
+        }
+    }
+
+    /// Whether it has `bytes` at `offset`.
+    pub fn has(&self, offset: u64, bytes: &[u8]) -> bool {
+        offset + bytes.len() as u64 <= self.size()
+            && match self {
+                Self::Pattern(_) => is_pattern(offset, bytes),
+                Self::Bytes(all) => all[offset as usize..].starts_with(bytes),
+            }
+    }
+}

@@ -1,0 +1,197 @@
+//! The course of a run on one shard: its start, its stages, what holds it back, and its end.
+
+use std::time::Duration;
+
+use maar_engine::{Context, Instant};
+
+use super::{Client, GRACE};
+use crate::load::session::{Phase, Session};
+use crate::stats::{Latencies, Measured, Tally};
+
+/// How often the run is looked at. An odd figure, so as not to fall in step with a schedule.
+const REVIEW: Duration = Duration::from_micros(251);
+/// A request is late, and a core has been kept from polling, after this long.
+const LATE: Duration = Duration::from_millis(2);
+/// How long after the end requests that were due before it are still started.
+const CATCH_UP: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stage {
+    Waiting,
+    Running,
+    /// No request starts, and those under way have until then.
+    Draining(Instant),
+    Closing(Instant),
+    Done,
+}
+
+impl Client {
+    #[inline(always)]
+    pub(super) fn steer(&mut self, cx: &mut Context<'_, Session>) {
+        let now = cx.now();
+        if self.stage != Stage::Running {
+            return self.wind_down(cx);
+        }
+        if now >= self.reviewed + REVIEW {
+            self.review(cx);
+        }
+        let is_over = now >= self.pacer.end || self.has_run_out();
+        if is_over && (self.pacer.lag(now).is_zero() || now >= self.pacer.end + CATCH_UP) {
+            self.end_starts(now);
+        }
+    }
+
+    #[inline(always)]
+    fn has_run_out(&self) -> bool {
+        self.pacer.left() == 0 && self.ledger.under_way() == 0
+    }
+
+    #[cold]
+    fn review(&mut self, cx: &mut Context<'_, Session>) {
+        let now = cx.now();
+        let span = now - std::mem::replace(&mut self.reviewed, now);
+        if now > self.ledger.began {
+            let is_late = self.pacer.lag(now) > LATE;
+            let is_full = self.idle.is_empty() && self.connections >= self.connection_limit;
+            let under_way = self.ledger.under_way();
+            let pressure = &mut self.ledger.tally.pressure;
+            let span_if = |holds: bool| if holds { span } else { Duration::ZERO };
+            pressure.watched += span;
+            pressure.paused += span_if(span > LATE);
+            pressure.late += span_if(is_late);
+            pressure.starved += span_if(is_late && is_full);
+            pressure.portless += span_if(now < self.connect_after && !self.ledger.has_failure);
+            pressure.waiting += span.as_secs_f64() * under_way as f64;
+        }
+        if let Some((profile, slices)) = &self.staged_connections {
+            self.set_limit(profile.level_at(now - self.pacer.origin), *slices);
+            self.shed(cx);
+        }
+        // With only a count to reach, a target that is down would keep the run going for hours, and
+        // a link that takes no frames for ever.
+        if cx.headroom() > 0 {
+            self.unblocked = now;
+        }
+        let is_down = self.ledger.tally.opened == 0
+            && self.ledger.has_failure
+            && now >= self.pacer.origin + self.timeout;
+        let is_stuck = now >= self.unblocked.max(self.ledger.ended) + self.timeout;
+        if (is_down || is_stuck) && !self.pacer.has_end() {
+            self.end_starts(now);
+        }
+    }
+
+    /// Closes idle connections that a stage no longer wants.
+    fn shed(&mut self, cx: &mut Context<'_, Session>) {
+        for _ in 0..cx.headroom() {
+            let Some(id) = self.has_surplus().then(|| self.idle.pop_front()).flatten() else {
+                return;
+            };
+            if let Some((mut conn, session)) =
+                cx.conn(id).filter(|(_, session)| session.phase == Phase::Listed)
+            {
+                session.phase = Phase::Open;
+                self.retire(&mut conn, session);
+            }
+        }
+    }
+
+    fn end_starts(&mut self, now: Instant) {
+        self.pacer.end = self.pacer.end.min(now);
+        self.ledger.tally.missed = self.pacer.missed();
+        self.ledger.ended = self.ledger.ended.max(self.pacer.end);
+        self.to_preopen = 0;
+        self.stage = Stage::Draining(now + GRACE);
+    }
+
+    /// Moves towards the end of the run, if it is time.
+    #[cold]
+    fn wind_down(&mut self, cx: &mut Context<'_, Session>) {
+        let now = cx.now();
+        match self.stage {
+            Stage::Draining(until) if self.ledger.under_way() == 0 || now >= until => {
+                self.retries.clear();
+                self.stage = Stage::Closing(now + GRACE);
+                self.to_close = cx.next_conn(None);
+            }
+            Stage::Closing(until) if now >= until => {
+                cx.for_each(|conn, _| conn.abort());
+                self.ledger.tally.closed = self.ledger.tally.opened;
+                self.stage = Stage::Done;
+            }
+            Stage::Closing(_) => self.close_some(cx),
+            Stage::Draining(_) | Stage::Waiting | Stage::Running | Stage::Done => {}
+        }
+        if matches!(self.stage, Stage::Closing(_)) && self.connections == 0 {
+            self.stage = Stage::Done;
+        }
+    }
+
+    /// Millions of FINs at once would be an overload of our own making.
+    fn close_some(&mut self, cx: &mut Context<'_, Session>) {
+        for _ in 0..cx.headroom() {
+            let Some(id) = self.to_close else { return };
+            if let Some((mut conn, session)) = cx.conn(id) {
+                self.count_upload(&conn, session);
+                // What is still under way is unfinished, not failed.
+                if session.take_first().is_some() || session.phase == Phase::Connecting {
+                    self.put_back(session);
+                    conn.abort();
+                } else {
+                    self.close(&mut conn, session);
+                }
+            }
+            self.to_close = cx.next_conn(Some(id));
+            self.stage = Stage::Closing(cx.now() + GRACE);
+        }
+    }
+
+    /// When [`poll`](maar_engine::App::poll) next has work.
+    pub(super) fn next_event(&self) -> Option<Instant> {
+        let at_once = Some(self.ledger.ended);
+        match self.stage {
+            Stage::Running if self.has_run_out() => at_once,
+            Stage::Running => {
+                let can_start = self.connections < self.connection_limit || !self.idle.is_empty();
+                let start =
+                    self.pacer.next().filter(|_| can_start).map(|due| due.max(self.connect_after));
+                let is_behind = !self.pacer.lag(self.pacer.end).is_zero();
+                let end = self.pacer.end + if is_behind { CATCH_UP } else { Duration::ZERO };
+                let review = Some(self.reviewed + REVIEW).filter(|&at| at < self.pacer.end);
+                start.into_iter().chain(review).chain([end]).min()
+            }
+            Stage::Draining(_) if self.ledger.under_way() == 0 => at_once,
+            Stage::Closing(_) if self.connections == 0 || self.to_close.is_some() => at_once,
+            Stage::Draining(until) | Stage::Closing(until) => Some(until),
+            Stage::Waiting | Stage::Done => None,
+        }
+    }
+}
+
+impl Measured for Client {
+    fn tally(&self, now: Instant) -> (Tally, Duration) {
+        let end = if self.stage == Stage::Running { now } else { self.ledger.ended };
+        (self.ledger.tally.clone(), end - self.ledger.began)
+    }
+
+    fn swap_latencies(&mut self, empty: &mut Latencies) {
+        std::mem::swap(&mut self.ledger.latencies, empty);
+    }
+
+    fn start(&mut self, at: Instant) {
+        self.pacer.start(at);
+        (self.ledger.began, self.ledger.ended) = (self.pacer.measured_from, at);
+        (self.stage, self.reviewed, self.unblocked, self.connect_after) =
+            (Stage::Running, at, at, at);
+    }
+
+    fn stop(&mut self, cx: &mut Context<'_, Session>) {
+        if self.stage == Stage::Running {
+            self.end_starts(cx.now());
+        }
+    }
+
+    fn is_done(&self) -> bool {
+        self.stage == Stage::Done
+    }
+}

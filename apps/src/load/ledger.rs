@@ -1,0 +1,109 @@
+//! The generator's accounts. Every request passes through here, so the warm-up is left out in one place.
+
+use std::time::Duration;
+
+use maar_engine::Instant;
+
+use super::session::Ticket;
+use crate::stats::{Cause, Latencies, Tally};
+
+#[derive(Debug, Default)]
+pub struct Ledger {
+    pub tally: Tally,
+    pub latencies: Latencies,
+    /// The end of the warm-up, and of the time that the rates are over.
+    pub began: Instant,
+    pub ended: Instant,
+    /// Requests of the warm-up that are under way.
+    warming: u64,
+    pub has_failure: bool,
+}
+
+#[inline(always)]
+fn nanos(from: Instant, to: Instant) -> u64 {
+    to.as_nanos() - from.as_nanos()
+}
+
+impl Ledger {
+    pub fn new(kinds: usize) -> Self {
+        Self { tally: Tally { kinds: vec![[0; 2]; kinds], ..Tally::default() }, ..Self::default() }
+    }
+
+    #[inline(always)]
+    pub fn counts(&self, ticket: Ticket) -> bool {
+        ticket.due >= self.began
+    }
+
+    pub fn under_way(&self) -> u64 {
+        self.tally.unfinished() + self.warming
+    }
+
+    #[inline(always)]
+    pub fn start(&mut self, ticket: Ticket) {
+        if self.counts(ticket) {
+            self.tally.started += 1;
+        } else {
+            self.tally.warmup += 1;
+            self.warming += 1;
+        }
+    }
+
+    /// Counts bytes of bodies.
+    #[inline(always)]
+    pub fn transfer(&mut self, ticket: Ticket, received: u64, sent: u64, now: Instant) {
+        self.ended = now;
+        if self.counts(ticket) {
+            self.tally.body_rx += received;
+            self.tally.body_tx += sent;
+        }
+    }
+
+    #[inline(always)]
+    pub fn complete(
+        &mut self,
+        ticket: Ticket,
+        status: u16,
+        first_byte: Option<Instant>,
+        now: Instant,
+    ) {
+        self.ended = now;
+        if !self.counts(ticket) {
+            return self.complete_early(now - ticket.due);
+        }
+        self.tally.complete(status);
+        self.tally.kinds[usize::from(ticket.kind)][0] += 1;
+        self.latencies.request.record(nanos(ticket.due, now));
+        if let Some(first_byte) = first_byte {
+            self.latencies.first_byte.record(nanos(ticket.due, first_byte));
+        }
+    }
+
+    #[cold]
+    fn complete_early(&mut self, latency: Duration) {
+        self.warming -= 1;
+        self.tally.pressure.note_answer(latency);
+    }
+
+    pub fn fail(&mut self, ticket: Ticket, cause: Cause, now: Instant) {
+        (self.ended, self.has_failure) = (now, true);
+        if self.counts(ticket) {
+            self.tally.fail(cause);
+            self.tally.kinds[usize::from(ticket.kind)][1] += 1;
+        } else {
+            self.warming -= 1;
+        }
+    }
+
+    pub fn retry(&mut self, ticket: Ticket) {
+        self.tally.retried += u64::from(self.counts(ticket));
+    }
+
+    pub fn connect(&mut self, nanos: u64, now: Instant) {
+        self.tally.open_connection();
+        if now >= self.began {
+            self.latencies.connect.record(nanos);
+        } else {
+            self.tally.opened_early += 1;
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The search for the highest rate that keeps the thresholds: double until one fails, then halve the gap.
+
+use std::time::Duration;
+
+use crate::report::{Report, Search, SearchStep, Threshold, quantity};
+
+/// The search ends when the lowest rate that failed is within this share of the highest that passed.
+const PRECISION: f64 = 0.025;
+/// A rate counts as reached if no more than this share of its requests is left undone.
+const SHORTFALL: f64 = 0.01;
+/// Beyond any link, and so an end to the doubling.
+const MAX_RATE: f64 = 1e10;
+
+pub struct Searcher {
+    /// Below this, a step would have less than a request.
+    floor: f64,
+    steps: Vec<SearchStep>,
+}
+
+impl Searcher {
+    pub fn new(first: f64, step: Duration) -> Self {
+        Self { floor: first.min(1.0 / step.as_secs_f64()), steps: Vec::new() }
+    }
+
+    pub fn record(&mut self, rate: f64, report: &Report, thresholds: &[Threshold]) -> &SearchStep {
+        let requests = &report.requests;
+        // Without a threshold on errors, a failed request is simply one that was not done.
+        let failed =
+            if thresholds.iter().any(Threshold::is_on_errors) { 0 } else { requests.failed };
+        let undone = (requests.missed + requests.unfinished + failed) as f64;
+        let undone = undone / (requests.started + requests.missed).max(1) as f64;
+        // A floor on the rate is about the result: every low step would miss it.
+        let judged = thresholds.iter().zip(&report.thresholds).filter(|(rule, _)| !rule.is_floor());
+        let mut missed: Vec<_> =
+            judged.filter(|(_, held)| !held.passed).map(|(_, held)| held.rule.clone()).collect();
+        if undone > SHORTFALL || requests.completed == 0 {
+            missed.push(format!("{}% not done", quantity(100.0 * undone)));
+        }
+        self.steps.push(SearchStep {
+            rate,
+            achieved: requests.per_s,
+            p99_us: report.latency_us.request.p99,
+            failed: requests.failed,
+            passed: missed.is_empty(),
+            missed,
+            limit: report.limit.as_ref().map(|limit| limit.cause),
+        });
+        &self.steps[self.steps.len() - 1]
+    }
+
+    fn rates(&self, passed: bool) -> impl Iterator<Item = f64> {
+        self.steps.iter().filter(move |step| step.passed == passed).map(|step| step.rate)
+    }
+
+    /// The rate to try next, unless the search is over.
+    pub fn next(&self) -> Option<f64> {
+        let rate = match (self.rates(true).reduce(f64::max), self.rates(false).reduce(f64::min)) {
+            (Some(good), Some(bad)) if bad <= good * (1.0 + PRECISION) => return None,
+            (Some(good), Some(bad)) => good.midpoint(bad),
+            (Some(good), None) => 2.0 * good,
+            (None, bad) => bad? / 4.0,
+        };
+        let three_digits: f64 = format!("{rate:.2e}").parse().ok()?;
+        (self.floor..MAX_RATE).contains(&three_digits).then_some(three_digits)
+    }
+
+    pub fn finish(self) -> Search {
+        Search {
+            max_rate: self.rates(true).reduce(f64::max),
+            complete: self.next().is_none() && !self.steps.is_empty(),
+            steps: self.steps,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn search(capacity: f64) -> Search {
+        let (mut searcher, mut next) =
+            (Searcher::new(1000.0, Duration::from_secs(1)), Some(1000.0));
+        while let Some(rate) = next {
+            searcher.steps.push(SearchStep {
+                rate,
+                passed: rate <= capacity,
+                ..SearchStep::default()
+            });
+            next = searcher.next();
+        }
+        searcher.finish()
+    }
+
+    #[test]
+    fn it_ends_just_below_any_capacity_in_few_steps() {
+        for capacity in [3.9, 10.1, 999.0, 1000.0, 1001.0, 73_456.0, 4.1e6] {
+            let Search { max_rate, steps, .. } = search(capacity);
+            assert!((capacity / 1.025..=capacity).contains(&max_rate.unwrap()) && steps.len() < 22);
+        }
+        assert_eq!(search(0.5).max_rate, None);
+        assert!(search(f64::INFINITY).steps.len() < 30);
+    }
+}

@@ -1,0 +1,120 @@
+//! What the user is told about the set-up, about trouble on the way, and about a run in which nothing worked.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use maar_engine::DropReason;
+use maar_engine::runtime::{CoreStats, EndpointStats, Runtime};
+
+use super::sample::Sample;
+use crate::output::{note, warn};
+use crate::report::Role;
+use crate::stats::Cause;
+
+const OFFLOAD_REMEDY: &str = "the peer leaves its TCP checksums unfinished, as Linux does on a veth; \
+     on the peer's end of the link, run: ethtool -K IFACE tx off";
+
+/// Says what runs where, and what about that will cost speed.
+pub fn introduce(headline: &str, runtime: &Runtime, devices: &[(String, EndpointStats)]) {
+    let cores: Vec<String> = devices
+        .iter()
+        .flat_map(|(_, device)| &device.cores)
+        .map(|core| core.core.to_string())
+        .collect();
+    let memory = if runtime.without_hugepages().is_none() { ", on hugepages" } else { "" };
+    note(format_args!("{headline}; core {}{memory}", cores.join(",")));
+    if let Some(reason) = runtime.without_hugepages() {
+        note(format_args!("note: no hugepages, which works but is slower: {reason}"));
+    }
+    for (name, stats) in devices {
+        let (shards, device) = (stats.cores.len(), &stats.device);
+        if shards > 1 && !(device.rss && device.queues == shards) {
+            note(format_args!(
+                "note: {name} has {} queues and {} RSS, so its {shards} cores hand packets to each other",
+                device.queues,
+                if device.rss { "its" } else { "no" }
+            ));
+        }
+        for CoreStats { core, shared, node, .. } in &stats.cores {
+            if *shared {
+                warn(format_args!(
+                    "core {core} is shared with another shard, so figures will be low; see --cores"
+                ));
+            }
+            if let Some((own, devices)) =
+                node.zip(device.node).filter(|(own, devices)| own != devices)
+            {
+                warn(format_args!(
+                    "core {core} is on NUMA node {own} and {name} on node {devices}, which is slower; see --cores"
+                ));
+            }
+        }
+    }
+}
+
+/// Whether a generator has no chance of ever connecting.
+pub fn is_hopeless(sample: &Sample) -> bool {
+    sample.total.opened == 0 && sample.dropped(DropReason::UnfinishedChecksum) > 0
+}
+
+#[derive(Debug, Default)]
+pub struct Advisor {
+    /// The neighbours that a generator has to reach.
+    pub next_hops: BTreeSet<IpAddr>,
+    mentioned: BTreeSet<String>,
+}
+
+impl Advisor {
+    /// What has gone wrong between two samples, and has not been mentioned before.
+    pub fn new_problems(&mut self, role: Role, before: &Sample, now: &Sample) -> Vec<String> {
+        let link_fell = role == Role::Load && before.is_up() && !now.is_up();
+        let problems = [
+            (now.dropped(DropReason::UnfinishedChecksum) > 0).then(|| OFFLOAD_REMEDY.to_owned()),
+            (now.total.unreachable > 0).then(|| self.silent_neighbour()),
+            link_fell.then(|| "the link has gone down".to_owned()),
+        ];
+        problems
+            .into_iter()
+            .flatten()
+            .filter(|problem| self.mentioned.insert(problem.clone()))
+            .collect()
+    }
+
+    fn silent_neighbour(&self) -> String {
+        let (Some(first), Some(last)) = (self.next_hops.first(), self.next_hops.last()) else {
+            return "nothing answers; check the link".into();
+        };
+        let neighbour =
+            if first == last { first.to_string() } else { format!("one of {first} to {last}") };
+        let protocol = if first.is_ipv6() { "neighbour discovery" } else { "ARP" };
+        format!(
+            "{neighbour} does not answer {protocol}; check the address, the link, --vlan and --gateway"
+        )
+    }
+
+    /// The likeliest reason why nothing worked.
+    pub fn diagnosis(&self, last: &Sample) -> String {
+        let count = |cause: Cause| last.total.errors[cause as usize];
+        let received: u64 = last
+            .cores()
+            .map(|core| core.counters.rx_packets - core.counters.drops(DropReason::Unsupported))
+            .sum();
+        if last.dropped(DropReason::UnfinishedChecksum) > 0 {
+            OFFLOAD_REMEDY.into()
+        } else if count(Cause::Refused) > 0 {
+            "the target refuses connections; check that a server listens on that port".into()
+        } else if last.total.unreachable > 0 || received == 0 {
+            self.silent_neighbour()
+        } else if last.total.opened == 0 {
+            "the target does not answer; check its firewall, and its route back to --ip".into()
+        } else if count(Cause::WrongBody) > 0 {
+            "every body differs from what --check-body expects; fetch one and compare".into()
+        } else if count(Cause::Malformed) > 0 {
+            "the target's answers are not HTTP/1; check the port".into()
+        } else if count(Cause::Reset) + count(Cause::Truncated) > 0 {
+            "the target closes connections before it has answered; see its log".into()
+        } else {
+            "the target did not answer in time; try a longer --duration or --timeout".into()
+        }
+    }
+}

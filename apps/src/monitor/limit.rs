@@ -1,0 +1,187 @@
+//! What held a generator's run back. `docs/results.md` gives the rules, which are tried in order.
+
+use std::time::Duration;
+
+use super::sample::Sample;
+use super::{Course, Record};
+use crate::report::{Bottleneck, Limit, Report, quantity, time};
+use crate::stats::Pressure;
+
+/// Ethernet's preamble, checksum and gap, which take the link's time and are in no count of bytes.
+const FRAME_OVERHEAD: u64 = 24;
+
+/// Shares are from 0 to 1.
+#[derive(Clone, Debug, Default)]
+struct Evidence {
+    is_scheduled: bool,
+    /// Of the time: the schedule was behind, and behind for want of a connection.
+    late: f64,
+    starved: f64,
+    /// Of the requests that were due.
+    missed: f64,
+    undone: f64,
+    /// Of the time.
+    at_line_rate: f64,
+    /// Of the time, on the worst core.
+    link_full: f64,
+    busy: f64,
+    paused: f64,
+    portless: f64,
+    /// The transmit ring is the target's receive ring.
+    shares_rings: bool,
+    /// In seconds, from sending a request to its answer.
+    mean: f64,
+    quickest: f64,
+    think_time: f64,
+}
+
+/// Whether a link whose speed is known ran at nine tenths of it, in either direction, between two samples.
+pub fn is_at_line_rate(before: &Sample, now: &Sample) -> bool {
+    let bits = [
+        now.growth(before, |core| {
+            8 * (core.counters.rx_bytes + FRAME_OVERHEAD * core.counters.rx_packets)
+        }),
+        now.growth(before, |core| {
+            8 * (core.counters.tx_bytes + FRAME_OVERHEAD * core.counters.tx_packets)
+        }),
+    ];
+    let (mut cores, seconds) = (0..0, now.elapsed.saturating_sub(before.elapsed).as_secs_f64());
+    now.devices.iter().any(|(_, stats)| {
+        cores = cores.end..cores.end + stats.cores.len();
+        let most = bits.iter().map(|bits| bits[cores.clone()].iter().sum::<u64>()).max();
+        most.zip(stats.device.speed)
+            .is_some_and(|(most, speed)| most as f64 >= 0.9 * seconds * speed as f64)
+    })
+}
+
+pub(super) fn find(record: &Record, course: &Course, report: &Report) -> Limit {
+    let Record { first, last, .. } = record;
+    let Pressure { watched, paused, late, starved, portless, waiting, quickest } =
+        last.total.pressure;
+    let (span, requests) = (course.warmup + last.elapsed, &report.requests);
+    let of_time = |part: Duration| part.as_secs_f64() / watched.as_secs_f64().max(1e-9);
+    let of_due = |count: u64| count as f64 / (requests.started + requests.missed).max(1) as f64;
+    let worst = |shares: Vec<f64>| shares.into_iter().fold(0.0, f64::max);
+    let measured = report.latency_us.request.min / 1e6;
+    judge(&Evidence {
+        is_scheduled: course.workload.as_ref().is_some_and(|workload| workload.scheduled),
+        late: of_time(late),
+        starved: of_time(starved),
+        missed: of_due(requests.missed),
+        undone: of_due(requests.failed + requests.unfinished),
+        at_line_rate: record.at_line_rate.div_duration_f64(last.elapsed),
+        link_full: worst(last.shares(first, span, |core| core.link_full)),
+        busy: worst(report.cores.iter().map(|core| core.busy).collect()),
+        paused: of_time(paused),
+        portless: of_time(portless),
+        shares_rings: report
+            .devices
+            .iter()
+            .any(|device| ["net_memif", "net_ring"].contains(&&*device.driver)),
+        // Little's law.
+        mean: waiting / (requests.completed + requests.failed).max(1) as f64,
+        quickest: quickest.map_or(measured, |quickest| quickest.as_secs_f64().min(measured)),
+        think_time: course.think_time.as_secs_f64(),
+    })
+}
+
+fn judge(evidence: &Evidence) -> Limit {
+    let &Evidence {
+        late, starved, undone, at_line_rate, link_full, busy, paused, portless, ..
+    } = evidence;
+    let percent = |share: f64| format!("{:.0}%", 100.0 * share);
+    let (mean, quickest) = (time(evidence.mean * 1e6), time(evidence.quickest * 1e6));
+    let has_queue =
+        evidence.mean + evidence.think_time > 3.0 * (evidence.quickest + evidence.think_time);
+    let is_on_time = evidence.is_scheduled && late < 0.02 && evidence.missed < 0.01;
+    // Behind the schedule with connections to spare, or by its own absence.
+    let is_own_lag =
+        evidence.is_scheduled && !is_on_time && (starved < late / 2.0 || paused > late / 2.0);
+    let (cause, mut reason) = if at_line_rate >= 0.5 {
+        (
+            Bottleneck::Nic,
+            format!("the link ran at its full speed {} of the time", percent(at_line_rate)),
+        )
+    } else if link_full >= 0.5 {
+        let cause = if evidence.shares_rings { Bottleneck::Target } else { Bottleneck::Nic };
+        (cause, format!("the transmit ring was full {} of the time", percent(link_full)))
+    } else if busy >= 0.9 && !is_on_time {
+        (Bottleneck::Cpu, format!("a core was busy {} of the time; add --cores", percent(busy)))
+    } else if undone >= 0.01 {
+        (
+            Bottleneck::Target,
+            format!("{}% of the requests failed or were left unfinished", quantity(100.0 * undone)),
+        )
+    } else if is_on_time {
+        (Bottleneck::None, "the schedule was kept".into())
+    } else if portless >= 0.25 {
+        (
+            Bottleneck::Connections,
+            format!(
+                "no source port was free {} of the time; give more addresses in --ip",
+                percent(portless)
+            ),
+        )
+    } else if paused >= 0.25 || is_own_lag {
+        let share = percent(paused.max(late - starved));
+        (
+            Bottleneck::Cpu,
+            format!(
+                "it was behind or kept off its cores {share} of the time; give it cores of its own"
+            ),
+        )
+    } else if has_queue {
+        (
+            Bottleneck::Target,
+            format!(
+                "answers took {mean} on average and {quickest} at best, so they waited in the target or on the way"
+            ),
+        )
+    } else {
+        (
+            Bottleneck::Connections,
+            format!(
+                "all were in use, and answers took {mean} on average, near their best of {quickest}; raise --connections"
+            ),
+        )
+    };
+    // Even a short absence shows in the upper percentiles.
+    if cause != Bottleneck::Cpu && paused >= 0.001 {
+        let share = quantity(100.0 * paused);
+        reason += &format!(
+            "; the latencies include the {share}% of the time that maar was kept off its cores"
+        );
+    }
+    Limit { cause, reason }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_cause_follows_from_its_evidence() {
+        let open = || Evidence { mean: 0.011, quickest: 0.010, busy: 0.2, ..Evidence::default() };
+        let paced = || Evidence { is_scheduled: true, ..open() };
+        for (evidence, cause) in [
+            (open(), Bottleneck::Connections),
+            (Evidence { mean: 0.1, ..open() }, Bottleneck::Target),
+            (Evidence { mean: 0.1, think_time: 1.0, ..open() }, Bottleneck::Connections),
+            (Evidence { mean: 0.1, portless: 0.8, ..open() }, Bottleneck::Connections),
+            (Evidence { mean: 0.1, busy: 0.97, ..open() }, Bottleneck::Cpu),
+            (Evidence { mean: 0.1, paused: 0.5, ..open() }, Bottleneck::Cpu),
+            (Evidence { busy: 0.97, at_line_rate: 0.95, ..open() }, Bottleneck::Nic),
+            (Evidence { link_full: 0.9, ..open() }, Bottleneck::Nic),
+            (Evidence { link_full: 0.9, shares_rings: true, ..open() }, Bottleneck::Target),
+            (paced(), Bottleneck::None),
+            (Evidence { busy: 0.97, ..paced() }, Bottleneck::None),
+            (Evidence { undone: 0.3, ..paced() }, Bottleneck::Target),
+            (Evidence { late: 0.5, ..paced() }, Bottleneck::Cpu),
+            (Evidence { late: 0.1, starved: 0.1, paused: 0.1, ..paced() }, Bottleneck::Cpu),
+            (Evidence { late: 0.5, starved: 0.5, ..paced() }, Bottleneck::Connections),
+            (Evidence { late: 0.1, starved: 0.1, mean: 0.1, ..paced() }, Bottleneck::Target),
+        ] {
+            assert_eq!(judge(&evidence).cause, cause, "{evidence:?}");
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! `--metrics`: the run's figures for Prometheus, on an ordinary kernel socket.
+
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use prometheus::proto::{
+    Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
+};
+use prometheus::{TEXT_FORMAT, TextEncoder};
+
+use crate::failure::Usage;
+use crate::http::{PartialHead, RequestHead};
+use crate::report::{Counts, Distribution, Report};
+
+/// Each of this many threads serves one scraper at a time, and gives it this long.
+const THREADS: usize = 4;
+const PATIENCE: Duration = Duration::from_secs(2);
+
+pub struct Metrics {
+    pub address: SocketAddr,
+    page: Arc<Mutex<String>>,
+}
+
+impl Metrics {
+    pub fn serve(address: SocketAddr) -> Result<Self> {
+        let listener = TcpListener::bind(address).map_err(|error| {
+            Usage(format!("--metrics cannot listen on {address} ({}); choose another port, or an address that the kernel has", error.kind()))
+        })?;
+        let metrics = Self { address: listener.local_addr()?, page: Arc::default() };
+        metrics.update(&Report::new());
+        for _ in 0..THREADS {
+            let (listener, page) = (listener.try_clone()?, metrics.page.clone());
+            std::thread::Builder::new().name("metrics".into()).spawn(move || {
+                for stream in listener.incoming() {
+                    // A scraper's trouble is its own; ours, such as a lack of descriptors, may pass.
+                    if stream.and_then(|stream| answer(stream, &page)).is_err() {
+                        std::thread::sleep(Duration::from_millis(10));
+                    }
+                }
+            })?;
+        }
+        Ok(metrics)
+    }
+
+    pub fn update(&self, report: &Report) {
+        let page = TextEncoder::new().encode_to_string(&families(report));
+        *self.page.lock().expect("no holder panics") =
+            page.expect("every family has a name and a metric");
+    }
+}
+
+fn answer(mut stream: TcpStream, page: &Mutex<String>) -> io::Result<()> {
+    let (deadline, mut partial, mut buffer) =
+        (Instant::now() + PATIENCE, PartialHead::default(), [0; 2048]);
+    stream.set_write_timeout(Some(PATIENCE))?;
+    let is_ours = |target: &[u8]| {
+        matches!(target.split(|&byte| byte == b'?').next(), Some(b"/" | b"/metrics"))
+    };
+    let request = loop {
+        // A timeout of zero is an error, which is what is wanted.
+        stream.set_read_timeout(Some(deadline - Instant::now()))?;
+        let len = stream.read(&mut buffer)?;
+        match partial.feed(&buffer[..len], |bytes| RequestHead::parse(bytes, is_ours)) {
+            Ok(Some((request, _))) => break request,
+            Ok(None) if len > 0 => {}
+            _ => return Ok(()),
+        }
+    };
+    let (status, body) = match request.target {
+        true => ("200 OK", page.lock().expect("no holder panics").clone()),
+        false => ("404 Not Found", "see /metrics\n".into()),
+    };
+    let fields = format!(
+        "Content-Type: {TEXT_FORMAT}\r\nContent-Length: {}\r\nConnection: close",
+        body.len()
+    );
+    let body = if request.is_head { "" } else { &body };
+    stream.write_all(format!("HTTP/1.1 {status}\r\n{fields}\r\n\r\n{body}").as_bytes())
+}
+
+fn family(name: &str, help: &str, kind: MetricType, metrics: Vec<Metric>) -> MetricFamily {
+    let mut family = MetricFamily::default();
+    family.set_name(format!("maar_{name}"));
+    family.set_help(help.into());
+    family.set_field_type(kind);
+    family.set_metric(metrics);
+    family
+}
+
+/// A counter or gauge with a value for each value of `label`, which may be empty.
+fn values<'a>(
+    name: &str,
+    help: &str,
+    label: &str,
+    values: impl IntoIterator<Item = (&'a str, f64)>,
+) -> MetricFamily {
+    let kind = if name.ends_with("_total") { MetricType::COUNTER } else { MetricType::GAUGE };
+    let metric = |(text, value): (&str, f64)| {
+        let (mut pair, mut counter, mut gauge) =
+            (LabelPair::default(), Counter::default(), Gauge::default());
+        pair.set_name(label.into());
+        pair.set_value(text.into());
+        counter.set_value(value);
+        gauge.set_value(value);
+        let mut metric = Metric::from_label(if label.is_empty() { Vec::new() } else { vec![pair] });
+        metric.set_counter(counter);
+        metric.set_gauge(gauge);
+        metric
+    };
+    family(name, help, kind, values.into_iter().map(metric).collect())
+}
+
+/// Buckets at 1, 2.5 and 5 times each power of ten, from 10 µs to 50 s.
+fn seconds(name: &str, help: &str, distribution: &Distribution) -> MetricFamily {
+    let nanos = distribution.histogram();
+    let bounds = (3..10).flat_map(|power| [10, 25, 50].map(|step| step * 10u64.pow(power)));
+    let bucket = |bound: u64| {
+        let mut bucket = Bucket::default();
+        bucket.set_upper_bound(bound as f64 / 1e9);
+        bucket.set_cumulative_count(distribution.count_up_to(bound));
+        bucket
+    };
+    let (mut histogram, mut metric) = (Histogram::default(), Metric::default());
+    histogram.set_sample_count(nanos.len());
+    histogram.set_sample_sum(nanos.mean() * nanos.len() as f64 / 1e9);
+    histogram.set_bucket(bounds.map(bucket).collect());
+    metric.set_histogram(histogram);
+    family(name, help, MetricType::HISTOGRAM, vec![metric])
+}
+
+fn families(report: &Report) -> Vec<MetricFamily> {
+    let Report { requests, connections, bytes, histograms, .. } = report;
+    let one = |name, help, count: u64| values(name, help, "", [("", count as f64)]);
+    let each = |name, help, label, counts: &Counts| {
+        values(name, help, label, counts.iter().map(|(name, &count)| (name.as_str(), count as f64)))
+    };
+    let both_ways = |name, help, rx: u64, tx: u64| {
+        values(name, help, "direction", [("rx", rx as f64), ("tx", tx as f64)])
+    };
+    let cores: Vec<_> = report.cores.iter().map(|core| (core.id.to_string(), core.busy)).collect();
+    let mut families = vec![
+        one("requests_started_total", "Requests started.", requests.started),
+        one(
+            "requests_completed_total",
+            "Requests answered in full, with any status.",
+            requests.completed,
+        ),
+        each("requests_failed_total", "Requests that failed, by cause.", "cause", &report.errors),
+        each("responses_total", "Answers by HTTP status.", "status", &report.status),
+        one("connections_opened_total", "Connections opened or accepted.", connections.opened),
+        one("connections_failed_total", "Handshakes that failed.", connections.failed),
+        one("connections_open", "Connections open now.", connections.opened - connections.closed),
+        both_ways("body_bytes_total", "Bytes of bodies.", bytes.body_rx, bytes.body_tx),
+        both_ways("wire_bytes_total", "Bytes of whole frames.", bytes.wire_rx, bytes.wire_tx),
+        each("tcp_events_total", "TCP's events.", "event", &report.tcp),
+        each("drops_total", "Packets dropped, by reason.", "reason", &report.drops),
+        values(
+            "core_busy_ratio",
+            "The share of the run for which a core had work.",
+            "core",
+            cores.iter().map(|(id, busy)| (id.as_str(), *busy)),
+        ),
+        seconds(
+            "request_duration_seconds",
+            "From when a request was due to the end of its answer.",
+            &histograms.request,
+        ),
+        seconds(
+            "first_byte_duration_seconds",
+            "From when a request was due to its answer's first byte.",
+            &histograms.first_byte,
+        ),
+        seconds(
+            "connect_duration_seconds",
+            "From opening a connection to the end of its handshake.",
+            &histograms.connect,
+        ),
+    ];
+    families.retain(|family| !family.get_metric().is_empty());
+    families
+}

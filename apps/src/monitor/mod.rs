@@ -1,0 +1,260 @@
+//! The control thread's part of a run: it starts and stops the shards, and samples them each second.
+
+mod advice;
+mod limit;
+mod live;
+mod metrics;
+mod sample;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use advice::Advisor;
+use anyhow::Result;
+use jiff::Timestamp;
+use live::Live;
+use maar_engine::runtime::Runtime;
+use metrics::Metrics;
+use sample::{Sample, Sampler};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use crate::cli::OutputArgs;
+use crate::fleet::Fleet;
+use crate::output::{note, warn};
+use crate::report::{Outputs, Report, Role, Series, Workload};
+use crate::stats::{Latencies, Measured};
+
+/// How often the control thread wakes. It may have to take a shard's core to do so.
+const WAKE: Duration = Duration::from_millis(50);
+const SECOND: Duration = Duration::from_secs(1);
+/// The shards are told of their start this far ahead, so that all begin together.
+const NOTICE: Duration = Duration::from_millis(5);
+
+/// What is known of a run beforehand.
+#[derive(Debug, Default)]
+pub struct Course {
+    pub start_at: Option<Timestamp>,
+    pub warmup: Duration,
+    pub duration: Option<Duration>,
+    pub requests: Option<u64>,
+    pub think_time: Duration,
+    /// A server has none.
+    pub workload: Option<Workload>,
+}
+
+/// What has been gathered of one run.
+struct Record {
+    /// The counters of devices and stacks before it.
+    first: Sample,
+    last: Sample,
+    latencies: Latencies,
+    series: Series,
+    at_line_rate: Duration,
+    /// The end of the warm-up.
+    started_at: Timestamp,
+}
+
+pub struct Monitor {
+    role: Role,
+    quiet: bool,
+    hugepages: bool,
+    interrupted: Arc<AtomicBool>,
+    metrics: Option<Metrics>,
+    sampler: Sampler,
+    pub advisor: Advisor,
+    /// The end of the latest run.
+    last: Sample,
+    /// What ended it, if a shard failed. The report still comes first.
+    failure: Option<anyhow::Error>,
+}
+
+impl Monitor {
+    /// Takes over the signals, so that they end the run with a report.
+    pub fn new(role: Role, output: &OutputArgs) -> Result<Self> {
+        let metrics = output.metrics.map(Metrics::serve).transpose()?;
+        let interrupted = Arc::new(AtomicBool::new(false));
+        for signal in [SIGINT, SIGTERM] {
+            signal_hook::flag::register(signal, interrupted.clone())?;
+        }
+        Ok(Self {
+            role,
+            quiet: output.quiet,
+            hugepages: false,
+            interrupted,
+            metrics,
+            sampler: Sampler::new(),
+            advisor: Advisor::default(),
+            last: Sample::default(),
+            failure: None,
+        })
+    }
+
+    pub fn introduce<A: Measured>(
+        &mut self,
+        headline: &str,
+        runtime: &Runtime,
+        fleet: &Fleet<A>,
+    ) -> Result<()> {
+        self.hugepages = runtime.without_hugepages().is_none();
+        advice::introduce(headline, runtime, &fleet.stats()?);
+        if let Some(metrics) = &self.metrics {
+            note(format_args!("metrics are at http://{}/metrics", metrics.address));
+        }
+        Ok(())
+    }
+
+    pub fn is_interrupted(&self) -> bool {
+        self.interrupted.load(Ordering::Relaxed)
+    }
+
+    pub fn has_ended_early(&self) -> bool {
+        self.is_interrupted() || self.failure.is_some()
+    }
+
+    pub fn fail(&mut self, error: anyhow::Error) {
+        self.failure.get_or_insert(error);
+    }
+
+    /// The likeliest reason why nothing worked.
+    pub fn diagnosis(&self) -> String {
+        self.advisor.diagnosis(&self.last)
+    }
+
+    /// Runs the applications to their end.
+    pub fn watch<A: Measured>(&mut self, fleet: &Fleet<A>, course: &Course) -> Report {
+        let first = std::mem::take(&mut self.last).without_requests();
+        let mut record = Record {
+            last: first.clone(),
+            first,
+            latencies: Latencies::default(),
+            series: Series::default(),
+            at_line_rate: Duration::ZERO,
+            started_at: Timestamp::now(),
+        };
+        if let Err(error) = self.follow(fleet, course, &mut record) {
+            self.fail(error);
+        }
+        let mut report = self.report(course, &mut record);
+        report.series = std::mem::take(&mut record.series);
+        if self.role == Role::Load && report.requests.started > 0 {
+            report.limit = Some(limit::find(&record, course, &report));
+        }
+        self.last = record.last;
+        report
+    }
+
+    /// Stops the devices, and publishes the report whatever else has gone wrong.
+    pub fn conclude<A: Measured>(
+        &mut self,
+        fleet: Fleet<A>,
+        report: &Report,
+        outputs: &Outputs,
+    ) -> Result<()> {
+        let stopped = fleet.stop();
+        let published = outputs.publish(report);
+        self.failure.take().map_or(Ok(()), Err).and(stopped).and(published)
+    }
+
+    fn report(&self, course: &Course, record: &mut Record) -> Report {
+        let report = record.last.report(&record.first, course, &mut record.latencies);
+        Report {
+            role: self.role,
+            hugepages: self.hugepages,
+            started_at: record.started_at,
+            ..report
+        }
+    }
+
+    /// Waits until shortly before `start_at`, and returns when the run is to start.
+    fn await_start(&self, start_at: Option<Timestamp>) -> Instant {
+        let Some(at) = start_at else { return Instant::now() + NOTICE };
+        let left = || Duration::try_from(at.duration_since(Timestamp::now())).unwrap_or_default();
+        if left().is_zero() {
+            let late = at.duration_until(Timestamp::now()).as_secs_f64();
+            warn(format_args!(
+                "the devices were ready {late:.2} s after --start-at; allow more time"
+            ));
+        } else {
+            note(format_args!("waiting {:.1} s, until {at}", left().as_secs_f64()));
+        }
+        while left() > 2 * WAKE {
+            if self.is_interrupted() {
+                return Instant::now();
+            }
+            std::thread::sleep(WAKE);
+        }
+        Instant::now() + left()
+    }
+
+    fn follow<A: Measured>(
+        &mut self,
+        fleet: &Fleet<A>,
+        course: &Course,
+        record: &mut Record,
+    ) -> Result<()> {
+        let start = self.await_start(course.start_at);
+        fleet.each(move |app, cx| app.start(cx.now() + (start - Instant::now())))?;
+        let measured_from = start + course.warmup;
+        record.started_at = Timestamp::now() + (measured_from - Instant::now());
+        record.first.uptime = self.sampler.uptime_at(start);
+        record.last.uptime = record.first.uptime;
+        let live = Live::new(self.quiet, course);
+        // A generator ends by itself.
+        let mut stop_at =
+            course.duration.filter(|_| self.role == Role::Serve).map(|span| start + span);
+        let (mut next_sample, mut is_stopping) = (next_second(start, measured_from, start), false);
+        // The sample that the series goes on from.
+        let mut base = record.first.clone();
+        let mut interval = Latencies::default();
+        loop {
+            std::thread::sleep(
+                WAKE.min(stop_at.map_or(next_sample, |at| at.min(next_sample)) - Instant::now()),
+            );
+            let is_hopeless = self.role == Role::Load && advice::is_hopeless(&record.last);
+            let is_over = stop_at.take_if(|at| Instant::now() >= *at).is_some();
+            if !is_stopping && (self.is_interrupted() || is_over || is_hopeless) {
+                is_stopping = true;
+                fleet.each(|app, cx| app.stop(cx))?;
+            }
+            live.advance(start.elapsed(), record.last.total.started);
+            let is_done = !fleet.each(|app, _| app.is_done())?.contains(&false);
+            if !is_done && Instant::now() < next_sample {
+                continue;
+            }
+            let sample = self.sampler.take(fleet, &mut interval)?;
+            if next_sample <= measured_from && !is_done {
+                live.warming(start.elapsed(), &record.last, &sample);
+                base = sample.clone().without_requests();
+            } else {
+                let point = sample.point(&base, &mut interval);
+                if !is_done {
+                    live.second(start.elapsed(), &point, &sample);
+                }
+                if limit::is_at_line_rate(&base, &sample) {
+                    record.at_line_rate += sample.elapsed.saturating_sub(base.elapsed);
+                }
+                record.series.push(point);
+                record.latencies.absorb(&mut interval);
+                base = sample.clone();
+            }
+            for problem in self.advisor.new_problems(self.role, &record.last, &sample) {
+                live.above(|| warn(format_args!("{problem}")));
+            }
+            record.last = sample;
+            if let Some(metrics) = &self.metrics {
+                metrics.update(&self.report(course, record));
+            }
+            if is_done {
+                return Ok(());
+            }
+            next_sample = next_second(start, measured_from, Instant::now());
+        }
+    }
+}
+
+/// The next whole second after `now`: of the warm-up, or of the measured time.
+fn next_second(start: Instant, measured_from: Instant, now: Instant) -> Instant {
+    let after = |origin: Instant| origin + SECOND * ((now - origin).as_secs() as u32 + 1);
+    if now < measured_from { after(start).min(measured_from) } else { after(measured_from) }
+}

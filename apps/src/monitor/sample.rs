@@ -1,0 +1,259 @@
+//! Everything that the shards have counted at one moment, and the figures that follow from two such.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use maar_engine::runtime::{CoreStats, DeviceInfo, EndpointStats};
+use maar_engine::{DropReason, TcpEvent};
+
+use super::Course;
+use crate::fleet::Fleet;
+use crate::report::{self, Counts, Distribution, Histograms, Point, Report};
+use crate::stats::{Cause, Latencies, Measured, Tally};
+
+#[derive(Clone, Debug, Default)]
+pub struct Sample {
+    /// The measured time, which the rates are over.
+    pub elapsed: Duration,
+    pub total: Tally,
+    /// The connections that each shard has opened or accepted.
+    opened: Vec<u64>,
+    /// By name. Their counters run from the launch.
+    pub devices: Vec<(String, EndpointStats)>,
+    pub uptime: Duration,
+}
+
+pub struct Sampler {
+    origin: Instant,
+    /// The shards get empty histograms from here, so that they need not allocate.
+    spares: Arc<Mutex<Vec<Latencies>>>,
+}
+
+impl Sampler {
+    pub fn new() -> Self {
+        Self { origin: Instant::now(), spares: Arc::default() }
+    }
+
+    pub fn uptime_at(&self, time: Instant) -> Duration {
+        time - self.origin
+    }
+
+    /// The counts so far. The latencies since the last sample go to `interval`.
+    pub fn take<A: Measured>(&self, fleet: &Fleet<A>, interval: &mut Latencies) -> Result<Sample> {
+        let mut sample =
+            Sample { devices: fleet.stats()?, uptime: self.origin.elapsed(), ..Sample::default() };
+        let spares = self.spares.clone();
+        spares
+            .lock()
+            .expect("no holder panics")
+            .resize_with(sample.cores().count(), Latencies::default);
+        let parts = fleet.each(move |app, cx| {
+            let mut latencies = spares.lock().expect("no holder panics").pop().unwrap_or_default();
+            app.swap_latencies(&mut latencies);
+            (app.tally(cx.now()), latencies)
+        })?;
+        for ((tally, elapsed), mut latencies) in parts {
+            sample.total.add(&tally);
+            sample.opened.push(tally.opened);
+            sample.elapsed = sample.elapsed.max(elapsed);
+            interval.absorb(&mut latencies);
+            self.spares.lock().expect("no holder panics").push(latencies);
+        }
+        Ok(sample)
+    }
+}
+
+fn counts(pairs: impl Iterator<Item = (impl ToString, u64)>) -> Counts {
+    pairs.map(|(name, count)| (name.to_string(), count)).collect()
+}
+
+/// What has been counted since `before`.
+fn since(mut now: Counts, before: &Counts) -> Counts {
+    now.iter_mut()
+        .for_each(|(name, count)| *count = count.saturating_sub(*before.get(name).unwrap_or(&0)));
+    now
+}
+
+impl Sample {
+    /// Only the counters of devices and stacks.
+    pub fn without_requests(self) -> Self {
+        Self { devices: self.devices, uptime: self.uptime, ..Self::default() }
+    }
+
+    pub fn cores(&self) -> impl Iterator<Item = &CoreStats> {
+        self.devices.iter().flat_map(|(_, device)| &device.cores)
+    }
+
+    /// For each core, how far `count` has grown since `before`.
+    pub fn growth(&self, before: &Self, count: impl Fn(&CoreStats) -> u64) -> Vec<u64> {
+        let earlier = before.cores().map(&count).chain(std::iter::repeat(0));
+        self.cores().zip(earlier).map(|(core, earlier)| count(core) - earlier).collect()
+    }
+
+    /// For each core, the share of `span` that `time` has grown by since `before`.
+    pub fn shares(
+        &self,
+        before: &Self,
+        span: Duration,
+        time: fn(&CoreStats) -> Duration,
+    ) -> Vec<f64> {
+        let grown = self.growth(before, |core| time(core).as_nanos() as u64);
+        grown.iter().map(|&nanos| (nanos as f64 / span.as_nanos().max(1) as f64).min(1.0)).collect()
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.devices.iter().all(|(_, device)| device.link_up)
+    }
+
+    pub fn dropped(&self, reason: DropReason) -> u64 {
+        self.cores().map(|core| core.counters.drops(reason)).sum()
+    }
+
+    fn drops(&self) -> Counts {
+        let of_devices = |count: fn(&EndpointStats) -> u64| {
+            self.devices.iter().map(|(_, stats)| count(stats)).sum()
+        };
+        let others = [
+            ("impaired", self.cores().map(|core| core.impaired).sum()),
+            ("not_captured", self.cores().map(|core| core.not_captured).sum()),
+            ("device_missed", of_devices(|stats| stats.device_missed)),
+            ("device_errors", of_devices(|stats| stats.device_errors)),
+            ("device_no_buffer", of_devices(|stats| stats.device_no_buffer)),
+        ];
+        counts(
+            DropReason::ALL
+                .iter()
+                .map(|&reason| (reason.name(), self.dropped(reason)))
+                .chain(others),
+        )
+    }
+
+    fn tcp(&self) -> Counts {
+        let total = |event| self.cores().map(|core| core.counters.events(event)).sum();
+        counts(TcpEvent::ALL.iter().map(|&event| (event.name(), total(event))))
+    }
+
+    fn status(&self) -> Counts {
+        counts(
+            self.total
+                .status
+                .into_iter()
+                .enumerate()
+                .filter(|&(code, count)| code > 0 && count > 0),
+        )
+    }
+
+    fn errors(&self) -> Counts {
+        counts(Cause::NAMES.into_iter().zip(self.total.errors))
+    }
+
+    /// What happened since `before`, in which time requests took `interval`.
+    pub fn point(&self, before: &Self, interval: &mut Latencies) -> Point {
+        let (old, new) = (&before.total, &self.total);
+        let changes = |counts: fn(&Self) -> Counts| {
+            since(counts(self), &counts(before))
+                .into_iter()
+                .filter(|&(_, count)| count > 0)
+                .collect()
+        };
+        let mut point = Point {
+            second: before.elapsed.as_secs_f64().round() as u64,
+            span_s: self.elapsed.saturating_sub(before.elapsed).as_secs_f64(),
+            completed: new.completed - old.completed,
+            failed: new.failed() - old.failed(),
+            opened: (new.opened - new.opened_early) - (old.opened - old.opened_early),
+            open: new.open(),
+            body_rx: new.body_rx - old.body_rx,
+            body_tx: new.body_tx - old.body_tx,
+            status: changes(Self::status),
+            errors: changes(Self::errors),
+            tcp: changes(Self::tcp),
+            busy: self.shares(before, self.uptime.saturating_sub(before.uptime), |core| core.busy),
+            ..Point::default()
+        };
+        point.set_latency(interval.request.histogram());
+        point
+    }
+
+    /// The report of a run that began at `first`, but for what only the monitor knows.
+    pub fn report(&self, first: &Self, course: &Course, latencies: &mut Latencies) -> Report {
+        let total = &self.total;
+        let growth = |count: fn(&CoreStats) -> u64| self.growth(first, count);
+        let busy = self.shares(first, course.warmup + self.elapsed, |core| core.busy);
+        let (rx, tx) =
+            (growth(|core| core.counters.rx_packets), growth(|core| core.counters.tx_packets));
+        let handed_off = growth(|core| core.counters.handed_off);
+        let core = |(at, (stats, &connections)): (usize, (&CoreStats, &u64))| report::Core {
+            id: stats.core,
+            shard: None,
+            busy: busy[at],
+            connections,
+            rx_packets: rx[at],
+            tx_packets: tx[at],
+            handed_off: handed_off[at],
+        };
+        let device = |(name, stats): &(String, EndpointStats)| {
+            let DeviceInfo { driver, queues, rss, rx_checksum, tx_checksum, tso, .. } =
+                stats.device.clone();
+            report::Device {
+                name: name.clone(),
+                driver,
+                queues,
+                rss,
+                rx_checksum,
+                tx_checksum,
+                tso,
+            }
+        };
+        let mut workload = course.workload.clone();
+        for (kind, counts) in
+            workload.iter_mut().flat_map(|workload| &mut workload.mix).zip(&total.kinds)
+        {
+            [kind.completed, kind.failed] = *counts;
+        }
+        let mut report = Report {
+            elapsed_s: self.elapsed.as_secs_f64(),
+            workload,
+            requests: report::Requests {
+                started: total.started,
+                completed: total.completed,
+                failed: total.failed(),
+                unfinished: total.unfinished(),
+                retried: total.retried,
+                missed: total.missed,
+                warmup: total.warmup,
+                per_s: 0.0,
+            },
+            connections: report::Connections {
+                opened: total.opened,
+                warmup: total.opened_early,
+                closed: total.closed,
+                failed: total.failed_connections,
+                out_of_step: total.surplus,
+                peak: total.peak,
+                per_s: 0.0,
+            },
+            bytes: report::Bytes {
+                body_rx: total.body_rx,
+                body_tx: total.body_tx,
+                wire_rx: growth(|core| core.counters.rx_bytes).iter().sum(),
+                wire_tx: growth(|core| core.counters.tx_bytes).iter().sum(),
+            },
+            status: self.status(),
+            errors: self.errors(),
+            drops: since(self.drops(), &first.drops()),
+            tcp: since(self.tcp(), &first.tcp()),
+            cores: self.cores().zip(&self.opened).enumerate().map(core).collect(),
+            devices: self.devices.iter().map(device).collect(),
+            histograms: Histograms {
+                request: Distribution::of(latencies.request.histogram(), 3),
+                connect: Distribution::of(latencies.connect.histogram(), 3),
+                first_byte: Distribution::of(latencies.first_byte.histogram(), 3),
+            },
+            ..Report::new()
+        };
+        report.derive_figures();
+        report
+    }
+}

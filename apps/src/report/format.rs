@@ -1,0 +1,268 @@
+//! The report as `--json` writes it. `docs/report.md` describes each field.
+//!
+//! A stored report has to open in every later release, so a new field needs `#[serde(default)]`.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::{Distribution, Series};
+
+pub const SCHEMA: u32 = 1;
+
+/// Counts by name.
+pub type Counts = BTreeMap<String, u64>;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    #[default]
+    Load,
+    Serve,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Report {
+    pub schema: u32,
+    pub role: Role,
+    pub version: String,
+    pub started_at: Timestamp,
+    pub elapsed_s: f64,
+    pub hugepages: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub workload: Option<Workload>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shards: Option<Shards>,
+    pub requests: Requests,
+    pub connections: Connections,
+    pub bytes: Bytes,
+    pub latency_us: Latency,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limit: Option<Limit>,
+    pub thresholds: Vec<Judgement>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub search: Option<Search>,
+    pub status: Counts,
+    pub errors: Counts,
+    pub drops: Counts,
+    pub tcp: Counts,
+    pub cores: Vec<Core>,
+    pub devices: Vec<Device>,
+    pub histograms: Histograms,
+    pub series: Series,
+}
+
+impl Report {
+    pub fn new() -> Self {
+        Self { schema: SCHEMA, version: env!("CARGO_PKG_VERSION").into(), ..Self::default() }
+    }
+
+    /// Works out the rates from the counts, and the percentiles from the histograms.
+    pub fn derive_figures(&mut self) {
+        let per_s =
+            |count: u64| if self.elapsed_s > 0.0 { count as f64 / self.elapsed_s } else { 0.0 };
+        self.requests.per_s = per_s(self.requests.completed);
+        self.connections.per_s =
+            per_s(self.connections.opened.saturating_sub(self.connections.warmup));
+        let Histograms { request, connect, first_byte } = &self.histograms;
+        let [request, connect, first_byte] = [request, connect, first_byte].map(Percentiles::of);
+        self.latency_us = Latency { request, connect, first_byte };
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Workload {
+    pub url: String,
+    pub description: String,
+    pub scheduled: bool,
+    pub mix: Vec<Kind>,
+}
+
+/// One request of the mix.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Kind {
+    pub name: String,
+    pub weight: u32,
+    pub headers: Vec<String>,
+    pub completed: u64,
+    pub failed: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Shards {
+    pub count: u64,
+    pub included: BTreeSet<u64>,
+    /// Filled in by a merge.
+    pub missing: Vec<u64>,
+}
+
+impl Shards {
+    pub fn one(index: u64, count: u64) -> Self {
+        Self { count, included: [index].into(), missing: Vec::new() }
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Requests {
+    pub started: u64,
+    pub completed: u64,
+    pub failed: u64,
+    pub unfinished: u64,
+    pub retried: u64,
+    pub missed: u64,
+    pub warmup: u64,
+    pub per_s: f64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Connections {
+    pub opened: u64,
+    pub warmup: u64,
+    pub closed: u64,
+    pub failed: u64,
+    pub out_of_step: u64,
+    pub peak: u64,
+    pub per_s: f64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Bytes {
+    pub body_rx: u64,
+    pub body_tx: u64,
+    pub wire_rx: u64,
+    pub wire_tx: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Latency {
+    pub request: Percentiles,
+    pub connect: Percentiles,
+    pub first_byte: Percentiles,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Histograms {
+    pub request: Distribution,
+    pub connect: Distribution,
+    pub first_byte: Distribution,
+}
+
+/// In microseconds. All are zero if there is no sample.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Percentiles {
+    pub count: u64,
+    pub min: f64,
+    pub mean: f64,
+    pub p50: f64,
+    pub p90: f64,
+    pub p99: f64,
+    pub p999: f64,
+    pub max: f64,
+}
+
+impl Percentiles {
+    fn of(distribution: &Distribution) -> Self {
+        if distribution.is_empty() {
+            return Self::default();
+        }
+        let nanos = distribution.histogram();
+        let at = |quantile| nanos.value_at_quantile(quantile) as f64 / 1000.0;
+        Self {
+            count: nanos.len(),
+            min: nanos.min() as f64 / 1000.0,
+            mean: nanos.mean().round() / 1000.0,
+            p50: at(0.5),
+            p90: at(0.9),
+            p99: at(0.99),
+            p999: at(0.999),
+            max: at(1.0),
+        }
+    }
+}
+
+/// What limited a run. Of several machines', the first in this order is the one to mend first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Bottleneck {
+    Cpu,
+    Nic,
+    Connections,
+    Target,
+    None,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Limit {
+    pub cause: Bottleneck,
+    pub reason: String,
+}
+
+/// How a threshold fared.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Judgement {
+    pub rule: String,
+    pub passed: bool,
+    /// In microseconds, as a share, or in requests a second. Without one, it could not be measured.
+    pub value: Option<f64>,
+    pub shown: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Search {
+    pub max_rate: Option<f64>,
+    /// False if a signal ended it early.
+    pub complete: bool,
+    pub steps: Vec<SearchStep>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct SearchStep {
+    pub rate: f64,
+    pub achieved: f64,
+    pub p99_us: f64,
+    pub failed: u64,
+    pub passed: bool,
+    /// Why it did not pass.
+    pub missed: Vec<String>,
+    pub limit: Option<Bottleneck>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Core {
+    pub id: usize,
+    /// Whose it is, in a merged report.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shard: Option<u64>,
+    pub busy: f64,
+    pub connections: u64,
+    pub rx_packets: u64,
+    pub tx_packets: u64,
+    pub handed_off: u64,
+}
+
+impl Core {
+    pub fn name(&self) -> String {
+        self.shard.map_or(self.id.to_string(), |shard| format!("{} of shard {shard}", self.id))
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Device {
+    pub name: String,
+    pub driver: String,
+    pub queues: usize,
+    pub rss: bool,
+    pub rx_checksum: bool,
+    pub tx_checksum: bool,
+    pub tso: bool,
+}
+
+/// Adds to `total`. Stored counts may be anything, so sums stop at the largest number.
+pub(super) fn add<const N: usize>(totals: [&mut u64; N], parts: [u64; N]) {
+    totals.into_iter().zip(parts).for_each(|(total, part)| *total = total.saturating_add(part));
+}
+
+pub(super) fn add_counts(total: &mut Counts, part: &Counts) {
+    part.iter().for_each(|(name, &count)| add([total.entry(name.clone()).or_default()], [count]));
+}

@@ -1,0 +1,96 @@
+//! A report as one page that needs no script and no other file.
+
+use anyhow::Result;
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use super::text::{self, LATENCY_COLUMNS, Row};
+use super::{Report, Role, charts, grouped, quantity, time};
+use crate::plot;
+
+const STYLE: &str = include_str!("page.css");
+
+fn rows(rows: Vec<Row>) -> Markup {
+    html! {
+        table.rows { @for (heading, text) in rows { tr { th scope="row" { (heading) } td { (text) } } } }
+    }
+}
+
+/// The few figures that are read first, each with whether it is bad news.
+fn tiles(report: &Report) -> Vec<(&'static str, String, bool)> {
+    let (requests, latency) = (&report.requests, &report.latency_us.request);
+    let mut tiles = vec![
+        ("requests a second", quantity(requests.per_s), false),
+        ("completed", grouped(requests.completed), false),
+        ("failed", grouped(requests.failed), requests.failed > 0),
+    ];
+    if latency.count > 0 {
+        tiles.extend([("p50", time(latency.p50), false), ("p99", time(latency.p99), false)]);
+    }
+    if !report.thresholds.is_empty() {
+        let (kept, all) =
+            (report.thresholds.iter().filter(|held| held.passed).count(), report.thresholds.len());
+        tiles.push(("thresholds kept", format!("{kept} of {all}"), kept < all));
+    }
+    let missing = report.shards.as_ref().map_or(0, |shards| shards.missing.len());
+    tiles.extend((missing > 0).then(|| ("shards missing", missing.to_string(), true)));
+    tiles
+}
+
+pub fn page(report: &Report) -> Result<String> {
+    let charts = charts::all(report)
+        .into_iter()
+        .map(|chart| Ok((plot::draw(std::slice::from_ref(&chart), 1, false)?, chart.title)));
+    let charts: Vec<(String, String)> = charts.collect::<Result<_>>()?;
+    let role = if report.role == Role::Load { "maar load" } else { "maar serve" };
+    let title = report.workload.as_ref().map_or(role, |workload| &workload.url);
+    let latencies = text::latencies(report);
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'";
+                title { (title) " – maar report" }
+                style { (PreEscaped(STYLE)) }
+            }
+            body {
+                h1 { (title) }
+                p.about {
+                    @if let Some(workload) = &report.workload { (workload.description) " · " }
+                    (report.started_at.strftime("%F %T UTC")) " · maar " (report.version)
+                }
+                section.tiles { @for (name, figure, is_bad) in tiles(report) { div.bad[is_bad] { b { (figure) } (name) } } }
+                (rows(text::findings(report)))
+                // The plotting library escapes the text in its drawings.
+                section.charts { @for (svg, title) in &charts { figure role="img" aria-label=(title) { (PreEscaped(svg)) } } }
+                @if !latencies.is_empty() {
+                    h2 { "Latency" }
+                    table.figures {
+                        tr { td {} @for column in LATENCY_COLUMNS { th { (column) } } }
+                        @for (name, cells) in &latencies { tr { th scope="row" { (name) } @for cell in cells { td { (cell) } } } }
+                    }
+                    (rows(text::omissions(report)))
+                }
+                h2 { "Counts" }
+                (rows([text::totals(report), text::details(report)].concat()))
+                @if let Some(workload) = &report.workload {
+                    h2 { "Requests" }
+                    @for kind in &workload.mix { pre { (kind.name) @for header in &kind.headers { "\n" (header) } } }
+                }
+                h2 { "Cores" }
+                table.figures {
+                    tr { th { "core" } th { "busy" } th { "connections" } th { "packets in" } th { "packets out" } th { "handed off" } }
+                    @for core in &report.cores {
+                        tr {
+                            th scope="row" { (core.name()) }
+                            td { (format!("{:.0}%", 100.0 * core.busy)) }
+                            @for count in [core.connections, core.rx_packets, core.tx_packets, core.handed_off] { td { (grouped(count)) } }
+                        }
+                    }
+                }
+            }
+        }
+    };
+    Ok(page.into_string())
+}

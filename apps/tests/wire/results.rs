@@ -1,0 +1,183 @@
+//! What a run shows: progress, series, metrics, the page, thresholds and what limited it.
+
+use std::process::Command;
+
+use testbed::{LINUX_IP, Nginx, Process, Signal, Veth, exclusive, run, wait_until};
+
+use crate::{MAAR, demo, load, maar, on_veth, report};
+
+#[test]
+fn a_terminal_gets_a_live_view_and_a_pipe_gets_lines() {
+    let piped = demo("-d 2500ms").ok().stderr;
+    assert!(piped.contains(" req/s ") && !piped.contains(['\x1b', '\r']), "{piped}");
+    let (_turn, line) = (exclusive(), format!("stty cols 100 rows 30; {MAAR} demo -d 2500ms"));
+    let shown = run(Command::new("script").args(["-qec", &line, "/dev/null"]).env("TERM", "xterm"))
+        .ok()
+        .text();
+    for part in ["%  0:01 elapsed, 0:0", " left", "Latency       p50 ", "\x1b[2K", "completed in"] {
+        assert!(shown.contains(part), "no {part} in {shown}");
+    }
+    assert!(!shown.contains(" req/s "));
+}
+
+#[test]
+fn two_cores_send_a_slow_schedule_once_and_the_series_adds_up() {
+    let veth = Veth::create();
+    let nginx = Nginx::start(&veth.linux, "");
+    let report = report(&load(&veth, "packet", "/ -R 1 -d 10s --warmup 1s --cores 0,1").ok());
+    report.has(&[("requests.completed", 10), ("requests.warmup", 1), ("bytes.body_rx", 640)]);
+    assert_eq!(
+        (report.over_time("completed"), report.over_time("body_rx"), nginx.log().len()),
+        (10, 640, 11)
+    );
+    assert!(report.count("series.1.second") > 0 && report.number("series.0.busy.1") < 1.0);
+    // The mark of HdrHistogram's compressed form.
+    assert!(report.text("histograms.request").starts_with("HISTF"));
+}
+
+#[test]
+fn promtool_accepts_the_metrics_which_agree_with_the_report() {
+    let (veth, page) = (Veth::create(), tempfile::NamedTempFile::new().unwrap());
+    let promtool =
+        std::env::var("MAAR_TOOLS").expect("this needs promtool; use `make test`") + "/promtool";
+    let _nginx = Nginx::start(&veth.linux, "");
+    veth.maar.sh("ip link set lo up");
+    // After the first request of each connection, it waits.
+    let line =
+        format!("load http://{LINUX_IP}/ -d 200s -c 37 --think-time 150s --metrics 127.0.0.1:9100");
+    let generator = Process::spawn(&mut on_veth(&veth, "packet", &line)).printed("metrics are at");
+    let _silent = veth.maar.enter(|| std::net::TcpStream::connect("127.0.0.1:9100").unwrap());
+    let mut text = String::new();
+    wait_until("the metrics have the requests", || {
+        text = veth.maar.sh("curl -sSf http://127.0.0.1:9100/metrics");
+        text.contains("\nmaar_requests_completed_total 37\n")
+    });
+    for line in [
+        "maar_responses_total{status=\"200\"} 37",
+        "maar_connections_open 37",
+        "maar_request_duration_seconds_bucket{le=\"50\"} 37",
+    ] {
+        assert!(text.lines().any(|own| own == line), "no {line} in {text}");
+    }
+    std::fs::write(&page, text).unwrap();
+    run(Command::new("sh")
+        .args(["-c", "\"$0\" check metrics <\"$1\"", &promtool])
+        .arg(page.path()))
+    .ok();
+    report(&generator.stop().ok()).has(&[("requests.completed", 37)]);
+}
+
+#[test]
+fn the_page_is_self_contained_and_users_text_stays_text() {
+    let (_turn, folder) = (exclusive(), tempfile::tempdir().unwrap());
+    let in_folder = |line: &str, more: &[&str]| run(maar(line).args(more).current_dir(&folder));
+    let read = |name| std::fs::read_to_string(folder.path().join(name)).unwrap();
+    let more = [
+        "/status/503?a='&b",
+        "-H",
+        "X-A: </pre><script>alert(\"1\")</script>",
+        "-H",
+        "Authorization: hunter2",
+    ];
+    in_folder("demo -d 1500ms -R 2k --impair loss=5% --html a.html --json a.json", &more).ok();
+    let page = read("a.html");
+    for part in [
+        "Rate",
+        "Latency",
+        "Latency by percentile",
+        "Errors",
+        "TCP recovery events",
+        "Load on each core",
+    ] {
+        assert!(page.contains(&format!("aria-label=\"{part}\"><svg")), "{part}");
+    }
+    assert!(
+        page.contains("status 5xx")
+            && page.contains("&lt;script&gt;alert(&quot;1&quot;)")
+            && page.contains("&amp;b")
+    );
+    assert!(
+        ["<script", "src=", "href=", "url(", "hunter2"].iter().all(|part| !page.contains(part))
+    );
+    assert!(!read("a.json").contains("hunter2"));
+    assert!(in_folder("report a.json --html b.html", &[]).ok().text().contains("503: "));
+    assert_eq!(read("b.html"), page);
+
+    // A stored report may have been edited, and names also reach the charts and the terminal.
+    let mut edited: serde_json::Value = serde_json::from_str(&read("a.json")).unwrap();
+    edited["series"][0]["errors"]["<script>"] = 1.into();
+    edited["errors"]["\x1b[2J<script>"] = 1.into();
+    std::fs::write(folder.path().join("c.json"), edited.to_string()).unwrap();
+    assert!(!in_folder("report c.json --html c.html", &[]).ok().stdout.contains(&0x1b));
+    assert!(!read("c.html").contains("<script"));
+}
+
+#[test]
+fn a_missed_threshold_gives_status_3_and_still_a_report() {
+    for (rules, code) in [
+        ("p99<100s --threshold errors<1% --threshold rate>0.1", 0),
+        ("p50<10ms", 3),
+        ("rate>1m", 3),
+    ] {
+        let outcome = demo(&format!("/delay/10 -n 8 --threshold {rules}"));
+        assert_eq!(report(&outcome).0["thresholds"][0]["passed"], code == 0);
+        assert_eq!((outcome.code, outcome.stderr.contains("MISSED")), (Some(code), code == 3));
+    }
+    let veth = Veth::create();
+    let _nginx = Nginx::start(&veth.linux, "");
+    // The second port refuses.
+    let half = load(
+        &veth,
+        "packet",
+        "/ -n 8 --requests-per-connection 1 --target-ports 2 --threshold errors<49%",
+    );
+    assert!(half.code == Some(3) && half.stderr.contains("errors<49% (50.0%)"), "{half:?}");
+}
+
+#[test]
+fn the_search_shows_its_steps_and_reports_the_best() {
+    // Two connections cannot do more than 100 of these a second.
+    let outcome = demo("/delay/20 -c 2 --find-max -R 40 -d 300ms --threshold p50<10s").ok();
+    let report = report(&outcome);
+    let (steps, best) =
+        (report.0["search"]["steps"].as_array().unwrap(), report.number("search.max_rate"));
+    let is_judged_right =
+        |step: &serde_json::Value| step["passed"] == (step["rate"].as_f64().unwrap() <= best);
+    assert!(best < 150.0 && steps.len() > 3 && steps.iter().all(is_judged_right), "{}", report.0);
+    assert!(report.text("workload.description").contains(&format!(" {best} requests/s")));
+    assert_eq!(outcome.stderr.lines().filter(|line| line.starts_with("at ")).count(), steps.len());
+
+    let hopeless = demo("/delay/20 --find-max -R 40 -d 200ms --threshold p50<1ms");
+    assert!(hopeless.code == Some(3) && hopeless.json()["search"]["max_rate"].is_null());
+}
+
+#[test]
+fn the_summary_names_what_limited_the_run() {
+    for (line, cause) in [
+        ("/delay/200 -c 2 -d 1s", "connections"),
+        ("/delay/200 -c 2 -d 1s -R 100", "connections"),
+        ("/delay/50 -c 1 -d 2s --pipeline 20", "target"),
+        ("/bytes/99000000 -c 2 -d 2s --impair rate=10mbit", "nic"),
+        ("/delay/200 -n 1 -R 1", "none"),
+    ] {
+        // A machine that is busy with something else rightly gets the blame.
+        wait_until(&format!("{line} is limited by {cause}"), || {
+            let outcome = demo(line);
+            let found = report(&outcome).text("limit.cause").to_owned();
+            assert!(
+                outcome.stderr.contains("Limited by") && [cause, "cpu"].contains(&&*found),
+                "{line}: {}",
+                outcome.stderr
+            );
+            found == cause
+        });
+    }
+    // Two seconds of a schedule of four pass while the generator has no core.
+    let _turn = exclusive();
+    let mut generator = Process::spawn(&mut maar("demo -R 1000 -n 4000 --json -")).printed("req/s");
+    generator.signal(Signal::STOP);
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    generator.signal(Signal::CONT);
+    let report = report(&generator.wait().ok());
+    assert_eq!((report.text("limit.cause"), report.over_time("completed")), ("cpu", 4000));
+}
