@@ -2,21 +2,33 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::failure::{Usage, refuse};
 
+/// The files that this process has read, which no output may then replace.
+static READ: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+
+pub fn was_read(path: &Path) -> bool {
+    path.canonicalize().is_ok_and(|path| READ.lock().expect("no holder panics").contains(&path))
+}
+
 /// The bytes of the file at `path`, which errors call `what`.
 pub fn bytes(what: &str, path: &Path, limit: u64) -> Result<Vec<u8>, Usage> {
     let (name, mut bytes) = (path.display(), Vec::new());
+    let path = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
+    READ.lock()
+        .expect("no holder panics")
+        .extend(path.canonicalize().ok().filter(|path| path.is_file()));
     let read = File::open(path).and_then(|file| match file.metadata()?.len() {
         len if len > limit => Ok(len),
         _ => file.take(limit + 1).read_to_end(&mut bytes).map(|len| len as u64),
     });
     match read {
-        Err(error) => refuse!("{what} {name} cannot be read ({}); check the path", error.kind()),
+        Err(error) => refuse!("{what} {name} cannot be read: {error}; check the path"),
         Ok(len) if len > limit => {
             refuse!("{what} {name} is above the limit of {} MiB; give a smaller file", limit >> 20)
         }

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
 
-use crate::failure::Usage;
+use crate::failure::{Usage, refuse};
 
 /// Prints a line on standard error. A run goes on if nobody is reading.
 pub fn note(line: Arguments<'_>) {
@@ -69,6 +69,12 @@ impl Destination {
         if path == Path::new("-") {
             return Ok(Self::Stdout);
         }
+        if crate::input::was_read(path) {
+            refuse!(
+                "{flag} would replace {}, which is an input; choose another path",
+                path.display()
+            );
+        }
         let checked = match std::fs::metadata(path) {
             Ok(file) if file.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
             Ok(file) if !file.is_file() => Ok(Self::Stream(path.into())),
@@ -101,7 +107,13 @@ impl Destination {
 }
 
 pub fn unwritable(flag: &str, path: &Path, error: &io::Error) -> Usage {
-    Usage(format!("{flag} cannot write {} ({}); choose another path", path.display(), error.kind()))
+    // The error's own text may name the draft.
+    let cause = if error.kind() == io::ErrorKind::NotFound {
+        "no such folder".into()
+    } else {
+        error.kind().to_string()
+    };
+    Usage(format!("{flag} cannot write {} ({cause}); choose another path", path.display()))
 }
 
 fn draft_beside(path: &Path) -> io::Result<NamedTempFile> {

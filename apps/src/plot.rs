@@ -49,8 +49,8 @@ pub struct Chart {
     pub axes: (&'static str, &'static str),
     /// Each has the colour of its position.
     pub series: Vec<Series>,
-    /// The vertical axis starts at zero.
-    pub from_zero: bool,
+    /// The vertical axis has room for these too.
+    pub spans: &'static [f64],
     pub x_label: fn(&f64) -> String,
 }
 
@@ -60,7 +60,7 @@ impl Chart {
         axes: (&'static str, &'static str),
         series: Vec<Series>,
     ) -> Self {
-        Self { title: title.into(), axes, series, from_zero: false, x_label: label }
+        Self { title: title.into(), axes, series, spans: &[], x_label: label }
     }
 }
 
@@ -109,10 +109,9 @@ fn draw_one(
     panel: &DrawingArea<SVGBackend<'_>, Shift>,
 ) -> Result<(), DrawingAreaErrorKind<std::io::Error>> {
     let points = || scale.iter().flat_map(|chart| &chart.series).flat_map(|series| &series.points);
-    let zero = chart.from_zero.then_some(0.0);
     let (xs, ys) = (
         extent(points().map(|point| point.0), 0.02),
-        extent(points().map(|point| point.1).chain(zero), 0.1),
+        extent(points().map(|point| point.1).chain(chart.spans.iter().copied()), 0.1),
     );
     // The legend goes where it hides the fewest points.
     let hidden = |x: f64, y: f64| {
@@ -156,7 +155,15 @@ fn draw_one(
         .zip(COLOURS.iter().cycle())
         .filter(|(series, _)| !series.points.is_empty())
     {
-        let (points, stroke) = (series.points.iter().copied(), colour.stroke_width(2));
+        // A line that the next one covers exactly still shows at its edges.
+        let is_covered = chart
+            .series
+            .iter()
+            .skip_while(|other| other.name != series.name)
+            .skip(1)
+            .any(|later| later.points == series.points);
+        let (points, stroke) =
+            (series.points.iter().copied(), colour.stroke_width(if is_covered { 5 } else { 2 }));
         let radius = if series.points.len() > 50 { 1.5 } else { 4.0 };
         match series.mark {
             Mark::Line => plot

@@ -181,7 +181,7 @@ pub struct ContentArgs {
 
 #[derive(Debug, Args)]
 pub struct ScenarioArgs {
-    /// Take settings, stages and a mix of requests from this TOML file; flags win over it
+    /// Take settings, and a generator's stages and mix of requests, from this TOML file; flags win over it
     #[arg(long, value_name = "FILE")]
     pub scenario: Option<PathBuf>,
 }

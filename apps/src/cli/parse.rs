@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::error::ErrorKind;
+use clap::error::{ContextKind, ErrorKind};
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
 
 use super::scenario::Scenario;
@@ -16,6 +16,15 @@ use crate::output::note;
 /// In a name of a file or device, this stands for the shard's number.
 const SHARD: &str = "{shard}";
 const NAMES_WITH_SHARD: [&str; 5] = ["--json", "--html", "--pcap", "--dev", "--metrics"];
+
+/// What people who come from wrk and oha will type.
+const FOREIGN_FLAGS: [(&str, &str); 5] = [
+    ("-t", "use --cores for threads, or --timeout"),
+    ("-z", "use -d"),
+    ("-m", "use -X"),
+    ("-s", "it runs no scripts, but see --scenario"),
+    ("--latency", "latencies are always shown, so leave it out"),
+];
 
 pub struct Parsed {
     pub command: Command,
@@ -37,6 +46,13 @@ pub(super) fn one_line(error: &clap::Error) -> String {
 fn complaint(error: &clap::Error) -> Usage {
     if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
         error.exit();
+    }
+    let unknown =
+        error.get(ContextKind::InvalidArg).filter(|_| error.kind() == ErrorKind::UnknownArgument);
+    if let Some((flag, own)) =
+        FOREIGN_FLAGS.iter().find(|(flag, _)| unknown.is_some_and(|own| own.to_string() == *flag))
+    {
+        return Usage(format!("maar has no {flag}; {own}"));
     }
     let hint = if error.kind() == ErrorKind::ValueValidation { "" } else { "; see --help" };
     Usage(format!("{}{hint}", one_line(error)))

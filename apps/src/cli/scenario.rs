@@ -84,7 +84,10 @@ impl Scenario {
         let mut scenario = Self { path: path.into(), entries: Vec::new(), flags };
         let table = DeTable::parse(&text).map_err(|error| {
             let line = line_at(error.span().unwrap_or_default().start);
-            scenario.error(line, format!("this is not TOML: {}", error.message().trim_end()))
+            let has_backslash = text.lines().nth(line - 1).is_some_and(|text| text.contains('\\'));
+            let hint =
+                if has_backslash { "; put text with backslashes in 'single quotes'" } else { "" };
+            scenario.error(line, format!("this is not TOML: {}{hint}", error.message().trim_end()))
         })?;
         scenario.entries = entries(table.get_ref(), &line_at);
         match scenario.entry("version") {
@@ -180,7 +183,15 @@ impl Scenario {
             let valid = settable().map(key_of).chain(own_keys.iter().copied());
             let nearest = valid.max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
             let (key, nearest) = (key.escape_debug(), nearest.unwrap_or_default());
-            refuse!("{}: '{key}' is not a key here; the nearest is '{nearest}'", self.place(*line));
+            let hint = if own_keys.is_empty() {
+                ", and settings of the whole run go above the first [[table]]"
+            } else {
+                ""
+            };
+            refuse!(
+                "{}: '{key}' is not a key here; the nearest is '{nearest}'{hint}",
+                self.place(*line)
+            );
         };
         let conflict = |a: &Arg, b: &Arg| command.get_arg_conflicts_with(a).contains(&b);
         // These two are lists of settings, in which the later one wins.

@@ -31,6 +31,11 @@ pub fn rate(text: &str) -> Result<f64, String> {
         .ok_or_else(|| "use a number above 0, such as 0.5, 1000 or 2.5m".into())
 }
 
+pub fn weight(text: &str) -> Result<u32, &'static str> {
+    let weight = count(text).ok().filter(|&weight| weight <= 1_000_000);
+    weight.map(|weight| weight as u32).ok_or("use a whole number from 1 to 1m, such as 7 beside 3")
+}
+
 pub fn count_or_zero(text: &str) -> Result<u64, String> {
     if text == "0" { Ok(0) } else { count(text) }
 }

@@ -207,7 +207,7 @@ pub struct StageArgs {
 pub struct MixArgs {
     #[arg(long)]
     pub name: Option<String>,
-    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    #[arg(long, value_parser = values::weight)]
     pub weight: Option<u32>,
     #[arg(long)]
     pub path: Option<String>,

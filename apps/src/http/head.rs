@@ -110,9 +110,9 @@ impl Fields {
         noted.map(|()| fields).ok_or(Error::Malformed)
     }
 
-    /// RFC 9112 §9.3; and §6.1 for a message with both kinds of framing.
+    /// RFC 9112 §9.3; and §6.1 for a message whose framing is in doubt.
     fn persists(self, minor_version: u8) -> bool {
-        let is_ambiguous = self.chunked.is_some() && self.length.is_some();
+        let is_ambiguous = self.chunked.is_some() && (self.length.is_some() || minor_version == 0);
         !self.close && !is_ambiguous && (minor_version == 1 || self.keep_alive)
     }
 }

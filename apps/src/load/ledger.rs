@@ -11,9 +11,12 @@ use crate::stats::{Cause, Latencies, Tally};
 pub struct Ledger {
     pub tally: Tally,
     pub latencies: Latencies,
-    /// The end of the warm-up, and of the time that the rates are over.
+    /// The end of the warm-up.
     pub began: Instant,
+    /// When a request last made progress.
     pub ended: Instant,
+    /// The measured time and the work done when requests stopped starting.
+    at_end: (Duration, [u64; 2]),
     /// Requests of the warm-up that are under way.
     warming: u64,
     pub has_failure: bool,
@@ -32,6 +35,26 @@ impl Ledger {
     #[inline(always)]
     pub fn counts(&self, ticket: Ticket) -> bool {
         ticket.due >= self.began
+    }
+
+    fn work(&self) -> [u64; 2] {
+        [self.tally.completed + self.tally.failed(), self.tally.body_rx + self.tally.body_tx]
+    }
+
+    pub fn end_starts(&mut self, at: Instant) {
+        self.ended = self.ended.max(at);
+        self.at_end = (self.ended - self.began, self.work());
+    }
+
+    /// The time that the rates are over, once requests have stopped starting. What finishes after
+    /// that adds only as much time as it would have taken at the run's pace. So it does not raise
+    /// a rate, and one straggler does not lower it.
+    pub fn elapsed(&self) -> Duration {
+        let ((span, before), whole) = (self.at_end, self.ended - self.began);
+        let growth =
+            self.work().into_iter().zip(before).map(|(now, before)| now as f64 / before as f64);
+        Duration::try_from_secs_f64(span.as_secs_f64() * growth.fold(1.0, f64::max))
+            .map_or(whole, |paced| paced.min(whole))
     }
 
     pub fn under_way(&self) -> u64 {

@@ -152,6 +152,15 @@ impl Pacer {
         due
     }
 
+    /// Gives up what is left of the warm-up's requests, which would otherwise use up measured time.
+    pub fn skip_warmup(&mut self) {
+        if let Some(schedule) = self.schedule.as_mut().filter(|_| self.next < self.measured_from) {
+            let behind = schedule.rate.position_at(self.warmup) - schedule.position;
+            schedule.position += (behind / schedule.stride).ceil().max(0.0) * schedule.stride;
+            self.next = self.scheduled();
+        }
+    }
+
     /// How many requests were due between the warm-up and the end, and have not been taken. For a
     /// Poisson schedule, this is the number to be expected.
     pub fn missed(&self) -> u64 {

@@ -64,6 +64,11 @@ impl Plan {
                 "--pipeline cannot take uploads, downloads, 100-continue or bodies above {MAX_INLINE} bytes; use more connections"
             );
         }
+        if pipeline > 1 && mix.iter().any(|request| request.closes) {
+            refuse!(
+                "--pipeline cannot follow a request that closes; use --requests-per-connection in place of the header"
+            );
+        }
         if mix.iter().any(|request| request.is_download() != mix[0].is_download()) {
             refuse!(
                 "a download reads an endless stream, so it cannot be mixed with other requests; run them apart"
@@ -194,7 +199,9 @@ fn profiles(args: &WorkloadArgs) -> Result<(Profile, Option<Profile>), Usage> {
     let mut steps = Vec::new();
     for (place, StageArgs { duration, ramp, .. }) in &args.stages {
         if duration.is_none_or(|duration| ramp.is_some_and(|ramp| ramp > duration)) {
-            refuse!("{place}: give the stage a duration, at least as long as any ramp");
+            refuse!(
+                "{place}: a stage needs a duration that is at least as long as its ramp; add or raise it"
+            );
         }
     }
     let only = [(String::new(), StageArgs::default())];

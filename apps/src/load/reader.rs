@@ -101,7 +101,12 @@ impl Reader {
             .filter(|head| head.body.is_done() || (is_eof && head.body == Body::UntilClose))?;
         let has_body =
             request.answer != Answer::Http { is_head: true } && status != 204 && status != 304;
-        let is_short = matches!(&request.check, Some(Check::Exactly(expected)) if has_body && self.size < expected.size());
+        let is_short = has_body
+            && match &request.check {
+                None => false,
+                Some(Check::Pattern) => self.size == 0 && status >= 300,
+                Some(Check::Exactly(expected)) => self.size < expected.size(),
+            };
         let answered = Answered {
             status,
             persists,

@@ -13,6 +13,7 @@ use crate::cli::{RequestArgs, Version};
 use crate::failure::{Usage, refuse};
 use crate::http::{Content, MAX_HEAD};
 use crate::input;
+use crate::output::warn;
 
 /// A body up to this size is stored with its head, and the whole request is queued at once.
 pub const MAX_INLINE: u64 = 64 * 1024;
@@ -114,6 +115,16 @@ pub struct Request {
 
 impl Request {
     pub fn new(url: &Url, args: &RequestArgs) -> Result<Self, Usage> {
+        if let Some(path) = args
+            .body
+            .as_ref()
+            .and_then(|text| text.strip_prefix('@'))
+            .filter(|path| Path::new(path).is_file())
+        {
+            warn(format_args!(
+                "--body sends the text '@{path}' itself; for the file, use --body-file"
+            ));
+        }
         let body = match (&args.body, &args.body_file) {
             (Some(text), _) => Some(Content::Bytes(text.as_bytes().into())),
             (_, Some(path)) => Some(file("--body-file", path)?),

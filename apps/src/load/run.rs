@@ -95,10 +95,19 @@ impl Run {
         if report.requests.completed == 0 && !was_cut_short {
             bail!("no request completed: {}", self.monitor.diagnosis());
         }
-        if report.search.as_ref().is_some_and(|search| search.max_rate.is_none()) {
+        if report
+            .search
+            .as_ref()
+            .is_some_and(|search| search.max_rate.is_none() && !search.steps.is_empty())
+        {
             return Err(Missed("no rate that was tried kept the thresholds".into()).into());
         }
-        report::verdict(&report)
+        // A step that a signal cut short says nothing.
+        if self.goal.find_max && self.monitor.is_interrupted() {
+            Ok(())
+        } else {
+            report::verdict(&report)
+        }
     }
 
     fn once(&mut self, fleet: &Fleet<Client>) -> Report {

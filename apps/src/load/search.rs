@@ -14,12 +14,17 @@ const MAX_RATE: f64 = 1e10;
 pub struct Searcher {
     /// Below this, a step would have less than a request.
     floor: f64,
+    step_s: f64,
     steps: Vec<SearchStep>,
 }
 
 impl Searcher {
     pub fn new(first: f64, step: Duration) -> Self {
-        Self { floor: first.min(1.0 / step.as_secs_f64()), steps: Vec::new() }
+        Self {
+            floor: first.min(1.0 / step.as_secs_f64()),
+            step_s: step.as_secs_f64(),
+            steps: Vec::new(),
+        }
     }
 
     pub fn record(&mut self, rate: f64, report: &Report, thresholds: &[Threshold]) -> &SearchStep {
@@ -35,6 +40,10 @@ impl Searcher {
             judged.filter(|(_, held)| !held.passed).map(|(_, held)| held.rule.clone()).collect();
         if undone > SHORTFALL || requests.completed == 0 {
             missed.push(format!("{}% not done", quantity(100.0 * undone)));
+        } else if report.elapsed_s
+            > (1.0 + PRECISION) * self.step_s + report.latency_us.request.min / 1e6
+        {
+            missed.push("fell behind".into());
         }
         self.steps.push(SearchStep {
             rate,

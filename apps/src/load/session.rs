@@ -18,6 +18,8 @@ pub enum Phase {
     Thinking,
     /// It takes no more requests, and waits for the server to close first.
     Lingering,
+    /// The same, having acknowledged the answer in case the server waits for that.
+    Lingered,
     Closing,
     /// Closing, because fewer connections are wanted.
     Retired,
@@ -88,6 +90,16 @@ impl Session {
         let first = self.first();
         self.has_request = false;
         first
+    }
+
+    /// Notes when the next request may follow, on a connection that has none.
+    pub fn think_until(&mut self, until: Instant) {
+        self.due = until;
+    }
+
+    /// That time, if it is still to come.
+    pub fn thinks_until(&self, now: Instant) -> Option<Instant> {
+        (!self.has_request && self.due > now).then_some(self.due)
     }
 
     /// How many requests await their answers.

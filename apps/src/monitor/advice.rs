@@ -113,8 +113,10 @@ impl Advisor {
             "the target's answers are not HTTP/1; check the port".into()
         } else if count(Cause::Reset) + count(Cause::Truncated) > 0 {
             "the target closes connections before it has answered; see its log".into()
+        } else if count(Cause::Timeout) > 0 {
+            "the target did not answer in time; try a longer --timeout".into()
         } else {
-            "the target did not answer in time; try a longer --duration or --timeout".into()
+            "no answer was whole when the run ended; try a longer --duration".into()
         }
     }
 }

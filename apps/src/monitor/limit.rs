@@ -20,6 +20,10 @@ struct Evidence {
     /// Of the requests that were due.
     missed: f64,
     undone: f64,
+    /// The seconds at the end in which requests were waiting and nothing came.
+    silence: f64,
+    /// Every request could have a connection to itself.
+    is_small: bool,
     /// Of the time.
     at_line_rate: f64,
     /// Of the time, on the worst core.
@@ -63,12 +67,23 @@ pub(super) fn find(record: &Record, course: &Course, report: &Report) -> Limit {
     let of_due = |count: u64| count as f64 / (requests.started + requests.missed).max(1) as f64;
     let worst = |shares: Vec<f64>| shares.into_iter().fold(0.0, f64::max);
     let measured = report.latency_us.request.min / 1e6;
+    let quickest = quickest.map_or(measured, |quickest| quickest.as_secs_f64().min(measured));
+    let silent = report
+        .series
+        .points
+        .iter()
+        .rev()
+        .take_while(|point| point.completed + point.body_rx + point.body_tx == 0);
     judge(&Evidence {
         is_scheduled: course.workload.as_ref().is_some_and(|workload| workload.scheduled),
         late: of_time(late),
         starved: of_time(starved),
         missed: of_due(requests.missed),
         undone: of_due(requests.failed + requests.unfinished),
+        silence: if requests.unfinished > 0 { silent.map(|point| point.span_s).sum() } else { 0.0 },
+        is_small: course
+            .requests
+            .is_some_and(|all| all <= report.connections.opened && all <= report.connections.peak),
         at_line_rate: record.at_line_rate.div_duration_f64(last.elapsed),
         link_full: worst(last.shares(first, span, |core| core.link_full)),
         busy: worst(report.cores.iter().map(|core| core.busy).collect()),
@@ -79,8 +94,8 @@ pub(super) fn find(record: &Record, course: &Course, report: &Report) -> Limit {
             .iter()
             .any(|device| ["net_memif", "net_ring"].contains(&&*device.driver)),
         // Little's law.
-        mean: waiting / (requests.completed + requests.failed).max(1) as f64,
-        quickest: quickest.map_or(measured, |quickest| quickest.as_secs_f64().min(measured)),
+        mean: (waiting / (requests.completed + requests.failed).max(1) as f64).max(quickest),
+        quickest,
         think_time: course.think_time.as_secs_f64(),
     })
 }
@@ -97,7 +112,9 @@ fn judge(evidence: &Evidence) -> Limit {
     // Behind the schedule with connections to spare, or by its own absence.
     let is_own_lag =
         evidence.is_scheduled && !is_on_time && (starved < late / 2.0 || paused > late / 2.0);
-    let (cause, mut reason) = if at_line_rate >= 0.5 {
+    let (cause, mut reason) = if evidence.silence >= 1.0 {
+        (Bottleneck::Target, format!("NOTHING ARRIVED in the last {:.0} s", evidence.silence))
+    } else if at_line_rate >= 0.5 {
         (
             Bottleneck::Nic,
             format!("the link ran at its full speed {} of the time", percent(at_line_rate)),
@@ -114,6 +131,8 @@ fn judge(evidence: &Evidence) -> Limit {
         )
     } else if is_on_time {
         (Bottleneck::None, "the schedule was kept".into())
+    } else if evidence.is_small && !evidence.is_scheduled {
+        (Bottleneck::None, "all requests were sent at once".into())
     } else if portless >= 0.25 {
         (
             Bottleneck::Connections,
@@ -122,7 +141,7 @@ fn judge(evidence: &Evidence) -> Limit {
                 percent(portless)
             ),
         )
-    } else if paused >= 0.25 || is_own_lag {
+    } else if (paused >= 0.25 && has_queue) || is_own_lag {
         let share = percent(paused.max(late - starved));
         (
             Bottleneck::Cpu,
@@ -141,12 +160,12 @@ fn judge(evidence: &Evidence) -> Limit {
         (
             Bottleneck::Connections,
             format!(
-                "all were in use, and answers took {mean} on average, near their best of {quickest}; raise --connections"
+                "all were in use, and little time was lost in queues (answers took {mean} on average and {quickest} at best); raise --connections"
             ),
         )
     };
     // Even a short absence shows in the upper percentiles.
-    if cause != Bottleneck::Cpu && paused >= 0.001 {
+    if cause != Bottleneck::Cpu && paused >= 0.001 && evidence.quickest > 0.0 {
         let share = quantity(100.0 * paused);
         reason += &format!(
             "; the latencies include the {share}% of the time that maar was kept off its cores"
@@ -173,6 +192,8 @@ mod tests {
             (Evidence { busy: 0.97, at_line_rate: 0.95, ..open() }, Bottleneck::Nic),
             (Evidence { link_full: 0.9, ..open() }, Bottleneck::Nic),
             (Evidence { link_full: 0.9, shares_rings: true, ..open() }, Bottleneck::Target),
+            (Evidence { silence: 3.0, ..open() }, Bottleneck::Target),
+            (Evidence { is_small: true, ..open() }, Bottleneck::None),
             (paced(), Bottleneck::None),
             (Evidence { busy: 0.97, ..paced() }, Bottleneck::None),
             (Evidence { undone: 0.3, ..paced() }, Bottleneck::Target),

@@ -160,6 +160,7 @@ impl Monitor {
         let report = record.last.report(&record.first, course, &mut record.latencies);
         Report {
             role: self.role,
+            interrupted: self.role == Role::Load && self.is_interrupted(),
             hugepages: self.hugepages,
             started_at: record.started_at,
             ..report

@@ -108,7 +108,7 @@ fn percentile_label(nines: &f64) -> String {
 pub fn all(report: &Report) -> Vec<Chart> {
     let time = OverTime(report.series.at_most(MAX_POINTS).points);
     let chart = |title: &str, unit, lines| Chart {
-        from_zero: true,
+        spans: &[0.0],
         ..Chart::new(title, ("seconds", unit), lines)
     };
     let rates = vec![
@@ -142,7 +142,7 @@ pub fn all(report: &Report) -> Vec<Chart> {
     charts.extend([
         chart("Errors", "a second", time.errors()),
         chart("TCP recovery events", "a second", time.recovery()),
-        chart("Load on each core", "% busy", time.cores(report)),
+        Chart { spans: &[0.0, 100.0], ..chart("Load on each core", "% busy", time.cores(report)) },
         chart(
             "Bodies",
             "Mbit/s",

@@ -29,6 +29,7 @@ pub struct Report {
     pub version: String,
     pub started_at: Timestamp,
     pub elapsed_s: f64,
+    pub interrupted: bool,
     pub hugepages: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub workload: Option<Workload>,

@@ -165,6 +165,7 @@ impl Report {
         self.histograms.request.add(&run.histograms.request);
         self.histograms.connect.add(&run.histograms.connect);
         self.histograms.first_byte.add(&run.histograms.first_byte);
+        self.interrupted |= run.interrupted;
         self.hugepages &= run.hugepages;
         self.cores.extend(
             run.cores

@@ -77,9 +77,9 @@ fn read(path: &Path) -> Result<Report, Usage> {
 }
 
 pub fn run(args: ReportArgs) -> Result<()> {
-    let outputs = Outputs::new(&args.files)?;
     let runs = args.runs.iter().map(|path| Ok((path.display().to_string(), read(path)?)));
     let (mut report, warnings) = merge::merge(runs.collect::<Result<_, Usage>>()?)?;
+    let outputs = Outputs::new(&args.files)?;
     warnings.iter().for_each(|warning| warn(format_args!("{warning}")));
     if args.threshold.is_empty() {
         return outputs.publish(&report);

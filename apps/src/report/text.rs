@@ -71,10 +71,16 @@ pub fn totals(report: &Report) -> Vec<Row> {
     let done = format!(
         "{completed} completed in {elapsed_s:.2} s, {rate}/s; {failed} failed, {unfinished} unfinished"
     );
+    let bad_status = report.status.iter().filter(|(code, _)| code.starts_with(['4', '5']));
     let remarks = nonzero([
+        (
+            bad_status.fold(0, |sum, (_, &count)| count.saturating_add(sum)),
+            "of the completed had a status of 400 or more",
+        ),
         (requests.missed, "more were due and never started"),
         (requests.retried, "were sent again because the server had closed the connection"),
     ]);
+    let cut_short = report.interrupted.then(|| "a signal cut the run short".into());
     let [opened, peak, failed] =
         [connections.opened, connections.peak, connections.failed].map(grouped);
     let opened = format!(
@@ -87,7 +93,7 @@ pub fn totals(report: &Report) -> Vec<Row> {
     )]);
     let flow = |bytes| format!("{} ({})", size(bytes), bit_rate(bytes, *elapsed_s));
     group("Shards", shards)
-        .chain(group("Requests", [done].into_iter().chain(remarks)))
+        .chain(group("Requests", [done].into_iter().chain(remarks).chain(cut_short)))
         .chain(group("Connections", [opened].into_iter().chain(reset)))
         .chain([(
             "Bodies",

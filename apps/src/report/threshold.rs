@@ -48,12 +48,12 @@ fn figure(name: &str) -> Option<Figure> {
         prefixed.iter().find_map(|&(prefix, timing)| Some((timing, name.strip_prefix(prefix)?)));
     Some(match (prefixed.unwrap_or((Timing::Request, name)), prefixed) {
         ((timing, "max"), _) => Figure::Quantile(timing, 1.0),
-        ((timing, "mean"), _) => Figure::Mean(timing),
+        ((timing, "mean" | "avg"), _) => Figure::Mean(timing),
         ((_, "errors"), None) => Figure::Errors,
         ((_, "rate"), None) => Figure::Rate,
         ((_, "2xx" | "3xx" | "4xx" | "5xx"), None) => Figure::Status(name.chars().next()?),
         ((timing, name), _) => {
-            let digits = name.strip_prefix('p')?;
+            let digits = name.strip_prefix('p')?.trim_matches(['(', ')']);
             // p999 is p99.9, as in the report.
             let fraction =
                 digits.strip_prefix("99").filter(|rest| !rest.is_empty() && !rest.contains('.'));
@@ -67,7 +67,10 @@ fn figure(name: &str) -> Option<Figure> {
 
 fn share(text: &str) -> Option<f64> {
     let percent = text.strip_suffix('%').and_then(|digits| digits.trim().parse().ok());
-    let share = percent.map(|percent: f64| percent / 100.0).or_else(|| text.parse().ok());
+    // A bare 1 is more likely meant as one request than as all of them.
+    let share = percent
+        .map(|percent: f64| percent / 100.0)
+        .or_else(|| text.parse().ok().filter(|&fraction| fraction < 1.0));
     share.filter(|share| (0.0..=1.0).contains(share))
 }
 
@@ -141,12 +144,14 @@ impl Threshold {
                 )
             }
             Figure::Mean(timing) => Ok(samples(timing)?.mean() / 1000.0),
-            Figure::Errors => share(requests.failed, requests.started),
+            Figure::Errors => {
+                share(requests.failed.saturating_add(requests.unfinished), requests.started)
+            }
             Figure::Status(class) => {
                 let of_class = report.status.iter().filter(|(code, _)| code.starts_with(class));
                 share(
                     of_class.fold(0, |sum, (_, &count)| count.saturating_add(sum)),
-                    requests.completed,
+                    requests.started,
                 )
             }
             Figure::Rate => Ok(requests.per_s),
@@ -214,7 +219,7 @@ mod tests {
             ("p999<1s", "p99.9<998ms"),
             ("max<1.1s", "mean<500ms"),
             ("errors<2%", "errors<=0"),
-            ("5xx<=0.03", "5xx<3%"),
+            ("5xx<=0.03", "5xx<2.9%"),
             ("rate>=100", "rate>100/s"),
             ("2xx>95%", "connect.p50<1s"),
         ] {
@@ -227,7 +232,7 @@ mod tests {
                 && holds(&report, "p50<512ms")
         );
         for bad in
-            ["p99", "p99<5", "p101<1s", "p<1s", "errors<5", "errors<0", "speed>1", "connect.rate>1"]
+            ["p99", "p99<5", "p101<1s", "p<1s", "errors<1", "errors<0", "speed>1", "connect.rate>1"]
         {
             assert!(bad.parse::<Threshold>().is_err(), "{bad}");
         }

@@ -55,6 +55,14 @@ impl FromStr for Listener {
     }
 }
 
+impl std::fmt::Display for Listener {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (first, last) = (self.ports.start(), self.ports.end());
+        write!(f, "{}:{first}", format!("{:?}", self.service).to_lowercase())?;
+        if first == last { Ok(()) } else { write!(f, "-{last}") }
+    }
+}
+
 /// What a server serves.
 #[derive(Clone, Debug)]
 pub struct Site {
@@ -115,14 +123,10 @@ pub fn run(args: ServeArgs) -> Result<()> {
     let outputs = Outputs::new(&args.output.report)?;
     let mut monitor = Monitor::new(Role::Serve, &args.output)?;
     let addresses: Vec<String> = args.device.ip.iter().map(ToString::to_string).collect();
-    let others =
-        if ports.len() > 1 { format!(" and {} more", ports.len() - 1) } else { String::new() };
-    let headline = format!(
-        "maar serve: listening at {} on {}, port {}{others}",
-        addresses.join(", "),
-        args.device.names(),
-        ports[0]
-    );
+    let listeners: Vec<String> = site.listeners.iter().map(ToString::to_string).collect();
+    let (addresses, listeners) = (addresses.join(", "), listeners.join(", "));
+    let headline =
+        format!("maar serve: listening at {addresses} on {}, for {listeners}", args.device.names());
     let runtime = args.stack.start_runtime(&endpoints)?;
     let fleet = Fleet::launch(&runtime, endpoints, move |_| Server::new(&site))?;
     monitor.introduce(&headline, &runtime, &fleet)?;

@@ -157,6 +157,8 @@ impl Web {
                 conn.notify_writable();
                 return Ok(0);
             }
+            // RFC 9112 §2.2: some clients put a line end after a body.
+            None if matches!(bytes, [b'\r' | b'\n', ..]) => return Ok(1),
             None => parse(bytes),
             Some(Work { stage: Stage::Head, partial, .. }) => partial.feed(bytes, parse),
             Some(_) => return self.read_body(conn, session, bytes),
@@ -226,8 +228,10 @@ impl Web {
         });
         let len = len.map_err(|_| 400u16)?;
         self.echo_held += echo.len() - std::mem::replace(echo_held, echo.len());
-        if echo.len() > MAX_ECHO || (is_echo && self.echo_held > MAX_ECHO_TOTAL) {
+        if echo.len() > MAX_ECHO {
             return Err(413);
+        } else if is_echo && self.echo_held > MAX_ECHO_TOTAL {
+            return Err(503);
         }
         conn.set_timer(conn.now() + self.idle_timeout);
         let request = *request;

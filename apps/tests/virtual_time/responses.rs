@@ -105,6 +105,14 @@ fn nonsense_is_malformed_and_other_bytes_are_the_wrong_body() {
 }
 
 #[test]
+fn an_empty_error_page_is_not_the_pattern() {
+    assert_eq!(
+        Run::of("/nosuch -n 1 --check-body pattern", crate::server()).errors(Cause::WrongBody),
+        1
+    );
+}
+
+#[test]
 fn a_second_response_to_one_request_does_not_answer_the_next() {
     let run = Run::of("/ -n 2 -c 1 --timeout 50ms", Script::new([PLAIN.repeat(2)], End::Stay));
     assert_eq!((run.tally.completed, run.tally.surplus, run.errors(Cause::Timeout)), (1, 1, 1));

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use maar::cli::StageArgs;
+use maar::cli::{Closing, StageArgs};
 use maar::load::{Client, Plan, Slice};
+use maar::serve::{Server, Site};
 use maar::stats::{Cause, Measured};
 use maar_engine::sim::Direction;
 use maar_engine::sim::packet::Seg;
@@ -189,4 +190,36 @@ fn each_pipelined_request_has_its_own_latency() {
         [0.25, 0.5, 0.75, 1.0].map(|quantile| run.millis_at(quantile).floor()),
         [10.0, 20.0, 30.0, 40.0]
     );
+}
+
+#[test]
+fn the_rate_is_true_after_an_overloaded_warm_up_and_despite_a_straggler() {
+    let rate = |run: Run| run.tally.completed as f64 / run.elapsed.as_secs_f64();
+    // Ten connections do just under 100 of these a second.
+    for line in ["/delay/100 -c 10 -d 2s -R 1000 --warmup 2s", "/delay/100 -c 10 -d 250ms"] {
+        assert!((98.0..101.0).contains(&rate(Run::of(line, server()))), "{line}");
+    }
+    let client = Client::new(&plan("/delay/10 -c 1 -d 2s"), 0, 1);
+    assert!((97.0..100.0).contains(&rate(Run::finish(&mut pair(
+        client,
+        server(),
+        "spike=900ms@1995ms"
+    )))));
+}
+
+#[test]
+fn a_think_time_outlasts_its_connection() {
+    for flags in ["", "--requests-per-connection 1", "--requests-per-connection 2 --close rst"] {
+        assert_eq!(
+            Run::of(&format!("/ -c 3 -d 3500ms --think-time 1s {flags}"), server()).tally.completed,
+            12
+        );
+    }
+}
+
+#[test]
+fn a_server_that_resets_is_not_kept_waiting_for_a_delayed_ack() {
+    let site = Site { closing: Closing::Rst, ..Site::with_size(64) };
+    let run = Run::of("/ -c 1 -n 100 --requests-per-connection 1", Server::new(&site));
+    assert!(run.tally.completed == 100 && run.elapsed < Duration::from_millis(100));
 }

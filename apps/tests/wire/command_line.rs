@@ -61,6 +61,7 @@ fn a_mistake_gets_one_line_that_names_it() {
         ("demo --tcp sak=on", 2, "the settings are"),
         ("demo --tcp min-rto=5", 2, "with its unit"),
         ("demo --impair loss=2", 2, "such as 2%"),
+        ("demo -t2", 2, "--cores"),
         ("demo -H X", 2, "'Name: value'"),
         ("demo -X CONNECT", 2, "tunnels"),
         ("demo --body abc -H Content-Length:2", 2, "does not match"),

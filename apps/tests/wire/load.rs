@@ -89,6 +89,7 @@ fn either_signal_stops_the_run_with_a_report_and_no_false_failure() {
         generator.signal(signal);
         let outcome = generator.wait().ok();
         assert!(report(&outcome).has(&[("requests.failed", 0)]).count("requests.completed") > 0);
+        assert!(outcome.json()["interrupted"] == true);
         assert!(outcome.stderr.contains("p99.9"), "the summary is printed");
     }
 }

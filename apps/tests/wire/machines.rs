@@ -99,6 +99,9 @@ fn histograms_are_merged_and_not_percentiles() {
     );
     assert!(outcome.code == Some(3) && outcome.stderr.contains("another target or workload"));
 
+    assert!(
+        in_folder(&folder, "report quick.json --html ./quick.json").stderr.contains("is an input")
+    );
     let text = quick.0.to_string();
     for (bytes, complaint) in [
         (&text[..text.len() / 2], "is cut short"),

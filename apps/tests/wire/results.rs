@@ -143,7 +143,7 @@ fn the_search_shows_its_steps_and_reports_the_best() {
         (report.0["search"]["steps"].as_array().unwrap(), report.number("search.max_rate"));
     let is_judged_right =
         |step: &serde_json::Value| step["passed"] == (step["rate"].as_f64().unwrap() <= best);
-    assert!(best < 150.0 && steps.len() > 3 && steps.iter().all(is_judged_right), "{}", report.0);
+    assert!(best < 110.0 && steps.len() > 3 && steps.iter().all(is_judged_right), "{}", report.0);
     assert!(report.text("workload.description").contains(&format!(" {best} requests/s")));
     assert_eq!(outcome.stderr.lines().filter(|line| line.starts_with("at ")).count(), steps.len());
 

@@ -45,19 +45,19 @@ impl<A: App> Worker<'_, A> {
     pub fn run<L: LiveLink>(mut self, mut shard: Shard<L, A>) {
         let clock = || Instant::ZERO + self.origin.elapsed();
         let mut pass = self.gate.enter();
-        let (mut now, mut busy_nanos) = (clock(), 0);
+        let (mut now, mut worked, mut busy_nanos) = (clock(), false, 0);
         loop {
             let (since, attend_at) = (now, now + ATTENTION);
             while now < attend_at {
-                let worked = shard.poll(now);
+                let (before, had_worked) = (now, worked);
+                (now, worked) = shard.poll_live(clock);
+                busy_nanos += if had_worked { now.as_nanos() - before.as_nanos() } else { 0 };
                 match (worked, self.stats.shared) {
                     (true, _) => {}
                     (false, true) => std::thread::yield_now(),
                     // This leaves the core to a sibling hyperthread, and the ring's lines to its writer.
                     (false, false) => (0..4).for_each(|_| std::hint::spin_loop()),
                 }
-                let before = std::mem::replace(&mut now, clock());
-                busy_nanos += if worked { now.as_nanos() - before.as_nanos() } else { 0 };
             }
             if shard.is_link_full() {
                 self.stats.link_full += now - since;

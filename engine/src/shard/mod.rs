@@ -55,9 +55,24 @@ impl<L: Link, A: App> Shard<L, A> {
     /// never go back. Returns whether there was anything to do.
     #[inline]
     pub fn poll(&mut self, now: Instant) -> bool {
+        self.core.link.receive(now, &mut self.burst);
+        self.process(now)
+    }
+
+    /// The same on a real clock, which is read once the burst is in hand. Read before, it would
+    /// date frames from before their arrival whenever the thread lost its core in between.
+    #[cfg(feature = "dpdk")]
+    #[inline]
+    pub(crate) fn poll_live(&mut self, clock: impl FnOnce() -> Instant) -> (Instant, bool) {
+        self.core.link.receive(self.core.stack.env.clock.now, &mut self.burst);
+        let now = clock();
+        (now, self.process(now))
+    }
+
+    #[inline(always)]
+    fn process(&mut self, now: Instant) -> bool {
         let core = &mut self.core;
         core.stack.env.clock = Clock::at(now);
-        core.link.receive(now, &mut self.burst);
         let received = core.receive(&self.burst).max(core.receive_handed());
         let timer_turns = core.fire_timers();
         if core.stack.neighbours.next_due().is_some_and(|due| due <= now) {

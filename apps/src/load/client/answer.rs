@@ -1,5 +1,7 @@
 //! How requests end: answered, failed, or sent again.
 
+use std::time::Duration;
+
 use maar_engine::{Conn, State};
 
 use super::{Client, GRACE};
@@ -8,6 +10,9 @@ use crate::load::reader::Answered;
 use crate::load::request::Answer;
 use crate::load::session::{Phase, Session};
 use crate::stats::Cause;
+
+/// A FIN that comes this soon after the answer shares the answer's ACK.
+const PROMPT_CLOSE: Duration = Duration::from_micros(500);
 
 impl Client {
     /// Reads answers that the quick path does not, and returns how many bytes it took.
@@ -158,6 +163,7 @@ impl Client {
             self.carry_on(conn, session);
         } else {
             session.phase = Phase::Thinking;
+            session.think_until(conn.now() + self.think_time);
             conn.set_timer(conn.now() + self.think_time);
         }
     }
@@ -169,11 +175,13 @@ impl Client {
             session.phase = Phase::Open;
             return;
         }
-        conn.set_timer(conn.now() + GRACE);
+        session.think_until(conn.now() + self.think_time);
         // Whoever closes first is left with TIME-WAIT, and our ports are the scarce ones.
         if self.is_http && self.closing == Closing::Fin && !persists {
             session.phase = Phase::Lingering;
+            conn.set_timer(conn.now() + PROMPT_CLOSE);
         } else {
+            conn.set_timer(conn.now() + GRACE);
             self.close(conn, session);
         }
     }

@@ -1,5 +1,6 @@
 //! The course of a run on one shard: its start, its stages, what holds it back, and its end.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use maar_engine::{Context, Instant};
@@ -52,6 +53,9 @@ impl Client {
         let span = now - std::mem::replace(&mut self.reviewed, now);
         if now > self.ledger.began {
             let is_late = self.pacer.lag(now) > LATE;
+            if is_late {
+                self.pacer.skip_warmup();
+            }
             let is_full = self.idle.is_empty() && self.connections >= self.connection_limit;
             let under_way = self.ledger.under_way();
             let pressure = &mut self.ledger.tally.pressure;
@@ -62,6 +66,10 @@ impl Client {
             pressure.starved += span_if(is_late && is_full);
             pressure.portless += span_if(now < self.connect_after && !self.ledger.has_failure);
             pressure.waiting += span.as_secs_f64() * under_way as f64;
+        }
+        while self.thinkers.peek().is_some_and(|&Reverse(until)| until <= now) {
+            self.thinkers.pop();
+            self.connections -= 1;
         }
         if let Some((profile, slices)) = &self.staged_connections {
             self.set_limit(profile.level_at(now - self.pacer.origin), *slices);
@@ -99,7 +107,8 @@ impl Client {
     fn end_starts(&mut self, now: Instant) {
         self.pacer.end = self.pacer.end.min(now);
         self.ledger.tally.missed = self.pacer.missed();
-        self.ledger.ended = self.ledger.ended.max(self.pacer.end);
+        self.ledger.end_starts(self.pacer.end);
+        self.connections -= self.thinkers.drain().count() as u64;
         self.to_preopen = 0;
         self.stage = Stage::Draining(now + GRACE);
     }
@@ -170,8 +179,12 @@ impl Client {
 
 impl Measured for Client {
     fn tally(&self, now: Instant) -> (Tally, Duration) {
-        let end = if self.stage == Stage::Running { now } else { self.ledger.ended };
-        (self.ledger.tally.clone(), end - self.ledger.began)
+        let elapsed = if self.stage == Stage::Running {
+            now - self.ledger.began
+        } else {
+            self.ledger.elapsed()
+        };
+        (self.ledger.tally.clone(), elapsed)
     }
 
     fn swap_latencies(&mut self, empty: &mut Latencies) {

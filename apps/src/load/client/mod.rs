@@ -4,7 +4,8 @@ mod answer;
 mod course;
 mod start;
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -51,6 +52,8 @@ pub struct Client {
     reviewed: Instant,
     /// Connections that have been asked for and have not closed.
     connections: u64,
+    /// Those of them that have closed during a think time keep their place until it is over.
+    thinkers: BinaryHeap<Reverse<Instant>>,
     /// Those of them in [`Phase::Retired`].
     retired: u64,
     /// How many are still to be opened ahead of their requests.
@@ -98,6 +101,7 @@ impl Client {
             stage: Stage::Waiting,
             reviewed: Instant::ZERO,
             connections: 0,
+            thinkers: BinaryHeap::new(),
             retired: 0,
             to_preopen: 0,
             connect_after: Instant::ZERO,
@@ -117,6 +121,7 @@ impl Client {
     pub(super) fn restart(&mut self, rate: Profile) {
         self.pacer.reschedule(rate);
         self.idle.clear();
+        self.retries.clear();
         (self.stage, self.ledger) = (Stage::Waiting, Ledger::new(self.mix.forms.len()));
         (self.connections, self.retired) = (0, 0);
         self.to_preopen = if self.requests_per_connection == 1 { 0 } else { self.connection_limit };
@@ -170,7 +175,8 @@ impl App for Client {
             let opened = Instant::from_nanos(now.as_nanos().saturating_sub(took));
             self.send(conn, session, ticket, opened);
         }
-        if self.pipeline > 1 {
+        // RFC 9112 §9.3.2: a request that is sent again, which has a transfer by now, goes alone.
+        if self.pipeline > 1 && session.transfer.is_none() {
             self.fill_pipeline(conn, session);
         } else if session.first().is_none() {
             self.carry_on(conn, session);
@@ -206,7 +212,11 @@ impl App for Client {
     }
 
     fn peer_closed(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
-        if session.first().is_some() {
+        if let Some(ticket) = session.first() {
+            // A sink that has nothing to say may close its direction at once.
+            if self.mix.form(ticket.kind).request.answer == Answer::Delivery {
+                return;
+            }
             self.read_end(conn, session);
         }
         if matches!(session.phase, Phase::Open | Phase::Listed | Phase::Thinking) {
@@ -220,6 +230,10 @@ impl App for Client {
             session.phase = Phase::Open;
             self.rest(conn, session);
         } else if session.phase == Phase::Lingering {
+            session.phase = Phase::Lingered;
+            conn.acknowledge();
+            conn.set_timer(conn.now() + GRACE);
+        } else if session.phase == Phase::Lingered {
             self.close(conn, session);
             conn.set_timer(conn.now() + GRACE);
         } else if session.upload().is_some_and(|upload| !upload.has_timed_out(conn.now())) {
@@ -234,7 +248,13 @@ impl App for Client {
         if matches!(self.stage, Stage::Waiting | Stage::Done) {
             return;
         }
-        self.connections -= 1;
+        match session
+            .thinks_until(conn.now())
+            .filter(|_| self.stage == Stage::Running && session.phase != Phase::Retired)
+        {
+            Some(until) => self.thinkers.push(Reverse(until)),
+            None => self.connections -= 1,
+        }
         self.retired -= u64::from(session.phase == Phase::Retired);
         if session.first().is_some() {
             self.abandon(conn, &mut session, reason.into(), reason == CloseReason::Reset);

@@ -198,7 +198,9 @@ impl Client {
     /// Opens a connection, if one may be.
     fn open(&mut self, cx: &mut Context<'_, Session>) -> bool {
         let now = cx.now();
-        if self.connections >= self.connection_limit || now < self.connect_after {
+        // After a stage has lowered the limit, a retry would otherwise wait for ever.
+        let may_exceed = self.staged_connections.is_some() && !self.retries.is_empty();
+        if (self.connections >= self.connection_limit && !may_exceed) || now < self.connect_after {
             return false;
         }
         let target = self.targets[self.next_target];
@@ -216,6 +218,7 @@ impl Client {
         conn.set_timer(now + self.timeout);
         // Only a new connection is sure not to be closed as idle.
         if let Some(ticket) = self.retries.pop_front() {
+            session.transfer = Some(self.transfers.take());
             session.set_first(ticket);
         } else if self.has_work(now) {
             session.set_first(self.take(now));
