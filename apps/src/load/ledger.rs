@@ -37,6 +37,14 @@ impl Ledger {
         ticket.due >= self.began
     }
 
+    /// The first kind's completions are not counted as they happen, since it is usually the only one.
+    pub fn snapshot(&self) -> Tally {
+        let mut tally = self.tally.clone();
+        tally.kinds[0][0] =
+            tally.completed - tally.kinds.iter().map(|counts| counts[0]).sum::<u64>();
+        tally
+    }
+
     fn work(&self) -> [u64; 2] {
         [self.tally.completed + self.tally.failed(), self.tally.body_rx + self.tally.body_tx]
     }
@@ -94,7 +102,9 @@ impl Ledger {
             return self.complete_early(now - ticket.due);
         }
         self.tally.complete(status);
-        self.tally.kinds[usize::from(ticket.kind)][0] += 1;
+        if ticket.kind != 0 {
+            self.tally.kinds[usize::from(ticket.kind)][0] += 1;
+        }
         self.latencies.request.record(nanos(ticket.due, now));
         if let Some(first_byte) = first_byte {
             self.latencies.first_byte.record(nanos(ticket.due, first_byte));

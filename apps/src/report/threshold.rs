@@ -57,10 +57,10 @@ fn figure(name: &str) -> Option<Figure> {
             // p999 is p99.9, as in the report.
             let fraction =
                 digits.strip_prefix("99").filter(|rest| !rest.is_empty() && !rest.contains('.'));
-            let percent: f64 =
-                fraction.map_or(digits.into(), |rest| format!("99.{rest}")).parse().ok()?;
-            (percent > 0.0 && percent <= 100.0)
-                .then_some(Figure::Quantile(timing, percent / 100.0))?
+            // Dividing by 100 would round, and so pick another sample.
+            let percent = fraction.map_or(digits.into(), |rest| format!("99.{rest}"));
+            let quantile: f64 = format!("{percent}e-2").parse().ok()?;
+            (quantile > 0.0 && quantile <= 1.0).then_some(Figure::Quantile(timing, quantile))?
         }
     })
 }

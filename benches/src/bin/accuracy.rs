@@ -8,9 +8,10 @@ use serde_json::Value;
 use testbed::{LINUX_IP, MAAR_IP, Nginx, Peer, Process, Veth, read_head, run};
 
 fn load(veth: &Veth, maar: &str, flags: &str) -> Process {
-    let line =
-        format!("load http://{LINUX_IP}/ --dev packet:maar0 --ip {MAAR_IP}/16 --json - {flags}");
-    Process::spawn(veth.maar.command("").arg(maar).args(line.split(' ')))
+    let line = format!(
+        "load http://{LINUX_IP}/ --dev packet:maar0 --ip {MAAR_IP}/16 --cores 1 --json - {flags}"
+    );
+    Process::spawn(veth.maar.command("taskset -c 1").arg(maar).args(line.split(' ')))
 }
 
 fn millis(report: &Value, percentile: &str) -> f64 {
@@ -68,6 +69,11 @@ fn agreement(maar: &str) -> bool {
 
 fn main() -> ExitCode {
     let maar = std::env::args().nth(1).expect("the argument is the path of maar");
+    // The servers and hey inherit this. On the polling core, they would wait for a time slice.
+    assert!(
+        core_affinity::set_for_current(core_affinity::CoreId { id: 0 }),
+        "this needs two cores"
+    );
     if [pause(&maar), agreement(&maar)].contains(&false) {
         println!("a figure is more than 5% off");
         return ExitCode::FAILURE;

@@ -20,12 +20,17 @@ pub(super) type Job<A> =
 
 /// The two links that shards run on. The plain one pays nothing for what the other can do.
 pub(super) trait LiveLink: Link {
+    /// It dates or delays frames, and so needs a reading of the clock for itself.
+    const KEEPS_TIME: bool = false;
+
     fn fill_in(&self, _stats: &mut CoreStats) {}
 }
 
 impl LiveLink for DpdkLink {}
 
 impl LiveLink for Captured<Impaired<DpdkLink>> {
+    const KEEPS_TIME: bool = true;
+
     fn fill_in(&self, stats: &mut CoreStats) {
         (stats.impaired, stats.not_captured) = (self.inner.dropped(), self.missed);
     }
@@ -50,7 +55,7 @@ impl<A: App> Worker<'_, A> {
             let (since, attend_at) = (now, now + ATTENTION);
             while now < attend_at {
                 let (before, had_worked) = (now, worked);
-                (now, worked) = shard.poll_live(clock);
+                (now, worked) = shard.poll_live(if L::KEEPS_TIME { clock() } else { now }, clock);
                 busy_nanos += if had_worked { now.as_nanos() - before.as_nanos() } else { 0 };
                 match (worked, self.stats.shared) {
                     (true, _) => {}

@@ -63,8 +63,12 @@ impl<L: Link, A: App> Shard<L, A> {
     /// date frames from before their arrival whenever the thread lost its core in between.
     #[cfg(feature = "dpdk")]
     #[inline]
-    pub(crate) fn poll_live(&mut self, clock: impl FnOnce() -> Instant) -> (Instant, bool) {
-        self.core.link.receive(self.core.stack.env.clock.now, &mut self.burst);
+    pub(crate) fn poll_live(
+        &mut self,
+        link_time: Instant,
+        clock: impl FnOnce() -> Instant,
+    ) -> (Instant, bool) {
+        self.core.link.receive(link_time, &mut self.burst);
         let now = clock();
         (now, self.process(now))
     }

@@ -169,7 +169,7 @@ impl Client {
     }
 
     /// The connection takes no more requests.
-    #[inline]
+    #[inline(always)]
     fn leave(&mut self, conn: &mut Conn<'_>, session: &mut Session, persists: bool) {
         if session.first().is_some() {
             session.phase = Phase::Open;
@@ -179,7 +179,8 @@ impl Client {
         // Whoever closes first is left with TIME-WAIT, and our ports are the scarce ones.
         if self.is_http && self.closing == Closing::Fin && !persists {
             session.phase = Phase::Lingering;
-            conn.set_timer(conn.now() + PROMPT_CLOSE);
+            let is_open = conn.state() == State::Established;
+            conn.set_timer(conn.now() + if is_open { PROMPT_CLOSE } else { GRACE });
         } else {
             conn.set_timer(conn.now() + GRACE);
             self.close(conn, session);

@@ -184,7 +184,7 @@ impl Measured for Client {
         } else {
             self.ledger.elapsed()
         };
-        (self.ledger.tally.clone(), elapsed)
+        (self.ledger.snapshot(), elapsed)
     }
 
     fn swap_latencies(&mut self, empty: &mut Latencies) {
