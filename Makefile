@@ -4,7 +4,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 # Network namespaces need root, so the test binaries run as root. Cargo itself does not.
 AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
 
-.PHONY: demo build test test-nic lint bench microbench instructions scaling accuracy
+.PHONY: demo build test test-nic lint bench microbench instructions scaling accuracy bench-analyze
 
 demo: build
 	$(TARGET)/release/maar demo
@@ -55,3 +55,8 @@ accuracy: build
 	@scripts/install-packages bench
 	cargo build --locked --release -p maar-benches
 	scripts/as-root $(TARGET)/release/accuracy $(TARGET)/release/maar
+
+# maar analyze beside tshark. It writes a capture of 1 GB to the temporary folder.
+bench-analyze: build
+	@scripts/install-packages bench
+	cargo run --locked --release -p maar-benches --bin analysis $(TARGET)/release/maar

@@ -12,6 +12,12 @@ use crate::failure::{Usage, refuse};
 /// The files that this process has read, which no output may then replace.
 static READ: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
 
+pub fn note_read(path: &Path) {
+    READ.lock()
+        .expect("no holder panics")
+        .extend(path.canonicalize().ok().filter(|path| path.is_file()));
+}
+
 pub fn was_read(path: &Path) -> bool {
     path.canonicalize().is_ok_and(|path| READ.lock().expect("no holder panics").contains(&path))
 }
@@ -20,9 +26,7 @@ pub fn was_read(path: &Path) -> bool {
 pub fn bytes(what: &str, path: &Path, limit: u64) -> Result<Vec<u8>, Usage> {
     let (name, mut bytes) = (path.display(), Vec::new());
     let path = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
-    READ.lock()
-        .expect("no holder panics")
-        .extend(path.canonicalize().ok().filter(|path| path.is_file()));
+    note_read(path);
     let read = File::open(path).and_then(|file| match file.metadata()?.len() {
         len if len > limit => Ok(len),
         _ => file.take(limit + 1).read_to_end(&mut bytes).map(|len| len as u64),

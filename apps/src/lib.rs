@@ -3,6 +3,7 @@
 #![doc(hidden)]
 #![allow(missing_docs)]
 
+pub mod analyze;
 pub mod cli;
 mod demo;
 mod failure;
@@ -32,6 +33,7 @@ pub fn main() -> ExitCode {
             Command::Load(args) => load::run(args),
             Command::Serve(args) => serve::run(args),
             Command::Report(args) => report::run(args),
+            Command::Analyze(args) => analyze::run(args),
             Command::Doctor => host::doctor(),
             Command::Setup(args) => host::setup(args),
             Command::Sim(args) => sim::run(args),

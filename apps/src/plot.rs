@@ -85,8 +85,21 @@ fn label(value: &f64) -> String {
 
 /// Draws the charts side by side, `columns` to a row. Those of a row share their axes if `comparable`.
 pub fn draw(charts: &[Chart], columns: usize, comparable: bool) -> Result<String> {
+    draw_panels(charts, columns, comparable, PANEL)
+}
+
+pub fn draw_large(chart: &Chart) -> Result<String> {
+    draw_panels(std::slice::from_ref(chart), 1, false, (2 * PANEL.0, 2 * PANEL.1))
+}
+
+fn draw_panels(
+    charts: &[Chart],
+    columns: usize,
+    comparable: bool,
+    (width, height): (u32, u32),
+) -> Result<String> {
     let (mut svg, rows) = (String::new(), charts.len().div_ceil(columns));
-    let page = SVGBackend::with_string(&mut svg, (PANEL.0 * columns as u32, PANEL.1 * rows as u32))
+    let page = SVGBackend::with_string(&mut svg, (width * columns as u32, height * rows as u32))
         .into_drawing_area();
     let drawn = page.fill(&WHITE).and_then(|()| {
         for (at, (chart, panel)) in

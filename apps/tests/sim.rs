@@ -72,3 +72,24 @@ fn eifel_turns_a_window_of_retransmits_into_one_for_each_expiry() {
     assert_eq!(get("lost flight, forged echo", "eifel", "spurious_timeouts"), 1.0);
     assert_eq!(get("lost flight, forged echo", "safe-eifel", "spurious_timeouts"), 0.0);
 }
+
+#[test]
+fn the_icn_experiment_loads_its_link_and_scores_every_detector_against_real_drops() {
+    let cases = sim("icn --seeds 1");
+    assert_eq!(cases.as_array().unwrap().len(), 4);
+    for case in cases.as_array().unwrap() {
+        let (loads, all) = (case["loads"].as_array().unwrap(), &case["overall"]["detectors"]);
+        assert_eq!((loads.len(), case["sweep"].as_array().unwrap().len()), (10, 12));
+        let used = |part: &[Value]| part.iter().map(|load| number(&load["link_used"])).sum::<f64>();
+        assert!(used(&loads[..3]) < used(&loads[7..]) && used(&loads[7..]) <= 3.1);
+        assert!(
+            number(&all["ICN"]["real"]) > 0.0 && all["ICN"]["real"] == all["TCP NewReno"]["real"]
+        );
+        assert_eq!(
+            case["sweep"][3]["score"], all["ICN"],
+            "the default is RTTmin with an alpha of 1"
+        );
+        // Reordering is what TCP mistakes for congestion.
+        assert!(case["reordering"] == false || number(&all["TCP NewReno"]["spurious"]) > 10.0);
+    }
+}

@@ -36,12 +36,12 @@ static inline unsigned maar_renew(struct rte_mbuf **list, unsigned count, const 
 	return done;
 }
 
-/* Asks the device for the TCP checksum, and leaves the pseudo-header's sum where it is to go. */
 static inline uint32_t maar_link_speed(const struct rte_eth_link *link)
 {
 	return link->link_speed == RTE_ETH_SPEED_NUM_UNKNOWN ? 0 : link->link_speed;
 }
 
+/* Asks the device for the TCP checksum, and leaves the pseudo-header's sum where it is to go. */
 static inline void maar_ask_for_checksum(struct rte_mbuf *packet, uint16_t link, uint16_t ip, uint16_t tcp, bool is_ipv6)
 {
 	packet->l2_len = link;

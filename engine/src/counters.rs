@@ -60,6 +60,12 @@ named_enum! {
         CongestionMark = "ecn_marks",
         /// ECN-Echo reduced the congestion window.
         EcnReduction = "ecn_reductions",
+        /// ssthresh was lowered, for any sign of congestion.
+        WindowReduction = "window_reductions",
+        /// ICN confirmed a congestion event.
+        CongestionEvent = "congestion_events",
+        /// ICN saw a segment with data or a FIN go out.
+        WatchedSegment = "icn_segments",
         /// Congestion window validation reduced a window that was not being used.
         WindowDecay = "window_decays",
         /// A segment arrived ahead of a gap and was kept.

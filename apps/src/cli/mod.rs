@@ -40,6 +40,8 @@ pub enum Command {
     Serve(ServeArgs),
     /// Show a saved report, or merge those of several machines
     Report(ReportArgs),
+    /// Find the RTT, retransmissions and congestion events of each flow in a capture
+    Analyze(AnalyzeArgs),
     /// Run a seeded experiment on the real engine, in virtual time
     Sim(SimArgs),
     /// Check hugepages, the IOMMU, NICs and permissions, and say how to mend each problem
@@ -83,6 +85,8 @@ pub enum Experiment {
     Rtor,
     /// What a delay spike costs with each detector of spurious timeouts
     Eifel,
+    /// How accurately ICN, TCP and Eifel find congestion events on a loaded dumbbell
+    Icn,
 }
 
 #[derive(Debug, Args)]
@@ -91,12 +95,39 @@ pub struct SimArgs {
     /// The same seed gives the same results
     #[arg(long, default_value_t = 1)]
     pub seed: u64,
+    /// For icn, how many seeds to run at each point [default: 30]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=10_000))]
+    pub seeds: Option<u64>,
     /// Write the results as JSON; - is standard output, with nothing else on it
     #[arg(long, value_name = "FILE")]
     pub json: Option<PathBuf>,
     /// Draw the experiment's plots, as SVG
     #[arg(long, value_name = "FILE")]
     pub svg: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub struct AnalyzeArgs {
+    /// A pcap or pcapng file, perhaps compressed with gzip; - is standard input
+    pub capture: PathBuf,
+    /// The detector's settings: alpha, base and timestamps [default: alpha=1,base=min,timestamps=on]
+    #[arg(long, value_name = "KEY=VALUE,...")]
+    pub icn: Vec<String>,
+    /// Show and draw the flow with this number in the table
+    #[arg(long, value_name = "N", value_parser = values::count)]
+    pub flow: Option<u64>,
+    /// List this many flows, the most congested first
+    #[arg(long, value_name = "N", default_value = "20", value_parser = values::count)]
+    pub top: u64,
+    /// Write all flows as JSON; - is standard output, with nothing else on it
+    #[arg(long, value_name = "FILE")]
+    pub json: Option<PathBuf>,
+    /// Draw sequence against time as SVG, for --flow or else the flow with the most bytes
+    #[arg(long, value_name = "FILE", visible_alias = "plot")]
+    pub svg: Option<PathBuf>,
+    /// Show no progress
+    #[arg(short, long)]
+    pub quiet: bool,
 }
 
 #[derive(Debug, Args)]

@@ -9,13 +9,14 @@ use crate::plot::{Chart, Mark, Series};
 const MAX_POINTS: u64 = 600;
 /// There are no more colours. Beyond this many cores, only the extremes and the mean are drawn.
 const MAX_LINES: usize = 7;
-const RECOVERY: [&str; 6] = [
+const RECOVERY: [&str; 7] = [
     "retransmits",
     "timeouts",
     "fast_retransmits",
     "spurious_timeouts",
     "spurious_fast_retransmits",
     "tail_probes",
+    "congestion_events",
 ];
 
 struct OverTime(Vec<Point>);

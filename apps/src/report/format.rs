@@ -5,11 +5,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
+use maar_engine::TcpEvent;
 use serde::{Deserialize, Serialize};
 
 use super::{Distribution, Series};
 
 pub const SCHEMA: u32 = 1;
+
+const ICN_COUNTERS: [&str; 2] = [TcpEvent::CongestionEvent.name(), TcpEvent::WatchedSegment.name()];
 
 /// Counts by name.
 pub type Counts = BTreeMap<String, u64>;
@@ -48,6 +51,8 @@ pub struct Report {
     pub errors: Counts,
     pub drops: Counts,
     pub tcp: Counts,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub loss_event_ratio: Option<f64>,
     pub cores: Vec<Core>,
     pub devices: Vec<Device>,
     pub histograms: Histograms,
@@ -59,6 +64,12 @@ impl Report {
         Self { schema: SCHEMA, version: env!("CARGO_PKG_VERSION").into(), ..Self::default() }
     }
 
+    /// The congestion events, and the segments that ICN watched, if it watched any.
+    pub fn congestion(&self) -> Option<(u64, u64)> {
+        let [events, segments] = ICN_COUNTERS.map(|name| self.tcp.get(name).copied().unwrap_or(0));
+        (segments > 0).then_some((events, segments))
+    }
+
     /// Works out the rates from the counts, and the percentiles from the histograms.
     pub fn derive_figures(&mut self) {
         let per_s =
@@ -66,6 +77,12 @@ impl Report {
         self.requests.per_s = per_s(self.requests.completed);
         self.connections.per_s =
             per_s(self.connections.opened.saturating_sub(self.connections.warmup));
+        self.loss_event_ratio =
+            self.congestion().map(|(events, segments)| events as f64 / segments as f64);
+        if self.loss_event_ratio.is_none() {
+            // With ICN off, a count of zero would claim that there was no congestion.
+            self.tcp.retain(|name, _| !ICN_COUNTERS.contains(&name.as_str()));
+        }
         let Histograms { request, connect, first_byte } = &self.histograms;
         let [request, connect, first_byte] = [request, connect, first_byte].map(Percentiles::of);
         self.latency_us = Latency { request, connect, first_byte };

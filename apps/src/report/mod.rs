@@ -18,7 +18,7 @@ pub use format::*;
 pub use series::{Point, Series};
 pub use text::{step_line, summary};
 pub use threshold::{Threshold, verdict};
-pub use units::{bit_rate, grouped, quantity, time};
+pub use units::{bit_rate, grouped, quantity, size, time};
 
 use crate::cli::{ReportArgs, ReportFiles};
 use crate::failure::{Usage, refuse};

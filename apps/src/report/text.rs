@@ -155,7 +155,16 @@ pub fn details(report: &Report) -> Vec<Row> {
     ];
     let cores =
         report.cores.iter().map(|core| format!("{}: {:.0}% busy", core.name(), core.busy * 100.0));
+    let congestion = report.congestion().map(|(events, segments)| {
+        let ratio = 100.0 * events as f64 / segments as f64;
+        format!(
+            "{} events in {} segments sent, a loss event ratio of {ratio:.4}%",
+            grouped(events),
+            grouped(segments)
+        )
+    });
     group("Mix", kinds)
+        .chain(group("Congestion", congestion))
         .chain(counts.into_iter().flat_map(|(name, counts)| group(name, [listed(counts)])))
         .chain(group("Cores", [cores.collect::<Vec<_>>().join(", ")]))
         .collect()

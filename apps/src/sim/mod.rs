@@ -2,6 +2,7 @@
 
 mod download;
 mod eifel;
+mod icn;
 mod rtor;
 
 use anyhow::Result;
@@ -26,8 +27,12 @@ pub fn run(args: SimArgs) -> Result<()> {
     if matches!(svg, Some(Destination::Stdout)) {
         refuse!("--svg needs a file, since the table goes to standard output");
     }
+    if args.seeds.is_some() && args.experiment != Experiment::Icn {
+        refuse!("--seeds is for the icn experiment; use --seed");
+    }
     let (name, findings) = match args.experiment {
         Experiment::Rtor => ("rtor", rtor::run(args.seed)),
+        Experiment::Icn => ("icn", icn::run(args.seed, args.seeds.unwrap_or(30))),
         Experiment::Eifel => ("eifel", eifel::run(args.seed)),
     };
     let document =

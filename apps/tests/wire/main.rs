@@ -1,6 +1,7 @@
 //! The `maar` binary on real DPDK ports, against software that we did not write. Needs root.
 
 mod command_line;
+mod congestion;
 mod cores;
 mod framing;
 mod http_client;

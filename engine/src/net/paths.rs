@@ -13,7 +13,7 @@ use crate::wire::headers::Tcp;
 use crate::wire::{Mac, Ports};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct PathId(u32);
+pub(crate) struct PathId(pub u32);
 
 #[derive(Debug)]
 #[repr(C, align(64))]

@@ -136,7 +136,7 @@ impl<S: Default> Stack<S> {
         let origin = self.origin(self.paths[tcb.path].key, tcb.ports);
         let tcb = &mut self.tcbs[index as usize];
         let origin = tcb.make_way(origin, &mut self.env);
-        tcb.open(tcb.path, tcb.ports, tcb.has(Flags::IPV6), origin);
+        tcb.open(tcb.path, tcb.ports, tcb.is_ipv6(), origin);
     }
 
     pub fn release(&mut self, index: u32) {

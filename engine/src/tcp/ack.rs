@@ -27,8 +27,17 @@ impl Tcb {
             || (repeats && !has_sack && self.flight_size() > 0)
             || (segment.has(Control::ECE) && self.has(Flags::ECN));
         // Once our FIN is acknowledged, there is nothing left to recover.
-        if (is_a_sign || self.has(Flags::RECOVERY)) && !self.snd_una.after(self.snd_end) {
-            self.recover_on_ack(segment, &blocks, repeats, env);
+        if (is_a_sign || self.has(Flags::RECOVERY | Flags::WATCHED))
+            && !self.snd_una.after(self.snd_end)
+        {
+            if self.has(Flags::WATCHED) {
+                self.watch_ack(segment, &blocks, env);
+            }
+            if is_a_sign || self.has(Flags::RECOVERY) {
+                self.recover_on_ack(segment, &blocks, repeats, env);
+            } else if acks_more {
+                self.advance(segment.ack, env);
+            }
         } else if acks_more {
             self.advance(segment.ack, env);
         }

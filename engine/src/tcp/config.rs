@@ -4,9 +4,9 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::ConfigError;
 use crate::settings::{self, Setting};
 use crate::time::{Micros, micros};
+use crate::{ConfigError, icn};
 
 /// The smallest MSS that is used, whatever a peer announces. Less would only multiply our work.
 pub(super) const MIN_MSS: u16 = 64;
@@ -38,6 +38,13 @@ pub(crate) enum Ecn {
     Off,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Icn {
+    Off,
+    Observe,
+    Control,
+}
+
 /// The settings of a connection, named as `maar --tcp` names them.
 ///
 /// ```
@@ -62,6 +69,8 @@ pub struct TcpConfig {
     pub(crate) congestion: Algorithm,
     pub(crate) validation: bool,
     pub(crate) ecn: Ecn,
+    pub(crate) icn: Icn,
+    pub(crate) icn_settings: icn::Settings,
     pub(crate) sack: bool,
     pub(crate) timestamps: bool,
     pub(crate) nagle: bool,
@@ -89,6 +98,8 @@ impl Default for TcpConfig {
             congestion: Algorithm::Cubic,
             validation: true,
             ecn: Ecn::Accept,
+            icn: Icn::Off,
+            icn_settings: icn::Settings::default(),
             sack: true,
             timestamps: true,
             nagle: false,
@@ -103,7 +114,8 @@ impl Default for TcpConfig {
 }
 
 const KEYS: &str = "rtor, rrthresh, eifel, dsack, frto, undo-fast, loss, limited-transmit, \
-    early-retransmit, cc, cwv, ecn, sack, timestamps, nagle, min-rto, initial-rto, iw, delack, time-wait, mss";
+    early-retransmit, cc, cwv, ecn, icn, icn-alpha, icn-base, icn-timestamps, \
+    sack, timestamps, nagle, min-rto, initial-rto, iw, delack, time-wait, mss";
 
 impl TcpConfig {
     /// Changes one setting. `docs/tcp.md` lists the keys and their values.
@@ -143,6 +155,16 @@ impl TcpConfig {
                     ("on", Ecn::On),
                     ("off", Ecn::Off),
                 ])?
+            }
+            "icn" => {
+                self.icn = setting.choice(&[
+                    ("off", Icn::Off),
+                    ("observe", Icn::Observe),
+                    ("control", Icn::Control),
+                ])?
+            }
+            "icn-alpha" | "icn-base" | "icn-timestamps" => {
+                self.icn_settings.set(&key["icn-".len()..], setting)?
             }
             "sack" => self.sack = setting.switch()?,
             "timestamps" => self.timestamps = setting.switch()?,

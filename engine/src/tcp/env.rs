@@ -4,6 +4,7 @@ use super::reassembly::{Pages, Reassembly};
 use super::recovery::Recovery;
 use super::send_queue::Pieces;
 use super::sent_log::SentLog;
+use super::watch::Watchers;
 use super::{Tcb, TcpConfig};
 use crate::cpu::Summer;
 use crate::memory::Pool;
@@ -35,6 +36,7 @@ pub(crate) struct Env {
     pub(super) recoveries: Pool<Recovery>,
     pub(super) reassemblies: Pool<Reassembly>,
     pub(super) pages: Pages,
+    pub(super) watchers: Watchers,
 }
 
 impl Env {
@@ -58,6 +60,7 @@ impl Env {
             recoveries: Pool::default(),
             reassemblies: Pool::default(),
             pages: Pages::new(config.reassembly_memory),
+            watchers: Watchers::default(),
         }
     }
 
@@ -87,5 +90,6 @@ impl Env {
             + self.recoveries.lent()
             + self.reassemblies.lent()
             + self.pages.lent()
+            + self.watchers.len()
     }
 }

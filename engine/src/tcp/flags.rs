@@ -10,7 +10,6 @@ bitflags::bitflags! {
         const SACK = 1 << 1;
         const SCALING = 1 << 2;
         const ECN = 1 << 3;
-        const IPV6 = 1 << 30;
 
         // What is to be sent.
         const ACK_NOW = 1 << 4;
@@ -47,6 +46,8 @@ bitflags::bitflags! {
         const SEND_CWR = 1 << 19;
         /// A loss recovery is under way, or segments are SACKed.
         const REPAIRING = 1 << 27;
+        /// ICN sees every segment. It joins flags that are tested anyway, so it costs nothing while off.
+        const WATCHED = 1 << 30;
 
         // The application's side.
         /// It knows of the connection, and is owed a `closed` callback.
@@ -77,6 +78,7 @@ bitflags::bitflags! {
         const PEER_SENDS_DSACK = 1 << 2;
         /// A segment that was sent once arrived twice, so DSACKs prove nothing.
         const NETWORK_DUPLICATES = 1 << 3;
+        const IPV6 = 1 << 4;
     }
 }
 

@@ -1,6 +1,8 @@
 //! Opening a connection: actively, passively, simultaneously, or in the place of one in TIME-WAIT.
 
-use super::config::MIN_MSS;
+use std::time::Duration;
+
+use super::config::{Icn, MIN_MSS};
 use super::flags::Notes;
 use super::flight::Flight;
 use super::input::Verdict;
@@ -43,18 +45,23 @@ impl Origin {
 impl Tcb {
     /// Makes the slot a connection in SYN-SENT. Its SYN waits for [`send_syn`](Self::send_syn).
     pub fn open(&mut self, path: PathId, ports: Ports, is_ipv6: bool, origin: Origin) {
-        debug_assert!(!self.has(Flags::RECOVERY | Flags::REASSEMBLY));
+        debug_assert!(!self.has(Flags::RECOVERY | Flags::REASSEMBLY | Flags::WATCHED));
         let kept = self.flags.get() & (Flags::QUEUED | Flags::ARMED);
         let (armed_at, generation) = (self.armed_at, self.cold.generation.wrapping_add(1));
         *self = Self::default();
         (self.path, self.ports, self.armed_at) = (path, ports, armed_at);
         self.cold.generation = generation;
-        self.flags |= kept | Flags::LIVE | if is_ipv6 { Flags::IPV6 } else { Flags::empty() };
+        self.flags |= kept | Flags::LIVE;
+        self.cold.notes.set(Notes::IPV6, is_ipv6);
         self.state = State::SynSent;
         self.ts_offset = origin.ts_offset;
         self.snd_una = origin.iss;
         self.snd_nxt = origin.iss + 1;
         self.snd_end = origin.iss + 1;
+    }
+
+    pub fn is_ipv6(&self) -> bool {
+        self.cold.notes.contains(Notes::IPV6)
     }
 
     pub fn send_syn(&mut self) {
@@ -122,7 +129,7 @@ impl Tcb {
         self.rcv_acked = self.rcv_nxt;
         self.mss = options
             .mss
-            .unwrap_or(DEFAULT_MSS[usize::from(self.has(Flags::IPV6))])
+            .unwrap_or(DEFAULT_MSS[usize::from(self.is_ipv6())])
             .min(self.own_mss(env))
             .max(MIN_MSS);
         self.flags.set(Flags::SACK, config.sack && options.sack_permitted);
@@ -136,7 +143,7 @@ impl Tcb {
     }
 
     fn own_mss(&self, env: &Env) -> u16 {
-        let longer_header = if self.has(Flags::IPV6) { (Ipv6::LEN - Ipv4::LEN) as u16 } else { 0 };
+        let longer_header = if self.is_ipv6() { (Ipv6::LEN - Ipv4::LEN) as u16 } else { 0 };
         (env.link_mss - longer_header).min(env.config(self).mss)
     }
 
@@ -186,6 +193,12 @@ impl Tcb {
                     RTO_AFTER_LOST_SYN.div_ceil(initial).next_power_of_two().ilog2() as u8;
             }
             None => {}
+        }
+        if env.config(self).icn != Icn::Off {
+            self.start_watching(
+                self.rtt.smoothed().map(|rtt| Duration::from_micros(rtt.into())),
+                env,
+            );
         }
         self.state = State::Established;
         self.flags -= Flags::SEND_SYN;

@@ -46,7 +46,7 @@ impl Tcb {
     /// Its whole payload is then the application's.
     #[inline(always)]
     pub fn predict(&mut self, segment: &Segment<'_>, env: &mut Env) -> bool {
-        let unusual = Flags::RECOVERY | Flags::REASSEMBLY | Flags::PAUSED;
+        let unusual = Flags::RECOVERY | Flags::REASSEMBLY | Flags::PAUSED | Flags::WATCHED;
         let len = segment.payload.len() as u32;
         let acks_more = segment.ack != self.snd_una;
         let predicted = self.state == State::Established

@@ -16,7 +16,6 @@ mod handshake;
 mod input;
 mod output;
 mod payload;
-mod ranges;
 mod reassembly;
 mod receive;
 mod recovery;
@@ -27,6 +26,7 @@ mod send_queue;
 mod sent_log;
 mod tcb;
 mod timers;
+mod watch;
 
 pub use close::CloseReason;
 pub use config::TcpConfig;

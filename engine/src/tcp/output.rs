@@ -40,7 +40,8 @@ impl Tcb {
             | Flags::SEND_RST
             | Flags::SEND_PROBE
             | Flags::RECOVERY
-            | Flags::REASSEMBLY;
+            | Flags::REASSEMBLY
+            | Flags::WATCHED;
         if self.has(unusual) {
             return self.next_unusual(options, env);
         }
@@ -61,6 +62,9 @@ impl Tcb {
             return Some(self.syn(options, env));
         }
 
+        if self.has(Flags::WATCHED) {
+            self.watch_time(env);
+        }
         // SACK blocks travel with data only where they cost it no room, so that a segment is the
         // same size when it is sent again. An ACK that has to carry them goes first, by itself.
         let blocks = self
@@ -88,6 +92,9 @@ impl Tcb {
         );
         if self.cold.reassembly.as_mut().is_some_and(|held| held.duplicate.take().is_some()) {
             self.open_window(env);
+        }
+        if self.has(Flags::WATCHED) {
+            self.watch_sent(&outgoing, env);
         }
         Some(outgoing)
     }

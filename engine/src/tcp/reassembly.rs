@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 
 use arrayvec::ArrayVec;
 
-use super::ranges::Ranges;
 use crate::memory::{Pool, Recycle};
+use crate::ranges::Ranges;
 use crate::wire::options::SackBlocks;
 use crate::wire::{Seq, SeqRange};
 

@@ -46,6 +46,8 @@ fn random_settings(random: &mut Pcg64Mcg, config: &mut Config) {
         ("cc", &["cubic", "newreno"]),
         ("cwv", &["on", "off"]),
         ("ecn", &["accept", "on", "off"]),
+        ("icn", &["off", "observe", "control"]),
+        ("icn-timestamps", &["on", "off"]),
         ("nagle", &["off", "off", "on"]),
         ("iw", &["1", "4", "10"]),
         ("delack", &["0ms", "40ms", "200ms"]),

@@ -64,7 +64,8 @@ impl Tcb {
 
     /// Lowers ssthresh for a congestion event that finds `flight_size` bytes outstanding. Returns
     /// the lowered window, before the two segments that ssthresh keeps at least.
-    pub(super) fn lower_ssthresh(&mut self, flight_size: u32, env: &Env) -> u32 {
+    pub(super) fn lower_ssthresh(&mut self, flight_size: u32, env: &mut Env) -> u32 {
+        env.counters.count(crate::TcpEvent::WindowReduction);
         self.start_validating(env);
         let lowered = match env.config(self).congestion {
             // RFC 5681 (4).

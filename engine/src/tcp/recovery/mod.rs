@@ -15,6 +15,7 @@ mod on_timer;
 mod path_mtu;
 mod rack;
 mod scoreboard;
+mod tced;
 mod tlp;
 mod transmit;
 
@@ -91,6 +92,8 @@ pub(super) struct Recovery {
     /// The timeout phase was begun by a smaller MTU, with no congestion response.
     repairs_mtu: bool,
     had_partial_ack: bool,
+    /// What ssthresh was, while it holds a window that ICN has not reduced.
+    kept_ssthresh: Option<u32>,
     scoreboard: scoreboard::Scoreboard,
     rack: rack::Rack,
     tlp: tlp::Tlp,
@@ -157,8 +160,13 @@ impl Tcb {
         result
     }
 
+    /// Lets go of the recovery record and the ICN detector, since nothing more will be sent.
+    #[inline]
     pub(super) fn drop_recovery(&mut self, env: &mut Env) {
-        if self.has(Flags::RECOVERY) {
+        if self.has(Flags::RECOVERY | Flags::WATCHED) {
+            if self.has(Flags::WATCHED) {
+                self.stop_watching(env);
+            }
             self.flags -= Flags::RECOVERY | Flags::REPAIRING;
             self.cold.recovery.take().into_iter().for_each(|recovery| env.recoveries.put(recovery));
         }

@@ -33,6 +33,9 @@ impl Tcb {
                 spurious.is_some_and(|spurious| tcb.respond(recovery, spurious, &ack, env));
             let restarts_timer =
                 ack.acked() > 0 && tcb.make_progress(recovery, &ack, is_reversed, env);
+            if recovery.phase == Phase::Open {
+                tcb.restore_ssthresh(recovery);
+            }
             if recovery.tlp.on_ack(&ack) {
                 tcb.signal_congestion(recovery, TcpEvent::TailRepair, env);
             }
@@ -175,7 +178,7 @@ impl Tcb {
             Phase::Open => {}
         }
         if !is_partial && recovery.phase != Phase::Open {
-            if recovery.phase == Phase::Fast {
+            if recovery.phase == Phase::Fast && recovery.kept_ssthresh.is_none() {
                 self.begin_avoidance(env);
             }
             (recovery.phase, recovery.resend_now) = (Phase::Open, false);
@@ -188,7 +191,7 @@ impl Tcb {
 
     /// Congestion with nothing to send again. RFC 3168 §6.1.2: one reduction for each window of data.
     fn signal_congestion(&mut self, recovery: &mut Recovery, event: TcpEvent, env: &mut Env) {
-        if recovery.reduced_at.is_some() {
+        if recovery.reduced_at.is_some() || self.obeys_icn(env) {
             return;
         }
         env.counters.count(event);
@@ -250,6 +253,7 @@ impl Tcb {
             // RFC 5681 §4.3: a lost retransmission is a second sign of congestion. Those that were
             // sent before the window was reduced for it count as one.
             if recovery.phase == Phase::Fast
+                && !self.obeys_icn(env)
                 && recovery.reduced_at.is_none_or(|at| !resent.snd_nxt.before(at))
             {
                 self.lower_ssthresh(self.cwnd, env);
@@ -299,8 +303,10 @@ impl Tcb {
     fn enter_fast_recovery(&mut self, recovery: &mut Recovery, env: &mut Env) {
         env.counters.count(TcpEvent::FastRetransmit);
         self.begin_episode(recovery, Trigger::FastRetransmit { dupacks: recovery.dupacks }, env);
-        // RFC 3168 §6.1.2: ECN may already have reduced the window for this flight.
-        if recovery.reduced_at.is_some_and(|reduced_at| self.snd_una.before(reduced_at)) {
+        if self.obeys_icn(env) {
+            self.keep_window(recovery);
+        } else if recovery.reduced_at.is_some_and(|reduced_at| self.snd_una.before(reduced_at)) {
+            // RFC 3168 §6.1.2: ECN has already reduced the window for this flight.
             recovery.saved = None;
         } else {
             let before_limited_transmit =

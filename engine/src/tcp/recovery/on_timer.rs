@@ -19,8 +19,13 @@ impl Tcb {
             match recovery.phase {
                 Phase::Open => {
                     tcb.begin_episode(recovery, Trigger::Timeout, env);
-                    tcb.lower_ssthresh(tcb.flight_size(), env);
+                    if tcb.obeys_icn(env) {
+                        tcb.keep_window(recovery);
+                    } else {
+                        tcb.lower_ssthresh(tcb.flight_size(), env);
+                    }
                 }
+                Phase::Fast if tcb.obeys_icn(env) => recovery.saved = None,
                 // RFC 3522 §3.2 and RFC 4015 §3.1: neither starts again within a recovery.
                 Phase::Fast => {
                     tcb.cwnd = tcb.cold.congestion.ssthresh;

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::DUP_THRESH;
-use crate::tcp::ranges::Ranges;
+use crate::ranges::Ranges;
 use crate::tcp::sent_log::{Marks, Sent, SentLog};
 use crate::time::Stamp;
 use crate::wire::{Seq, SeqRange};

@@ -4,7 +4,7 @@ use crate::wire::{Seq, SeqRange};
 
 /// Ranges that are sorted and do not touch. All must lie within half the sequence space.
 #[derive(Debug, Default)]
-pub(super) struct Ranges(Vec<SeqRange>);
+pub(crate) struct Ranges(Vec<SeqRange>);
 
 impl Ranges {
     /// Bounds the time and memory that a peer can claim by scattering tiny ranges.

@@ -1,0 +1,244 @@
+//! One direction of a connection that carries data: what was sent, sent again and acknowledged.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use maar_engine::Instant;
+use maar_engine::icn::{self, Detector, Settings};
+
+use super::findings::{Event, Flow, Rtt};
+use super::packet::{FIN, Packet, SYN};
+use super::spurious::{Resent, Retransmissions};
+use super::trace::Trace;
+
+/// Beyond this many, a flow's events are counted and not listed.
+pub const MAX_EVENTS: usize = 10_000;
+const MAX_GAPS: usize = 256;
+/// Where nothing better is known, a segment that fills a gap sooner than this was only overtaken.
+const OVERTAKEN: Duration = Duration::from_millis(3);
+
+/// What the handshake showed of one direction.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Opening {
+    pub first_seq: Option<u32>,
+    pub retransmits: u64,
+    pub rtt: Option<Duration>,
+}
+
+/// Sequence numbers that the capture passed over, and the segment that did so.
+#[derive(Debug)]
+struct Gap {
+    range: Range<i64>,
+    at: Instant,
+    timestamp: Option<u32>,
+}
+
+/// Places in the stream are offsets from its first byte, so that they do not wrap.
+#[derive(Debug)]
+pub struct Sender {
+    flow: Flow,
+    first_seq: u32,
+    highest: i64,
+    acked: Option<i64>,
+    /// A guess, for a flow whose handshake was not seen.
+    mss: Option<u32>,
+    gaps: VecDeque<Gap>,
+    detector: Detector,
+    retransmissions: Retransmissions,
+}
+
+fn seconds(time: Instant) -> f64 {
+    time.as_nanos() as f64 / 1e9
+}
+
+impl Sender {
+    pub fn new(
+        number: u64,
+        now: Instant,
+        first: &Packet,
+        opening: Opening,
+        settings: Settings,
+        is_traced: bool,
+    ) -> Self {
+        let mut detector = Detector::new(settings);
+        opening.rtt.into_iter().for_each(|rtt| detector.on_rtt_sample(rtt));
+        Self {
+            flow: Flow {
+                flow: number,
+                start_s: seconds(now),
+                handshake_seen: opening.first_seq.is_some(),
+                retransmits: opening.retransmits,
+                trace: is_traced.then(Box::<Trace>::default),
+                ..Flow::default()
+            },
+            first_seq: opening.first_seq.unwrap_or(first.seq),
+            highest: 0,
+            acked: None,
+            mss: None,
+            gaps: VecDeque::new(),
+            detector,
+            retransmissions: Retransmissions::default(),
+        }
+    }
+
+    /// Turns sequence numbers into the offsets nearest to the highest one.
+    fn offsets(&self) -> impl Fn(u32) -> i64 + Copy + use<> {
+        let (highest, seq) = (self.highest, self.first_seq.wrapping_add(self.highest as u32));
+        move |other| highest + i64::from(other.wrapping_sub(seq) as i32)
+    }
+
+    /// The detector, and what to do with its events.
+    fn detector(&mut self) -> (&mut Detector, impl FnMut(icn::Event)) {
+        let (offset, events) = (self.offsets(), &mut self.flow.events);
+        let list = move |event: icn::Event| {
+            let (time_s, confirmed_s) = (seconds(event.at), seconds(event.confirmed));
+            let listed =
+                Event { time_s, confirmed_s, offset: offset(event.seq), cause: event.cause.name() };
+            events.extend((events.len() < MAX_EVENTS).then_some(listed));
+        };
+        (&mut self.detector, list)
+    }
+
+    /// How many packets the segment was on the wire, given the MSS that the handshake agreed.
+    fn packets(&mut self, segment: &Packet, agreed: Option<u16>) -> u32 {
+        let overhead = segment.options_len + if segment.from.is_ipv6() { 60 } else { 40 };
+        let usual = 1500 - overhead;
+        if agreed.is_none() && self.mss.is_none() && segment.len > usual {
+            // Offloads mostly hand over whole numbers of full segments.
+            self.mss = [usual, 9000 - overhead, 9001 - overhead]
+                .into_iter()
+                .find(|&mss| segment.len.is_multiple_of(mss));
+        }
+        let agreed = agreed.map(|mss| u32::from(mss).saturating_sub(segment.options_len).max(1));
+        segment.len.div_ceil(agreed.or(self.mss).unwrap_or(usual)).max(1)
+    }
+
+    /// Whether the segment was only overtaken on its way to the capture, so that this is its first copy.
+    fn fills_gap_in_time(
+        &mut self,
+        now: Instant,
+        range: &Range<i64>,
+        timestamp: Option<u32>,
+    ) -> bool {
+        let Some(at) = self.gaps.iter().position(|gap| gap.range.contains(&range.start)) else {
+            return false;
+        };
+        let gap = self.gaps.remove(at).expect("it was just found");
+        for rest in [gap.range.start..range.start, range.end..gap.range.end] {
+            self.gaps.extend(
+                (!rest.is_empty() && self.gaps.len() < MAX_GAPS)
+                    .then_some(Gap { range: rest, ..gap }),
+            );
+        }
+        match timestamp
+            .zip(gap.timestamp)
+            .map(|(own, overtaker)| own.wrapping_sub(overtaker) as i32)
+        {
+            Some(1..) => false,
+            Some(..0) => true,
+            Some(0) | None => now - gap.at < OVERTAKEN,
+        }
+    }
+
+    pub fn on_segment(
+        &mut self,
+        now: Instant,
+        segment: &Packet,
+        mss: Option<u16>,
+        is_window_closed: bool,
+    ) {
+        let seq = segment.seq.wrapping_add(segment.has(SYN).into());
+        let (start, len) = (self.offsets()(seq), segment.len + u32::from(segment.has(FIN)));
+        let range = start..start + i64::from(len);
+        // Some stacks put a byte in a keep-alive, or in a probe of a closed window.
+        let is_keep_alive = range.end == self.highest && self.acked == Some(self.highest);
+        if len == 1 && segment.len == 1 && (is_keep_alive || is_window_closed) {
+            return;
+        }
+        let packets = self.packets(segment, mss);
+        self.flow.segments += u64::from(packets);
+        self.flow.duration_s = seconds(now) - self.flow.start_s;
+        self.flow.bytes = self.flow.bytes.max((start + i64::from(segment.len)).max(0) as u64);
+        let is_old = start < self.highest;
+        let is_overtaken = is_old && self.fills_gap_in_time(now, &range, segment.timestamp);
+        if let Some(trace) = &mut self.flow.trace {
+            let points = if is_old && !is_overtaken { &mut trace.resent } else { &mut trace.sent };
+            points.add(seconds(now), range.end);
+        }
+        if is_overtaken {
+            self.flow.out_of_order += u64::from(packets);
+            return;
+        }
+        if is_old {
+            // A SYN with data has been counted with the handshake.
+            self.flow.retransmits += if segment.has(SYN) { 0 } else { u64::from(packets) };
+            let resent =
+                Resent { range: range.clone(), packets, at: now, timestamp: segment.timestamp };
+            self.retransmissions.on_resent(resent, self.acked);
+        } else if start > self.highest {
+            self.flow.gaps += 1;
+            if self.gaps.len() == MAX_GAPS {
+                self.gaps.pop_front();
+            }
+            self.gaps.push_back(Gap {
+                range: self.highest..start,
+                at: now,
+                timestamp: segment.timestamp,
+            });
+        }
+        self.highest = self.highest.max(range.end);
+        let (detector, list) = self.detector();
+        detector.on_segment(
+            now,
+            icn::Segment::new(seq, len).timestamp(segment.timestamp).packets(packets),
+            list,
+        );
+    }
+
+    pub fn on_ack(&mut self, now: Instant, packet: &Packet, ecn_echo: bool) {
+        let (offset, min_rtt) = (self.offsets(), self.detector.rtt().map(|rtt| rtt.min));
+        let number = offset(packet.ack);
+        let blocks = packet.sack.iter().map(|block| offset(block.start)..offset(block.end));
+        self.retransmissions.on_sack(number, blocks);
+        if self.acked.is_none_or(|acked| number > acked) {
+            self.retransmissions.on_progress(
+                now,
+                self.acked.unwrap_or(i64::MIN)..number,
+                packet.echo,
+                min_rtt,
+            );
+            self.acked = Some(number);
+            self.gaps.retain(|gap| gap.range.end > number);
+            self.flow.trace.iter_mut().for_each(|trace| trace.acked.add(seconds(now), number));
+        }
+        let ack = icn::Ack::new(packet.ack).echo(packet.echo).ecn_echo(ecn_echo).sack(&packet.sack);
+        let (detector, list) = self.detector();
+        detector.on_ack(now, ack, list);
+    }
+
+    /// With no ACKs, a retransmission cannot be told from a loss.
+    pub fn finish(mut self, [src, dst]: [SocketAddr; 2], now: Instant, one_way: bool) -> Flow {
+        let (detector, list) = self.detector();
+        detector.finish(now, list);
+        let flow = Flow { src: src.to_string(), dst: dst.to_string(), one_way, ..self.flow };
+        if one_way {
+            return Flow { events: Vec::new(), ..flow };
+        }
+        let micros = |span: Duration| span.as_nanos() as f64 / 1000.0;
+        let rtt = |rtt: icn::Rtt| Rtt {
+            min: micros(rtt.min),
+            smoothed: micros(rtt.smoothed),
+            max: micros(rtt.max),
+            samples: rtt.samples,
+        };
+        Flow {
+            rtt_us: self.detector.rtt().map(rtt),
+            spurious_retransmits: Some(self.retransmissions.spurious),
+            congestion_events: Some(self.detector.events()),
+            loss_event_ratio: Some(self.detector.loss_event_ratio()),
+            ..flow
+        }
+    }
+}

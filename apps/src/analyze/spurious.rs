@@ -1,0 +1,104 @@
+//! Which of a flow's retransmissions were needless.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
+use maar_engine::Instant;
+
+/// How many are kept waiting for evidence.
+const MAX_KEPT: usize = 512;
+
+#[derive(Debug)]
+pub struct Resent {
+    pub range: Range<i64>,
+    /// Those of its packets that are not known to be needless.
+    pub packets: u32,
+    pub at: Instant,
+    pub timestamp: Option<u32>,
+}
+
+#[derive(Debug, Default)]
+pub struct Retransmissions {
+    /// Each with the bytes that one of its packets has.
+    kept: VecDeque<(Resent, u64)>,
+    /// The end of the highest of them, which saves a search on most ACKs.
+    highest: i64,
+    pub spurious: u64,
+}
+
+impl Retransmissions {
+    /// Everything before `acked` was acknowledged when this was sent.
+    pub fn on_resent(&mut self, mut resent: Resent, acked: Option<i64>) {
+        let size = resent.range.end.abs_diff(resent.range.start).div_ceil(resent.packets.into());
+        if acked.is_some_and(|acked| resent.range.end <= acked) {
+            // It stays, so that its DSACK is not put down to an earlier copy.
+            self.spurious += u64::from(std::mem::take(&mut resent.packets));
+        }
+        if self.kept.len() == MAX_KEPT {
+            self.kept.pop_front();
+        }
+        self.highest = self.highest.max(resent.range.end);
+        self.kept.push_back((resent, size));
+    }
+
+    /// An ACK has newly covered `acked`.
+    pub fn on_progress(
+        &mut self,
+        now: Instant,
+        acked: Range<i64>,
+        echo: Option<u32>,
+        min_rtt: Option<Duration>,
+    ) {
+        if acked.start >= self.highest {
+            return;
+        }
+        for (resent, size) in
+            self.kept.iter_mut().filter(|(resent, _)| acked.contains(&resent.range.start))
+        {
+            let is_needless = match resent.timestamp.zip(echo) {
+                // RFC 3522 §3.2: the ACK answers something that was sent before it. Unless it was the
+                // first segment outstanding, that may be a neighbour under a delayed ACK.
+                Some((sent, echo)) if resent.range.start == acked.start => {
+                    (echo.wrapping_sub(sent) as i32) < 0
+                }
+                // The ICN paper's §3.2, after Allman and Paxson.
+                _ => min_rtt.is_some_and(|rtt| now - resent.at < rtt * 3 / 4),
+            };
+            if is_needless {
+                let covered = acked.end.abs_diff(resent.range.start).div_ceil(*size);
+                self.spurious += resent.discount(covered);
+            }
+        }
+    }
+
+    /// RFC 2883 §4: a first block below the ACK or within the second reports a duplicate.
+    pub fn on_sack(&mut self, number: i64, mut blocks: impl Iterator<Item = Range<i64>>) {
+        let Some(first) = blocks.next() else { return };
+        let is_within = |second: Range<i64>| second.start <= first.start && first.end <= second.end;
+        if first.end > number && !blocks.next().is_some_and(is_within) {
+            return;
+        }
+        let overlap = |range: &Range<i64>| range.end.min(first.end) - range.start.max(first.start);
+        // The first copy to arrive was needed, so the duplicate is the latest one.
+        let mut left = first.end - first.start;
+        for (resent, size) in
+            self.kept.iter_mut().rev().filter(|(resent, _)| overlap(&resent.range) > 0)
+        {
+            if left <= 0 {
+                break;
+            }
+            left -= overlap(&resent.range);
+            self.spurious += resent.discount((overlap(&resent.range) as u64).div_ceil(*size));
+        }
+    }
+}
+
+impl Resent {
+    /// Takes up to `packets` off, and returns how many that was.
+    fn discount(&mut self, packets: u64) -> u64 {
+        let taken = packets.min(self.packets.into());
+        self.packets -= taken as u32;
+        taken
+    }
+}

@@ -1,0 +1,157 @@
+//! The forms that capture files come in. Wireshark's editcap makes most of them.
+
+use pcap_file::pcap::PcapHeader;
+use pcap_file::{DataLink, Endianness};
+
+use crate::{Dialogue, analyzed, counts, pcap, shell};
+
+#[test]
+fn every_container_gives_the_same_flows() {
+    let capture = Dialogue::usual(1, true).pcap();
+    let clean = analyzed(&capture);
+    for script in [
+        "editcap -F pcapng in out",
+        "editcap -F nsecpcap in out",
+        "editcap -F nsecpcap in - | editcap -F pcapng --capture-comment text -a 3:more - out",
+        "editcap -F modpcap in out",
+        "editcap -F pcap -s 78 in out",
+        "editcap -F pcapng -s 79 in out",
+        "editcap -F pcap -T rawip -L -C 14 in out",
+        "gzip -c in >out",
+        "editcap -F pcapng -c 9 in part; cat part_* >out",
+        "editcap -F pcapng -c 9 in part; gzip -c part_* >out",
+    ] {
+        for command in ["maar analyze out", "dd if=out bs=7 status=none | maar analyze -"] {
+            assert_eq!(
+                shell(&capture, &format!("{script}; {command} --json -")).ok().json(),
+                clean,
+                "{script}; {command}"
+            );
+        }
+    }
+}
+
+/// A big-endian pcapng file whose clock ticks 2²⁰ times a second, which no tool here writes.
+fn big_endian_pcapng(dialogue: &Dialogue) -> Vec<u8> {
+    let block = |kind: u32, words: &[u32], mut rest: Vec<u8>| {
+        rest.resize(rest.len().next_multiple_of(4), 0);
+        let len = (12 + 4 * words.len() + rest.len()) as u32;
+        let start = [&[kind, len], words].concat();
+        start
+            .iter()
+            .flat_map(|word| word.to_be_bytes())
+            .chain(rest)
+            .chain(len.to_be_bytes())
+            .collect::<Vec<u8>>()
+    };
+    let mut bytes = block(0x0a0d_0d0a, &[0x1a2b_3c4d, 1 << 16, u32::MAX, u32::MAX], Vec::new());
+    bytes.extend(block(1, &[1 << 16, 0, 9 << 16 | 1, (0x80 | 20) << 24, 0], Vec::new()));
+    for (time, frame) in dialogue.frames() {
+        let (ticks, len) = (((time.as_nanos() << 20) / 1_000_000_000) as u64, frame.len() as u32);
+        bytes.extend(block(6, &[0, (ticks >> 32) as u32, ticks as u32, len, len], frame));
+    }
+    bytes
+}
+
+#[test]
+fn either_byte_order_and_any_clock_are_read() {
+    let dialogue = Dialogue::usual(1, true);
+    let [little, big] = [Endianness::Little, Endianness::Big]
+        .map(|endianness| pcap(PcapHeader { endianness, ..Default::default() }, dialogue.frames()));
+    assert!(little != big && analyzed(&little) == analyzed(&big));
+    let capture = big_endian_pcapng(&dialogue);
+    assert!(
+        shell(&capture, "capinfos -u in").ok().text().contains(" 0.6"),
+        "Wireshark reads it too"
+    );
+    let flow = &analyzed(&capture)["flows"][0];
+    assert!(
+        counts(flow) == [17, 3, 1, 1]
+            && (flow["events"][0]["time_s"].as_f64().unwrap() - 0.3).abs() < 1e-5
+    );
+}
+
+#[test]
+fn tags_are_skipped_and_a_packet_seen_on_two_vlans_counts_once() {
+    let dialogue = Dialogue::usual(1, true);
+    let tagged = |tags: &[u8], (time, frame): &(_, Vec<u8>)| {
+        (*time, [&frame[..12], tags, &frame[12..]].concat())
+    };
+    let twice = |frame| {
+        [tagged(&[0x81, 0, 0, 5], frame), tagged(&[0x88, 0xa8, 0, 9, 0x81, 0, 0, 6], frame)]
+    };
+    let frames = dialogue.frames();
+    let found = analyzed(&pcap(PcapHeader::default(), frames.iter().flat_map(twice).collect()));
+    assert_eq!(
+        (&found["flows"], &found["skipped"]["copy"]),
+        (&analyzed(&dialogue.pcap())["flows"], &frames.len().into())
+    );
+}
+
+#[test]
+fn a_short_snap_length_gives_what_it_can_and_says_what_it_costs() {
+    let capture = Dialogue::usual(1, true).pcap();
+    let cut =
+        |len| shell(&capture, &format!("editcap -s {len} in out; maar analyze out --json -")).ok();
+    for len in [54, 64, 68] {
+        assert_eq!(counts(&cut(len).json()["flows"][0]), [17, 3, 1, 1]);
+        assert!(cut(len).stderr.contains("cuts the options"));
+    }
+    assert!(cut(40).stderr.contains("end before their TCP header"));
+}
+
+#[test]
+fn a_file_cut_short_gives_what_was_read_and_a_warning() {
+    let capture = Dialogue::usual(1, true).pcap();
+    for script in [
+        "head -c -20 in",
+        "head -c -85 in",
+        "editcap -F pcapng in - | head -c -20",
+        "gzip -c in | head -c -12",
+    ] {
+        let outcome = shell(&capture, &format!("{script} >out; maar analyze out --json -")).ok();
+        assert!(
+            outcome.stderr.contains("out is cut short") && outcome.json()["complete"] == false,
+            "{script}: {outcome:?}"
+        );
+        assert_eq!(counts(&outcome.json()["flows"][0]), [17, 3, 1, 1]);
+    }
+    assert!(shell(&capture[..10], "maar analyze in").ok().stderr.contains("cut short"));
+}
+
+#[test]
+fn another_format_is_named() {
+    let capture = Dialogue::usual(1, true).pcap();
+    for (script, complaint) in [
+        ("editcap -F snoop in out", "snoop"),
+        ("editcap -F netmon2 in out", "Network Monitor"),
+        ("tail -c +9 in >out", "editcap -F pcapng"),
+        ("tshark -r in >out", "is text"),
+        ("printf '\\050\\265\\057\\375' >out", "zstd -dc"),
+        (": >out", "is empty"),
+        ("mkdir out", "cannot be read"),
+    ] {
+        let outcome = shell(&capture, &format!("{script}; maar analyze out"));
+        assert!(
+            outcome.code == Some(2) && outcome.stderr.contains(complaint),
+            "{script}: {outcome:?}"
+        );
+    }
+    let radio = pcap(
+        PcapHeader { datalink: DataLink::IEEE802_11, ..Default::default() },
+        Dialogue::usual(1, true).frames(),
+    );
+    assert!(shell(&radio, "maar analyze in").stderr.contains("link type 105"));
+}
+
+#[test]
+fn a_terminal_gets_a_progress_bar() {
+    let line = format!("stty cols 100 rows 30; (cat in; sleep 0.3) | {} analyze -", crate::MAAR);
+    let shown = shell(
+        &Dialogue::usual(1, true).pcap(),
+        &format!("TERM=xterm script -qec '{line}' /dev/null"),
+    )
+    .ok()
+    .text();
+    assert!(shown.contains("B read, "), "{shown}");
+}

@@ -1,0 +1,43 @@
+//! `maar analyze` beside tshark's TCP analysis, on captures of 100 MB and 1 GB with the same flows.
+
+use std::path::Path;
+use std::process::Command;
+
+use testbed::run;
+
+/// Only the analysis of sequence numbers, with no reassembly and no HTTP.
+const TSHARK: &str = "tshark -n -o tcp.desegment_tcp_streams:FALSE --disable-protocol http -T fields -e tcp.stream -Y tcp.analysis.retransmission -r";
+
+/// Seconds, and the most memory in MB.
+fn measure(line: &str, capture: &Path) -> (f64, f64) {
+    let started = std::time::Instant::now();
+    let outcome =
+        run(Command::new("time").args(["-f", "%M"]).args(line.split(' ')).arg(capture)).ok();
+    let kilobytes = outcome.stderr.lines().last().and_then(|line| line.parse::<f64>().ok());
+    (started.elapsed().as_secs_f64(), kilobytes.expect("time prints it") / 1000.0)
+}
+
+fn main() {
+    let maar = std::env::args().nth(1).expect("the argument is the path of maar");
+    let capture = tempfile::NamedTempFile::new().expect("there is a temporary folder");
+    for megabytes in [100, 1000] {
+        // The generator uploads, so its capture is the sender's.
+        let line = format!(
+            "demo tcp:// --upload 1MB -c 64 -n {megabytes} --timeout 100s -q --impair loss=0.2%,delay=2ms,rate=500mbit --pcap"
+        );
+        run(Command::new(&maar).args(line.split(' ')).arg(capture.path())).ok();
+        let size = capture.as_file().metadata().expect("it is ours").len() as f64 / 1e6;
+        for round in 1..=3 {
+            let [ours, theirs] =
+                [&format!("{maar} analyze"), TSHARK].map(|line| measure(line, capture.path()));
+            println!(
+                "{size:.0} MB, round {round}: maar {:.2} s in {:.0} MB, tshark {:.1} s in {:.0} MB; {:.0} times as fast",
+                ours.0,
+                ours.1,
+                theirs.0,
+                theirs.1,
+                theirs.0 / ours.0
+            );
+        }
+    }
+}
