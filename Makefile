@@ -4,7 +4,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 # Network namespaces need root, so the test binaries run as root. Cargo itself does not.
 AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
 
-.PHONY: demo build test test-nic lint bench microbench instructions scaling accuracy bench-analyze
+.PHONY: demo build test test-nic lint bench microbench instructions scaling accuracy bench-analyze soak fuzz deb test-install
 
 demo: build
 	$(TARGET)/release/maar demo
@@ -27,8 +27,9 @@ test-nic:
 lint:
 	@scripts/install-packages lint
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	cargo clippy --locked -p maar-engine -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib --all-features
 	shellcheck .ci/run scripts/*
 
 # ARGS goes to the harness, as in: make bench ARGS="keep-alive --repetitions 3"
@@ -60,3 +61,30 @@ accuracy: build
 bench-analyze: build
 	@scripts/install-packages bench
 	cargo run --locked --release -p maar-benches --bin analysis $(TARGET)/release/maar
+
+# Ten minutes over an impaired link.
+soak: build
+	cargo run --locked --release -p maar-benches --bin soak $(abspath $(TARGET))/release/maar
+
+# Ten minutes for each target; -j runs several at once. Sanitizers would need a nightly compiler.
+FUZZ_SECONDS := 600
+FUZZ := CARGO_PROFILE_RELEASE_LTO=off PATH="$$PATH:$(abspath $(TARGET))/tools/bin" cargo fuzz
+FUZZ_FLAGS := --sanitizer none --features libfuzzer --debug-assertions
+fuzz: $(patsubst fuzz/fuzz_targets/%.rs,fuzz-%,$(wildcard fuzz/fuzz_targets/*.rs))
+
+fuzz-%: fuzzers
+	$(FUZZ) run $(FUZZ_FLAGS) $* -- -max_total_time=$(FUZZ_SECONDS) -timeout=20 -print_final_stats=1
+
+.PHONY: fuzzers
+fuzzers:
+	@scripts/install-packages build
+	$(FUZZ) --version || cargo install --locked --root $(TARGET)/tools cargo-fuzz
+	$(FUZZ) build $(FUZZ_FLAGS)
+
+deb: build
+	@scripts/install-packages deb
+	scripts/build-deb $(TARGET)
+
+test-install: build
+	@scripts/install-packages test-install
+	scripts/test-install $(TARGET)

@@ -44,8 +44,10 @@ pub fn run(mut args: DemoArgs) -> Result<()> {
     let runtime = args.stack.start_runtime(&endpoints)?;
     let server = endpoints.split_off(1);
     let client = run.launch(&runtime, endpoints)?;
-    let _server = Fleet::launch(&runtime, server, move |_| Server::new(&site))?;
-    run.perform(&runtime, client, "demo", "over an in-memory DPDK link")
+    let server = Fleet::launch(&runtime, server, move |_| Server::new(&site))?;
+    let outcome = run.perform(&runtime, client, "demo", "over an in-memory DPDK link");
+    // If the server has panicked, that is the cause of whatever else went wrong.
+    server.each(|_, _| ()).and(outcome)
 }
 
 /// A server with the service that the plan's requests need.

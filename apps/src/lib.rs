@@ -12,6 +12,7 @@ mod host;
 pub mod http;
 mod input;
 pub mod load;
+mod manual;
 mod monitor;
 mod output;
 mod plot;
@@ -27,6 +28,8 @@ use std::process::ExitCode;
 use cli::{Command, Parsed};
 
 pub fn main() -> ExitCode {
+    // Caught, a file size limit fails the write and does not kill the process. If it cannot be, no harm is done yet.
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default());
     let outcome = cli::parse().and_then(|Parsed { command, scenario }| {
         let outcome = match command {
             Command::Demo(args) => demo::run(args),
@@ -34,6 +37,8 @@ pub fn main() -> ExitCode {
             Command::Serve(args) => serve::run(args),
             Command::Report(args) => report::run(args),
             Command::Analyze(args) => analyze::run(args),
+            Command::Completions { shell } => manual::completions(shell),
+            Command::Manual { folder } => manual::pages(&folder),
             Command::Doctor => host::doctor(),
             Command::Setup(args) => host::setup(args),
             Command::Sim(args) => sim::run(args),

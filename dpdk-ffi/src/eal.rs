@@ -130,6 +130,12 @@ impl Eal {
     }
 }
 
+/// Where this DPDK looks for its drivers.
+pub fn plugin_folder() -> &'static str {
+    let path = std::ffi::CStr::from_bytes_until_nul(sys::RTE_EAL_PMD_PATH);
+    path.ok().and_then(|path| path.to_str().ok()).unwrap_or_default()
+}
+
 /// A name for a ring, pool or port that no other in the process has.
 pub(crate) fn unique_name() -> CString {
     static NEXT: AtomicU32 = AtomicU32::new(0);

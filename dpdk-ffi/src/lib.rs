@@ -12,7 +12,7 @@ mod port;
 mod queue;
 mod setup;
 
-pub use eal::{Eal, RegisteredThread};
+pub use eal::{Eal, RegisteredThread, plugin_folder};
 pub use error::Error;
 pub use mbuf::{Layout, Mbuf, Mempool};
 pub use memory::{hugepages_available, prefer_hugepages};

@@ -35,6 +35,12 @@ impl Mempool {
         })
     }
 
+    /// How many buffers are free, those in the threads' caches included.
+    pub fn available(&self) -> usize {
+        // SAFETY: the pool is valid for good, and this only reads its counts.
+        unsafe { sys::rte_mempool_avail_count(self.0.as_ptr()) as usize }
+    }
+
     /// Appends `count` empty buffers to `list`, or none if the pool or the list has too little.
     #[inline]
     pub fn take<const N: usize>(&self, list: &mut ArrayVec<Mbuf, N>, count: usize) -> bool {

@@ -12,13 +12,13 @@ const FUNCTIONS: &[&str] = &[
     "rte_eth_[rt]x_(burst|prepare|queue_setup)",
     "rte_eth_(allmulticast_enable|dev_set_mtu|dev_rss_(hash_conf_get|reta_query|reta_update))",
     "rte_log_set_global_level",
+    "rte_mempool_avail_count",
     "rte_pktmbuf_(alloc_bulk|free|free_bulk|pool_create)",
     "rte_ring_create",
     "rte_strerror",
     "rte_thread_(un)?register",
 ];
-const CONSTANTS: &str =
-    "MAAR_.*|RING_F_S[PC]_..Q|RTE_PKTMBUF_HEADROOM|RTE_LOG_(CRIT|DEBUG)|RTE_MEMPOOL_CACHE_MAX_SIZE";
+const CONSTANTS: &str = "MAAR_.*|RING_F_S[PC]_..Q|RTE_EAL_PMD_PATH|RTE_PKTMBUF_HEADROOM|RTE_LOG_(CRIT|DEBUG)|RTE_MEMPOOL_CACHE_MAX_SIZE";
 
 fn pkg_config(option: &str) -> Vec<String> {
     let output = Command::new("pkg-config").args([option, "libdpdk >= 22.11"]).output();

@@ -168,8 +168,9 @@ impl Conn<'_> {
         queued
     }
 
-    /// Whether at least half of the send queue is free. Then 500 sends fit, with half of
-    /// [`Config::send_buffer`](crate::Config::send_buffer) copied and 512 MiB in all.
+    /// Whether at least half of the send queue is free. Then 500 sends fit, with 512 MiB in all.
+    /// Of that, half of [`Config::send_buffer`](crate::Config::send_buffer) may be copied, or at
+    /// most 16 KiB once the shard's [`send_memory`](crate::Config::send_memory) is used up.
     #[inline]
     pub fn is_writable(&self) -> bool {
         self.tcb.is_writable(self.env)

@@ -36,12 +36,19 @@ pub struct Config {
     pub source_ports: RangeInclusive<u16>,
     /// The most connections at once, in any state. Memory follows use, not this. Default 2²⁴.
     pub max_connections: usize,
+    /// The most connections whose SYN is answered and whose handshake is not over. Beyond them,
+    /// or beyond half of `max_connections`, SYN cookies are sent. Default 2¹⁸.
+    pub max_half_open: usize,
+    /// The most resets a second for segments that belong to no connection. Default 100,000.
+    pub max_resets: u32,
     /// The most connections in TIME-WAIT; any more skip it. Default 2²⁰.
     pub max_time_wait: usize,
     /// The window that each connection offers, in bytes. Default 4 MiB.
     pub receive_window: u32,
     /// The most bytes that one connection holds from [`Conn::send`](crate::Conn::send). Default 1 MiB.
     pub send_buffer: u32,
+    /// The most that all connections hold from there. Beyond it, each still has 32 KiB. Default 1 GiB.
+    pub send_memory: usize,
     /// The most out-of-order and unread bytes that the shard holds. Default 256 MiB.
     pub reassembly_memory: usize,
 }
@@ -58,9 +65,12 @@ impl Config {
             listen: Vec::new(),
             source_ports: 1024..=u16::MAX,
             max_connections: 1 << 24,
+            max_half_open: 1 << 18,
+            max_resets: 100_000,
             max_time_wait: 1 << 20,
             receive_window: 4 << 20,
             send_buffer: 1 << 20,
+            send_memory: 1 << 30,
             reassembly_memory: 256 << 20,
         }
     }

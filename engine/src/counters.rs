@@ -76,6 +76,14 @@ named_enum! {
         WindowProbe = "window_probes",
         /// An RFC 5961 challenge ACK was sent.
         ChallengeAck = "challenge_acks",
+        /// One was not, because the connection had sent too many.
+        ChallengeWithheld = "challenge_acks_withheld",
+        /// A SYN was answered with a cookie.
+        CookieSent = "cookies_sent",
+        /// A cookie came back, and opened a connection.
+        CookieAccepted = "cookies_accepted",
+        /// A segment for no connection got no reset, because too many had been sent.
+        ResetWithheld = "resets_withheld",
         /// A reset was sent.
         ResetSent = "resets_sent",
         /// A reset ended a connection.

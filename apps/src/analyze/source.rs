@@ -54,23 +54,22 @@ impl Source {
         if is_stdin && io::stdin().is_terminal() {
             refuse!("standard input is a terminal; pipe a capture in, or name its file");
         }
-        let unreadable =
-            |error: &io::Error| Usage(format!("{name} cannot be read: {error}; check the path"));
         let (file, size): (Box<dyn Read + Send>, _) = if is_stdin {
             (Box::new(io::stdin()), None)
         } else {
-            let file = File::open(path).map_err(|error| unreadable(&error))?;
+            let file = File::open(path).map_err(|error| unreadable(name, &error))?;
             let size = file.metadata().ok().filter(|file| file.is_file()).map(|file| file.len());
             crate::input::note_read(path);
             (Box::new(file), size)
         };
-        let mut source = Self {
-            inner: Box::new(progress(size, is_quiet).wrap_read(file)),
-            error: Arc::default(),
-        };
+        Self::new(Box::new(progress(size, is_quiet).wrap_read(file)), name)
+    }
+
+    pub fn new(inner: Box<dyn Read + Send>, name: &str) -> Result<Self, Usage> {
+        let mut source = Self { inner, error: Arc::default() };
         let mut start = source.peek();
         if let Some(error) = source.error.get() {
-            return Err(unreadable(error));
+            return Err(unreadable(name, error));
         }
         if start.starts_with(b"\x1f\x8b") {
             source.inner = Box::new(flate2::read::MultiGzDecoder::new(source.inner));
@@ -105,6 +104,10 @@ impl Source {
         self.inner = Box::new(Cursor::new(start.clone()).chain(rest));
         start
     }
+}
+
+fn unreadable(name: &str, error: &io::Error) -> Usage {
+    Usage(format!("{name} cannot be read: {error}; check the path"))
 }
 
 /// It shows only on a terminal.

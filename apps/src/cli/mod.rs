@@ -48,6 +48,10 @@ pub enum Command {
     Doctor,
     /// Reserve hugepages and bind NICs to vfio-pci, until the next reboot or --undo
     Setup(SetupArgs),
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages to a folder
+    Manual { folder: PathBuf },
 }
 
 #[derive(Debug, Args)]
@@ -179,6 +183,12 @@ pub struct ServeArgs {
     /// Close a connection on which nothing has happened for this long
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = values::positive_duration)]
     pub idle_timeout: Duration,
+    /// The most connections on each core, in any state [default: 16,777,216]
+    #[arg(long, value_name = "N", value_parser = values::count)]
+    pub max_connections: Option<u64>,
+    /// The most half-open connections on each core; beyond them it sends SYN cookies [default: 262,144]
+    #[arg(long, value_name = "N", value_parser = values::count_or_zero)]
+    pub max_half_open: Option<u64>,
     /// Answer / with this file, in place of --body-size bytes
     #[arg(long, value_name = "FILE", conflicts_with = "body_size")]
     pub body_file: Option<PathBuf>,

@@ -5,6 +5,8 @@ mod limit;
 mod live;
 mod metrics;
 mod sample;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -136,6 +138,7 @@ impl Monitor {
             self.fail(error);
         }
         let mut report = self.report(course, &mut record);
+        report.failure = self.failure.as_ref().map(ToString::to_string);
         report.series = std::mem::take(&mut record.series);
         if self.role == Role::Load && report.requests.started > 0 {
             report.limit = Some(limit::find(&record, course, &report));
@@ -194,6 +197,12 @@ impl Monitor {
         course: &Course,
         record: &mut Record,
     ) -> Result<()> {
+        let devices = fleet.stats()?;
+        record.first.free_buffers = devices
+            .iter()
+            .flat_map(|(_, stats)| &stats.cores)
+            .map(|core| core.free_buffers)
+            .collect();
         let start = self.await_start(course.start_at);
         fleet.each(move |app, cx| app.start(cx.now() + (start - Instant::now())))?;
         let measured_from = start + course.warmup;

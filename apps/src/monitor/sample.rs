@@ -22,6 +22,8 @@ pub struct Sample {
     /// By name. Their counters run from the launch.
     pub devices: Vec<(String, EndpointStats)>,
     pub uptime: Duration,
+    /// In the first sample of a run, what each core had free.
+    pub free_buffers: Vec<usize>,
 }
 
 pub struct Sampler {
@@ -192,6 +194,10 @@ impl Sample {
             rx_packets: rx[at],
             tx_packets: tx[at],
             handed_off: handed_off[at],
+            buffers_held: first
+                .free_buffers
+                .get(at)
+                .map_or(0, |&free| free as i64 - stats.free_buffers as i64),
         };
         let device = |(name, stats): &(String, EndpointStats)| {
             let DeviceInfo { driver, queues, rss, rx_checksum, tx_checksum, tso, .. } =

@@ -33,6 +33,8 @@ pub struct Report {
     pub started_at: Timestamp,
     pub elapsed_s: f64,
     pub interrupted: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failure: Option<String>,
     pub hugepages: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub workload: Option<Workload>,
@@ -257,6 +259,7 @@ pub struct Core {
     pub rx_packets: u64,
     pub tx_packets: u64,
     pub handed_off: u64,
+    pub buffers_held: i64,
 }
 
 impl Core {

@@ -166,6 +166,7 @@ impl Report {
         self.histograms.connect.add(&run.histograms.connect);
         self.histograms.first_byte.add(&run.histograms.first_byte);
         self.interrupted |= run.interrupted;
+        self.failure = self.failure.take().or(run.failure);
         self.hugepages &= run.hugepages;
         self.cores.extend(
             run.cores

@@ -199,14 +199,18 @@ pub fn findings(report: &Report) -> Vec<Row> {
             judgement.shown
         )
     });
-    group("Limited by", limit)
-        .chain(group("Thresholds", thresholds))
-        .chain(group(
-            "Search",
-            report.search.iter().flat_map(|search| &search.steps).map(step_line),
-        ))
-        .chain(group("Highest rate", report.search.iter().map(search_result)))
-        .collect()
+    group(
+        "CUT SHORT",
+        report
+            .failure
+            .iter()
+            .map(|failure| format!("{failure}; the figures are from the second before")),
+    )
+    .chain(group("Limited by", limit))
+    .chain(group("Thresholds", thresholds))
+    .chain(group("Search", report.search.iter().flat_map(|search| &search.steps).map(step_line)))
+    .chain(group("Highest rate", report.search.iter().map(search_result)))
+    .collect()
 }
 
 pub fn summary(report: &Report) -> String {

@@ -13,6 +13,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::ValueEnum;
 use maar_engine::Conn;
+use maar_engine::runtime::EndpointOptions;
 pub use server::Server;
 
 use crate::cli::{Closing, ServeArgs};
@@ -72,6 +73,8 @@ pub struct Site {
     pub root: Content,
     /// The sizes of a request and its answer, for [`Service::Reply`].
     pub reply: (u64, u64),
+    /// The most that a shard holds in unfinished heads and in bodies for `/echo`.
+    pub held_limit: usize,
     pub idle_timeout: Duration,
     pub closing: Closing,
 }
@@ -82,6 +85,7 @@ impl Site {
             listeners: Vec::new(),
             root: Content::Pattern(size),
             reply: (64, 64),
+            held_limit: 1 << 30,
             idle_timeout: Duration::from_secs(600),
             closing: Closing::Fin,
         }
@@ -108,7 +112,14 @@ pub fn run(args: ServeArgs) -> Result<()> {
         refuse!("--request-size cannot be 0; to send unasked, listen with source:PORT");
     }
     let mut endpoints = args.device.endpoints(&args.stack, &args.output, Default::default())?;
-    endpoints.iter_mut().for_each(|options| options.config.listen = ports.clone());
+    for EndpointOptions { config, .. } in &mut endpoints {
+        config.listen = ports.clone();
+        config.max_connections =
+            args.max_connections.map_or(config.max_connections, |most| most as usize);
+        config.max_half_open =
+            args.max_half_open.map_or(config.max_half_open, |most| most as usize);
+        config.validate()?;
+    }
     let root = match &args.body_file {
         Some(path) => Content::Bytes(input::bytes("--body-file", path, 1 << 30)?.into()),
         None => Content::Pattern(args.content.body_size),
@@ -119,6 +130,7 @@ pub fn run(args: ServeArgs) -> Result<()> {
         reply: (args.request_size, args.response_size),
         idle_timeout: args.idle_timeout,
         closing: args.close,
+        ..Site::with_size(0)
     };
     let outputs = Outputs::new(&args.output.report)?;
     let mut monitor = Monitor::new(Role::Serve, &args.output)?;

@@ -14,9 +14,8 @@ use crate::stats::{Cause, Tally};
 
 /// A body up to this size is stored with its head, so that the whole response is one payload.
 const MAX_INLINE: u64 = 16 * 1024;
-/// The most that `/echo` holds for one request, and for all of a shard's requests.
+/// The most that `/echo` holds for one request.
 const MAX_ECHO: usize = 256 << 20;
-const MAX_ECHO_TOTAL: usize = 1 << 30;
 /// How long a head may take, however steadily its bytes trickle in.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -42,8 +41,8 @@ struct Work {
     stage: Stage,
     partial: PartialHead,
     echo: Vec<u8>,
-    /// This request's part of the shard's echo memory.
-    echo_held: usize,
+    /// This request's part of what the shard holds.
+    held: usize,
 }
 
 #[derive(Debug, Default)]
@@ -67,7 +66,8 @@ pub struct Web {
     idle_timeout: Duration,
     head: Vec<u8>,
     works: Pool<Work>,
-    echo_held: usize,
+    held: usize,
+    held_limit: usize,
     closing: Closing,
     pub tally: Tally,
 }
@@ -102,7 +102,8 @@ impl Web {
             idle_timeout: site.idle_timeout,
             head: Vec::new(),
             works: Pool::default(),
-            echo_held: 0,
+            held: 0,
+            held_limit: site.held_limit,
             tally: Tally::default(),
             closing: site.closing,
         }
@@ -115,7 +116,7 @@ impl Web {
     #[inline]
     fn put_back(&mut self, session: &mut Session) {
         if let Some(mut work) = session.work.take() {
-            self.echo_held -= std::mem::take(&mut work.echo_held);
+            self.held -= std::mem::take(&mut work.held);
             work.stage = Stage::Head;
             work.partial.clear();
             work.echo.clear();
@@ -171,6 +172,12 @@ impl Web {
                     .map_err(|error| self.bad_head(error))?;
                 conn.set_timer(conn.now() + HEAD_TIMEOUT.min(self.idle_timeout));
             }
+            self.work(session).held += bytes.len();
+            self.held += bytes.len();
+            if self.held > self.held_limit {
+                self.tally.started += 1;
+                return Err(503);
+            }
             conn.acknowledge();
             return Ok(bytes.len());
         };
@@ -214,7 +221,7 @@ impl Web {
         session: &mut Session,
         bytes: &[u8],
     ) -> Result<usize, u16> {
-        let Some(Work { stage: Stage::Body(request), echo, echo_held, .. }) =
+        let Some(Work { stage: Stage::Body(request), echo, held, .. }) =
             session.work.as_deref_mut()
         else {
             unreachable!("called only while a body is being read");
@@ -227,10 +234,10 @@ impl Web {
             }
         });
         let len = len.map_err(|_| 400u16)?;
-        self.echo_held += echo.len() - std::mem::replace(echo_held, echo.len());
+        self.held = self.held + echo.len() - std::mem::replace(held, echo.len());
         if echo.len() > MAX_ECHO {
             return Err(413);
-        } else if is_echo && self.echo_held > MAX_ECHO_TOTAL {
+        } else if is_echo && self.held > self.held_limit {
             return Err(503);
         }
         conn.set_timer(conn.now() + self.idle_timeout);

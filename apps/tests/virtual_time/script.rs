@@ -14,9 +14,10 @@ pub enum End {
 
 /// Sends its pieces 1 ms apart: as a client once connected, and as a server once it has a byte.
 pub struct Script {
-    pieces: VecDeque<Vec<u8>>,
-    end: End,
+    pub pieces: VecDeque<Vec<u8>>,
+    pub end: End,
     pub is_client: bool,
+    pub reads: bool,
     /// Each segment's bytes, and when they came.
     pub heard: Vec<(Instant, Vec<u8>)>,
     pub heard_fin: bool,
@@ -25,7 +26,7 @@ pub struct Script {
 impl Script {
     pub fn new(pieces: impl IntoIterator<Item = impl AsRef<[u8]>>, end: End) -> Self {
         let pieces = pieces.into_iter().map(|piece| piece.as_ref().to_vec()).collect();
-        Self { pieces, end, is_client: false, heard: Vec::new(), heard_fin: false }
+        Self { pieces, end, is_client: false, reads: true, heard: Vec::new(), heard_fin: false }
     }
 
     /// `bytes` whole, cut in two at each place, and byte by byte.
@@ -49,6 +50,9 @@ impl App for Script {
     }
 
     fn data(&mut self, conn: &mut Conn<'_>, (): &mut (), bytes: &[u8]) -> usize {
+        if !self.reads {
+            return 0;
+        }
         if self.heard.is_empty() && !self.is_client {
             conn.set_timer(conn.now());
         }

@@ -3,6 +3,7 @@
 mod command_line;
 mod congestion;
 mod cores;
+mod files;
 mod framing;
 mod http_client;
 mod http_server;
@@ -15,6 +16,7 @@ mod recovery;
 mod results;
 mod scenario;
 mod serve;
+mod survival;
 
 use std::convert::identity;
 use std::process::Command;

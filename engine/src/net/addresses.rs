@@ -186,6 +186,10 @@ impl Interface {
         self.config.addresses.iter().any(|range| range.contains(address))
     }
 
+    pub fn is_on_link(&self, address: IpAddr) -> bool {
+        self.config.addresses.iter().any(|range| range.is_on_link(address))
+    }
+
     /// Whether a packet from `address` may be answered (RFC 1122 §3.2.1.3).
     pub fn may_answer(&self, address: IpAddr) -> bool {
         is_unicast(address)

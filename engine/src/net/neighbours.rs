@@ -13,6 +13,10 @@ const PAUSES: [u64; 5] = [100, 200, 700, 1000, 1000];
 /// How long an answer is trusted even though TCP through that neighbour is timing out.
 const TRUSTED: Duration = Duration::from_secs(1);
 
+/// Clients are asked for only when they time out, and only within these bounds.
+const MAX_CLIENTS: usize = 4096;
+const MAX_CLIENT_QUERIES: usize = 16;
+
 #[derive(Debug)]
 struct Query {
     asker: IpAddr,
@@ -54,6 +58,16 @@ impl Neighbours {
     /// while it is asked again.
     pub fn doubt(&mut self, asker: IpAddr, target: IpAddr, now: Instant) {
         if self.known.get(&target).is_some_and(|&(_, heard)| now - heard >= TRUSTED) {
+            self.query(asker, target, now);
+        }
+    }
+
+    /// The same for a client, whose address was taken from its SYN.
+    pub fn doubt_client(&mut self, asker: IpAddr, target: IpAddr, now: Instant) {
+        if !self.known.contains_key(&target)
+            && self.known.len() < MAX_CLIENTS
+            && self.queries.len() < MAX_CLIENT_QUERIES
+        {
             self.query(asker, target, now);
         }
     }

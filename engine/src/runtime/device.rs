@@ -296,10 +296,25 @@ impl Device {
 
     /// DPDK's failure in one line, with the likeliest remedy.
     pub(super) fn failure(&self, error: &dpdk_ffi::Error) -> Error {
+        let own = match self.kind {
+            Kind::Xdp => Some("net_af_xdp"),
+            Kind::Packet => Some("net_af_packet"),
+            Kind::Memif => Some("net_memif"),
+            // A number makes the driver's name that of a device.
+            Kind::Virtual => Some(self.name().trim_end_matches(|c: char| c.is_ascii_digit())),
+            Kind::Pci | Kind::Ring => None,
+        };
+        if let Some(remedy) =
+            own.into_iter().chain(["mempool_ring"]).find_map(super::drivers::missing)
+        {
+            return Error::System(format!("cannot open {self} ({error}); {remedy}"));
+        }
         let is_root = rustix::process::geteuid().is_root();
         let remedy = match self.kind {
             Kind::Xdp | Kind::Packet | Kind::Pci if !is_root => "run as root",
-            Kind::Pci => "see maar doctor, and bind it with maar setup --bind",
+            Kind::Pci => {
+                "see maar doctor, bind it with maar setup --bind, and install the package dpdk for its driver"
+            }
             Kind::Xdp => "check that nothing else uses XDP on it, or try packet: in place of xdp:",
             _ => "check the driver's name and arguments",
         };

@@ -90,6 +90,11 @@ impl DpdkLink {
         matches!(self.queues, Queues::Own(_, _, Some(_)))
     }
 
+    /// The buffers that hold no frame and are not the device's.
+    pub fn free_buffers(&self) -> usize {
+        self.pool.available() + self.empty.len()
+    }
+
     fn send(&mut self) {
         self.extensible = None;
         match &mut self.queues {
@@ -216,3 +221,7 @@ impl Offload for DpdkLink {
         packet.extend_for_tso(more, mss, self.sums_ipv4 && !layout.is_ipv6);
     }
 }
+
+#[cfg(test)]
+#[path = "dpdk_link_tests.rs"]
+mod tests;

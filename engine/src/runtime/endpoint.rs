@@ -76,6 +76,8 @@ pub struct CoreStats {
     pub link_full: Duration,
     /// The shard's counters.
     pub counters: Counters,
+    /// Packet buffers that hold no frame and are not in the device's rings.
+    pub free_buffers: usize,
     /// Frames that the impairment dropped.
     pub impaired: u64,
     /// Frames left out of the capture because the disk was too slow.

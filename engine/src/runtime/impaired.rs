@@ -8,7 +8,7 @@ use crate::{BURST, Burst, Impairment, Instant, Link};
 const MAX_HELD: usize = 256 * 1024;
 
 pub(super) struct Impaired<L: Link> {
-    inner: L,
+    pub inner: L,
     inner_burst: L::Burst,
     inbound: Impairer,
     outbound: Impairer,

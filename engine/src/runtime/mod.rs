@@ -22,6 +22,7 @@ mod capture;
 mod cores;
 mod device;
 mod dpdk_link;
+mod drivers;
 mod endpoint;
 mod impaired;
 mod launch;
@@ -93,7 +94,7 @@ impl RuntimeOptions {
         self.eal_args.iter().any(|arg| names.iter().any(|name| arg.starts_with(name)))
     }
 
-    /// The EAL keeps nothing in the file system, so processes neither clash nor leave anything behind.
+    /// The EAL keeps no file, so processes do not clash.
     fn eal_arguments(&self, hugepages: bool) -> Result<Vec<String>, Error> {
         let mut arguments = vec!["--no-telemetry".to_owned()];
         if !self.has_eal_arg(&["-l", "-c", "--lcores"]) {

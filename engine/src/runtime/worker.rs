@@ -23,15 +23,20 @@ pub(super) trait LiveLink: Link {
     /// It dates or delays frames, and so needs a reading of the clock for itself.
     const KEEPS_TIME: bool = false;
 
-    fn fill_in(&self, _stats: &mut CoreStats) {}
+    fn fill_in(&self, stats: &mut CoreStats);
 }
 
-impl LiveLink for DpdkLink {}
+impl LiveLink for DpdkLink {
+    fn fill_in(&self, stats: &mut CoreStats) {
+        stats.free_buffers = self.free_buffers();
+    }
+}
 
 impl LiveLink for Captured<Impaired<DpdkLink>> {
     const KEEPS_TIME: bool = true;
 
     fn fill_in(&self, stats: &mut CoreStats) {
+        self.inner.inner.fill_in(stats);
         (stats.impaired, stats.not_captured) = (self.inner.dropped(), self.missed);
     }
 }

@@ -237,7 +237,10 @@ impl<L: Link, A: App> Core<L, A> {
         if !self.stack.listening.contains(&segment.ports.local())
             || segment.has(Control::ACK | Control::RST)
         {
-            self.refuse(envelope, segment, DropReason::NoConnection);
+            match self.redeem_cookie(envelope, segment) {
+                Some(index) => self.on_unpredicted(index?, envelope.0, segment),
+                None => self.refuse(envelope, segment, DropReason::NoConnection),
+            }
             return Ok(());
         }
         if !segment.has(Control::SYN) {
@@ -245,6 +248,10 @@ impl<L: Link, A: App> Core<L, A> {
         }
         if self.stack.is_full() {
             return Err(DropReason::TableFull);
+        }
+        if self.stack.needs_cookies() {
+            self.send_cookie(envelope, segment);
+            return Ok(());
         }
         let addresses = envelope.addresses();
         let path = self.stack.paths.acquire(addresses, addresses.remote);
@@ -255,7 +262,7 @@ impl<L: Link, A: App> Core<L, A> {
     }
 
     /// Replies go back to the Ethernet address that the SYN came from, so a server needs no routes.
-    fn accept(&mut self, index: u32, envelope: Envelope<'_>, syn: &Segment<'_>) {
+    pub(super) fn accept(&mut self, index: u32, envelope: Envelope<'_>, syn: &Segment<'_>) {
         let tcb = &mut self.stack.tcbs[index as usize];
         self.stack.paths.set_destination(tcb.path, envelope.source_mac());
         tcb.accept(syn, &mut self.stack.env);

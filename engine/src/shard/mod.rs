@@ -1,6 +1,7 @@
 //! One core's world: a link, a connection table, a timing wheel and an application.
 
 mod context;
+mod cookies;
 mod inbound;
 mod network;
 mod service;
@@ -143,6 +144,13 @@ impl<L: Link, A: App> Core<L, A> {
         if expiry.timed_out {
             let path = &stack.paths[tcb.path];
             stack.neighbours.doubt(path.addresses.local, path.next_hop, stack.env.clock.now);
+            if !tcb.state.is_opening() && stack.interface.is_on_link(path.next_hop) {
+                stack.neighbours.doubt_client(
+                    path.addresses.local,
+                    path.next_hop,
+                    stack.env.clock.now,
+                );
+            }
             // Routers limit their ICMP, so only another connection may have heard of a narrow link.
             if let Some(limit) = path.mss_limit.filter(|_| !tcb.state.is_opening()) {
                 tcb.lower_mss(limit, &mut stack.env);

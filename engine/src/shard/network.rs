@@ -29,7 +29,7 @@ impl<L: Link, A: App> Core<L, A> {
 
     /// Sends the frame that `write` makes. There is nobody to try again later, so a full link
     /// drops it.
-    fn send_frame(&mut self, write: impl FnOnce(&mut [u8]) -> Option<usize>) -> bool {
+    pub(super) fn send_frame(&mut self, write: impl FnOnce(&mut [u8]) -> Option<usize>) -> bool {
         let counters = &mut self.stack.env.counters;
         match self.link.buffer().map(write) {
             Some(Some(len)) => {
@@ -53,6 +53,9 @@ impl<L: Link, A: App> Core<L, A> {
     ) {
         self.stack.env.counters.count_drop(reason);
         let Some(header) = reset_for(segment) else { return };
+        if reason == DropReason::NoConnection && !self.stack.resets.take(self.stack.env.clock.now) {
+            return self.stack.env.counters.count(TcpEvent::ResetWithheld);
+        }
         let template = Template::tcp(
             self.stack.interface.station,
             envelope.source_mac(),

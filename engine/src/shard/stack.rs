@@ -12,7 +12,7 @@ use crate::memory::reserved;
 use crate::net::Interface;
 use crate::net::neighbours::Neighbours;
 use crate::net::paths::{Path, PathId, Paths};
-use crate::tcp::{Env, Flags, Origin, Tcb};
+use crate::tcp::{Env, Flags, Origin, Resets, Tcb};
 use crate::timer::Wheel;
 use crate::wire::build::Station;
 use crate::wire::envelope::Addresses;
@@ -28,7 +28,11 @@ pub(super) struct Stack<S> {
     max_connections: usize,
     pub table: Table,
     pub hasher: FlowHasher,
-    secret: SipHasher13,
+    pub secret: SipHasher13,
+    max_half_open: usize,
+    /// When the latest SYN cookie was sent.
+    pub cookie_period: Option<u64>,
+    pub resets: Resets,
     /// Slots with something to send or to tell the application, in the order of their turns.
     pub ready: VecDeque<u32>,
     pub wheel: Wheel,
@@ -53,6 +57,9 @@ impl<S: Default> Stack<S> {
             table: Table::default(),
             hasher,
             secret: SipHasher13::new_with_key(&seed.to_le_bytes()),
+            max_half_open: config.max_half_open.min(config.max_connections.div_ceil(2)),
+            cookie_period: None,
+            resets: Resets::new(config.max_resets),
             ready: VecDeque::new(),
             wheel: Wheel::with_capacity(config.max_connections),
             env: Env::new(config),
@@ -71,6 +78,10 @@ impl<S: Default> Stack<S> {
 
     pub fn is_full(&self) -> bool {
         self.len() >= self.max_connections
+    }
+
+    pub fn needs_cookies(&self) -> bool {
+        self.env.half_open >= self.max_half_open
     }
 
     /// Whether the slot holds the connection with this four-tuple. `key` is that of `addresses`.
@@ -109,7 +120,7 @@ impl<S: Default> Stack<S> {
         (tcb.has(Flags::OWNED) && tcb.generation() == id.generation).then_some(id.index)
     }
 
-    fn origin(&self, addresses: u64, ports: Ports) -> Origin {
+    pub fn origin(&self, addresses: u64, ports: Ports) -> Origin {
         let mut hasher = self.secret;
         hasher.write_u64(addresses);
         hasher.write_u32(ports.0);

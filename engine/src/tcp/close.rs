@@ -124,6 +124,7 @@ impl Tcb {
 
     /// Enters CLOSED. The slot is freed once the application has been told.
     pub fn finish(&mut self, reason: CloseReason, env: &mut Env) {
+        env.half_open -= usize::from(self.state == State::SynReceived);
         if self.state == State::TimeWait {
             env.time_wait -= 1;
         } else {

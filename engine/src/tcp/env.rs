@@ -29,6 +29,10 @@ pub(crate) struct Env {
     pub(super) receive_shift: u8,
     pub(super) send_buffer: u32,
     pub(super) max_time_wait: usize,
+    /// How many more bytes connections may copy. What each is always allowed can take it below zero.
+    pub(super) send_memory: i64,
+    /// How many connections are in SYN-RECEIVED.
+    pub half_open: usize,
     /// How many connections are in TIME-WAIT.
     pub time_wait: usize,
     pub(super) pieces: Pool<Pieces>,
@@ -54,6 +58,8 @@ impl Env {
                 as u8,
             send_buffer: config.send_buffer,
             max_time_wait: config.max_time_wait,
+            send_memory: config.send_memory.try_into().unwrap_or(i64::MAX),
+            half_open: 0,
             time_wait: 0,
             pieces: Pool::default(),
             logs: Pool::default(),

@@ -77,8 +77,13 @@ impl Tcb {
     pub fn accept(&mut self, syn: &Segment<'_>, env: &mut Env) {
         self.cold.notes |= Notes::PASSIVE;
         self.take_syn(syn, env);
-        self.state = State::SynReceived;
+        (self.state, env.half_open) = (State::SynReceived, env.half_open + 1);
         self.send_syn();
+    }
+
+    /// The SYN-ACK went out with a cookie, at a time that is not known.
+    pub fn skip_syn_ack(&mut self) {
+        self.flags -= Flags::SEND_SYN;
     }
 
     /// RFC 9293 §3.10.7.3.
@@ -113,7 +118,7 @@ impl Tcb {
             connected = true;
         } else {
             self.take_syn(segment, env);
-            self.state = State::SynReceived;
+            (self.state, env.half_open) = (State::SynReceived, env.half_open + 1);
             self.resend_syn();
         }
         Verdict::Accept { connected, text: &[] }
@@ -200,6 +205,7 @@ impl Tcb {
                 env,
             );
         }
+        env.half_open -= usize::from(self.state == State::SynReceived);
         self.state = State::Established;
         self.flags -= Flags::SEND_SYN;
         self.timer = Timer::Off;

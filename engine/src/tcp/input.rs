@@ -192,8 +192,12 @@ impl Tcb {
     }
 
     fn challenge(&mut self, env: &mut Env) {
-        env.counters.count(TcpEvent::ChallengeAck);
-        self.flags |= Flags::ACK_NOW;
+        if self.cold.challenges.take(env.clock.now) {
+            env.counters.count(TcpEvent::ChallengeAck);
+            self.flags |= Flags::ACK_NOW;
+        } else {
+            env.counters.count(TcpEvent::ChallengeWithheld);
+        }
     }
 
     /// RFC 7323 §3.2 and §5.3 R1.

@@ -5,6 +5,7 @@
 //! descriptions, and the shard does the rest.
 
 mod ack;
+mod allowance;
 mod close;
 mod config;
 mod congestion;
@@ -28,6 +29,7 @@ mod tcb;
 mod timers;
 mod watch;
 
+pub(crate) use allowance::Resets;
 pub use close::CloseReason;
 pub use config::TcpConfig;
 pub(crate) use env::Env;

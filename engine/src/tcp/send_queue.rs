@@ -11,6 +11,8 @@ use crate::wire::{Seq, checksum};
 /// The most that is queued at once, well inside half the sequence space.
 const MAX_QUEUED: u32 = 1 << 30;
 const MAX_PIECES: usize = 1024;
+/// What a connection may hold in copies even when the shard has no more room for them.
+const LEAST_COPIED: u32 = 32 * 1024;
 
 /// Covers the sequence numbers from SND.UNA to `snd_end`.
 #[derive(Debug, Default)]
@@ -110,29 +112,35 @@ impl Tcb {
         }
     }
 
-    /// How many more bytes may be queued by reference, and how many by copying.
+    /// How many more bytes may be queued by reference.
     #[inline]
-    fn queue_room(&self, env: &Env) -> (u32, u32) {
-        if self.has(Flags::FIN_QUEUED) || self.state == State::Closed {
-            return (0, 0);
+    fn shared_room(&self) -> u32 {
+        let is_full =
+            matches!(&self.queue, SendQueue::Many(pieces) if pieces.list.len() >= MAX_PIECES);
+        if is_full || self.has(Flags::FIN_QUEUED) || self.state == State::Closed {
+            return 0;
         }
-        let shared = MAX_QUEUED - self.snd_end.past(self.snd_una);
-        match &self.queue {
-            SendQueue::Many(pieces) if pieces.list.len() >= MAX_PIECES => (0, 0),
-            SendQueue::Many(pieces) => {
-                (shared, shared.min(env.send_buffer - pieces.copied.len() as u32))
-            }
-            _ => (shared, shared.min(env.send_buffer)),
-        }
+        MAX_QUEUED - self.snd_end.past(self.snd_una)
+    }
+
+    /// How many copied bytes the connection holds, and how many it may.
+    fn copy_limit(&self, env: &Env) -> (u32, u32) {
+        let held =
+            if let SendQueue::Many(pieces) = &self.queue { pieces.copied.len() as u32 } else { 0 };
+        let of_shard = env.send_memory.saturating_add(held.into()).max(LEAST_COPIED.into());
+        (held, of_shard.min(env.send_buffer.into()) as u32)
     }
 
     /// Whether at least half of each limit is free.
     #[inline]
     pub fn is_writable(&self, env: &Env) -> bool {
-        let (shared, copied) = self.queue_room(env);
-        shared >= MAX_QUEUED / 2
-            && copied >= env.send_buffer / 2
-            && !matches!(&self.queue, SendQueue::Many(pieces) if pieces.list.len() > MAX_PIECES / 2)
+        let SendQueue::Many(pieces) = &self.queue else {
+            return self.shared_room() >= MAX_QUEUED / 2;
+        };
+        let (held, limit) = self.copy_limit(env);
+        self.shared_room() >= MAX_QUEUED / 2
+            && held <= limit / 2
+            && pieces.list.len() <= MAX_PIECES / 2
     }
 
     /// Whether the application waits to hear that all its bytes are acknowledged, and they are.
@@ -151,7 +159,7 @@ impl Tcb {
     #[inline(always)]
     pub fn queue_shared(&mut self, payload: &Payload, range: Range<u64>, env: &mut Env) -> u32 {
         let period = payload.bytes().len() as u64;
-        let len = range.end.saturating_sub(range.start).min(self.queue_room(env).0.into()) as u32;
+        let len = range.end.saturating_sub(range.start).min(self.shared_room().into()) as u32;
         if len == 0 || period == 0 {
             return 0;
         }
@@ -173,10 +181,13 @@ impl Tcb {
 
     /// Queues a copy of as many of `bytes` as there is room for.
     pub fn queue_copy(&mut self, bytes: &[u8], env: &mut Env) -> u32 {
-        let len = bytes.len().min(self.queue_room(env).1 as usize) as u32;
+        let (held, limit) = self.copy_limit(env);
+        let len =
+            bytes.len().min(self.shared_room().min(limit.saturating_sub(held)) as usize) as u32;
         if len == 0 {
             return 0;
         }
+        env.send_memory -= i64::from(len);
         let (start, end) = (self.snd_end, self.snd_end + len);
         let pieces = self.pieces(env);
         let base = start - pieces.dropped.wrapping_add(pieces.copied.len() as u32);
@@ -220,7 +231,9 @@ impl Tcb {
         if !self.snd_una.before(self.snd_end) {
             self.clear_queue(env);
         } else if let SendQueue::Many(pieces) = &mut self.queue {
+            let held = pieces.copied.len();
             pieces.drop_until(self.snd_una);
+            env.send_memory += (held - pieces.copied.len()) as i64;
         }
         if (self.has(Flags::WANTS_WRITABLE) && self.is_writable(env)) || self.owes_delivered() {
             self.flags |= Flags::NOTIFY;
@@ -232,6 +245,7 @@ impl Tcb {
         match std::mem::take(&mut self.queue) {
             SendQueue::Many(pieces) => {
                 self.flags -= Flags::PIECES;
+                env.send_memory += pieces.copied.len() as i64;
                 env.pieces.put(pieces);
             }
             SendQueue::One { payload, .. } => drop(payload),

@@ -111,6 +111,7 @@ pub(super) struct Cold {
     pub close_reason: CloseReason,
     pub notes: Notes,
     pub reorder_window: ReorderWindow,
+    pub challenges: super::allowance::Challenges,
 }
 
 const _: () = assert!(std::mem::offset_of!(Tcb, cold) == 128 && size_of::<Tcb>() == 192);

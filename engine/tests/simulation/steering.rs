@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use maar_engine::internals::{Rss, Steering};
 use maar_engine::sim::host;
+use maar_engine::sim::packet::{End, Seg};
 use maar_engine::sim::transfer::Transfer;
-use maar_engine::{CloseReason, Instant};
+use maar_engine::{CloseReason, DropReason, Instant};
 
 use crate::{Host, SERVER};
 
@@ -85,5 +86,34 @@ fn with_a_wrong_key_packets_still_reach_their_owners() {
 fn with_everything_on_queue_0_packets_still_reach_their_owners() {
     for connect in [true, false] {
         assert!(handed_off(connect, |_| 0) > 10_000);
+    }
+}
+
+#[test]
+fn a_full_mailbox_drops_and_counts_and_works_again_once_it_is_read() {
+    let rss = Rss::new(&Rss::STANDARD_KEY, vec![1; 128]);
+    let serving = |place| {
+        host(2, 1, Transfer::serving(0), |config| config.listen = vec![80]).steered(Some(place))
+    };
+    let [mut receiver, mut owner] = Steering::group(2, rss)
+        .into_iter()
+        .map(serving)
+        .collect::<Vec<Host>>()
+        .try_into()
+        .ok()
+        .unwrap();
+    let syn =
+        |port| Seg { flags: "S".into(), ..Seg::new(End::of_host(1, port), SERVER, 1) }.to_frame();
+    for (ports, answered) in [(1..5001, 4096), (5001..5101, 4196)] {
+        receiver.link().inbox.extend(ports.map(syn));
+        while receiver.poll(Instant::ZERO) {}
+        while owner.poll(Instant::ZERO) {}
+        assert_eq!(
+            (
+                owner.link().outbox.len(),
+                receiver.parts().1.counters().drops(DropReason::HandOffFull)
+            ),
+            (answered, 904)
+        );
     }
 }

@@ -399,6 +399,11 @@ impl Script {
         self.settle()
     }
 
+    /// The peer's segment arrives, and what answers it is only kept in the history.
+    pub fn recv_and_skip(&mut self, spec: Spec) -> &mut Self {
+        self.recv(spec).skip(0)
+    }
+
     pub fn frame(&mut self, frame: Vec<u8>) -> &mut Self {
         self.shard.link().inbox.push_back(frame);
         self.settle()

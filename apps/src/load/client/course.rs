@@ -13,6 +13,8 @@ use crate::stats::{Latencies, Measured, Tally};
 const REVIEW: Duration = Duration::from_micros(251);
 /// A request is late, and a core has been kept from polling, after this long.
 const LATE: Duration = Duration::from_millis(2);
+/// A core that has not polled for this long was stopped, not busy.
+const AWAY: Duration = Duration::from_millis(250);
 /// How long after the end requests that were due before it are still started.
 const CATCH_UP: Duration = Duration::from_millis(100);
 
@@ -47,9 +49,20 @@ impl Client {
         self.pacer.left() == 0 && self.ledger.under_way() == 0
     }
 
+    /// Until when a timeout has to wait, if the core has just been away: answers that came
+    /// meanwhile have yet to be read, and those that found the ring full to be sent again.
+    pub(super) fn excuse(&mut self, now: Instant) -> Option<Instant> {
+        let away = now - self.reviewed;
+        if self.stage == Stage::Running && away > AWAY {
+            self.excused_until = now + away.min(self.timeout);
+        }
+        (now < self.excused_until).then_some(self.excused_until)
+    }
+
     #[cold]
     fn review(&mut self, cx: &mut Context<'_, Session>) {
         let now = cx.now();
+        self.excuse(now);
         let span = now - std::mem::replace(&mut self.reviewed, now);
         if now > self.ledger.began {
             let is_late = self.pacer.lag(now) > LATE;

@@ -50,6 +50,8 @@ pub struct Client {
     stage: Stage,
     /// When the run was last looked at.
     reviewed: Instant,
+    /// After the core has been away, nothing times out before this.
+    excused_until: Instant,
     /// Connections that have been asked for and have not closed.
     connections: u64,
     /// Those of them that have closed during a think time keep their place until it is over.
@@ -100,6 +102,7 @@ impl Client {
             pacer: Pacer::new(plan, slice, requests),
             stage: Stage::Waiting,
             reviewed: Instant::ZERO,
+            excused_until: Instant::ZERO,
             connections: 0,
             thinkers: BinaryHeap::new(),
             retired: 0,
@@ -238,6 +241,8 @@ impl App for Client {
             conn.set_timer(conn.now() + GRACE);
         } else if session.upload().is_some_and(|upload| !upload.has_timed_out(conn.now())) {
             self.advance_upload(conn, session);
+        } else if let Some(until) = self.excuse(conn.now()) {
+            conn.set_timer(until);
         } else {
             self.ledger.tally.failed_connections += u64::from(session.phase == Phase::Connecting);
             self.give_up(conn, session, Cause::Timeout);

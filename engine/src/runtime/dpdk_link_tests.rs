@@ -1,0 +1,77 @@
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+use dpdk_ffi::{Mbuf, Port};
+
+use super::DpdkLink;
+use crate::runtime::{Device, Runtime, RuntimeOptions};
+use crate::sim::transfer::Transfer;
+use crate::{CloseReason, Config, DropReason, Instant, Link, Shard, TcpEvent};
+
+type Host = Shard<DpdkLink, Transfer>;
+
+fn host(runtime: &Runtime, number: u8, app: Transfer) -> Host {
+    let (device, mut config) =
+        (Device::ring(), Config::new(format!("198.18.0.{number}/24").parse()));
+    config.listen = vec![80];
+    let port_config = device.port_config(&config, 1, Default::default()).unwrap();
+    let (id, _) = device.open(runtime, &port_config, true, &Default::default()).unwrap();
+    let mut started = Port::start(runtime.eal, id, port_config).unwrap();
+    Shard::new(&config, 1, DpdkLink::all_of(&mut started, [2, 0, 0, 0, 0, number]).remove(0), app)
+        .unwrap()
+}
+
+#[test]
+fn every_buffer_comes_back_after_corrupt_frames_and_after_an_empty_pool() {
+    const BYTES: u64 = 20_000_000;
+    let runtime = Runtime::start(&RuntimeOptions::new([Device::ring(), Device::ring()])).unwrap();
+    let _registered = runtime.eal.register_thread().unwrap();
+    let sender = Transfer::sending(std::net::SocketAddr::from(([198, 18, 0, 2], 80)), BYTES);
+    let mut hosts = [host(&runtime, 1, sender), host(&runtime, 2, Transfer::serving(0))];
+    let (at_first, mut now) =
+        (hosts.each_mut().map(|host| host.link().free_buffers()), Instant::ZERO);
+    let mut run = |hosts: &mut [Host; 2], steps| {
+        for _ in 0..steps {
+            now += Duration::from_micros(10);
+            hosts.iter_mut().for_each(|host| _ = host.poll(now));
+        }
+        hosts[1].parts().0.received
+    };
+
+    let corrupt = 3 * at_first[0] as u64;
+    for _ in 0..corrupt {
+        let link = hosts[0].link();
+        link.buffer().unwrap()[..60].copy_from_slice(&[8, 0].repeat(30));
+        link.commit(60);
+        link.flush(Instant::ZERO);
+        hosts[1].poll(Instant::ZERO);
+    }
+    let dropped = DropReason::ALL.iter().map(|&reason| hosts[1].parts().1.counters().drops(reason));
+    assert_eq!(dropped.sum::<u64>(), corrupt);
+
+    assert!(run(&mut hosts, 20) > 0);
+    let (pool, mut taken) = (hosts[0].link().pool, Vec::new());
+    let mut starve = |hosts: &mut [Host; 2]| {
+        for _ in 0..100 {
+            let mut one = ArrayVec::<Mbuf, 1>::new();
+            while pool.take(&mut one, 1) {
+                taken.extend(one.pop());
+            }
+            run(hosts, 1);
+        }
+        run(hosts, 0)
+    };
+    assert_eq!(starve(&mut hosts), starve(&mut hosts), "nothing moves");
+    assert!(hosts[0].is_link_full());
+    drop(taken);
+
+    assert_eq!(run(&mut hosts, 5000), BYTES);
+    for (host, at_first) in hosts.iter_mut().zip(at_first) {
+        assert_eq!(host.link().free_buffers(), at_first);
+        let (app, cx) = host.parts();
+        assert_eq!(
+            (app.ended[0].reason, cx.counters().events(TcpEvent::Retransmit)),
+            (CloseReason::Finished, 0)
+        );
+    }
+}

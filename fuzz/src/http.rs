@@ -1,0 +1,153 @@
+//! Any bytes, in any pieces, at the real server and at the real generator.
+
+use std::time::Duration;
+
+use clap::Parser;
+use maar::cli::WorkloadArgs;
+use maar::load::{Client, Plan};
+use maar::serve::{Server, Site};
+use maar::stats::Measured;
+use maar_engine::sim::{Pair, host};
+use maar_engine::{App, Conn, Instant};
+
+/// What a byte below 16 stands for. The first is a whole message, so that zeros do useful work.
+const REQUEST_WORDS: [&str; 16] = [
+    "GET / HTTP/1.1\r\n\r\n",
+    "POST /echo",
+    "HEAD /",
+    "GET /chunked/",
+    "GET /delay/",
+    "GET /status/",
+    "GET /until-close/",
+    " HTTP/1.1\r\n",
+    " HTTP/1.0\r\n",
+    "\r\n",
+    "\n",
+    "Content-Length: ",
+    "Transfer-Encoding: chunked\r\n",
+    "\r",
+    "Expect: 100-continue\r\n",
+    "Connection: close\r\n",
+];
+const RESPONSE_WORDS: [&str; 16] = [
+    "HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\n\0",
+    "HTTP/1.1 ",
+    "HTTP/1.0 ",
+    "200 OK\r\n",
+    "100 Continue\r\n",
+    "204 \r\n",
+    "101 \r\n",
+    "0\r\n\r\n",
+    "Connection: keep-alive\r\n",
+    "\r\n",
+    "\n",
+    "Content-Length: ",
+    "Transfer-Encoding: chunked\r\n",
+    "\r",
+    "\0\x01",
+    "Connection: close\r\n",
+];
+const WORKLOADS: [&str; 8] = [
+    "",
+    "--pipeline 3",
+    "-X HEAD",
+    "--check-body pattern",
+    "--body ab --check-body echo -H Expect:100-continue",
+    "--request-size 70kB",
+    "--requests-per-connection 2 --pipeline 2 -R 1k",
+    "--think-time 2ms --close rst",
+];
+
+/// Sends its pieces 1 ms apart on whichever connection is ready. After an empty one it closes or resets.
+struct Script(std::vec::IntoIter<Vec<u8>>, bool);
+
+impl Script {
+    /// A byte of 255 ends a piece.
+    fn new(input: &[u8], words: [&str; 16], resets: bool) -> Self {
+        let expand = |&byte: &u8| {
+            words.get(usize::from(byte)).map_or(vec![byte], |word| word.as_bytes().to_vec())
+        };
+        let pieces =
+            input.split(|&byte| byte == 255).map(|piece| piece.iter().flat_map(expand).collect());
+        Self(pieces.collect::<Vec<_>>().into_iter(), resets)
+    }
+}
+
+impl App for Script {
+    type State = ();
+
+    fn connected(&mut self, conn: &mut Conn<'_>, (): &mut ()) {
+        conn.set_timer(conn.now() + Duration::from_millis(1));
+    }
+
+    fn data(&mut self, _: &mut Conn<'_>, (): &mut (), bytes: &[u8]) -> usize {
+        bytes.len()
+    }
+
+    fn timer(&mut self, conn: &mut Conn<'_>, (): &mut ()) {
+        match self.0.next().filter(|piece| !piece.is_empty()) {
+            Some(piece) => _ = conn.send(&piece),
+            None if self.1 => conn.abort(),
+            None => conn.close(),
+        }
+        conn.set_timer(conn.now() + Duration::from_millis(1));
+    }
+}
+
+fn small(config: &mut maar_engine::Config) {
+    (config.listen, config.max_connections) = (vec![80], 64);
+}
+
+/// Runs the target. Useful work is an answered request.
+pub fn http_server(input: &[u8]) -> bool {
+    let Some((mode, input)) = input.split_first() else { return false };
+    let mut client = host(2, 1, Script::new(input, REQUEST_WORDS, mode & 1 != 0), small);
+    client.parts().1.connect(([198, 18, 0, 1], 80).into(), ()).expect("there is a route");
+    let site = Site { held_limit: if mode & 2 == 0 { 1 << 20 } else { 100 }, ..Site::with_size(5) };
+    // A slow link keeps an endless answer from taking for ever.
+    let mut pair = Pair::new(
+        client,
+        host(1, 1, Server::new(&site), small),
+        &"delay=100us,rate=10mbit".parse().expect("it is valid"),
+    );
+    pair.run(Duration::from_millis(100));
+    crate::assert_nothing_leaks(&mut pair.server, pair.now);
+    let tally = pair.server.parts().0.tally(pair.now).0;
+    assert!(tally.unfinished() <= 1 && tally.open() == 0);
+    tally.completed > 0
+}
+
+#[derive(Parser)]
+struct Flags {
+    #[command(flatten)]
+    workload: WorkloadArgs,
+}
+
+thread_local! {
+    static PLANS: [Plan; 8] = WORKLOADS.map(|flags| {
+        let flags = Flags::parse_from(format!("maar -n 6 -c 2 --timeout 20ms {flags}").split_whitespace());
+        Plan::new("http://198.18.0.1/", &flags.workload).expect("the plan is valid")
+    });
+}
+
+/// Runs the target. Useful work is a completed request.
+pub fn http_client(input: &[u8]) -> bool {
+    let Some((&mode, input)) = input.split_first() else { return false };
+    let mut client =
+        host(2, 1, PLANS.with(|plans| Client::new(&plans[usize::from(mode & 7)], 0, 1)), small);
+    client.parts().0.start(Instant::ZERO);
+    let server = host(1, 1, Script::new(input, RESPONSE_WORDS, mode & 8 != 0), small);
+    let mut pair = Pair::new(client, server, &"delay=100us".parse().expect("it is valid"));
+    assert!(
+        pair.run_until(Duration::from_secs(30), &mut |_, _, _| true, |pair| pair
+            .client
+            .parts()
+            .0
+            .is_done()),
+        "the run ends"
+    );
+    crate::assert_nothing_leaks(&mut pair.client, pair.now);
+    let tally = pair.client.parts().0.tally(pair.now).0;
+    assert_eq!((tally.started, tally.completed + tally.failed(), tally.open()), (6, 6, 0));
+    tally.completed > 0
+}

@@ -1,0 +1,72 @@
+//! What the fuzzers run. Each function takes any bytes, panics if maar misbehaves on them, and
+//! returns whether they got as far as useful work.
+
+mod capture;
+mod frames;
+mod http;
+mod segments;
+
+pub use capture::capture;
+pub use frames::frames;
+pub use http::{http_client, http_server};
+use maar_engine::sim::MemoryLink;
+use maar_engine::{App, Instant, Shard, Usage};
+pub use segments::segments;
+
+/// Polls until nothing is left to do at `now`, which must happen.
+fn settle<A: App>(shard: &mut Shard<MemoryLink, A>, now: Instant) {
+    assert!((0..100_000).any(|_| !shard.poll(now)), "the shard never rests");
+}
+
+/// Once the application lets go and the peer is silent, the shard must come to hold nothing.
+fn assert_nothing_leaks<A: App>(shard: &mut Shard<MemoryLink, A>, mut now: Instant) {
+    shard.link().capacity = usize::MAX;
+    shard.parts().1.for_each(|conn, _| conn.abort());
+    for _ in 0..100_000 {
+        settle(shard, now);
+        shard.link().outbox.clear();
+        let Some(next) = shard.next_poll() else { break };
+        now = next.max(now + std::time::Duration::from_micros(1));
+    }
+    assert_eq!(shard.parts().1.usage(), Usage::default());
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng};
+
+    /// Many of the bytes are zero, which leaves a template as it is.
+    fn try_seeded(target: fn(&[u8]) -> bool) {
+        let mut random = rand_pcg::Pcg64Mcg::seed_from_u64(1);
+        let mut input = || {
+            let (len, density) =
+                (random.random_range(0..600), [0.01, 0.1, 0.6][random.random_range(0..3)]);
+            (0..len)
+                .map(|_| if random.random_bool(density) { random.random() } else { 0 })
+                .collect::<Vec<u8>>()
+        };
+        let useful = (0..1500).filter(|_| target(&input())).count();
+        assert!(useful > 30, "only {useful} inputs did any work");
+    }
+
+    #[test]
+    fn frames_break_nothing() {
+        try_seeded(super::frames);
+    }
+
+    #[test]
+    fn segments_break_nothing() {
+        try_seeded(super::segments);
+    }
+
+    #[test]
+    fn http_breaks_nothing() {
+        try_seeded(super::http_server);
+        try_seeded(super::http_client);
+    }
+
+    #[test]
+    fn captures_break_nothing() {
+        try_seeded(super::capture);
+    }
+}
