@@ -4,7 +4,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 # Network namespaces need root, so the test binaries run as root. Cargo itself does not.
 AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
 
-.PHONY: demo build test test-nic lint bench microbench instructions scaling accuracy bench-analyze soak fuzz deb test-install
+.PHONY: demo build test test-nic lint bench microbench instructions scaling accuracy bench-analyze growth soak fuzz deb test-install
 
 demo: build
 	$(TARGET)/release/maar demo
@@ -61,6 +61,11 @@ accuracy: build
 bench-analyze: build
 	@scripts/install-packages bench
 	cargo run --locked --release -p maar-benches --bin analysis $(TARGET)/release/maar
+
+# What ten times the input costs.
+growth: build
+	@scripts/install-packages bench
+	cargo run --locked --release -p maar-benches --bin growth $(TARGET)/release/maar
 
 # Ten minutes over an impaired link.
 soak: build

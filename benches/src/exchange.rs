@@ -25,7 +25,7 @@ impl Exchange {
         let server =
             host(1, 1, Server::new(&Site::with_size(64)), |config| config.listen = vec![80]);
         let mut client = host(2, 1, Client::new(&plan, 0, 1), |_| {});
-        client.parts().0.start(Instant::ZERO);
+        client.parts_mut().0.start(Instant::ZERO);
         Self { client, server, now: Instant::ZERO }
     }
 
@@ -40,14 +40,14 @@ impl Exchange {
     #[inline(never)]
     pub fn timed_section(&mut self, requests: u64) -> u64 {
         let Self { client, server, now } = self;
-        let before = client.parts().0.completed();
-        while client.parts().0.completed() < before + requests {
+        let before = client.parts_mut().0.completed();
+        while client.parts_mut().0.completed() < before + requests {
             *now += Duration::from_micros(10);
             client.poll(*now);
-            server.link().inbox.append(&mut client.link().outbox);
+            server.link_mut().inbox.append(&mut client.link_mut().outbox);
             server.poll(*now);
-            client.link().inbox.append(&mut server.link().outbox);
+            client.link_mut().inbox.append(&mut server.link_mut().outbox);
         }
-        client.parts().0.completed() - before
+        client.parts_mut().0.completed() - before
     }
 }

@@ -3,12 +3,14 @@
 //! To add one, add a [`Case`] to [`CASES`]. Criterion and the instruction counts both pick it up.
 
 mod cases;
+mod cost;
 mod exchange;
 mod rig;
 mod smol;
 mod subject;
 
 pub use cases::{CASES, Case, Flight, IN_ORDER, ONE_CONNECTION};
+pub use cost::measure;
 pub use exchange::Exchange;
 pub use rig::{Peer, Rig};
 pub use smol::Smoltcp;

@@ -116,28 +116,28 @@ impl Maar {
 
     /// The shard's counters.
     pub fn counters(&mut self) -> maar_engine::Counters {
-        self.shard.parts().1.counters().clone()
+        self.shard.parts_mut().1.counters().clone()
     }
 }
 
 impl Subject for Maar {
     fn receive(&mut self, now: Instant, frames: &Rc<[Vec<u8>]>) {
-        (self.shard.link().frames, self.shard.link().next) = (frames.clone(), 0);
+        (self.shard.link_mut().frames, self.shard.link_mut().next) = (frames.clone(), 0);
         while self.shard.poll(now) {}
     }
 
     fn send(&mut self, now: Instant, connection: usize, len: u32) {
-        let (app, mut cx) = self.shard.parts();
+        let (app, mut cx) = self.shard.parts_mut();
         cx.conn(app.0[connection]).expect("it is open").0.send_shared(&self.payload, 0..len.into());
         while self.shard.poll(now) {}
     }
 
     fn keep_sent(&mut self, keep: bool) -> Vec<Vec<u8>> {
-        self.shard.link().keep_sent(keep)
+        self.shard.link_mut().keep_sent(keep)
     }
 
     fn unacknowledged(&mut self, connection: usize) -> u32 {
-        let (app, mut cx) = self.shard.parts();
+        let (app, mut cx) = self.shard.parts_mut();
         let info = cx.conn(app.0[connection]).expect("it is open").0.info();
         info.flight_size + info.unsent
     }

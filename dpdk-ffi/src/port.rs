@@ -1,7 +1,7 @@
 //! Ethernet ports.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use dpdk_sys as sys;
@@ -36,10 +36,20 @@ struct Open {
     id: u16,
     /// Packets that the driver would not prepare.
     rejected: AtomicU64,
+    /// AF_XDP's driver needs allowances, here and in the counters.
+    is_xdp: bool,
+    has_started: AtomicBool,
+    /// DPDK allows no two calls on one port at a time.
+    calling: Mutex<()>,
 }
 
 impl Drop for Open {
     fn drop(&mut self) {
+        // After a failed start, that driver would free its memory twice, and take another
+        // process's XDP program off the interface.
+        if self.is_xdp && !*self.has_started.get_mut() {
+            return;
+        }
         // Nothing can be done about a port that will not close.
         let _ = self.eal.control(|| {
             // SAFETY: no queue of the port is left. A port that is not running may be stopped.
@@ -59,11 +69,26 @@ fn open_ports() -> MutexGuard<'static, BTreeSet<u16>> {
 }
 
 impl Port {
-    pub(crate) fn claim(eal: Eal, id: u16) -> Result<Self, Error> {
+    pub(crate) fn claim(eal: Eal, id: u16, driver: &str) -> Result<Self, Error> {
         if !open_ports().insert(id) {
             return Err(Error::new("opening the port", rustix::io::Errno::BUSY.raw_os_error()));
         }
-        Ok(Self(Arc::new(Open { eal, id, rejected: AtomicU64::new(0) })))
+        Ok(Self(Arc::new(Open {
+            eal,
+            id,
+            rejected: AtomicU64::new(0),
+            is_xdp: driver == "net_af_xdp",
+            has_started: AtomicBool::new(false),
+            calling: Mutex::new(()),
+        })))
+    }
+
+    pub(crate) fn note_started(&self) {
+        self.0.has_started.store(true, Ordering::Relaxed);
+    }
+
+    fn turn(&self) -> MutexGuard<'_, ()> {
+        self.0.calling.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     #[cold]
@@ -73,7 +98,7 @@ impl Port {
 
     /// The port's Ethernet address.
     pub fn mac(&self) -> Result<[u8; 6], Error> {
-        let mut address = sys::rte_ether_addr::default();
+        let (_turn, mut address) = (self.turn(), sys::rte_ether_addr::default());
         // SAFETY: the port is open, and the pointer is valid for the call.
         check("reading the address", unsafe { sys::rte_eth_macaddr_get(self.0.id, &mut address) })?;
         Ok(address.addr_bytes)
@@ -81,7 +106,7 @@ impl Port {
 
     /// Whether the link is up. A driver that cannot tell counts as up.
     pub fn is_up(&self) -> bool {
-        let mut link = sys::rte_eth_link::default();
+        let (_turn, mut link) = (self.turn(), sys::rte_eth_link::default());
         // SAFETY: the port is open, and the pointer is valid for both calls.
         unsafe {
             sys::rte_eth_link_get_nowait(self.0.id, &mut link) < 0 || sys::maar_link_is_up(&link)
@@ -90,7 +115,7 @@ impl Port {
 
     /// The link's speed in bits a second, if it is up and the driver knows.
     pub fn speed(&self) -> Option<u64> {
-        let mut link = sys::rte_eth_link::default();
+        let (_turn, mut link) = (self.turn(), sys::rte_eth_link::default());
         // SAFETY: the port is open, and the pointer is valid for both calls. On failure the speed stays zero.
         let megabits = unsafe {
             sys::rte_eth_link_get_nowait(self.0.id, &mut link);
@@ -101,13 +126,20 @@ impl Port {
 
     /// The device's own counters; zero where the driver keeps none.
     pub fn stats(&self) -> PortStats {
-        let mut stats = sys::rte_eth_stats::default();
-        // SAFETY: the port is open, and the pointer is valid for the call. On failure the counters stay zero.
-        unsafe { sys::rte_eth_stats_get(self.0.id, &mut stats) };
+        // Before DPDK 25.11, AF_XDP writes a counter for every queue into arrays of 16.
+        #[repr(C)]
+        struct Padded(sys::rte_eth_stats, [u64; 1024]);
+        let (_turn, mut padded) = (self.turn(), Padded(Default::default(), [0; _]));
+        // SAFETY: the port is open, and the pointer covers the most queues that a port can have. On
+        // failure the counters stay zero.
+        unsafe { sys::rte_eth_stats_get(self.0.id, (&raw mut padded).cast()) };
+        let stats = padded.0;
+        // It also calls it an error when a full ring leaves a packet with us, to be sent later.
+        let unsent = if self.0.is_xdp { 0 } else { stats.oerrors };
         PortStats {
             missed: stats.imissed,
             rx_errors: stats.ierrors,
-            tx_errors: stats.oerrors + self.0.rejected.load(Ordering::Relaxed),
+            tx_errors: unsent + self.0.rejected.load(Ordering::Relaxed),
             no_buffer: stats.rx_nombuf,
         }
     }

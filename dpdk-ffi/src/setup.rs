@@ -73,8 +73,7 @@ pub struct Started {
 impl Port {
     /// Sets the port up and starts it.
     pub fn start(eal: Eal, id: PortId, config: PortConfig<'_>) -> Result<Started, Error> {
-        let (port, id, mut info) =
-            (Self::claim(eal, id.0)?, id.0, sys::rte_eth_dev_info::default());
+        let (id, mut info) = (id.0, sys::rte_eth_dev_info::default());
         eal.control(|| {
             // SAFETY: the pointer is valid for the call, and DPDK checks the port id.
             let status = unsafe { sys::rte_eth_dev_info_get(id, &mut info) };
@@ -85,6 +84,7 @@ impl Port {
         // SAFETY: the name is a terminated string that lives as long as the driver.
         let driver: String =
             unsafe { std::ffi::CStr::from_ptr(info.driver_name) }.to_string_lossy().into();
+        let port = Self::claim(eal, id, &driver)?;
         // ENA offers what it can do for IPv4, and rejects IPv6 packets that ask for the same.
         let misleads = config.ipv6 && driver == "net_ena";
         let tx_checksum = config.offloads.tx_checksum
@@ -171,6 +171,7 @@ impl Port {
             sys::rte_eth_allmulticast_enable(id);
             Ok(uses_rss.then(|| read_rss(id, key, info.reta_size, queues)))
         })?;
+        port.note_started();
         let queue = |index| Queue { id, index, _port: port.clone() };
         let queues = (0..queues)
             .map(|index| {

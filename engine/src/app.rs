@@ -186,10 +186,9 @@ impl Conn<'_> {
         self.tcb.flags |= Flags::WANTS_DELIVERED | Flags::NOTIFY;
     }
 
-    /// Grows by one for each byte that the peer acknowledges, from an arbitrary start, and wraps.
-    /// The difference between two readings is what was delivered between them.
-    pub fn delivery_mark(&self) -> u32 {
-        self.tcb.delivered_end().0
+    /// How far the peer has acknowledged, to compare with a later reading.
+    pub fn delivery_mark(&self) -> DeliveryMark {
+        DeliveryMark(self.tcb.delivered_end().0)
     }
 
     /// Has the bytes that [`App::data`] left offered again.
@@ -230,5 +229,16 @@ impl Conn<'_> {
     /// Ends the connection at once with a reset, dropping whatever is queued or unread.
     pub fn abort(&mut self) {
         self.tcb.abort(self.env);
+    }
+}
+
+/// A reading of [`Conn::delivery_mark`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DeliveryMark(u32);
+
+impl DeliveryMark {
+    /// How many bytes the peer acknowledged after `earlier`, if that is less than 4 GiB.
+    pub fn since(self, earlier: Self) -> u64 {
+        self.0.wrapping_sub(earlier.0).into()
     }
 }

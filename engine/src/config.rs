@@ -77,6 +77,9 @@ impl Config {
 
     /// The neighbour through which `peer` is reached and the addresses that can send to it, or
     /// `None` if there is no route.
+    ///
+    /// Not part of the stable API.
+    #[doc(hidden)]
     pub fn route(&self, peer: IpAddr) -> Option<(IpAddr, impl Iterator<Item = AddressRange>)> {
         let is_on_link = self.addresses.iter().any(|range| range.is_on_link(peer));
         let next_hop = if is_on_link {

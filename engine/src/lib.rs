@@ -25,11 +25,15 @@
 //!
 //! `examples/echo.rs` runs this on DPDK, with a client.
 
+// Steering and impairment are for the runtime and the simulator.
+#![cfg_attr(not(feature = "unstable"), allow(dead_code))]
+
 mod app;
 mod config;
 mod counters;
 mod cpu;
 pub mod icn;
+mod impair;
 mod link;
 mod memory;
 mod net;
@@ -41,9 +45,10 @@ mod time;
 mod timer;
 mod wire;
 
-pub use app::{App, Conn, ConnId, TcpInfo};
+pub use app::{App, Conn, ConnId, DeliveryMark, TcpInfo};
 pub use config::{Config, ConfigError};
 pub use counters::{Counters, DropReason, TcpEvent};
+pub use impair::Impairment;
 pub use link::{BURST, Burst, Link};
 pub use net::AddressRange;
 pub use shard::{ConnectError, Context, Shard, Usage};
@@ -52,12 +57,11 @@ pub use time::Instant;
 
 #[cfg(feature = "dpdk")]
 pub mod runtime;
-pub use sim::impair::Impairment;
 
-// The simulator and the parts that benchmarks time are for this workspace's own use. They are not
-// part of the stable API.
+#[cfg(feature = "unstable")]
 #[doc(hidden)]
 pub mod sim;
+#[cfg(feature = "unstable")]
 #[doc(hidden)]
 pub mod internals {
     pub use crate::cpu::Summer;
@@ -65,4 +69,5 @@ pub mod internals {
     pub use crate::shard::steering::Steering;
     pub use crate::shard::table::Table;
     pub use crate::timer::{Turn, Wheel};
+    pub use crate::wire::Seq;
 }

@@ -2,7 +2,7 @@
 
 use crate::Instant;
 
-/// The most frames that a link hands over in one burst.
+/// The most frames that a link hands over in one burst: one for each bit of [`Burst::verified`].
 pub const BURST: usize = 64;
 
 /// The frames of one receive call.
@@ -13,6 +13,19 @@ pub trait Burst: Default {
     /// Bit `i` is set if the device vouches for the TCP checksum of frame `i`.
     fn verified(&self) -> u64 {
         0
+    }
+}
+
+/// Room for the largest frame that any MTU allows.
+pub const MAX_FRAME: usize = 9018;
+
+/// A burst of frames that are owned.
+#[derive(Debug, Default)]
+pub struct Frames(pub Vec<Vec<u8>>);
+
+impl Burst for Frames {
+    fn frames(&self) -> impl Iterator<Item = &[u8]> {
+        self.0.iter().map(Vec::as_slice)
     }
 }
 

@@ -114,7 +114,7 @@ pub fn frames(input: &[u8]) -> bool {
         (config.listen, config.max_connections) = (vec![80], 4);
     });
     crate::settle(&mut shard, now);
-    shard.link().outbox.clear();
+    shard.link_mut().outbox.clear();
     let mut is_answered = false;
     while let Ok(&[template, len, millis, mode]) = input.bytes(4) {
         let mut frame = templates[usize::from(template) % templates.len()].clone();
@@ -125,9 +125,9 @@ pub fn frames(input: &[u8]) -> bool {
             mend_checksums(&mut frame);
         }
         now += Duration::from_millis(millis.into());
-        shard.link().inbox.push_back(frame);
+        shard.link_mut().inbox.push_back(frame);
         crate::settle(&mut shard, now);
-        is_answered |= shard.link().outbox.drain(..).any(|frame| frame[12..14] != [8, 6]);
+        is_answered |= shard.link_mut().outbox.drain(..).any(|frame| frame[12..14] != [8, 6]);
     }
     crate::assert_nothing_leaks(&mut shard, now);
     is_answered

@@ -102,7 +102,7 @@ fn small(config: &mut maar_engine::Config) {
 pub fn http_server(input: &[u8]) -> bool {
     let Some((mode, input)) = input.split_first() else { return false };
     let mut client = host(2, 1, Script::new(input, REQUEST_WORDS, mode & 1 != 0), small);
-    client.parts().1.connect(([198, 18, 0, 1], 80).into(), ()).expect("there is a route");
+    client.parts_mut().1.connect(([198, 18, 0, 1], 80).into(), ()).expect("there is a route");
     let site = Site { held_limit: if mode & 2 == 0 { 1 << 20 } else { 100 }, ..Site::with_size(5) };
     // A slow link keeps an endless answer from taking for ever.
     let mut pair = Pair::new(
@@ -112,7 +112,7 @@ pub fn http_server(input: &[u8]) -> bool {
     );
     pair.run(Duration::from_millis(100));
     crate::assert_nothing_leaks(&mut pair.server, pair.now);
-    let tally = pair.server.parts().0.tally(pair.now).0;
+    let tally = pair.server.parts_mut().0.tally(pair.now).0;
     assert!(tally.unfinished() <= 1 && tally.open() == 0);
     tally.completed > 0
 }
@@ -135,19 +135,19 @@ pub fn http_client(input: &[u8]) -> bool {
     let Some((&mode, input)) = input.split_first() else { return false };
     let mut client =
         host(2, 1, PLANS.with(|plans| Client::new(&plans[usize::from(mode & 7)], 0, 1)), small);
-    client.parts().0.start(Instant::ZERO);
+    client.parts_mut().0.start(Instant::ZERO);
     let server = host(1, 1, Script::new(input, RESPONSE_WORDS, mode & 8 != 0), small);
     let mut pair = Pair::new(client, server, &"delay=100us".parse().expect("it is valid"));
     assert!(
         pair.run_until(Duration::from_secs(30), &mut |_, _, _| true, |pair| pair
             .client
-            .parts()
+            .parts_mut()
             .0
             .is_done()),
         "the run ends"
     );
     crate::assert_nothing_leaks(&mut pair.client, pair.now);
-    let tally = pair.client.parts().0.tally(pair.now).0;
+    let tally = pair.client.parts_mut().0.tally(pair.now).0;
     assert_eq!((tally.started, tally.completed + tally.failed(), tally.open()), (6, 6, 0));
     tally.completed > 0
 }

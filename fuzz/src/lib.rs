@@ -20,15 +20,15 @@ fn settle<A: App>(shard: &mut Shard<MemoryLink, A>, now: Instant) {
 
 /// Once the application lets go and the peer is silent, the shard must come to hold nothing.
 fn assert_nothing_leaks<A: App>(shard: &mut Shard<MemoryLink, A>, mut now: Instant) {
-    shard.link().capacity = usize::MAX;
-    shard.parts().1.for_each(|conn, _| conn.abort());
+    shard.link_mut().capacity = usize::MAX;
+    shard.parts_mut().1.for_each(|conn, _| conn.abort());
     for _ in 0..100_000 {
         settle(shard, now);
-        shard.link().outbox.clear();
+        shard.link_mut().outbox.clear();
         let Some(next) = shard.next_poll() else { break };
         now = next.max(now + std::time::Duration::from_micros(1));
     }
-    assert_eq!(shard.parts().1.usage(), Usage::default());
+    assert_eq!(shard.parts_mut().1.usage(), Usage::default());
 }
 
 #[cfg(test)]

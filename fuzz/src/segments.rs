@@ -44,9 +44,10 @@ struct Peer {
 
 impl Peer {
     fn send(&mut self, segment: &Seg) {
-        self.shard.link().inbox.push_back(segment.to_frame());
+        self.shard.link_mut().inbox.push_back(segment.to_frame());
         crate::settle(&mut self.shard, self.now);
-        for frame in self.shard.link().outbox.drain(..).filter(|frame| frame[12..14] == [8, 0]) {
+        for frame in self.shard.link_mut().outbox.drain(..).filter(|frame| frame[12..14] == [8, 0])
+        {
             let sent = Seg::parse(&frame).expect("what the shard sends is well formed");
             if sent.has('S') {
                 (self.own_iss, self.acked) = (sent.seq, 1);
@@ -117,7 +118,7 @@ pub fn segments(input: &[u8]) -> bool {
             if has(3) { (3000, 8192) } else { (1 << 20, 1 << 20) };
         config.send_memory = if has(4) { 0 } else { 1 << 20 };
     });
-    shard.link().capacity = if has(5) { 2 } else { usize::MAX };
+    shard.link_mut().capacity = if has(5) { 2 } else { usize::MAX };
     let mut peer = Peer {
         shard,
         now: Instant::ZERO + Duration::from_secs(1),
@@ -140,5 +141,5 @@ pub fn segments(input: &[u8]) -> bool {
         peer.send(&segment);
     }
     crate::assert_nothing_leaks(&mut peer.shard, peer.now);
-    peer.shard.parts().0.received > 0
+    peer.shard.parts_mut().0.received > 0
 }

@@ -12,7 +12,7 @@ pub struct Host {
 
 /// A PCI network device.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Nic {
+pub(crate) struct Nic {
     /// Such as `0000:3b:00.0`.
     pub address: String,
     /// The kernel driver that has it.
@@ -78,7 +78,7 @@ impl Host {
     }
 
     /// The PCI network devices.
-    pub fn nics(&self) -> Vec<Nic> {
+    pub(crate) fn nics(&self) -> Vec<Nic> {
         let nic = |address: String| {
             let folder = Self::device_folder(&address);
             self.read(format!("{folder}/class")).filter(|class| class.starts_with("0x02"))?;

@@ -11,7 +11,8 @@ mod step;
 mod tests;
 
 pub use doctor::Finding;
-pub use host::{Host, Nic};
+pub use host::Host;
+use host::Nic;
 pub use plan::{Hugepages, Request};
 pub use step::Step;
 

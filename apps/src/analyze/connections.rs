@@ -2,24 +2,19 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use maar_engine::Instant;
 use maar_engine::icn::Settings;
 
+use super::copies::Seen;
 use super::findings::Flow;
-use super::packet::{ACK, AE, CWR, ECE, FIN, Packet, RST, SYN, Skip, Vantage};
+use super::packet::{ACK, AE, CWR, ECE, FIN, Packet, RST, SYN, Skip};
 use super::sender::{Opening, Sender};
-
-/// A direction that its vantage has not seen for this long may have moved to another.
-const MOVED: Duration = Duration::from_secs(1);
-/// A packet with the same identification this soon after is a copy.
-const ECHOED: Duration = Duration::from_millis(1);
 
 #[derive(Debug, Default)]
 struct Direction {
-    /// Where and when its latest packet was seen, and that packet's identification and sequence number.
-    latest: Option<(Vantage, Instant, (u16, u32))>,
+    /// From its first packet on.
+    seen: Option<Seen>,
     /// The SYN's sequence number, and when it was first seen.
     syn: Option<(u32, Instant)>,
     mss: Option<u16>,
@@ -27,16 +22,6 @@ struct Direction {
     has_closed_window: bool,
     /// From its first byte of data on.
     sender: Option<Box<Sender>>,
-}
-
-impl Direction {
-    fn is_copy(&self, now: Instant, packet: &Packet) -> bool {
-        self.latest.is_some_and(|(vantage, at, identity)| {
-            let is_same =
-                packet.id != 0 && identity == (packet.id, packet.seq) && now - at < ECHOED;
-            is_same || (vantage != packet.vantage && now - at < MOVED)
-        })
-    }
 }
 
 #[derive(Debug, Default)]
@@ -68,18 +53,18 @@ impl Connections {
         let connection = self.open.entry(ends).or_default();
         let own = &connection.directions[side];
         let is_reopened = packet.has(SYN)
-            && own.latest.is_some()
+            && own.seen.is_some()
             && own.syn.is_none_or(|(seq, _)| seq != packet.seq);
         // A server may have answered the SYN with an ACK for the connection before.
         let is_answer = packet.has(ACK) && own.syn.is_none() && own.sender.is_none();
         if is_reopened && !is_answer {
             self.ended.extend(std::mem::take(connection).finish(ends, now));
-        } else if own.is_copy(now, packet) {
+        } else if own.seen.as_ref().is_some_and(|seen| seen.has_had(now, packet)) {
             return Err(Skip::Copy);
         }
         let [own, other] =
             connection.directions.get_disjoint_mut([side, 1 - side]).expect("they differ");
-        own.latest = Some((packet.vantage, now, (packet.id, packet.seq)));
+        own.seen = Some(Seen::after(own.seen.as_ref(), now, packet));
         if packet.has(RST) {
             return Ok(());
         }
@@ -139,9 +124,10 @@ impl Connections {
 
 impl Connection {
     fn finish(self, [low, high]: [SocketAddr; 2], now: Instant) -> impl Iterator<Item = Flow> {
-        let is_one_way = self.directions.iter().any(|direction| direction.latest.is_none());
+        let is_one_way = self.directions.iter().any(|direction| direction.seen.is_none());
         let flow = move |(direction, ends): (Direction, _)| {
-            Some(direction.sender?.finish(ends, now, is_one_way))
+            let flow = direction.sender?.finish(ends, now, is_one_way);
+            Some(Flow { retransmits: flow.retransmits + direction.opening.retransmits, ..flow })
         };
         self.directions.into_iter().zip([[low, high], [high, low]]).filter_map(flow)
     }

@@ -1,7 +1,9 @@
 //! `maar analyze`: the round-trip times, retransmissions and congestion events of the flows in a capture.
 
 mod capture;
+mod clock;
 mod connections;
+mod copies;
 mod findings;
 mod packet;
 mod sender;
@@ -14,7 +16,6 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use connections::Connections;
 use findings::{Findings, Flow};
-use maar_engine::Instant;
 use maar_engine::icn::Settings;
 use packet::Skip;
 pub use source::Source;
@@ -68,12 +69,9 @@ pub fn run(args: AnalyzeArgs) -> Result<()> {
 /// Reads the capture to its end, and keeps the points of flow number `traced`.
 pub fn examine(source: Source, name: &str, settings: Settings, traced: Option<u64>) -> Findings {
     let (mut connections, mut skipped) = (Connections::new(settings, traced), BTreeMap::new());
-    let (mut origin, mut now, mut packets, mut cut_options) = (None, Instant::ZERO, 0, 0);
+    let (mut clock, mut packets, mut cut_options) = (clock::Clock::default(), 0, 0);
     let ending = capture::read(source, |frame| {
-        // Several queues or interfaces put their packets slightly out of order.
-        now = now.max(Instant::from_nanos(
-            frame.nanos.saturating_sub(*origin.get_or_insert(frame.nanos)),
-        ));
+        let now = clock.advance(frame.nanos);
         packets += 1;
         let used = packet::parse(&frame).and_then(|packet| {
             cut_options += u64::from(packet.has_cut_options && !packet.has(packet::SYN));
@@ -83,7 +81,7 @@ pub fn examine(source: Source, name: &str, settings: Settings, traced: Option<u6
             *skipped.entry(reason).or_insert(0) += 1;
         }
     });
-    let flows = connections.finish(now);
+    let flows = connections.finish(clock.now);
     let cut_short = ending.as_ref().err().map(|how| {
         format!("{name} {how}; the figures are for its first {} packets", grouped(packets))
     });
@@ -97,14 +95,17 @@ pub fn examine(source: Source, name: &str, settings: Settings, traced: Option<u6
         .for_each(|(&reason, count)| *counts.entry(skip_name(reason).into()).or_default() += count);
     Findings {
         schema: 1,
-        started_at: origin.and_then(|nanos| jiff::Timestamp::from_nanosecond(nanos.into()).ok()),
-        duration_s: now.as_nanos() as f64 / 1e9,
+        started_at: clock
+            .first
+            .and_then(|nanos| jiff::Timestamp::from_nanosecond(nanos.into()).ok()),
+        duration_s: clock.now.as_nanos() as f64 / 1e9,
         packets,
         complete: ending.is_ok(),
         warnings: cut_short
             .into_iter()
             .chain(of_skipped)
             .chain(cut_options)
+            .chain(clock.warning())
             .chain(flow_warnings(&flows))
             .collect(),
         skipped: counts,

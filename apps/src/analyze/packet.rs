@@ -36,6 +36,15 @@ pub enum Skip {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Vantage([u32; 4]);
 
+impl Vantage {
+    /// The first cooked header does not say which interface it is from.
+    const ANY_INTERFACE: u32 = u32::MAX;
+
+    pub fn is_vague(self) -> bool {
+        self.0[1] == Self::ANY_INTERFACE
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Packet {
     pub from: SocketAddr,
@@ -81,7 +90,7 @@ fn skip_link(frame: &Frame<'_>) -> Result<(usize, Vantage), Skip> {
     let (mut at, mut protocol) = match frame.link_type {
         1 => (14, short(bytes, 12)?),
         113 => {
-            vantage[2] = short(bytes, 0)?.into();
+            (vantage[1], vantage[2]) = (Vantage::ANY_INTERFACE, short(bytes, 0)?.into());
             (16, short(bytes, 14)?)
         }
         276 => {

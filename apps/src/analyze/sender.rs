@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use maar_engine::Instant;
 use maar_engine::icn::{self, Detector, Settings};
+use maar_engine::internals::Seq;
 
 use super::findings::{Event, Flow, Rtt};
 use super::packet::{FIN, Packet, SYN};
@@ -42,6 +43,8 @@ pub struct Sender {
     first_seq: u32,
     highest: i64,
     acked: Option<i64>,
+    /// The end of the byte that last probed a closed window.
+    probe: Option<i64>,
     /// A guess, for a flow whose handshake was not seen.
     mss: Option<u32>,
     gaps: VecDeque<Gap>,
@@ -69,13 +72,13 @@ impl Sender {
                 flow: number,
                 start_s: seconds(now),
                 handshake_seen: opening.first_seq.is_some(),
-                retransmits: opening.retransmits,
                 trace: is_traced.then(Box::<Trace>::default),
                 ..Flow::default()
             },
             first_seq: opening.first_seq.unwrap_or(first.seq),
             highest: 0,
-            acked: None,
+            acked: opening.first_seq.map(|_| 0),
+            probe: None,
             mss: None,
             gaps: VecDeque::new(),
             detector,
@@ -132,13 +135,9 @@ impl Sender {
                     .then_some(Gap { range: rest, ..gap }),
             );
         }
-        match timestamp
-            .zip(gap.timestamp)
-            .map(|(own, overtaker)| own.wrapping_sub(overtaker) as i32)
-        {
-            Some(1..) => false,
-            Some(..0) => true,
-            Some(0) | None => now - gap.at < OVERTAKEN,
+        match timestamp.zip(gap.timestamp) {
+            Some((own, overtaker)) if own != overtaker => Seq(own).before(Seq(overtaker)),
+            _ => now - gap.at < OVERTAKEN,
         }
     }
 
@@ -155,6 +154,7 @@ impl Sender {
         // Some stacks put a byte in a keep-alive, or in a probe of a closed window.
         let is_keep_alive = range.end == self.highest && self.acked == Some(self.highest);
         if len == 1 && segment.len == 1 && (is_keep_alive || is_window_closed) {
+            self.probe = Some(range.end);
             return;
         }
         let packets = self.packets(segment, mss);
@@ -200,6 +200,9 @@ impl Sender {
     pub fn on_ack(&mut self, now: Instant, packet: &Packet, ecn_echo: bool) {
         let (offset, min_rtt) = (self.offsets(), self.detector.rtt().map(|rtt| rtt.min));
         let number = offset(packet.ack);
+        if self.probe == Some(number) {
+            self.highest = self.highest.max(number);
+        }
         let blocks = packet.sack.iter().map(|block| offset(block.start)..offset(block.end));
         self.retransmissions.on_sack(number, blocks);
         if self.acked.is_none_or(|acked| number > acked) {
@@ -237,7 +240,7 @@ impl Sender {
             rtt_us: self.detector.rtt().map(rtt),
             spurious_retransmits: Some(self.retransmissions.spurious),
             congestion_events: Some(self.detector.events()),
-            loss_event_ratio: Some(self.detector.loss_event_ratio()),
+            loss_event_ratio: Some(self.detector.events() as f64 / flow.segments.max(1) as f64),
             ..flow
         }
     }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use maar_engine::Instant;
+use maar_engine::internals::Seq;
 
 /// How many are kept waiting for evidence.
 const MAX_KEPT: usize = 512;
@@ -60,7 +61,7 @@ impl Retransmissions {
                 // RFC 3522 §3.2: the ACK answers something that was sent before it. Unless it was the
                 // first segment outstanding, that may be a neighbour under a delayed ACK.
                 Some((sent, echo)) if resent.range.start == acked.start => {
-                    (echo.wrapping_sub(sent) as i32) < 0
+                    Seq(echo).before(Seq(sent))
                 }
                 // The ICN paper's §3.2, after Allman and Paxson.
                 _ => min_rtt.is_some_and(|rtt| now - resent.at < rtt * 3 / 4),

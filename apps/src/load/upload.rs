@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use maar_engine::{Conn, Instant};
+use maar_engine::{Conn, DeliveryMark, Instant};
 
 use super::mix::Form;
 use crate::http::Outgoing;
@@ -19,7 +19,7 @@ pub struct Upload {
     /// The body waits for the server's word until then.
     held_until: Option<Instant>,
     deadline: Instant,
-    mark: u32,
+    mark: DeliveryMark,
     /// What the peer has yet to acknowledge, of the head and of the body.
     head_left: u64,
     body_left: u64,
@@ -75,7 +75,7 @@ impl Upload {
     /// How much of the body the peer has acknowledged since the last call.
     pub fn progress(&mut self, conn: &Conn<'_>) -> u64 {
         let before = std::mem::replace(&mut self.mark, conn.delivery_mark());
-        let delivered = u64::from(self.mark.wrapping_sub(before));
+        let delivered = self.mark.since(before);
         let of_head = delivered.min(self.head_left);
         let of_body = (delivered - of_head).min(self.body_left);
         (self.head_left, self.body_left) = (self.head_left - of_head, self.body_left - of_body);

@@ -111,7 +111,8 @@ impl Live {
             line += &format!("   {} failed", grouped(point.failed));
         }
         let busiest = 100.0 * point.busy.iter().copied().fold(0.0, f64::max);
-        let resent = per_s(point.tcp.get("retransmits").copied().unwrap_or(0));
+        let resent =
+            per_s(point.tcp.get(maar_engine::TcpEvent::Retransmit.name()).copied().unwrap_or(0));
         panel += &format!(
             "Connections   {open} open, {opened}/s\nTraffic       {bodies}, {resent} retransmits/s\n"
         );

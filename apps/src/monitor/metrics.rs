@@ -120,7 +120,13 @@ fn seconds(name: &str, help: &str, distribution: &Distribution) -> MetricFamily 
     let bucket = |bound: u64| {
         let mut bucket = Bucket::default();
         bucket.set_upper_bound(bound as f64 / 1e9);
-        bucket.set_cumulative_count(distribution.count_up_to(bound));
+        bucket.set_cumulative_count(
+            nanos
+                .iter_recorded()
+                .take_while(|at| at.value_iterated_to() <= bound)
+                .map(|at| at.count_at_value())
+                .sum(),
+        );
         bucket
     };
     let (mut histogram, mut metric) = (Histogram::default(), Metric::default());

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use maar_engine::TcpEvent;
+
 use super::{Distribution, Point, Report};
 use crate::plot::{Chart, Mark, Series};
 
@@ -10,13 +12,13 @@ const MAX_POINTS: u64 = 600;
 /// There are no more colours. Beyond this many cores, only the extremes and the mean are drawn.
 const MAX_LINES: usize = 7;
 const RECOVERY: [&str; 7] = [
-    "retransmits",
-    "timeouts",
-    "fast_retransmits",
-    "spurious_timeouts",
-    "spurious_fast_retransmits",
-    "tail_probes",
-    "congestion_events",
+    TcpEvent::Retransmit.name(),
+    TcpEvent::Timeout.name(),
+    TcpEvent::FastRetransmit.name(),
+    TcpEvent::SpuriousTimeout.name(),
+    TcpEvent::SpuriousFastRetransmit.name(),
+    TcpEvent::TailProbe.name(),
+    TcpEvent::CongestionEvent.name(),
 ];
 
 struct OverTime(Vec<Point>);

@@ -1,5 +1,6 @@
-//! A histogram as a report keeps it: only its used buckets in memory, and HdrHistogram's own
-//! compressed form in JSON, which that library's ports in other languages read too.
+//! A histogram as a report keeps it: in HdrHistogram's own compressed form, which that library's
+//! ports in other languages read too. It stays so in memory, where a report then takes about the
+//! size of its file.
 
 use std::io::Read;
 
@@ -13,48 +14,57 @@ use crate::stats::empty_histogram;
 
 /// Above the size of a three-digit histogram with nine bytes in each bucket.
 const MAX_ENCODED: u64 = 512 * 1024;
+const COMPRESSED: &[u8] = &[0x1c, 0x84, 0x93, 0x14];
+/// Far more than any run has, and few enough that no sum overflows.
+const MAX_SAMPLES: u64 = 1 << 56;
 
+/// An empty one has no bytes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Distribution {
-    /// Two or three, unless it is empty.
-    digits: u8,
-    /// The top of each used bucket in nanoseconds, rising, and its count.
-    buckets: Vec<(u64, u64)>,
+pub struct Distribution(Box<[u8]>);
+
+fn encode(histogram: &Histogram<u64>) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    V2DeflateSerializer::new().serialize(histogram, &mut bytes).expect("counts stay below 2^63");
+    bytes
 }
 
-fn buckets(histogram: &Histogram<u64>) -> Vec<(u64, u64)> {
-    histogram.iter_recorded().map(|at| (at.value_iterated_to(), at.count_at_value())).collect()
+fn sum(digits: u8, parts: &[&Histogram<u64>]) -> Histogram<u64> {
+    let mut total = empty_histogram(digits);
+    for at in parts.iter().flat_map(|part| part.iter_recorded()) {
+        let room = MAX_SAMPLES - total.len();
+        total.saturating_record_n(at.value_iterated_to(), at.count_at_value().min(room));
+    }
+    total
 }
 
 impl Distribution {
     /// The samples of `histogram`, exact to `digits`.
     pub fn of(histogram: &Histogram<u64>, digits: u8) -> Self {
-        let exact = Self { digits, buckets: buckets(histogram) };
-        if digits == histogram.sigfig() {
-            exact
+        if histogram.is_empty() {
+            Self::default()
         } else {
-            Self { digits, buckets: buckets(&exact.histogram()) }
+            Self(encode(&sum(digits, &[histogram])).into())
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.buckets.is_empty()
-    }
-
-    pub fn count_up_to(&self, nanos: u64) -> u64 {
-        self.buckets.iter().take_while(|bucket| bucket.0 <= nanos).map(|bucket| bucket.1).sum()
+        self.0.is_empty()
     }
 
     pub fn histogram(&self) -> Histogram<u64> {
-        let mut histogram = empty_histogram(self.digits.max(2));
-        self.buckets.iter().for_each(|&(nanos, count)| histogram.saturating_record_n(nanos, count));
-        histogram
+        if self.is_empty() {
+            return empty_histogram(3);
+        }
+        Deserializer::new().deserialize(&mut &self.0[..]).expect("it was checked when it was made")
     }
 
     pub fn add(&mut self, other: &Self) {
-        self.digits = self.digits.max(other.digits);
-        self.buckets.extend(&other.buckets);
-        self.buckets = buckets(&self.histogram());
+        if self.is_empty() {
+            self.clone_from(other);
+        } else if !other.is_empty() {
+            let (own, other) = (self.histogram(), other.histogram());
+            self.0 = encode(&sum(own.sigfig().max(other.sigfig()), &[&own, &other])).into();
+        }
     }
 
     fn decode(text: &str) -> Option<Self> {
@@ -68,21 +78,22 @@ impl Distribution {
         let digits = u8::try_from(word(12)?).ok().filter(|digits| (2..=3).contains(digits))?;
         let expected = empty_histogram(digits);
         let bounds = [expected.low(), expected.high()].map(u64::to_be_bytes).concat();
-        if word(4)? as usize > plain.len() || plain.get(16..32)? != bounds {
+        if !compressed.starts_with(COMPRESSED)
+            || word(4)? as usize > plain.len()
+            || plain.get(16..32)? != bounds
+        {
             return None;
         }
-        let histogram: Histogram<u64> = Deserializer::new().deserialize(&mut &plain[..]).ok()?;
-        // Thousands of these can be added up without overflow.
-        (histogram.len() < 1 << 48).then(|| Self::of(&histogram, digits))
+        let histogram: Histogram<u64> =
+            Deserializer::new().deserialize(&mut &compressed[..]).ok()?;
+        let bytes = if histogram.is_empty() { Box::default() } else { compressed.into() };
+        (histogram.len() <= MAX_SAMPLES).then_some(Self(bytes))
     }
 }
 
 impl Serialize for Distribution {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut bytes = Vec::new();
-        V2DeflateSerializer::new()
-            .serialize(&self.histogram(), &mut bytes)
-            .map_err(serde::ser::Error::custom)?;
+        let bytes = if self.is_empty() { &encode(&self.histogram())[..] } else { &self.0 };
         serializer.serialize_str(&BASE64_STANDARD.encode(bytes))
     }
 }

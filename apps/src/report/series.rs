@@ -1,6 +1,6 @@
 //! The figures of each second.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
@@ -10,6 +10,8 @@ use super::{Counts, Distribution};
 
 /// A day of seconds. Beyond that, neighbouring points are joined.
 const MAX_POINTS: usize = 86_400;
+/// The most figures of a core's load in a merged series. Beyond that, neighbouring points are joined.
+const MAX_LOADS: u64 = 1 << 25;
 /// Enough for a chart, and a tenth of the size of three.
 const DIGITS: u8 = 2;
 
@@ -139,8 +141,18 @@ impl Series {
                 .min()
                 .unwrap_or(1)
         };
-        let step = parts.iter().map(|part| step_of(&part.0)).max().unwrap_or(1).max(1);
+        let mut step = parts.iter().map(|part| step_of(&part.0)).max().unwrap_or(1).max(1);
         let all_cores = parts.iter().map(|part| part.2).sum();
+        let all_seconds: BTreeSet<u64> = parts
+            .iter()
+            .flat_map(|(series, offset, _)| {
+                series.points.iter().map(|point| point.second.saturating_add(*offset))
+            })
+            .collect();
+        let most_points = (MAX_LOADS / (all_cores as u64).max(1)).max(2);
+        if all_seconds.len() as u64 > most_points {
+            step = step.max(all_seconds.last().map_or(0, |last| last / most_points) + 1);
+        }
         let (mut seconds, mut first_core) = (BTreeMap::new(), 0);
         for (mut series, offset, cores) in parts {
             series.points.iter_mut().for_each(|point| add([&mut point.second], [offset]));
@@ -175,5 +187,14 @@ mod tests {
         }
         assert_eq!(series.points.len(), 50_000);
         assert!(series.points.iter().all(|point| point.completed == 12 && point.span_s == 4.0));
+    }
+
+    #[test]
+    fn a_long_series_merged_with_very_many_cores_is_thinned_and_keeps_every_count() {
+        let point = |second| Point { second, span_s: 1.0, completed: 3, ..Point::default() };
+        let long = Series { points: (0..80_000).map(point).collect(), slack: 0 };
+        let merged = Series::overlay(vec![(long, 0, 1), (Series::default(), 0, 1_000_000)]).points;
+        assert!(merged.len() <= 34);
+        assert_eq!(merged.iter().map(|point| point.completed).sum::<u64>(), 240_000);
     }
 }

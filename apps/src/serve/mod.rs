@@ -4,17 +4,14 @@ mod raw;
 mod response;
 mod route;
 mod server;
+mod site;
 mod web;
 
-use std::ops::RangeInclusive;
-use std::str::FromStr;
-use std::time::Duration;
-
 use anyhow::Result;
-use clap::ValueEnum;
 use maar_engine::Conn;
 use maar_engine::runtime::EndpointOptions;
 pub use server::Server;
+pub use site::{Listener, Service, Site};
 
 use crate::cli::{Closing, ServeArgs};
 use crate::failure::refuse;
@@ -23,74 +20,6 @@ use crate::http::Content;
 use crate::input;
 use crate::monitor::{Course, Monitor};
 use crate::report::{Outputs, Role};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Service {
-    Http,
-    /// Sends back what it receives.
-    Echo,
-    /// Receives, and sends nothing.
-    Discard,
-    /// Sends the pattern without end.
-    Source,
-    /// Answers every so many bytes with so many.
-    Reply,
-}
-
-/// A service and its ports.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Listener {
-    pub service: Service,
-    pub ports: RangeInclusive<u16>,
-}
-
-impl FromStr for Listener {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parts = text.split_once(':');
-        let (service, ports) = parts
-            .and_then(|(service, ports)| Some((Service::from_str(service, true).ok()?, ports)))
-            .ok_or("write http:PORT, echo:PORT, discard:PORT, source:PORT or reply:PORT")?;
-        Ok(Self { service, ports: crate::cli::values::ports(ports)? })
-    }
-}
-
-impl std::fmt::Display for Listener {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (first, last) = (self.ports.start(), self.ports.end());
-        write!(f, "{}:{first}", format!("{:?}", self.service).to_lowercase())?;
-        if first == last { Ok(()) } else { write!(f, "-{last}") }
-    }
-}
-
-/// What a server serves.
-#[derive(Clone, Debug)]
-pub struct Site {
-    /// A port that none of these has serves HTTP.
-    pub listeners: Vec<Listener>,
-    /// The answer to `/`.
-    pub root: Content,
-    /// The sizes of a request and its answer, for [`Service::Reply`].
-    pub reply: (u64, u64),
-    /// The most that a shard holds in unfinished heads and in bodies for `/echo`.
-    pub held_limit: usize,
-    pub idle_timeout: Duration,
-    pub closing: Closing,
-}
-
-impl Site {
-    pub fn with_size(size: u64) -> Self {
-        Self {
-            listeners: Vec::new(),
-            root: Content::Pattern(size),
-            reply: (64, 64),
-            held_limit: 1 << 30,
-            idle_timeout: Duration::from_secs(600),
-            closing: Closing::Fin,
-        }
-    }
-}
 
 /// Ends a connection after its queued bytes. A reset has to wait until they are delivered.
 #[inline]

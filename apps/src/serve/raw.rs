@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use maar_engine::{CloseReason, Conn, Instant, Payload};
+use maar_engine::{CloseReason, Conn, DeliveryMark, Instant, Payload};
 
 use super::{Service, Site};
 use crate::cli::Closing;
@@ -17,7 +17,7 @@ pub struct Session {
     /// For a reply: what has been read of the request, and what is queued of the answer, if it has begun.
     read: u64,
     sent: Option<u64>,
-    mark: u32,
+    mark: DeliveryMark,
     /// When a byte last arrived or was acknowledged.
     active: Instant,
     is_ticking: bool,
@@ -64,7 +64,7 @@ impl Raw {
     pub fn count_delivered(&mut self, conn: &Conn<'_>, session: &mut Session) {
         let before = std::mem::replace(&mut session.mark, conn.delivery_mark());
         if session.mark != before {
-            self.tally.body_tx += u64::from(session.mark.wrapping_sub(before));
+            self.tally.body_tx += session.mark.since(before);
             session.active = conn.now();
         }
     }

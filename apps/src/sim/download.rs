@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::ops::Range;
 use std::time::Duration;
 
-use maar_engine::sim::impair::Impairer;
+use maar_engine::sim::Impairer;
 use maar_engine::sim::packet::{End, Seg};
 use maar_engine::sim::transfer::Transfer;
 use maar_engine::sim::{Direction, Pair, host};
@@ -105,7 +105,7 @@ impl Download {
         };
         let mut received = 0;
         let finished = pair.run_until(Duration::from_secs(3600), &mut wire, |pair| {
-            let (sender, mut cx) = pair.server.parts();
+            let (sender, mut cx) = pair.server.parts_mut();
             // Looking at a connection gives it a turn, so this looks only when a frame has come.
             let has_news = std::mem::replace(&mut received, cx.counters().rx_packets) != received;
             if has_news && cx.counters().events(TcpEvent::Timeout) == 0 {
@@ -115,7 +115,7 @@ impl Download {
         });
         let received = &pair
             .client
-            .parts()
+            .parts_mut()
             .0
             .ended
             .first()
@@ -124,7 +124,7 @@ impl Download {
             .progress;
         assert_eq!((received.received, received.corrupt), (setup.bytes, 0), "every byte arrives");
         let time = received.last_byte_at - sent[0].at;
-        Self { sent, acks, time, rto, counters: pair.server.parts().1.counters().clone() }
+        Self { sent, acks, time, rto, counters: pair.server.parts_mut().1.counters().clone() }
     }
 
     pub fn count(&self, event: TcpEvent) -> u64 {

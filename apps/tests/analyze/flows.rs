@@ -134,3 +134,37 @@ fn a_one_way_capture_says_so_and_claims_no_events() {
             && flow["congestion_events"].is_null()
     );
 }
+
+#[test]
+fn a_clock_that_is_set_back_gets_a_warning_and_time_goes_on() {
+    let mut frames = Dialogue::usual(1, false).frames();
+    frames[4..].iter_mut().for_each(|(time, _)| *time -= std::time::Duration::from_secs(3600));
+    let found = analyzed(&crate::pcap(Default::default(), frames));
+    assert_eq!((counts(&found["flows"][0]), &found["duration_s"]), ([17, 3, 1, 1], &json!(0.62)));
+    assert!(found["warnings"][0].as_str().unwrap().contains("time goes back at 1 packets"));
+}
+
+#[test]
+fn the_echo_judges_a_flows_first_segment_too() {
+    let mut d = Dialogue::new(1, true);
+    d.send(100, 0..1).send(400, 0..1).ack(490, 1, 100);
+    assert_eq!(counts(&analyzed(&d.pcap())["flows"][0]), [2, 1, 1, 0]);
+}
+
+#[test]
+fn a_syn_with_data_that_is_sent_again_is_a_retransmission() {
+    let mut d = Dialogue::new(1, true);
+    d.packets[0].1.payload = vec![7; 10];
+    d.packets.insert(1, d.packets[0].clone());
+    assert_eq!(analyzed(&d.pcap())["flows"][0]["retransmits"], 1);
+}
+
+#[test]
+fn a_probe_whose_byte_is_taken_leaves_no_gap() {
+    let mut d = Dialogue::new(1, true);
+    d.send(100, 0..1).ack(200, 1, 100).last().window = 0;
+    d.send(500, 1..2).last().payload.truncate(1);
+    d.ack(600, 1, 500).last().ack = Some(1450);
+    d.send(600, 1..2).last().seq += 1;
+    assert_eq!(analyzed(&d.pcap())["flows"][0]["gaps"], 0);
+}

@@ -89,6 +89,32 @@ fn tags_are_skipped_and_a_packet_seen_on_two_vlans_counts_once() {
 }
 
 #[test]
+fn a_flow_that_moves_to_another_vlan_loses_no_packet() {
+    let mut frames = Dialogue::usual(1, true).frames();
+    frames[8..].iter_mut().for_each(|(_, frame)| _ = frame.splice(12..12, [0x81, 0, 0, 5]));
+    assert_eq!(counts(&analyzed(&pcap(PcapHeader::default(), frames))["flows"][0]), [17, 3, 1, 1]);
+}
+
+#[test]
+fn loopback_and_cooked_copies_of_ipv6_with_an_extension_header_count_once() {
+    for (link, header, copies) in
+        [(0, &[30, 0, 0, 0][..], 1), (113, &[&[0; 14][..], &[0x86, 0xdd]].concat(), 2)]
+    {
+        let convert = |(time, frame): (_, Vec<u8>)| {
+            let len = u16::from_be_bytes([frame[16], frame[17]]) - 20 + 8;
+            let addresses = [&[0x20; 12], &frame[26..30], &[0x20; 12], &frame[30..34]].concat();
+            let fixed = [&[0x60, 0, 0, 0][..], &len.to_be_bytes(), &[60, 64]].concat();
+            let options = [6, 0, 1, 4, 0, 0, 0, 0];
+            let packet = [header, &fixed, &addresses, &options, &frame[34..]].concat();
+            vec![(time, packet); if len > 100 { copies } else { 1 }]
+        };
+        let frames = Dialogue::usual(1, true).frames().into_iter().flat_map(convert).collect();
+        let capture = pcap(PcapHeader { datalink: link.into(), ..Default::default() }, frames);
+        assert_eq!(counts(&analyzed(&capture)["flows"][0]), [17, 3, 1, 1]);
+    }
+}
+
+#[test]
 fn a_short_snap_length_gives_what_it_can_and_says_what_it_costs() {
     let capture = Dialogue::usual(1, true).pcap();
     let cut =

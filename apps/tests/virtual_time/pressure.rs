@@ -19,8 +19,9 @@ fn visited(
 ) -> Pair<Host<Script>, Host<Server>> {
     script.is_client = true;
     let mut client = host(2, 1, script, |_| {});
-    (0..connections)
-        .for_each(|_| _ = client.parts().1.connect("198.18.0.1:80".parse().unwrap(), ()).unwrap());
+    (0..connections).for_each(|_| {
+        _ = client.parts_mut().1.connect("198.18.0.1:80".parse().unwrap(), ()).unwrap()
+    });
     let server = host(1, 1, Server::new(site), |config| config.listen = vec![80]);
     Pair::new(client, server, &"delay=50us".parse().unwrap())
 }
@@ -29,7 +30,8 @@ fn visited(
 fn idle_peers_stalled_readers_and_endless_heads_are_timed_out() {
     let site = Site { idle_timeout: Duration::from_secs(60), ..Site::with_size(64) };
     // One byte of the head comes each millisecond.
-    let endless = Script::new(b"GET /".chunks(1).chain([&b"a"[..]; 50_000]), End::Stay);
+    let endless =
+        Script::new(b"GET /".chunks(1).chain(std::iter::repeat_n(&b"a"[..], 50_000)), End::Stay);
     let stalled = Script {
         reads: false,
         ..Script::new(["GET /bytes/9000000000 HTTP/1.1\r\n\r\n"], End::Stay)
@@ -40,7 +42,7 @@ fn idle_peers_stalled_readers_and_endless_heads_are_timed_out() {
         let mut pair = visited(script, 1, &site);
         let mut after = |seconds| {
             pair.run(Duration::from_secs(seconds));
-            pair.server.parts().0.tally(pair.now).0
+            pair.server.parts_mut().0.tally(pair.now).0
         };
         assert_eq!(after(open_for).open(), 1);
         let tally = after(closed_by - open_for);
@@ -58,7 +60,7 @@ fn a_head_past_its_limit_is_refused_at_once_in_either_role() {
             &Site::with_size(64),
         );
         pair.run(Duration::from_millis(10));
-        assert!(pair.client.parts().0.text().starts_with("HTTP/1.1 431 "));
+        assert!(pair.client.parts_mut().0.text().starts_with("HTTP/1.1 431 "));
         let run =
             Run::of("/ -n 1", Script::new([format!("HTTP/1.1 200 OK\r\n{excess}")], End::Stay));
         assert!(run.errors(Cause::Malformed) == 1 && run.elapsed < Duration::from_millis(10));
@@ -71,12 +73,12 @@ fn unfinished_heads_share_a_limit_which_frees_up_again() {
     let head = format!("GET /{}", "a".repeat(60_000));
     let mut pair = visited(Script::new([&head, &head], End::Stay), 2, &site);
     pair.run(Duration::from_secs(40));
-    assert_eq!(pair.client.parts().0.text().matches("HTTP/1.1 503 ").count(), 1);
-    *pair.client.parts().0 =
+    assert_eq!(pair.client.parts_mut().0.text().matches("HTTP/1.1 503 ").count(), 1);
+    *pair.client.parts_mut().0 =
         Script { is_client: true, ..Script::new([&head, " HTTP/1.1\r\n\r\n"], End::Stay) };
-    pair.client.parts().1.connect("198.18.0.1:80".parse().unwrap(), ()).unwrap();
+    pair.client.parts_mut().1.connect("198.18.0.1:80".parse().unwrap(), ()).unwrap();
     pair.run(Duration::from_secs(1));
-    assert!(pair.client.parts().0.text().starts_with("HTTP/1.1 404 "));
+    assert!(pair.client.parts_mut().0.text().starts_with("HTTP/1.1 404 "));
 }
 
 #[test]
@@ -89,7 +91,7 @@ fn a_full_table_drops_and_counts_and_serves_the_rest_when_there_is_room() {
     pair.server =
         host(1, 1, server(), |config| (config.listen, config.max_connections) = (vec![80], 8));
     assert_eq!(Run::finish(&mut pair).tally.completed, 40);
-    assert!(pair.server.parts().1.counters().drops(DropReason::TableFull) >= 12);
+    assert!(pair.server.parts_mut().1.counters().drops(DropReason::TableFull) >= 12);
 }
 
 #[test]
@@ -102,11 +104,11 @@ fn real_clients_connect_during_a_syn_flood_which_takes_no_more_than_its_limit() 
         flags: "S".into(),
         ..Seg::new(Address::of_host(9, port), Address::of_host(1, 80), 5)
     };
-    pair.server.link().inbox.extend((1..=20_000).map(|port| syn(port).to_frame()));
+    pair.server.link_mut().inbox.extend((1..=20_000).map(|port| syn(port).to_frame()));
     while pair.server.poll(Instant::ZERO) {}
-    assert_eq!(pair.server.parts().1.usage().connections, 100);
+    assert_eq!(pair.server.parts_mut().1.usage().connections, 100);
     assert_eq!(Run::finish(&mut pair).tally.completed, 500);
-    assert_eq!(pair.server.parts().1.counters().events(TcpEvent::CookieAccepted), 500);
+    assert_eq!(pair.server.parts_mut().1.counters().events(TcpEvent::CookieAccepted), 500);
 }
 
 #[test]
@@ -117,7 +119,7 @@ fn a_generator_that_was_paused_does_not_blame_the_target_for_it() {
     for _ in 0..10_000 {
         pair.now += Duration::from_millis(1);
         pair.server.poll(pair.now);
-        pair.client.link().inbox.append(&mut pair.server.link().outbox);
+        pair.client.link_mut().inbox.append(&mut pair.server.link_mut().outbox);
     }
     let mut run = Run::finish(&mut pair);
     assert_eq!((run.tally.failed(), run.tally.started + run.tally.missed), (0, 200_000));
@@ -132,24 +134,24 @@ fn a_million_timers_at_once_are_all_counted_and_a_step_stays_short() {
             config.addresses = vec!["198.18.0.2-198.18.0.40/16".parse().unwrap()];
             config.max_connections = 2 << 20;
         });
-    client.parts().0.start(Instant::ZERO);
+    client.parts_mut().0.start(Instant::ZERO);
     // Only ARP is answered. Every SYN goes out at the same instant, and is lost.
     let mut server = host(1, 1, server(), |_| {});
     client.poll(Instant::ZERO);
     client.poll(Instant::ZERO);
-    server.link().inbox.append(&mut client.link().outbox);
+    server.link_mut().inbox.append(&mut client.link_mut().outbox);
     server.poll(Instant::ZERO);
-    client.link().inbox.append(&mut server.link().outbox);
+    client.link_mut().inbox.append(&mut server.link_mut().outbox);
     while client.poll(Instant::ZERO) {
-        client.link().outbox.clear();
+        client.link_mut().outbox.clear();
     }
     let (mut now, mut steps) = (Instant::ZERO, 0);
-    while !client.parts().0.is_done() {
+    while !client.parts_mut().0.is_done() {
         now = client.next_poll().unwrap().max(now);
         client.poll(now);
         steps += u64::from(now >= Instant::ZERO + Duration::from_millis(500));
     }
-    let tally = client.parts().0.tally(now).0;
+    let tally = client.parts_mut().0.tally(now).0;
     assert_eq!(
         [tally.started, tally.errors[Cause::Timeout as usize], tally.failed_connections],
         [MILLION; 3]

@@ -11,11 +11,11 @@ use crate::script::{End, Script};
 fn exchange(mut script: Script) -> (String, bool, Tally) {
     script.is_client = true;
     let mut client = host(2, 1, script, |_| {});
-    client.parts().1.connect("198.18.0.1:80".parse().unwrap(), ()).unwrap();
+    client.parts_mut().1.connect("198.18.0.1:80".parse().unwrap(), ()).unwrap();
     let server = host(1, 1, crate::server(), |config| config.listen = vec![80]);
     let mut pair = Pair::new(client, server, &"delay=50us".parse().unwrap());
     pair.run(Duration::from_secs(5));
-    let (script, tally) = (pair.client.parts().0, pair.server.parts().0.tally(pair.now).0);
+    let (script, tally) = (pair.client.parts_mut().0, pair.server.parts_mut().0.tally(pair.now).0);
     (script.text().replace("\r\n", "|"), script.heard_fin, tally)
 }
 

@@ -136,7 +136,7 @@ fn a_body_waits_for_100_continue_but_not_for_ever_and_not_after_a_refusal() {
             Client::new(&plan("/ -n 1 --body hello -H Expect:100-continue --timeout 2s"), 0, 1);
         let mut pair = pair(client, Script::new(pieces, End::Stay), "");
         let sent = Run::finish(&mut pair).tally.body_tx;
-        let heard = pair.server.parts().0.heard.get(1).cloned();
+        let heard = pair.server.parts_mut().0.heard.get(1).cloned();
         assert_eq!(sent, if heard.is_some() { 5 } else { 0 });
         heard.map(|(at, _)| at.as_nanos() / 1_000_000)
     };
@@ -163,6 +163,6 @@ fn requests_are_written_as_the_flags_say() {
         let client = Client::new(&plan(&format!("{line} -n 1")), 0, 1);
         let mut pair = pair(client, Script::new([PLAIN], End::Stay), "");
         assert_eq!(Run::finish(&mut pair).tally.completed, 1);
-        assert_eq!(pair.server.parts().0.text().replace("\r\n", "|"), expected);
+        assert_eq!(pair.server.parts_mut().0.text().replace("\r\n", "|"), expected);
     }
 }

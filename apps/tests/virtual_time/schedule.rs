@@ -22,9 +22,9 @@ fn starts(plan: &Plan, core: usize, cores: usize) -> Vec<f64> {
         }
         true
     };
-    assert!(
-        pair.run_until(Duration::from_secs(600), &mut wire, |pair| pair.client.parts().0.is_done())
-    );
+    assert!(pair.run_until(Duration::from_secs(600), &mut wire, |pair| {
+        pair.client.parts_mut().0.is_done()
+    }));
     times
 }
 
@@ -116,7 +116,7 @@ fn without_a_rate_the_connections_ramp_and_follow_their_stages() {
         let mut open = Vec::new();
         for &millis in millis {
             pair.run(Duration::from_millis(millis) - Duration::from_nanos(pair.now.as_nanos()));
-            open.push(pair.server.parts().0.tally(pair.now).0.open());
+            open.push(pair.server.parts_mut().0.tally(pair.now).0.open());
         }
         let run = Run::finish(&mut pair);
         assert_eq!((run.tally.failed(), run.tally.unfinished()), (0, 0));
@@ -150,7 +150,7 @@ fn the_warm_up_is_sent_and_left_out() {
             (200, 100, 200 * 64)
         );
         assert!(run.millis_at(1.0) < 1.0 && (run.elapsed.as_secs_f64() - 2.0).abs() < 0.011);
-        assert_eq!(pair.server.parts().0.tally(pair.now).0.completed, 300);
+        assert_eq!(pair.server.parts_mut().0.tally(pair.now).0.completed, 300);
     }
 }
 

@@ -150,20 +150,25 @@ fn the_stack_reports_its_own_events_only_when_asked_to() {
         assert!(curl(&veth, "/bytes/2500000") == testbed::pattern(2_500_000));
         let outcome = server.stop().ok();
         let report = report(&outcome);
-        assert!(report.has(&[("tcp.window_reductions", 4)]).count("tcp.retransmits") >= 7);
+        // A rescue retransmission (RFC 6675) in the tick of its first copy looks like a loss.
+        let (most, reductions) =
+            (report.count("tcp.retransmits") - 3, report.count("tcp.window_reductions"));
+        assert!(most >= 4 && (reductions == 4 || icn == "control"));
         if icn == "off" {
             assert!(
                 report.0["loss_event_ratio"].is_null()
                     && report.0["tcp"]["congestion_events"].is_null()
             );
         } else {
+            let events = report.count("tcp.congestion_events");
+            assert!((4..=most).contains(&events) && (reductions == events || icn == "observe"));
             assert_eq!(
-                report.has(&[("tcp.congestion_events", 4)]).number("loss_event_ratio"),
-                4.0 / report.number("tcp.icn_segments")
+                report.number("loss_event_ratio"),
+                events as f64 / report.number("tcp.icn_segments")
             );
             assert!(
                 report.count("tcp.icn_segments") > 2_500_000 / 1448
-                    && outcome.stderr.contains("4 events in")
+                    && outcome.stderr.contains(&format!("{events} events in"))
             );
         }
     }

@@ -163,3 +163,15 @@ fn curl_gets_through_a_syn_flood_by_cookie_and_corrupt_frames_cost_no_buffer() {
     ]);
     assert!(report.count("tcp.cookies_sent") >= 450 + 16);
 }
+
+#[test]
+fn a_second_maar_on_a_busy_xdp_interface_fails_and_leaves_the_first_alone() {
+    let veth = Veth::create();
+    let _server = serve(&veth, "xdp", "");
+    let second = load(&veth, "xdp", "/ -n 1");
+    assert!(
+        second.code == Some(1) && second.stderr.contains("nothing else uses XDP"),
+        "{second:?}"
+    );
+    assert_eq!(curl(&veth, "/"), pattern(64));
+}

@@ -1,21 +1,12 @@
 //! `maar analyze` beside tshark's TCP analysis, on captures of 100 MB and 1 GB with the same flows.
 
-use std::path::Path;
 use std::process::Command;
 
+use maar_benches::measure;
 use testbed::run;
 
 /// Only the analysis of sequence numbers, with no reassembly and no HTTP.
 const TSHARK: &str = "tshark -n -o tcp.desegment_tcp_streams:FALSE --disable-protocol http -T fields -e tcp.stream -Y tcp.analysis.retransmission -r";
-
-/// Seconds, and the most memory in MB.
-fn measure(line: &str, capture: &Path) -> (f64, f64) {
-    let started = std::time::Instant::now();
-    let outcome =
-        run(Command::new("time").args(["-f", "%M"]).args(line.split(' ')).arg(capture)).ok();
-    let kilobytes = outcome.stderr.lines().last().and_then(|line| line.parse::<f64>().ok());
-    (started.elapsed().as_secs_f64(), kilobytes.expect("time prints it") / 1000.0)
-}
 
 fn main() {
     let maar = std::env::args().nth(1).expect("the argument is the path of maar");

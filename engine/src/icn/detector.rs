@@ -101,6 +101,8 @@ pub struct Detector {
     recover: Option<Seq>,
     /// What has been sent again since the latest retransmission that was itself sent again.
     resent: Ranges,
+    /// What `resent` held before that one, which counts again if it turns out to have been needless.
+    superseded: Ranges,
     suspects: Vec<Suspect>,
     events: u64,
     packets: u64,
@@ -176,6 +178,7 @@ impl Detector {
         let is_repeated = self.resent.overlaps(range).next().is_some();
         if is_repeated {
             // The other retransmissions of its window, if they are lost too, are the same event.
+            std::mem::swap(&mut self.resent, &mut self.superseded);
             self.resent.clear();
         }
         if self.resent.has_room_for(range) {
@@ -213,6 +216,7 @@ impl Detector {
         }
         self.settle(|suspect| Some(suspect.judge(now, &ack)?.then_some(now)), &mut report);
         self.resent.drop_until(ack.number);
+        self.superseded.drop_until(ack.number);
         self.recover.take_if(|recover| ack.number.after(*recover));
         // The paper leaves ECN open. RFC 3168 §6.1.2 has marks and losses share one event in each
         // window, and the echo goes on until data from beyond that window arrives.
@@ -259,8 +263,19 @@ impl Detector {
                 let Suspect { cause, at, seq, top, .. } = suspect;
                 self.confirm(Event { cause, at, confirmed, seq: seq.0 }, top, &mut report);
                 next = 0;
+            } else if suspect.cause == Cause::Recongestion {
+                for &range in self.superseded.as_slice() {
+                    if self.resent.has_room_for(range) {
+                        self.resent.insert(range);
+                    }
+                }
             }
         }
+    }
+
+    /// What has been sent so far will be sent again for a reason that is not congestion.
+    pub(crate) fn excuse_window(&mut self) {
+        self.recover = self.highest_sent;
     }
 
     /// §3.3 (2): enters the congestion state.

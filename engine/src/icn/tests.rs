@@ -167,3 +167,11 @@ fn ecn_echo_is_one_event_in_each_window_and_shares_it_with_losses() {
         .found(&[(EcnEcho, 200)]);
     flow.show(340, marked(11)).found(&[(EcnEcho, 200), (EcnEcho, 340)]);
 }
+
+#[test]
+fn a_needless_repeat_does_not_hide_a_retransmission_that_was_lost() {
+    let mut flow = Flow::new("timestamps=on");
+    flow.send(200, 1..2).send(200, 5..6).send(290, 1..2);
+    flow.show(300, Ack::new(seq(5)).echo(Some(200))).send(600, 5..6);
+    flow.show(700, Ack::new(seq(10)).echo(Some(600))).found(&[(Loss, 200), (Recongestion, 600)]);
+}

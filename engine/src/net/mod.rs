@@ -1,9 +1,10 @@
 //! Below TCP: the endpoint's addresses, its neighbours, and the paths to its peers.
 
 mod addresses;
+mod interface;
 pub(crate) mod neighbours;
 pub(crate) mod paths;
 pub(crate) mod rss;
 
 pub use addresses::AddressRange;
-pub(crate) use addresses::Interface;
+pub(crate) use interface::Interface;

@@ -51,7 +51,7 @@ impl Writer {
 
     pub fn finish(self) -> Result<(), Error> {
         let outcome = self.0.join().unwrap_or_else(|_| Err("its thread panicked".into()));
-        outcome.map_err(|cause| Error::System(format!("the capture is incomplete: {cause}")))
+        outcome.map_err(|cause| Error::system(format!("the capture is incomplete: {cause}")))
     }
 }
 

@@ -9,7 +9,7 @@ use crate::ConfigError;
 pub(super) fn allowed() -> Result<Vec<usize>, Error> {
     let cores = core_affinity::get_core_ids().filter(|cores| !cores.is_empty());
     let cores =
-        cores.ok_or_else(|| Error::System("the process's CPU affinity cannot be read".into()))?;
+        cores.ok_or_else(|| Error::system("the process's CPU affinity cannot be read".into()))?;
     Ok(cores.iter().map(|core| core.id).collect())
 }
 

@@ -29,28 +29,29 @@ fn every_buffer_comes_back_after_corrupt_frames_and_after_an_empty_pool() {
     let sender = Transfer::sending(std::net::SocketAddr::from(([198, 18, 0, 2], 80)), BYTES);
     let mut hosts = [host(&runtime, 1, sender), host(&runtime, 2, Transfer::serving(0))];
     let (at_first, mut now) =
-        (hosts.each_mut().map(|host| host.link().free_buffers()), Instant::ZERO);
+        (hosts.each_mut().map(|host| host.link_mut().free_buffers()), Instant::ZERO);
     let mut run = |hosts: &mut [Host; 2], steps| {
         for _ in 0..steps {
             now += Duration::from_micros(10);
             hosts.iter_mut().for_each(|host| _ = host.poll(now));
         }
-        hosts[1].parts().0.received
+        hosts[1].parts_mut().0.received
     };
 
     let corrupt = 3 * at_first[0] as u64;
     for _ in 0..corrupt {
-        let link = hosts[0].link();
+        let link = hosts[0].link_mut();
         link.buffer().unwrap()[..60].copy_from_slice(&[8, 0].repeat(30));
         link.commit(60);
         link.flush(Instant::ZERO);
         hosts[1].poll(Instant::ZERO);
     }
-    let dropped = DropReason::ALL.iter().map(|&reason| hosts[1].parts().1.counters().drops(reason));
+    let dropped =
+        DropReason::ALL.iter().map(|&reason| hosts[1].parts_mut().1.counters().drops(reason));
     assert_eq!(dropped.sum::<u64>(), corrupt);
 
     assert!(run(&mut hosts, 20) > 0);
-    let (pool, mut taken) = (hosts[0].link().pool, Vec::new());
+    let (pool, mut taken) = (hosts[0].link_mut().pool, Vec::new());
     let mut starve = |hosts: &mut [Host; 2]| {
         for _ in 0..100 {
             let mut one = ArrayVec::<Mbuf, 1>::new();
@@ -67,8 +68,8 @@ fn every_buffer_comes_back_after_corrupt_frames_and_after_an_empty_pool() {
 
     assert_eq!(run(&mut hosts, 5000), BYTES);
     for (host, at_first) in hosts.iter_mut().zip(at_first) {
-        assert_eq!(host.link().free_buffers(), at_first);
-        let (app, cx) = host.parts();
+        assert_eq!(host.link_mut().free_buffers(), at_first);
+        let (app, cx) = host.parts_mut();
         assert_eq!(
             (app.ended[0].reason, cx.counters().events(TcpEvent::Retransmit)),
             (CloseReason::Finished, 0)

@@ -1,7 +1,7 @@
 //! The simulator's impairments, on a live link.
 
-use crate::sim::impair::Impairer;
-use crate::sim::{Frames, MAX_FRAME};
+use crate::impair::Impairer;
+use crate::link::{Frames, MAX_FRAME};
 use crate::{BURST, Burst, Impairment, Instant, Link};
 
 /// Bounds the memory that a long delay takes: beyond this many held frames, the link is full.

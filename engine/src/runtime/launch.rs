@@ -112,7 +112,7 @@ fn wait_for_link(device: &Device, port: &Port, relay: &mut Option<Relay>) -> Res
     let deadline = Instant::now() + LINK_PATIENCE;
     while !port.is_up() {
         if Instant::now() > deadline || relay.as_ref().is_some_and(Relay::has_ended) {
-            return Err(Error::System(match relay.as_mut().and_then(Relay::refusal) {
+            return Err(Error::system(match relay.as_mut().and_then(Relay::refusal) {
                 Some(reason) => format!("the server of {device} refuses: {reason}"),
                 None => format!(
                     "{device} has no link; check its other end, which may be down or in use"
@@ -191,7 +191,7 @@ fn spawn<A: App + 'static>(
         cause.get_or_init(|| message);
     });
     let thread =
-        thread.map_err(|error| Error::System(format!("cannot start a thread: {error}")))?;
+        thread.map_err(|error| Error::system(format!("cannot start a thread: {error}")))?;
     Ok(ShardThread { core, jobs, failure, thread })
 }
 

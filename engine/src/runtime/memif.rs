@@ -89,7 +89,7 @@ impl Relay {
         gate: Arc<Gate>,
     ) -> std::result::Result<Self, Error> {
         Self::try_start(socket, listens, queues, gate).map_err(|errno| {
-            Error::System(match errno {
+            Error::system(match errno {
                 Errno::ADDRINUSE => {
                     format!("{socket} is in use; stop what listens there, or choose another path")
                 }

@@ -24,9 +24,12 @@ mod device;
 mod dpdk_link;
 mod drivers;
 mod endpoint;
+mod host;
 mod impaired;
 mod launch;
 mod memif;
+mod open;
+mod options;
 mod worker;
 
 use std::sync::Mutex;
@@ -35,6 +38,8 @@ use dpdk_ffi::{Eal, PortId};
 
 pub use device::Device;
 pub use endpoint::{CoreStats, DeviceInfo, Endpoint, EndpointOptions, EndpointStats, Place};
+use host::hugepage_shortage;
+pub use options::RuntimeOptions;
 
 use crate::{App, ConfigError};
 
@@ -46,8 +51,12 @@ pub enum Error {
     #[error(transparent)]
     Config(#[from] ConfigError),
     /// The machine, DPDK or the device would not do it.
-    #[error("{0}")]
-    System(String),
+    #[error("{message}")]
+    #[non_exhaustive]
+    System {
+        /// The cause and the remedy.
+        message: String,
+    },
     /// A shard's thread has panicked.
     #[error("the shard on core {core} has stopped: {message}")]
     #[non_exhaustive]
@@ -59,92 +68,10 @@ pub enum Error {
     },
 }
 
-/// How DPDK is started.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct RuntimeOptions {
-    /// The devices that endpoints will use. DPDK touches no others.
-    pub devices: Vec<Device>,
-    /// How many shards they will have in all. Default one each. With `mtu`, this decides the memory needed.
-    pub shards: usize,
-    /// The largest of their MTUs. Default 1,500.
-    pub mtu: u16,
-    /// More arguments for DPDK's EAL.
-    pub eal_args: Vec<String>,
-    /// Let DPDK print its own messages, on standard error.
-    pub verbose: bool,
-}
-
-impl RuntimeOptions {
-    /// The defaults, for these devices.
-    pub fn new(devices: impl IntoIterator<Item = Device>) -> Self {
-        let devices: Vec<_> = devices.into_iter().collect();
-        Self { shards: devices.len(), devices, mtu: 1500, eal_args: Vec::new(), verbose: false }
+impl Error {
+    fn system(message: String) -> Self {
+        Self::System { message }
     }
-
-    /// What the pools and rings take, with a margin.
-    fn memory(&self) -> usize {
-        let buffers =
-            self.devices.iter().map(Device::buffers_per_shard).max().unwrap_or(0) as usize;
-        let pool = buffers * (usize::from(device::frame_room(self.mtu)) + 512);
-        (self.shards * (pool + (4 << 20)) + (16 << 20)).next_multiple_of(2 << 20)
-    }
-
-    fn has_eal_arg(&self, names: &[&str]) -> bool {
-        self.eal_args.iter().any(|arg| names.iter().any(|name| arg.starts_with(name)))
-    }
-
-    /// The EAL keeps no file, so processes do not clash.
-    fn eal_arguments(&self, hugepages: bool) -> Result<Vec<String>, Error> {
-        let mut arguments = vec!["--no-telemetry".to_owned()];
-        if !self.has_eal_arg(&["-l", "-c", "--lcores"]) {
-            let cores: Vec<String> = cores::allowed()?.iter().map(usize::to_string).collect();
-            arguments.push(format!("--lcores=0@({})", cores.join(",")));
-        }
-        if !hugepages {
-            arguments.extend(["--no-huge".into(), "--no-shconf".into()]);
-            if !self.has_eal_arg(&["-m"]) {
-                arguments.extend(["-m".into(), (256 + (self.memory() >> 20)).to_string()]);
-            }
-        } else if !self.has_eal_arg(&[
-            "--huge-dir",
-            "--huge-unlink",
-            "--legacy-mem",
-            "--file-prefix",
-        ]) {
-            arguments.push("--in-memory".into());
-        }
-        let pci: Vec<&str> = self.devices.iter().filter_map(Device::pci_address).collect();
-        if pci.is_empty() {
-            arguments.push("--no-pci".into());
-            if !self.has_eal_arg(&["--iova-mode"]) {
-                arguments.push("--iova-mode=va".into());
-            }
-        }
-        arguments.extend(pci.iter().map(|address| format!("--allow={address}")));
-        arguments.extend(self.eal_args.iter().cloned());
-        Ok(arguments)
-    }
-}
-
-fn hugepage_shortage(needed: usize) -> String {
-    let megabytes = |name: &str| -> usize {
-        let pages = |size: usize| {
-            std::fs::read_to_string(format!(
-                "/sys/kernel/mm/hugepages/hugepages-{}kB/{name}",
-                size << 10
-            ))
-        };
-        [2, 1024]
-            .into_iter()
-            .filter_map(|size| Some(size * pages(size).ok()?.trim().parse::<usize>().ok()?))
-            .sum()
-    };
-    let (needed, free) = (needed >> 20, megabytes("free_hugepages"));
-    let enough = (megabytes("nr_hugepages") + needed).next_multiple_of(256);
-    format!(
-        "{needed} MiB are needed and {free} MiB are free; run: sudo maar setup --hugepages {enough}MiB"
-    )
 }
 
 /// DPDK, started. There can be only one in the life of a process.
@@ -170,7 +97,7 @@ impl Runtime {
             None
         } else if options.devices.iter().any(|device| device.pci_address().is_some()) {
             let shortage = hugepage_shortage(options.memory());
-            return Err(Error::System(format!("too few hugepages: {shortage}")));
+            return Err(Error::system(format!("too few hugepages: {shortage}")));
         } else {
             Some(hugepage_shortage(options.memory()))
         };
@@ -178,7 +105,7 @@ impl Runtime {
         let eal =
             Eal::start(&options.eal_arguments(hugepages)?, options.verbose).map_err(|error| {
                 if options.eal_args.is_empty() {
-                    Error::System(format!("DPDK did not start ({})", error.cause()))
+                    Error::system(format!("DPDK did not start ({})", error.cause()))
                 } else {
                     ConfigError::new(format!(
                         "DPDK did not start ({}); check the EAL arguments",
@@ -196,6 +123,9 @@ impl Runtime {
     }
 
     /// Opens the device and starts its shards. `make_app` runs once on each shard's thread.
+    ///
+    /// A PCI device or a `vdev:` can be launched once in the life of a process, and each launch
+    /// keeps its packet buffers until the process ends.
     pub fn launch<A: App + 'static>(
         &self,
         options: EndpointOptions,

@@ -75,8 +75,8 @@ impl<A: App> Worker<'_, A> {
             match self.jobs.try_recv() {
                 Ok(job) => {
                     self.stats.busy = Duration::from_nanos(busy_nanos);
-                    shard.link().fill_in(&mut self.stats);
-                    let (app, mut cx) = shard.parts();
+                    shard.link_mut().fill_in(&mut self.stats);
+                    let (app, mut cx) = shard.parts_mut();
                     job(app, &mut cx, self.stats.clone());
                     now = clock();
                 }

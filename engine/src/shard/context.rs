@@ -35,9 +35,11 @@ pub struct Usage {
     pub connections: usize,
     /// Those of them that are in TIME-WAIT.
     pub time_wait: usize,
-    /// Entries in the timing wheel.
+    /// Entries in the timing wheel. Not part of the stable API.
+    #[doc(hidden)]
     pub timers: usize,
-    /// Pooled records and buffers that connections hold.
+    /// Pooled records and buffers that connections hold. Not part of the stable API.
+    #[doc(hidden)]
     pub records: usize,
 }
 

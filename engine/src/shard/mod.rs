@@ -99,12 +99,13 @@ impl<L: Link, A: App> Shard<L, A> {
     }
 
     /// The application and its connections, between two steps. What is queued goes out in the next.
-    pub fn parts(&mut self) -> (&mut A, Context<'_, A::State>) {
+    pub fn parts_mut(&mut self) -> (&mut A, Context<'_, A::State>) {
         let Core { app, stack, .. } = &mut self.core;
         (app, Context { stack, saturated: false })
     }
 
     /// Makes this one of several shards on a device. Not part of the stable API.
+    #[cfg(any(feature = "dpdk", feature = "unstable"))]
     #[doc(hidden)]
     pub fn steered(mut self, steering: Option<steering::Steering>) -> Self {
         self.core.stack.steering = steering;
@@ -113,12 +114,12 @@ impl<L: Link, A: App> Shard<L, A> {
 
     /// Whether the last step had more to send than the link would take.
     #[inline]
-    pub fn is_link_full(&self) -> bool {
+    pub(crate) fn is_link_full(&self) -> bool {
         self.core.link_full
     }
 
     /// The link.
-    pub fn link(&mut self) -> &mut L {
+    pub fn link_mut(&mut self) -> &mut L {
         &mut self.core.link
     }
 }

@@ -2,20 +2,8 @@
 
 use std::collections::VecDeque;
 
-use crate::{BURST, Burst, Instant, Link};
-
-/// Room for the largest frame that any MTU allows.
-pub const MAX_FRAME: usize = 9018;
-
-/// A burst of frames that are owned.
-#[derive(Debug, Default)]
-pub struct Frames(pub Vec<Vec<u8>>);
-
-impl Burst for Frames {
-    fn frames(&self) -> impl Iterator<Item = &[u8]> {
-        self.0.iter().map(Vec::as_slice)
-    }
-}
+use crate::link::{Frames, MAX_FRAME};
+use crate::{BURST, Instant, Link};
 
 /// One end of a simulated link.
 #[derive(Debug)]

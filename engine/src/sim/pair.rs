@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::MemoryLink;
-use super::impair::{Impairer, Impairment};
+use crate::impair::{Impairer, Impairment};
 use crate::{App, Config, Instant, Shard};
 
 /// Something that exchanges frames in virtual time.
@@ -20,7 +20,7 @@ pub trait Node {
 
 impl<A: App> Node for Shard<MemoryLink, A> {
     fn deliver(&mut self, frame: Vec<u8>) {
-        self.link().inbox.push_back(frame);
+        self.link_mut().inbox.push_back(frame);
     }
 
     fn step(&mut self, now: Instant) -> bool {
@@ -28,7 +28,7 @@ impl<A: App> Node for Shard<MemoryLink, A> {
     }
 
     fn take_sent(&mut self) -> Option<Vec<u8>> {
-        self.link().outbox.pop_front()
+        self.link_mut().outbox.pop_front()
     }
 
     fn next_event(&mut self, _: Instant) -> Option<Instant> {

@@ -118,7 +118,8 @@ const KEYS: &str = "rtor, rrthresh, eifel, dsack, frto, undo-fast, loss, limited
     sack, timestamps, nagle, min-rto, initial-rto, iw, delack, time-wait, mss";
 
 impl TcpConfig {
-    /// Changes one setting. `docs/tcp.md` lists the keys and their values.
+    /// Changes one setting, as `maar --tcp` would: `set("min-rto", "50ms")`. The error for an unknown
+    /// key or value lists those there are, and the manual's page on TCP describes them.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), ConfigError> {
         let setting = Setting { key, value };
         let span = |millis: RangeInclusive<u64>| {

@@ -81,6 +81,10 @@ impl Tcb {
         self.watch(env, |detector, now, report| detector.on_time(now, report));
     }
 
+    pub(super) fn watch_mtu_repair(&mut self, env: &mut Env) {
+        self.watch(env, |detector, _, _| detector.excuse_window());
+    }
+
     pub(super) fn watch_sent(&mut self, Outgoing { header, len }: &Outgoing, env: &mut Env) {
         let len = len + u32::from(header.control.contains(Control::FIN));
         if len > 0 {

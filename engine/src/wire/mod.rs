@@ -10,7 +10,8 @@ pub(crate) mod parse;
 mod seq;
 pub(crate) mod usual;
 
-pub(crate) use seq::{RawWindow, Seq, SeqRange};
+pub use seq::Seq;
+pub(crate) use seq::{RawWindow, SeqRange};
 
 /// An Ethernet address.
 pub(crate) type Mac = [u8; 6];

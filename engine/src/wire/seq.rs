@@ -4,14 +4,16 @@ use std::ops::{Add, AddAssign, Sub};
 
 /// A TCP sequence number. It has no `Ord`, because the space is a circle.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Seq(pub u32);
+pub struct Seq(pub u32);
 
 impl Seq {
+    /// Whether `other` is ahead, by less than half the circle.
     #[inline]
     pub fn before(self, other: Self) -> bool {
         (self.0.wrapping_sub(other.0) as i32) < 0
     }
 
+    /// Whether `other` is behind, by less than half the circle.
     #[inline]
     pub fn after(self, other: Self) -> bool {
         other.before(self)
@@ -23,11 +25,13 @@ impl Seq {
         self - first <= last - first
     }
 
+    /// The one that is behind.
     #[inline]
     pub fn earlier(self, other: Self) -> Self {
         if self.before(other) { self } else { other }
     }
 
+    /// The one that is ahead.
     #[inline]
     pub fn later(self, other: Self) -> Self {
         if self.before(other) { other } else { self }

@@ -81,7 +81,7 @@ fn random_host(random: &mut Pcg64Mcg, number: u8, mut app: Transfer) -> Host {
     app.copy = random.random();
     app.read_pause = random.random_bool(0.25).then_some((Duration::from_millis(400), 20_011));
     let mut shard = host(number, random.random(), app, |config| random_settings(random, config));
-    shard.link().capacity = *[2, usize::MAX].choose(random).unwrap();
+    shard.link_mut().capacity = *[2, usize::MAX].choose(random).unwrap();
     shard
 }
 
@@ -92,7 +92,7 @@ fn random_size(random: &mut Pcg64Mcg) -> u64 {
 
 /// Every connection got exactly `expected` bytes, and nothing is left in the shard.
 fn assert_clean(shard: &mut Host, connections: usize, expected: u64) {
-    let (app, cx) = shard.parts();
+    let (app, cx) = shard.parts_mut();
     let ended: Vec<_> =
         app.ended.iter().filter(|ended| ended.progress.received > 0 || expected == 0).collect();
     assert_eq!(ended.len(), connections, "{:?}", app.ended);
@@ -177,7 +177,7 @@ fn a_clean_path_needs_no_retransmission_and_few_ports_serve_many_connections() {
     assert_clean(&mut pair.client, 2000, 30_000);
     assert_clean(&mut pair.server, 2000, 100);
     for shard in [&mut pair.client, &mut pair.server] {
-        assert_eq!(shard.parts().1.counters().events(TcpEvent::Retransmit), 0);
+        assert_eq!(shard.parts_mut().1.counters().events(TcpEvent::Retransmit), 0);
     }
 }
 

@@ -43,18 +43,18 @@ fn handed_off(shards_connect: bool, queue_of: impl Fn(&[u8]) -> usize) -> u64 {
     for _ in 0..3000 {
         now += Duration::from_micros(100);
         peer.poll(now);
-        for frame in peer.link().outbox.drain(..) {
-            shards[queue_of(&frame)].link().inbox.push_back(frame);
+        for frame in peer.link_mut().outbox.drain(..) {
+            shards[queue_of(&frame)].link_mut().inbox.push_back(frame);
         }
         for shard in &mut shards {
             shard.poll(now);
-            peer.link().inbox.append(&mut shard.link().outbox);
+            peer.link_mut().inbox.append(&mut shard.link_mut().outbox);
         }
     }
 
     let (mut ended, mut handed_off) = (0, 0);
     for shard in &mut shards {
-        let (app, cx) = shard.parts();
+        let (app, cx) = shard.parts_mut();
         assert!(!app.ended.is_empty(), "every shard has work");
         for end in &app.ended {
             assert_eq!(end.reason, CloseReason::Finished);
@@ -63,7 +63,7 @@ fn handed_off(shards_connect: bool, queue_of: impl Fn(&[u8]) -> usize) -> u64 {
         ended += app.ended.len();
         handed_off += cx.counters().handed_off;
     }
-    assert_eq!([ended, peer.parts().0.ended.len()], [16 * SHARDS; 2]);
+    assert_eq!([ended, peer.parts_mut().0.ended.len()], [16 * SHARDS; 2]);
     handed_off
 }
 
@@ -105,13 +105,13 @@ fn a_full_mailbox_drops_and_counts_and_works_again_once_it_is_read() {
     let syn =
         |port| Seg { flags: "S".into(), ..Seg::new(End::of_host(1, port), SERVER, 1) }.to_frame();
     for (ports, answered) in [(1..5001, 4096), (5001..5101, 4196)] {
-        receiver.link().inbox.extend(ports.map(syn));
+        receiver.link_mut().inbox.extend(ports.map(syn));
         while receiver.poll(Instant::ZERO) {}
         while owner.poll(Instant::ZERO) {}
         assert_eq!(
             (
-                owner.link().outbox.len(),
-                receiver.parts().1.counters().drops(DropReason::HandOffFull)
+                owner.link_mut().outbox.len(),
+                receiver.parts_mut().1.counters().drops(DropReason::HandOffFull)
             ),
             (answered, 904)
         );

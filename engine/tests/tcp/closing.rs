@@ -88,7 +88,7 @@ fn our_own_time_wait_is_reused_only_with_timestamps() {
             s.connect().expect(syn());
             assert_eq!(s.history.last().unwrap().timestamps.unwrap().0, old.wrapping_add(1));
         } else {
-            let outcome = s.shard.parts().1.connect(PEER.address.into(), ()).map(|_| ());
+            let outcome = s.shard.parts_mut().1.connect(PEER.address.into(), ()).map(|_| ());
             assert_eq!(outcome, Err(ConnectError::PortsBusy));
         }
     }
@@ -125,7 +125,7 @@ fn a_handle_does_not_name_the_next_connection_in_its_slot() {
     let mut s = Script::accepted("");
     let old = s.app().id.unwrap();
     s.recv(rst(1)).recv(syn()).expect(syn_ack()).recv(ack(1).seq(1));
-    assert!(s.shard.parts().1.conn(old).is_none());
+    assert!(s.shard.parts_mut().1.conn(old).is_none());
     s.state(State::Established);
 }
 

@@ -149,9 +149,9 @@ fn initial_sequence_numbers_follow_a_clock_for_one_peer_and_are_unrelated_betwee
         s.at(at_ms).peer.address.set_port(port);
         let (syn, reset, now) = (s.build(syn()), s.build(rst(1)), s.now());
         let mut exchange = |frame| {
-            s.shard.link().inbox.push_back(frame);
+            s.shard.link_mut().inbox.push_back(frame);
             s.shard.poll(now);
-            s.shard.link().outbox.pop_front()
+            s.shard.link_mut().outbox.pop_front()
         };
         let answer = exchange(syn).unwrap();
         assert_eq!(exchange(reset), None);

@@ -107,12 +107,13 @@ fn scattered_bytes_take_bounded_room_and_the_stream_goes_on() {
     for seq in (3..40_000).step_by(2) {
         s.recv_and_skip(data(seq..seq + 1));
     }
+    // The bytes that are kept lie in two pages.
     assert!(
         s.counted(OutOfOrder, 1024)
             .dropped(DropReason::ReassemblyFull, 19_999 - 1024)
             .usage()
             .records
-            <= 3
+            <= 3 + 2
     );
     (0..40).for_each(|n| _ = s.recv_and_skip(data(1 + 1000 * n..1001 + 1000 * n)));
     s.received(40_000).skip(100);

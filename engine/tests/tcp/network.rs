@@ -43,7 +43,7 @@ fn a_peer_outside_the_subnet_is_reached_through_the_gateway() {
     s.connect().frame(arp(2, gateway, OWN)).expect(syn());
     assert_eq!(s.other_frames, [arp(1, OWN, gateway)]);
 
-    let outcome = Script::listening("").shard.parts().1.connect(far.into(), ()).map(|_| ());
+    let outcome = Script::listening("").shard.parts_mut().1.connect(far.into(), ()).map(|_| ());
     assert_eq!(outcome, Err(ConnectError::NoRoute));
 }
 
@@ -129,6 +129,15 @@ fn a_smaller_mtu_is_repaired_at_once_and_only_a_timeout_counts_as_congestion() {
 }
 
 #[test]
+fn a_smaller_mtu_is_no_congestion_event() {
+    let mut s = Script::accepted("timestamps=off,icn=control");
+    s.write(1000).expect(data(1..1001));
+    let message = too_big(&mut s, 1, 540);
+    s.frame(message).expect(data(1..501)).expect(data(501..1001)).at(150).recv(ack(1001));
+    s.counted(TcpEvent::CongestionEvent, 0).ssthresh(u32::MAX);
+}
+
+#[test]
 fn an_untagged_segment_does_not_reach_a_connection_on_a_vlan() {
     let mut server = host(2, 1, Transfer::serving(0), |config| {
         (config.vlan, config.listen) = (Some(7), vec![80])
@@ -138,15 +147,15 @@ fn an_untagged_segment_does_not_reach_a_connection_on_a_vlan() {
     for step in 0..20 {
         let now = Instant::from_nanos(step * 1000);
         client.poll(now);
-        for mut frame in client.link().outbox.drain(..) {
+        for mut frame in client.link_mut().outbox.drain(..) {
             if frame.len() > 200 {
                 frame.drain(12..16);
             }
-            server.link().inbox.push_back(frame);
+            server.link_mut().inbox.push_back(frame);
         }
         server.poll(now);
-        client.link().inbox.append(&mut server.link().outbox);
+        client.link_mut().inbox.append(&mut server.link_mut().outbox);
     }
-    let (app, cx) = server.parts();
+    let (app, cx) = server.parts_mut();
     assert_eq!((app.received, cx.counters().drops(DropReason::OtherVlan)), (0, 4));
 }

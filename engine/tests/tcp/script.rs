@@ -20,121 +20,14 @@ use maar_engine::sim::transfer::pattern;
 use maar_engine::sim::{MemoryLink, host};
 use maar_engine::*;
 
+pub use crate::spec::*;
+
 pub const MSS: u32 = 1000;
 pub const PEER: End = End::of_host(2, 5000);
 const PEER_ISS: u32 = u32::MAX - 2000;
 /// Scripts start here, so that a handshake can come before time 0.
 const ORIGIN_MS: u64 = 10_240;
 pub const HANDSHAKE_RTT: u64 = 100;
-
-/// A segment to send, or a pattern to match.
-#[derive(Clone, Debug, Default)]
-pub struct Spec {
-    flags: String,
-    seq: Option<u32>,
-    len: u32,
-    ack: Option<u32>,
-    no_ack: bool,
-    window: Option<u16>,
-    sack: Option<Vec<Range<u32>>>,
-    value: Option<u32>,
-    echo: Option<u32>,
-    no_timestamps: bool,
-    ecn: Option<u8>,
-    syn_options: Option<(Option<u16>, Option<u8>, bool)>,
-}
-
-pub fn ack(number: u32) -> Spec {
-    Spec::default().ack(number)
-}
-
-pub fn data(range: Range<u32>) -> Spec {
-    Spec { seq: Some(range.start), len: range.end - range.start, ..Spec::default() }
-}
-
-pub fn syn() -> Spec {
-    Spec { no_ack: true, ..data(0..0).flag('S') }
-}
-
-pub fn syn_ack() -> Spec {
-    syn().ack(1)
-}
-
-pub fn fin(seq: u32) -> Spec {
-    data(seq..seq).flag('F')
-}
-
-pub fn rst(seq: u32) -> Spec {
-    data(seq..seq).flag('R')
-}
-
-impl Spec {
-    pub fn flag(mut self, letter: char) -> Self {
-        self.flags.push(letter);
-        self
-    }
-
-    pub fn fin(self) -> Self {
-        self.flag('F')
-    }
-
-    pub fn seq(self, seq: u32) -> Self {
-        Self { seq: Some(seq), ..self }
-    }
-
-    pub fn ack(self, number: u32) -> Self {
-        Self { ack: Some(number), no_ack: false, ..self }
-    }
-
-    pub fn no_ack(self) -> Self {
-        Self { no_ack: true, ..self }
-    }
-
-    pub fn window(self, window: u16) -> Self {
-        Self { window: Some(window), ..self }
-    }
-
-    pub fn sack(self, blocks: &[(u32, u32)]) -> Self {
-        Self { sack: Some(blocks.iter().map(|&(start, end)| start..end).collect()), ..self }
-    }
-
-    pub fn ts(self, value: u32) -> Self {
-        Self { value: Some(value), ..self }
-    }
-
-    pub fn echo(self, echo: u32) -> Self {
-        Self { echo: Some(echo), ..self }
-    }
-
-    pub fn no_timestamps(self) -> Self {
-        Self { no_timestamps: true, ..self }
-    }
-
-    pub fn ecn(self, codepoint: u8) -> Self {
-        Self { ecn: Some(codepoint), ..self }
-    }
-
-    pub fn options(self, mss: Option<u16>, window_shift: Option<u8>, sack_permitted: bool) -> Self {
-        Self { syn_options: Some((mss, window_shift, sack_permitted)), ..self }
-    }
-
-    fn matches(&self, seg: &Seg) -> bool {
-        fn same<T: PartialEq>(wanted: &Option<T>, actual: Option<T>) -> bool {
-            wanted.is_none() || *wanted == actual
-        }
-        "SFREC".chars().all(|flag| self.flags.contains(flag) == seg.has(flag))
-            && self.len as usize == seg.payload.len()
-            && same(&self.seq, Some(seg.seq))
-            && same(&self.ack, seg.ack)
-            && !(self.no_ack && seg.ack.is_some())
-            && same(&self.window, Some(seg.window))
-            && same(&self.sack, Some(seg.sack.clone()))
-            && same(&self.echo, seg.timestamps.map(|(_, echo)| echo))
-            && !(self.no_timestamps && seg.timestamps.is_some())
-            && same(&self.ecn, Some(seg.ecn))
-            && same(&self.syn_options, Some((seg.mss, seg.window_shift, seg.sack_permitted)))
-    }
-}
 
 /// The application under the script: it records what it is told.
 #[derive(Default)]
@@ -256,7 +149,7 @@ impl Script {
 
     pub fn connect(&mut self) -> &mut Self {
         self.own = End::of_host(1, 4000);
-        let (app, mut cx) = self.shard.parts();
+        let (app, mut cx) = self.shard.parts_mut();
         app.id = Some(cx.connect(self.peer.address.into(), ()).unwrap().id());
         self.settle()
     }
@@ -267,7 +160,7 @@ impl Script {
 
     fn settle(&mut self) -> &mut Self {
         while self.shard.poll(self.now) {}
-        for frame in std::mem::take(&mut self.shard.link().outbox) {
+        for frame in std::mem::take(&mut self.shard.link_mut().outbox) {
             let Some(mut seg) = Seg::parse(&frame) else {
                 self.other_frames.push(frame);
                 continue;
@@ -394,7 +287,7 @@ impl Script {
         self.silent();
         for spec in specs {
             let frame = self.build(spec);
-            self.shard.link().inbox.push_back(frame);
+            self.shard.link_mut().inbox.push_back(frame);
         }
         self.settle()
     }
@@ -405,7 +298,7 @@ impl Script {
     }
 
     pub fn frame(&mut self, frame: Vec<u8>) -> &mut Self {
-        self.shard.link().inbox.push_back(frame);
+        self.shard.link_mut().inbox.push_back(frame);
         self.settle()
     }
 
@@ -429,7 +322,7 @@ impl Script {
     }
 
     pub fn act(&mut self, action: impl FnOnce(&mut Conn<'_>)) -> &mut Self {
-        let (app, mut cx) = self.shard.parts();
+        let (app, mut cx) = self.shard.parts_mut();
         action(&mut cx.conn(app.id.unwrap()).expect("the connection is open").0);
         self.settle()
     }
@@ -475,16 +368,16 @@ impl Script {
     }
 
     pub fn app(&mut self) -> &mut Recorder {
-        self.shard.parts().0
+        self.shard.parts_mut().0
     }
 
     pub fn info(&mut self) -> TcpInfo {
-        let (app, mut cx) = self.shard.parts();
+        let (app, mut cx) = self.shard.parts_mut();
         cx.conn(app.id.unwrap()).expect("the connection is open").0.info()
     }
 
     pub fn usage(&mut self) -> Usage {
-        self.shard.parts().1.usage()
+        self.shard.parts_mut().1.usage()
     }
 
     /// The application has been told exactly this since the last check.
@@ -527,13 +420,13 @@ impl Script {
 
     #[track_caller]
     pub fn counted(&mut self, event: TcpEvent, count: u64) -> &mut Self {
-        assert_eq!(self.shard.parts().1.counters().events(event), count, "{event:?}");
+        assert_eq!(self.shard.parts_mut().1.counters().events(event), count, "{event:?}");
         self
     }
 
     #[track_caller]
     pub fn dropped(&mut self, reason: DropReason, count: u64) -> &mut Self {
-        assert_eq!(self.shard.parts().1.counters().drops(reason), count, "{reason:?}");
+        assert_eq!(self.shard.parts_mut().1.counters().drops(reason), count, "{reason:?}");
         self
     }
 
@@ -549,8 +442,8 @@ impl Drop for Script {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             self.silent();
-            self.shard.link().capacity = usize::MAX;
-            self.shard.parts().1.for_each(|conn, ()| conn.abort());
+            self.shard.link_mut().capacity = usize::MAX;
+            self.shard.parts_mut().1.for_each(|conn, ()| conn.abort());
             self.settle().skip(300_000).nothing_left();
         }
     }

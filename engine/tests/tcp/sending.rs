@@ -152,8 +152,8 @@ fn nagle_holds_a_small_segment_only_when_it_is_on() {
 #[test]
 fn a_full_link_holds_segments_back_and_loses_none() {
     let mut s = Script::accepted("");
-    s.shard.link().capacity = 0;
-    s.write(3000).at(2000).shard.link().capacity = 100;
+    s.shard.link_mut().capacity = 0;
+    s.write(3000).at(2000).shard.link_mut().capacity = 100;
     s.act(|_| {}).expect_all(1..3001).counted(TcpEvent::Retransmit, 0);
 }
 

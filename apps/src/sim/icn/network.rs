@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
 use std::time::Duration;
 
-use maar_engine::sim::impair::Impairer;
+use maar_engine::sim::Impairer;
 use maar_engine::sim::packet::End;
 use maar_engine::sim::transfer::Transfer;
 use maar_engine::sim::{MemoryLink, host};
@@ -135,7 +135,7 @@ pub fn run(setup: Setup) -> (Record, Traffic) {
         record: Record::default(),
         traffic: Traffic::default(),
     };
-    while net.hosts[SENDER].parts().0.ended.is_empty() && net.now < Instant::ZERO + END {
+    while net.hosts[SENDER].parts_mut().0.ended.is_empty() && net.now < Instant::ZERO + END {
         net.step();
     }
     net.record.ended = net.now;
@@ -171,7 +171,7 @@ impl Dumbbell {
                     if to == SENDER {
                         self.record.on_ack(self.now, &frame);
                     }
-                    self.hosts[to].link().inbox.push_back(frame);
+                    self.hosts[to].link_mut().inbox.push_back(frame);
                     self.poll(to);
                 }
             }
@@ -186,9 +186,9 @@ impl Dumbbell {
     fn poll(&mut self, host: usize) {
         while self.hosts[host].poll(self.now) {}
         if host == SENDER {
-            self.record.on_counters(self.hosts[host].parts().1.counters());
+            self.record.on_counters(self.hosts[host].parts_mut().1.counters());
         }
-        while let Some(frame) = self.hosts[host].link().outbox.pop_front() {
+        while let Some(frame) = self.hosts[host].link_mut().outbox.pop_front() {
             if frame[12..14] != [8, 0] {
                 // ARP is no part of the experiment.
                 self.schedule(self.now, Hop::ToHost(host ^ 1), frame);

@@ -26,6 +26,7 @@ impl Tcb {
             return;
         }
         env.counters.count(TcpEvent::MtuReduction);
+        self.watch_mtu_repair(env);
         self.with_recovery(env, |tcb, recovery, _| {
             let log = tcb.log();
             for at in 0..log.len() {

@@ -29,8 +29,11 @@ impl Tcb {
                 recovery.held = tcb.cwnd <= tcb.mss();
             }
             let cwnd = tcb.cwnd;
-            let window =
-                if recovery.phase == Phase::Open { cwnd } else { tcb.cold.congestion.ssthresh };
+            let window = match recovery.phase {
+                Phase::Open => cwnd,
+                Phase::Timeout if recovery.repairs_mtu => cwnd,
+                Phase::Fast | Phase::Timeout => tcb.cold.congestion.ssthresh,
+            };
             tcb.cwnd = window;
             let lowered = tcb.lower_ssthresh(window, env);
             tcb.cwnd = match recovery.phase {

@@ -1,8 +1,10 @@
 //! What an application counts on its shard, and how the control thread adds it up.
 
+mod latency;
+
 use std::time::Duration;
 
-use hdrhistogram::Histogram;
+pub use latency::{Latencies, Latency, empty_histogram};
 use maar_engine::CloseReason;
 
 /// Why a request failed.
@@ -181,77 +183,6 @@ impl Tally {
     }
 }
 
-/// For nanoseconds up to a day, exact to this many digits.
-pub fn empty_histogram(digits: u8) -> Histogram<u64> {
-    Histogram::new_with_bounds(16, 86_400 * 1_000_000_000, digits).expect("the bounds are valid")
-}
-
-/// A histogram of nanoseconds, exact to three digits.
-///
-/// The requests of one burst start and end on the same two readings of the clock, so equal samples
-/// come in runs. A run is counted first and recorded once.
-#[derive(Clone, Debug)]
-pub struct Latency {
-    histogram: Histogram<u64>,
-    run_value: u64,
-    run_length: u64,
-}
-
-impl Default for Latency {
-    fn default() -> Self {
-        Self { histogram: empty_histogram(3), run_value: 0, run_length: 0 }
-    }
-}
-
-impl Latency {
-    #[inline(always)]
-    pub fn record(&mut self, nanos: u64) {
-        // The bits below these are beyond the histogram's precision anyway.
-        let unresolved = (nanos | 16 << 10).ilog2() - 10;
-        let nanos = nanos >> unresolved << unresolved;
-        if nanos != self.run_value {
-            self.end_run();
-            self.run_value = nanos;
-        }
-        self.run_length += 1;
-    }
-
-    #[inline]
-    fn end_run(&mut self) {
-        if self.run_length > 0 {
-            self.histogram
-                .saturating_record_n(self.run_value, std::mem::take(&mut self.run_length));
-        }
-    }
-
-    pub fn histogram(&mut self) -> &mut Histogram<u64> {
-        self.end_run();
-        &mut self.histogram
-    }
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Latencies {
-    pub request: Latency,
-    pub connect: Latency,
-    pub first_byte: Latency,
-}
-
-impl Latencies {
-    /// Moves the samples of `other` here.
-    pub fn absorb(&mut self, other: &mut Self) {
-        let pairs = [
-            (&mut self.request, &mut other.request),
-            (&mut self.connect, &mut other.connect),
-            (&mut self.first_byte, &mut other.first_byte),
-        ];
-        for (total, part) in pairs {
-            total.histogram().add(&*part.histogram()).expect("the bounds are the same");
-            part.histogram().reset();
-        }
-    }
-}
-
 /// What the control thread needs from the application on each shard.
 pub trait Measured: maar_engine::App + 'static {
     /// The counts so far, and the time that they cover.
@@ -268,19 +199,4 @@ pub trait Measured: maar_engine::App + 'static {
 
     /// Whether it has ended, by [`stop`](Self::stop) or by itself.
     fn is_done(&self) -> bool;
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn counting_runs_gives_the_histogram_that_recording_each_sample_would() {
-        let (mut latency, mut plain) = (Latency::default(), Latency::default().histogram);
-        for nanos in (0..40).flat_map(|bits| (0..3000).map(move |step| (1u64 << bits) + step * 7)) {
-            latency.record(nanos);
-            plain.record(nanos).unwrap();
-        }
-        assert_eq!(*latency.histogram(), plain);
-    }
 }

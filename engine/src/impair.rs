@@ -17,7 +17,9 @@ const KEYS: &str =
 const ANY_SPAN: std::ops::RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(3600);
 
 /// What is done to the frames on a link, written as `maar --impair` takes it:
-/// `loss=1%,delay=10ms`. `docs/loss-recovery.md` lists the keys.
+/// `loss=1%,delay=10ms`. The keys are `loss`, `delay`, `jitter`, `reorder`, `reorder-delay`,
+/// `duplicate`, `spike`, `rate`, `queue`, `direction` and `seed`; the manual's page on loss recovery
+/// describes them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Impairment {
     loss: f64,

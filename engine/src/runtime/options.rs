@@ -1,0 +1,80 @@
+//! What DPDK is started with.
+
+use super::{Device, Error, cores, open};
+use crate::ConfigError;
+
+/// How DPDK is started.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct RuntimeOptions {
+    /// The devices that endpoints will use. DPDK touches no others.
+    pub devices: Vec<Device>,
+    /// How many shards they will have in all. Default one each. With `mtu`, this decides the memory needed.
+    pub shards: usize,
+    /// The largest of their MTUs. Default 1,500.
+    pub mtu: u16,
+    /// More arguments for DPDK's EAL.
+    pub eal_args: Vec<String>,
+    /// Let DPDK print its own messages, on standard error.
+    pub verbose: bool,
+}
+
+impl RuntimeOptions {
+    /// The defaults, for these devices.
+    pub fn new(devices: impl IntoIterator<Item = Device>) -> Self {
+        let devices: Vec<_> = devices.into_iter().collect();
+        Self { shards: devices.len(), devices, mtu: 1500, eal_args: Vec::new(), verbose: false }
+    }
+
+    /// What the pools and rings take, with a margin.
+    pub(super) fn memory(&self) -> usize {
+        let buffers =
+            self.devices.iter().map(Device::buffers_per_shard).max().unwrap_or(0) as usize;
+        let pool = buffers * (usize::from(open::frame_room(self.mtu)) + 512);
+        (self.shards * (pool + (4 << 20)) + (16 << 20)).next_multiple_of(2 << 20)
+    }
+
+    pub(super) fn has_eal_arg(&self, names: &[&str]) -> bool {
+        self.eal_args.iter().any(|arg| names.iter().any(|name| arg.starts_with(name)))
+    }
+
+    /// The EAL keeps no file, so processes do not clash.
+    pub(super) fn eal_arguments(&self, hugepages: bool) -> Result<Vec<String>, Error> {
+        if self.eal_args.iter().any(|arg| arg == "-h" || arg == "--help") {
+            let message =
+                "the EAL would exit after its help; see dpdk-testpmd --help for its arguments";
+            return Err(ConfigError::new(message.to_owned()).into());
+        }
+        let mut arguments = vec!["--no-telemetry".to_owned()];
+        if !self.has_eal_arg(&["-l", "-c", "--lcores"]) {
+            let cores: Vec<String> = cores::allowed()?.iter().map(usize::to_string).collect();
+            arguments.push(format!("--lcores=0@({})", cores.join(",")));
+        }
+        if !hugepages {
+            arguments.extend(["--no-huge".into(), "--no-shconf".into()]);
+            if !self.has_eal_arg(&["-m"]) {
+                arguments.extend(["-m".into(), (256 + (self.memory() >> 20)).to_string()]);
+            }
+        } else if !self.has_eal_arg(&[
+            "--huge-dir",
+            "--huge-unlink",
+            "--legacy-mem",
+            "--file-prefix",
+        ]) {
+            arguments.push("--in-memory".into());
+        } else if !self.has_eal_arg(&["--huge-unlink", "--single-file-segments", "--in-memory"]) {
+            // Otherwise the pages stay taken after the process has gone.
+            arguments.push("--huge-unlink".into());
+        }
+        let pci: Vec<&str> = self.devices.iter().filter_map(Device::pci_address).collect();
+        if pci.is_empty() {
+            arguments.push("--no-pci".into());
+            if !self.has_eal_arg(&["--iova-mode"]) {
+                arguments.push("--iova-mode=va".into());
+            }
+        }
+        arguments.extend(pci.iter().map(|address| format!("--allow={address}")));
+        arguments.extend(self.eal_args.iter().cloned());
+        Ok(arguments)
+    }
+}
