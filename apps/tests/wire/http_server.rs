@@ -1,5 +1,7 @@
 //! The server's HTTP against curl, ab and wrk.
 
+use std::io::{Read, Write};
+
 use testbed::{MAAR_IP, Veth, pattern, run};
 
 use crate::{curl, report, serve};
@@ -85,6 +87,14 @@ fn a_server_that_closes_by_reset_delivers_its_answer_first() {
     let line = format!("curl -sS -m 200 -H Connection:close http://{MAAR_IP}/bytes/500000");
     assert!(run(&mut veth.linux.command(&line)).ok().stdout == pattern(500_000));
     assert!(curl(&veth, "/until-close/5000") == pattern(5000));
-    assert!(report(&server.stop().ok()).has(&[("status.200", 2)]).count("tcp.resets_sent") >= 1);
-    assert_eq!(veth.linux.counter("TcpEstabResets"), 1);
+    // curl may have closed by the time the reset comes. This client waits for it.
+    let mut stream = veth.linux.enter(|| std::net::TcpStream::connect((MAAR_IP, 80)).unwrap());
+    stream.write_all(b"GET /bytes/5000 HTTP/1.0\r\n\r\n").unwrap();
+    let mut answer = Vec::new();
+    assert_eq!(
+        stream.read_to_end(&mut answer).unwrap_err().kind(),
+        std::io::ErrorKind::ConnectionReset
+    );
+    assert!(answer.ends_with(&pattern(5000)));
+    report(&server.stop().ok()).has(&[("status.200", 3)]);
 }
