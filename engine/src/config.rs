@@ -41,7 +41,8 @@ pub struct Config {
     pub max_half_open: usize,
     /// The most resets a second for segments that belong to no connection. Default 100,000.
     pub max_resets: u32,
-    /// The most connections in TIME-WAIT; any more skip it. Default 2²⁰.
+    /// The most connections in TIME-WAIT. Beyond them, or beyond a quarter of `max_connections`, it
+    /// is skipped. Default 2²⁰.
     pub max_time_wait: usize,
     /// The window that each connection offers, in bytes. Default 4 MiB.
     pub receive_window: u32,

@@ -50,6 +50,12 @@ mod tests {
     }
 
     #[test]
+    fn what_the_fuzzers_found_breaks_nothing() {
+        assert!(super::segments(include_bytes!("../findings/guessed-cookie")));
+        assert!(!super::capture(include_bytes!("../findings/short-block")));
+    }
+
+    #[test]
     fn frames_break_nothing() {
         try_seeded(super::frames);
     }

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use arbitrary::{Result, Unstructured};
-use maar_engine::Instant;
 use maar_engine::sim::packet::{End, Seg};
 use maar_engine::sim::transfer::{Transfer, pattern};
 use maar_engine::sim::{MemoryLink, host};
+use maar_engine::{Instant, TcpEvent};
 
 const OWN: End = End::of_host(1, 80);
 const PEER: End = End::of_host(2, 5000);
@@ -44,8 +44,15 @@ struct Peer {
 
 impl Peer {
     fn send(&mut self, segment: &Seg) {
+        let cookies =
+            |peer: &mut Self| peer.shard.parts_mut().1.counters().events(TcpEvent::CookieAccepted);
+        let before = cookies(self);
         self.shard.link_mut().inbox.push_back(segment.to_frame());
         crate::settle(&mut self.shard, self.now);
+        // A fuzzer makes enough guesses to hit on a cookie that it was never sent.
+        if let Some(ack) = segment.ack.filter(|_| cookies(self) > before) {
+            self.own_iss = ack.wrapping_sub(1);
+        }
         for frame in self.shard.link_mut().outbox.drain(..).filter(|frame| frame[12..14] == [8, 0])
         {
             let sent = Seg::parse(&frame).expect("what the shard sends is well formed");

@@ -56,7 +56,13 @@ pub fn read(source: Source, mut visit: impl FnMut(Frame<'_>)) -> Result<(), Stri
         return ending(true);
     };
     let (mut interfaces, mut latest) = (Vec::new(), 0);
+    let is_pcapng = reader.data().starts_with(b"\n\r\r\n");
     loop {
+        // No block is shorter than 12 bytes, in either byte order, and the library trusts one kind not to be.
+        if is_pcapng && matches!(reader.data().get(4..8), Some([0..12, 0, 0, 0] | [0, 0, 0, 0..12]))
+        {
+            return Err("is damaged".into());
+        }
         let (len, block) = match reader.next() {
             Ok(next) => next,
             Err(PcapError::Eof) => return ending(false),

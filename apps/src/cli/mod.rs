@@ -183,10 +183,10 @@ pub struct ServeArgs {
     /// Close a connection on which nothing has happened for this long
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = values::positive_duration)]
     pub idle_timeout: Duration,
-    /// The most connections on each core, in any state [default: 16,777,216]
+    /// The most connections on each core, in any state [default: 16777216]
     #[arg(long, value_name = "N", value_parser = values::count)]
     pub max_connections: Option<u64>,
-    /// The most half-open connections on each core; beyond them it sends SYN cookies [default: 262,144]
+    /// The most half-open connections on each core; beyond them, or half of --max-connections, it sends SYN cookies [default: 262144]
     #[arg(long, value_name = "N", value_parser = values::count_or_zero)]
     pub max_half_open: Option<u64>,
     /// Answer / with this file, in place of --body-size bytes

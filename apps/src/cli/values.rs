@@ -37,7 +37,11 @@ pub fn weight(text: &str) -> Result<u32, &'static str> {
 }
 
 pub fn count_or_zero(text: &str) -> Result<u64, String> {
-    if text == "0" { Ok(0) } else { count(text) }
+    if text == "0" {
+        Ok(0)
+    } else {
+        count(text).map_err(|_| "use a whole number, such as 0, 64 or 20k".into())
+    }
 }
 
 pub fn rate_or_zero(text: &str) -> Result<f64, String> {

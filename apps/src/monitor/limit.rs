@@ -112,7 +112,8 @@ fn judge(evidence: &Evidence) -> Limit {
     // Behind the schedule with connections to spare, or by its own absence.
     let is_own_lag =
         evidence.is_scheduled && !is_on_time && (starved < late / 2.0 || paused > late / 2.0);
-    let (cause, mut reason) = if evidence.silence >= 1.0 {
+    // The last point of the series may be a little short of its second.
+    let (cause, mut reason) = if evidence.silence >= 0.9 {
         (Bottleneck::Target, format!("NOTHING ARRIVED in the last {:.0} s", evidence.silence))
     } else if at_line_rate >= 0.5 {
         (

@@ -115,6 +115,13 @@ fn loopback_and_cooked_copies_of_ipv6_with_an_extension_header_count_once() {
 }
 
 #[test]
+fn a_block_shorter_than_its_own_header_is_damage() {
+    let script = r"editcap -F pcapng in out; printf '\1\0\0\200\10\0\0\0\10\0\0\0' >>out; maar analyze out --json -";
+    let outcome = shell(&Dialogue::usual(1, true).pcap(), script).ok();
+    assert!(outcome.stderr.contains("is damaged;") && outcome.json()["flows"][0]["segments"] == 17);
+}
+
+#[test]
 fn a_short_snap_length_gives_what_it_can_and_says_what_it_costs() {
     let capture = Dialogue::usual(1, true).pcap();
     let cut =

@@ -95,6 +95,17 @@ fn a_full_table_drops_and_counts_and_serves_the_rest_when_there_is_room() {
 }
 
 #[test]
+fn time_wait_does_not_fill_a_small_table() {
+    let mut pair =
+        pair(Client::new(&plan("/ -c 4 -n 1000 --requests-per-connection 1"), 0, 1), server(), "");
+    pair.server =
+        host(1, 1, server(), |config| (config.listen, config.max_connections) = (vec![80], 100));
+    assert_eq!(Run::finish(&mut pair).tally.completed, 1000);
+    let (_, cx) = pair.server.parts_mut();
+    assert_eq!((cx.counters().drops(DropReason::TableFull), cx.usage().time_wait), (0, 25));
+}
+
+#[test]
 fn real_clients_connect_during_a_syn_flood_which_takes_no_more_than_its_limit() {
     let mut pair =
         pair(Client::new(&plan("/ -n 500 --requests-per-connection 1"), 0, 1), server(), "");

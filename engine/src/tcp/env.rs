@@ -57,7 +57,7 @@ impl Env {
             receive_shift: (config.receive_window >> 16).checked_ilog2().map_or(0, |bits| bits + 1)
                 as u8,
             send_buffer: config.send_buffer,
-            max_time_wait: config.max_time_wait,
+            max_time_wait: config.max_time_wait.min(config.max_connections / 4),
             send_memory: config.send_memory.try_into().unwrap_or(i64::MAX),
             half_open: 0,
             time_wait: 0,
