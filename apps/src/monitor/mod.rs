@@ -140,7 +140,7 @@ impl Monitor {
         let mut report = self.report(course, &mut record);
         report.failure = self.failure.as_ref().map(ToString::to_string);
         report.series = std::mem::take(&mut record.series);
-        if self.role == Role::Load && report.requests.started > 0 {
+        if self.role == Role::Load && report.requests.started > 0 && report.failure.is_none() {
             report.limit = Some(limit::find(&record, course, &report));
         }
         self.last = record.last;
