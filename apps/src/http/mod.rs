@@ -4,12 +4,14 @@ mod body;
 mod content;
 mod head;
 mod outgoing;
+mod repeat;
 mod scan;
 
 pub use body::Body;
 pub use content::{Content, is_pattern, pattern};
 pub use head::{MAX_HEAD, PartialHead, RequestHead, ResponseHead};
 pub use outgoing::Outgoing;
+pub use repeat::LastHead;
 
 /// A message that cannot be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

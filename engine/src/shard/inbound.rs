@@ -38,17 +38,14 @@ impl<L: Link, A: App> Core<L, A> {
             (bytes, verified) = (bytes + frame.len(), verified >> 1);
             let is_handled = parse_usual(
                 frame,
+                Control::ACK,
                 self.stack.env.summer,
                 is_verified,
                 #[inline(always)]
                 |addresses, segment| self.on_guessed(slot, addresses, frame, segment),
             );
             if is_handled != Some(true) {
-                self.on_frame(
-                    frame,
-                    slot,
-                    if is_verified { Arrival::Verified } else { Arrival::Unchecked },
-                );
+                self.on_unusual(frame, slot, is_verified);
             }
         }
         self.stack.env.counters.rx_packets += frames as u64;
@@ -152,6 +149,23 @@ impl<L: Link, A: App> Core<L, A> {
         }
     }
 
+    /// A FIN is otherwise the usual frame, and a third of a short connection's.
+    #[inline(never)]
+    fn on_unusual(&mut self, frame: &[u8], slot: u32, is_verified: bool) {
+        let is_handled = parse_usual(
+            frame,
+            Control::ACK | Control::FIN,
+            self.stack.env.summer,
+            is_verified,
+            #[inline(always)]
+            |addresses, segment| self.on_guessed(slot, addresses, frame, segment),
+        );
+        if is_handled != Some(true) {
+            let arrival = if is_verified { Arrival::Verified } else { Arrival::Unchecked };
+            self.on_frame(frame, slot, arrival);
+        }
+    }
+
     #[inline(never)]
     fn on_frame(&mut self, frame: &[u8], guess: u32, arrival: Arrival) {
         let (vlan, summer) = (self.stack.interface.station.vlan, self.stack.env.summer);
@@ -194,6 +208,8 @@ impl<L: Link, A: App> Core<L, A> {
             }
             if !text.is_empty() && self.stack.tcbs[index as usize].is_wanted() {
                 self.deliver(index, text);
+            } else if connected && !self.stack.env.backlogged && self.serve_predicted(index) {
+                return;
             }
         } else {
             self.on_unaccepted(index, &verdict, Envelope(frame), segment);

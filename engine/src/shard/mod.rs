@@ -171,7 +171,9 @@ impl<L: Link, A: App> Core<L, A> {
         while served < turns && self.link.buffer().is_some() {
             let Some(index) = self.stack.ready.pop_front() else { break };
             self.stack.tcbs[index as usize].flags -= Flags::QUEUED;
-            self.serve(index);
+            if !self.serve_predicted(index) {
+                self.serve(index);
+            }
             served += 1;
         }
         self.stack.env.backlogged = served < turns || self.stack.ready.len() > SERVICE_TURNS;

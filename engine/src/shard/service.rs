@@ -39,6 +39,34 @@ impl<L: Link, A: App> Core<L, A> {
         self.tidy(index);
     }
 
+    /// Gives the connection its turn if that is one request or one answer, and returns whether it did.
+    #[inline(always)]
+    pub(super) fn serve_predicted(&mut self, index: u32) -> bool {
+        let stack = &mut self.stack;
+        let (tcb, env) = (&mut stack.tcbs[index as usize], &mut stack.env);
+        let summer = if self.link.offload().is_some() { Summer::NONE } else { env.summer };
+        let Some(buffer) = self.link.buffer() else { return false };
+        let Some(Outgoing { header, len }) = tcb.predict_segment(env) else { return false };
+        let len = stack.paths[tcb.path].template.write_tcp(
+            buffer,
+            &header,
+            &[],
+            len as usize,
+            #[inline(always)]
+            |payload| tcb.read_queued(header.seq, payload, summer),
+        );
+        match self.link.offload() {
+            Some(device) => device.commit_unsummed(len),
+            None => self.link.commit(len),
+        }
+        env.counters.tx_packets += 1;
+        env.counters.tx_bytes += len as u64;
+        if tcb.has(Flags::REARM) {
+            self.tidy(index);
+        }
+        true
+    }
+
     /// All of a turn but the sending.
     fn settle(&mut self, index: u32) {
         if self.stack.tcbs[index as usize].has(Flags::NOTIFY) {

@@ -21,8 +21,11 @@ impl Tcb {
         let repeats =
             !acks_more && segment.len() == 0 && self.snd_wnd == old_window && old_window > 0;
         let has_sack = self.has(Flags::SACK);
-        let blocks =
-            if has_sack { options::sack_blocks(segment.options) } else { SackBlocks::new() };
+        let blocks = if has_sack && !segment.options.is_empty() {
+            options::sack_blocks(segment.options)
+        } else {
+            SackBlocks::new()
+        };
         let is_a_sign = !blocks.is_empty()
             || (repeats && !has_sack && self.flight_size() > 0)
             || (segment.has(Control::ECE) && self.has(Flags::ECN));

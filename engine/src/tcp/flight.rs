@@ -43,7 +43,7 @@ impl Flight {
     }
 
     /// When the earliest outstanding segment was last sent.
-    #[inline]
+    #[inline(always)]
     pub fn first_sent(&self) -> Option<Stamp> {
         match self {
             Self::Few { len, sent, .. } => (*len > 0).then_some(sent[0]),

@@ -9,6 +9,16 @@ use crate::wire::headers::TimestampOption;
 use crate::wire::options::{self, Encoded};
 use crate::wire::{Control, RawWindow, Seq, SeqRange, Timestamps};
 
+/// With any of these, a segment is more than the next new data or a plain ACK.
+const UNUSUAL: Flags = Flags::SEND_SYN
+    .union(Flags::SEND_RST)
+    .union(Flags::SEND_PROBE)
+    .union(Flags::RECOVERY)
+    .union(Flags::REASSEMBLY)
+    .union(Flags::WATCHED);
+/// What any segment settles.
+const OWED_ACK: Flags = Flags::ACK_NOW.union(Flags::DELAYED_ACK).union(Flags::REARM_FOR_ACK);
+
 /// A segment to put on the link, with `len` queued bytes from its sequence number on.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Outgoing {
@@ -33,16 +43,37 @@ impl Tcb {
         self.has(Flags::FIN_QUEUED) && self.state.sends_data()
     }
 
+    /// Header prediction for sending: if an idle connection has one segment's worth to send and
+    /// nothing else to do, what [`next_segment`](Self::next_segment) would return.
+    #[inline(always)]
+    pub fn predict_segment(&mut self, env: &mut Env) -> Option<Outgoing> {
+        let unusual = UNUSUAL | Flags::FIN_QUEUED | Flags::VALIDATING | Flags::ECN | Flags::NOTIFY;
+        let (seq, len) = (self.snd_nxt, self.snd_end - self.snd_nxt);
+        let predicted = self.state == State::Established
+            && !self.has(unusual)
+            && seq == self.snd_una
+            && len > 0
+            && len <= self.mss().min(self.snd_wnd).min(self.cwnd)
+            && env.config(self).eifel != Eifel::Safe;
+        if !predicted {
+            return None;
+        }
+        let is_limited = self.cwnd - len < self.mss();
+        self.record_sent(seq + len, env);
+        self.flags.change(
+            OWED_ACK | Flags::CWND_LIMITED,
+            if is_limited { Flags::CWND_LIMITED } else { Flags::empty() },
+        );
+        self.time_new_data(env);
+        self.rcv_acked = self.rcv_nxt;
+        let header = self.header(seq, Control::ACK | Control::PSH, self.full_window(env), env);
+        Some(Outgoing { header, len })
+    }
+
     /// The next segment, which counts as sent. Options other than timestamps go into `options`.
     #[inline(always)]
     pub fn next_segment(&mut self, options: &mut Encoded, env: &mut Env) -> Option<Outgoing> {
-        let unusual = Flags::SEND_SYN
-            | Flags::SEND_RST
-            | Flags::SEND_PROBE
-            | Flags::RECOVERY
-            | Flags::REASSEMBLY
-            | Flags::WATCHED;
-        if self.has(unusual) {
+        if self.has(UNUSUAL) {
             return self.next_unusual(options, env);
         }
         let range = self.next_new(self.cwnd.saturating_sub(self.flight_size()), env);
@@ -209,7 +240,7 @@ impl Tcb {
             }
             control.set(Control::PSH, len > 0);
         }
-        self.flags -= Flags::ACK_NOW | Flags::DELAYED_ACK | Flags::REARM_FOR_ACK;
+        self.flags -= OWED_ACK;
         self.rcv_acked = self.rcv_nxt;
         let mut header = self.header(range.start, control, window, env);
         if self.has(Flags::ECN) {
@@ -237,5 +268,49 @@ impl Tcb {
     #[inline(always)]
     pub(super) fn timestamp(&self, env: &Env) -> u32 {
         env.clock.timestamp.wrapping_add(self.ts_offset)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Config;
+
+    /// Each flag is tried by itself and with the usual ones, so a new flag is covered too.
+    #[test]
+    fn a_predicted_segment_is_the_one_that_the_general_path_sends() {
+        let usual = Flags::TIMESTAMPS | Flags::SCALING | Flags::DELAYED_ACK | Flags::REARM_FOR_ACK;
+        let flags = Flags::all().iter().flat_map(|flag| [flag, flag | usual]);
+        let sizes = || [0, 1, 999, 1000, 1001, 1999, 2000].into_iter();
+        let cases = flags.flat_map(|flags| sizes().map(move |len| (flags, len)));
+        let mut predicted = 0;
+        let mut envs = [false, true].map(|nagle| {
+            let mut config = Config::new([]);
+            config.tcp.nagle = nagle;
+            Env::new(&config)
+        });
+        for (flags, len) in cases {
+            for (snd_wnd, cwnd) in
+                sizes().flat_map(|window| sizes().map(move |cwnd| (window, cwnd)))
+            {
+                for env in &mut envs {
+                    let [mut quick, mut general] = [(); 2].map(|()| {
+                        let mut tcb =
+                            Tcb { state: State::Established, snd_wnd, cwnd, ..Tcb::default() };
+                        (tcb.mss, tcb.snd_end, tcb.rcv_nxt) = (1000, Seq(len), Seq(7));
+                        tcb.flags |= flags;
+                        tcb
+                    });
+                    if let Some(segment) = quick.predict_segment(env) {
+                        let expected = general.next_segment(&mut Encoded::new(), env);
+                        assert_eq!(format!("{:?}", Some(segment)), format!("{expected:?}"));
+                        assert!(!general.may_send());
+                        predicted += 1;
+                    }
+                    assert_eq!(format!("{quick:?}"), format!("{general:?}"));
+                }
+            }
+        }
+        assert!(predicted > 1000);
     }
 }

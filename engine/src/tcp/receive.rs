@@ -30,7 +30,7 @@ impl Tcb {
     }
 
     /// Takes `len` in-order bytes that go straight to the application.
-    #[inline]
+    #[inline(always)]
     pub(super) fn accept_in_order(&mut self, len: u32, env: &Env) {
         self.rcv_nxt += len;
         // RFC 9293 §3.8.6.3: acknowledge at least every second full-sized segment.

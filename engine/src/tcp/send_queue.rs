@@ -113,7 +113,7 @@ impl Tcb {
     }
 
     /// How many more bytes may be queued by reference.
-    #[inline]
+    #[inline(always)]
     fn shared_room(&self) -> u32 {
         let is_full =
             matches!(&self.queue, SendQueue::Many(pieces) if pieces.list.len() >= MAX_PIECES);

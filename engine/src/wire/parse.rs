@@ -20,7 +20,7 @@ pub(crate) struct Segment<'a> {
     pub control: Control,
     pub window: RawWindow,
     pub timestamps: Option<Timestamps>,
-    /// The option list. Empty when it held nothing but timestamps in their usual layout.
+    /// The option list, without timestamps that begin it in their usual layout.
     pub options: &'a [u8],
     pub payload: &'a [u8],
     /// A router has set Congestion Experienced.
@@ -167,14 +167,16 @@ fn ipv6(packet: &[u8]) -> Result<Datagram<'_>, DropReason> {
 fn tcp<'a>(header: &Tcp, bytes: &'a [u8], traffic_class: u8) -> Result<Segment<'a>, DropReason> {
     let header_len = usize::from(header.data_offset >> 4) * 4;
     let mut options = bytes.get(Tcp::LEN..header_len).ok_or(DropReason::Malformed)?;
-    let timestamps = match TimestampOption::ref_from_bytes(options) {
-        Ok(usual) if usual.prefix == TimestampOption::PREFIX => {
-            options = &[];
-            Some(Timestamps { value: usual.value.get(), echo: usual.echo.get() })
-        }
-        _ if options.is_empty() => None,
-        _ => options::validate(options).ok_or(DropReason::Malformed)?,
-    };
+    let mut timestamps = None;
+    if let Ok((usual, rest)) = TimestampOption::ref_from_prefix(options)
+        && usual.prefix == TimestampOption::PREFIX
+    {
+        options = rest;
+        timestamps = Some(Timestamps { value: usual.value.get(), echo: usual.echo.get() });
+    }
+    if !options.is_empty() {
+        timestamps = options::validate(options).ok_or(DropReason::Malformed)?.or(timestamps);
+    }
     Ok(Segment {
         ports: Ports(header.ports.get()),
         seq: Seq(header.seq.get()),

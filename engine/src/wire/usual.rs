@@ -1,4 +1,4 @@
-//! The frame that nearly all traffic is: plain IPv4, and a TCP ACK with or without data whose only
+//! The frame that nearly all traffic is: plain IPv4, and a TCP ACK or FIN with or without data whose only
 //! option is timestamps. Its fields are at fixed offsets, so a few wide loads check it.
 //! Anything else, including anything wrong, is for [`parse`](super::parse::parse).
 
@@ -38,9 +38,11 @@ fn adds_up<const N: usize>(words: [u64; N]) -> bool {
 
 /// If the frame is the usual one and its checksums are right, returns what `handle` makes of the key
 /// of its addresses and its segment. `handle` is compiled twice, once knowing that there is no data.
+/// The segment's flags have to be `control`, and perhaps PSH.
 #[inline(always)]
 pub(crate) fn parse_usual<'a, R>(
     frame: &'a [u8],
+    control: Control,
     summer: Summer,
     is_verified: bool,
     handle: impl FnOnce(u64, &Segment<'a>) -> R,
@@ -55,8 +57,8 @@ pub(crate) fn parse_usual<'a, R>(
     let is_usual = is(12, [0xff, 0xff, 0xff, 0x01], [0x08, 0x00, 0x45, 0x00])
         // No fragment, and TCP.
         && is(IP + 6, [0x3f, 0xff, 0x00, 0xff], [0, 0, 0, 6])
-        // A header of 32 bytes, and no flag but ACK and perhaps PSH.
-        && is(TCP + 12, [0xf0, 0xf7, 0, 0], [0x80, 0x10, 0, 0])
+        // A header of 32 bytes, and these flags.
+        && is(TCP + 12, [0xf0, 0xf7, 0, 0], [0x80, control.bits(), 0, 0])
         // Two no-ops and the timestamps.
         && is(TCP + 20, [0xff; 4], [1, 1, 8, 10])
         && adds_up([long(IP), long(IP + 8), word(IP + 16).into()]);
@@ -68,7 +70,7 @@ pub(crate) fn parse_usual<'a, R>(
         ports: Ports(field(0)),
         seq: Seq(field(4)),
         ack: Seq(field(8)),
-        control: Control::ACK,
+        control,
         window: RawWindow(u16::from_be_bytes(bytes(head, TCP + 14))),
         timestamps: Some(Timestamps { value: field(24), echo: field(28) }),
         options: &[],
@@ -111,8 +113,13 @@ mod tests {
             ..Seg::new(End::of_host(1, 2), End::of_host(3, 4), 5)
         };
         let (summer, mut accepted) = (Summer::best(), 0);
-        for payload in [vec![], vec![0x5a; 77]] {
-            let good = Seg { payload, ..seg.clone() }.to_frame();
+        for (payload, fin) in
+            [(vec![], false), (vec![0x5a; 77], false), (vec![], true), (vec![1], true)]
+        {
+            let control = if fin { Control::ACK | Control::FIN } else { Control::ACK };
+            let good =
+                Seg { payload, flags: if fin { "F" } else { "" }.into(), ..seg.clone() }.to_frame();
+            assert!(parse_usual(&good, control, summer, false, |_, _| ()).is_some());
             let flips = || (12..good.len()).flat_map(|at| (0..8).map(move |bit| (at, 1 << bit)));
             for ((at, bit), other) in
                 flips().flat_map(|flip| (12..=HEADERS).map(move |other| (flip, other)))
@@ -121,7 +128,7 @@ mod tests {
                 frame[at] ^= bit;
                 frame.get_mut(other).into_iter().for_each(|byte| *byte ^= bit);
                 let Some((key, usual)) =
-                    parse_usual(&frame, summer, false, |key, usual| (key, *usual))
+                    parse_usual(&frame, control, summer, false, |key, usual| (key, *usual))
                 else {
                     continue;
                 };

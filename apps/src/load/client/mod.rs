@@ -21,7 +21,7 @@ use super::request::Answer;
 use super::session::{Phase, Session, Ticket, Transfer};
 use super::slice::Slice;
 use crate::cli::Closing;
-use crate::http::{Body, ResponseHead};
+use crate::http::{Body, LastHead, ResponseHead};
 use crate::pool::Pool;
 use crate::stats::Cause;
 
@@ -70,6 +70,7 @@ pub struct Client {
     /// Requests that have to be sent again.
     retries: VecDeque<Ticket>,
     transfers: Pool<Transfer>,
+    last_head: LastHead<ResponseHead>,
     ledger: Ledger,
 }
 
@@ -113,6 +114,7 @@ impl Client {
             idle: VecDeque::new(),
             retries: VecDeque::new(),
             transfers: Pool::default(),
+            last_head: LastHead::default(),
             ledger: Ledger::new(plan.mix.len()),
         };
         client.set_limit(plan.connections.level_at(Duration::ZERO), [plan.slice, core]);
@@ -192,7 +194,8 @@ impl App for Client {
         if self.is_plain
             && session.transfer.is_none()
             && let Some(ticket) = session.first()
-            && let Some((head, len)) = ResponseHead::parse_plain(bytes, false)
+            && let Some((head, len)) =
+                self.last_head.parse(bytes, |bytes| ResponseHead::parse_plain(bytes, false))
             && head.body == Body::Length((bytes.len() - len) as u64)
             && !head.is_interim()
         {

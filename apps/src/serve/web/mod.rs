@@ -12,7 +12,7 @@ use super::Site;
 use super::response::{Framing, Persistence, write_head};
 use super::route::Route;
 use crate::cli::Closing;
-use crate::http::{self, Outgoing, PartialHead, RequestHead};
+use crate::http::{self, LastHead, Outgoing, PartialHead, RequestHead};
 use crate::pool::Pool;
 use crate::stats::{Cause, Tally};
 
@@ -65,6 +65,7 @@ pub struct Web {
     pattern: Payload,
     idle_timeout: Duration,
     head: Vec<u8>,
+    last_head: LastHead<Request>,
     works: Pool<Work>,
     held: usize,
     held_limit: usize,
@@ -92,6 +93,7 @@ impl Web {
             pattern: http::pattern(),
             idle_timeout: site.idle_timeout,
             head: Vec::new(),
+            last_head: LastHead::default(),
             works: Pool::default(),
             held: 0,
             held_limit: site.held_limit,
@@ -150,7 +152,8 @@ impl App for Web {
         // Most requests arrive whole and alone, have no body, and get the one prebuilt answer.
         if session.work.is_none()
             && !session.closed
-            && let Some((request, len)) = Request::parse_plain(bytes, Route::of)
+            && let Some((request, len)) =
+                self.last_head.parse(bytes, |bytes| Request::parse_plain(bytes, Route::of))
             && len == bytes.len()
             && request.body.is_done()
             && self.is_prebuilt(request.target)
