@@ -91,3 +91,25 @@ fn the_doctor_gives_a_command_for_each_problem() {
         ]
     );
 }
+
+/// A package may be upgraded between `maar setup` and its `--undo`.
+#[test]
+fn the_journal_of_release_0_1_0_is_read_whole() {
+    const SPARE: &str = "0000:3b:00.1";
+    let (_root, host) = machine();
+    put(&host, &format!("{}/class", Host::device_folder(SPARE)), "0x020000");
+    let journal = include_str!("../../apps/tests/released/0.1.0/setup.json");
+    put(&host, "run/maar/setup.json", journal);
+    assert_eq!(
+        host.plan_undo(false).unwrap(),
+        [
+            Step::SetPages { node: None, page_size: 1 << 30, pages: 0 },
+            Step::Bind { address: SPARE.into(), driver: None, pinned: true },
+            Step::Bind { address: NIC.into(), driver: Some("ice".into()), pinned: false },
+            Step::BringUp { address: NIC.into() },
+            Step::Unmount { folder: "/dev/hugepages-2MiB".into() },
+            Step::SetPages { node: Some(1), page_size: 2 << 20, pages: 4 },
+        ]
+    );
+    assert_eq!(host.journal().unwrap().names, [("eth7".into(), NIC.into())].into());
+}
