@@ -76,7 +76,8 @@ named_enum! {
         WindowProbe = "window_probes",
         /// An RFC 5961 challenge ACK was sent.
         ChallengeAck = "challenge_acks",
-        /// One was not, because the connection had sent too many.
+        /// One was not, or an empty segment outside the window went unanswered, because the
+        /// connection had sent too many such answers.
         ChallengeWithheld = "challenge_acks_withheld",
         /// A SYN was answered with a cookie.
         CookieSent = "cookies_sent",
@@ -92,6 +93,8 @@ named_enum! {
         TimeWaitReuse = "time_wait_reuses",
         /// A connection skipped TIME-WAIT because too many were in it.
         TimeWaitOverflow = "time_wait_overflows",
+        /// Timestamps were agreed, and a segment without them was taken all the same.
+        MissingTimestamp = "missing_timestamps",
     }
 }
 
@@ -126,7 +129,7 @@ named_enum! {
         Duplicate = "duplicate",
         /// Its timestamp is older than one already seen (PAWS).
         OldTimestamp = "old_timestamp",
-        /// Timestamps were agreed, and it has none.
+        /// Never counted: such a segment is taken, as [`TcpEvent::MissingTimestamp`].
         MissingTimestamp = "missing_timestamp",
         /// It acknowledges what was never sent, or something far too old.
         BadAck = "bad_ack",

@@ -66,7 +66,7 @@ impl Sender {
         is_traced: bool,
     ) -> Self {
         let mut detector = Detector::new(settings);
-        opening.rtt.into_iter().for_each(|rtt| detector.on_rtt_sample(rtt));
+        opening.rtt.into_iter().for_each(|rtt| detector.on_handshake_rtt(rtt));
         Self {
             flow: Flow {
                 flow: number,

@@ -93,6 +93,8 @@ impl Suspect {
 pub struct Detector {
     settings: Settings,
     rtt: Option<Rtt>,
+    /// `rtt` is only the handshake's.
+    is_rtt_tentative: bool,
     /// The end of the segment that is being timed, and when it was sent.
     timed: Option<(Seq, Instant)>,
     highest_sent: Option<Seq>,
@@ -134,9 +136,23 @@ impl Detector {
         self.rtt
     }
 
-    /// Takes a sample from elsewhere, such as a handshake in which nothing was sent twice.
+    /// Takes a sample from elsewhere.
     pub fn on_rtt_sample(&mut self, sample: Duration) {
-        self.rtt = Some(Rtt::after(self.rtt, sample));
+        let was_tentative = std::mem::take(&mut self.is_rtt_tentative);
+        self.rtt = Some(Rtt::after(self.rtt.filter(|_| !was_tentative), sample));
+    }
+
+    /// Takes the round-trip time of a handshake in which nothing was sent twice. A SYN proxy answers
+    /// from part of the way, so this stands only until there is another sample.
+    pub fn on_handshake_rtt(&mut self, sample: Duration) {
+        if self.rtt.is_none() {
+            (self.rtt, self.is_rtt_tentative) = (Some(Rtt::after(None, sample)), true);
+        }
+    }
+
+    /// The flow has already sent all that is before `highest_sent`.
+    pub(crate) fn join_at(&mut self, highest_sent: Seq) {
+        self.highest_sent = Some(highest_sent);
     }
 
     /// The sender has sent `segment`.

@@ -233,7 +233,11 @@ impl<L: Link, A: App> Core<L, A> {
                 self.stack.reopen(index);
                 self.accept(index, envelope, segment);
             }
-            _ => self.refuse(envelope, segment, DropReason::NoConnection),
+            // Nobody could take the SYN, so TIME-WAIT stands.
+            _ => {
+                self.stack.env.counters.count_drop(DropReason::Unexpected);
+                self.stack.tcbs[index as usize].challenge(&mut self.stack.env);
+            }
         }
     }
 

@@ -14,9 +14,7 @@ impl Tcb {
             return;
         }
         let (acks_more, old_window) = (segment.ack != self.snd_una, self.snd_wnd);
-        if acks_more || !segment.seq.before(self.snd_wl1) {
-            self.take_window(segment);
-        }
+        self.take_window(segment, acks_more);
         // RFC 5681 §2.
         let repeats =
             !acks_more && segment.len() == 0 && self.snd_wnd == old_window && old_window > 0;
@@ -52,8 +50,12 @@ impl Tcb {
         }
     }
 
+    /// Takes the segment's window, unless a later segment has overtaken it.
     #[inline(always)]
-    pub(super) fn take_window(&mut self, segment: &Segment<'_>) {
+    pub(super) fn take_window(&mut self, segment: &Segment<'_>, acks_more: bool) {
+        if !acks_more && segment.seq.before(self.snd_wl1) {
+            return;
+        }
         self.snd_wl1 = segment.seq;
         let window = segment.window.bytes(self.snd_shift);
         if window != self.snd_wnd {

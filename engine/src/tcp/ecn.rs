@@ -2,6 +2,7 @@
 //! own segments. The sender's reaction to an echo is part of [recovery](super::recovery).
 
 use super::config::Ecn;
+use super::flags::Notes;
 use super::{Env, Flags, State, Tcb};
 use crate::TcpEvent;
 use crate::wire::Control;
@@ -28,7 +29,9 @@ impl Tcb {
     /// RFC 3168 §6.1.1: reads the peer's SYN or SYN-ACK.
     pub(super) fn negotiate_ecn(&mut self, syn: &Segment<'_>, env: &Env) {
         let agreed = if syn.has(Control::ACK) {
-            self.offers_ecn(env) && syn.control & SETUP == Control::ECE
+            // The peer may never have seen our plain SYN, and then expects its marks to be echoed.
+            self.cold.notes.set(Notes::ONLY_ECHOES_ECN, !self.offers_ecn(env));
+            env.config(self).ecn == Ecn::On && syn.control & SETUP == Control::ECE
         } else {
             env.config(self).ecn != Ecn::Off && syn.control.contains(SETUP)
         };
@@ -50,7 +53,8 @@ impl Tcb {
     pub(super) fn mark_outgoing(&mut self, header: &mut Header, is_new_data: bool) {
         header.control.set(Control::ECE, self.has(Flags::ECHO_CE));
         // RFC 3168 §6.1.4 to §6.1.6: not on ACKs, retransmissions or window probes.
-        if is_new_data {
+        // §6.1.1: nor after a plain SYN.
+        if is_new_data && !self.cold.notes.contains(Notes::ONLY_ECHOES_ECN) {
             header.ecn_capable = true;
             // RFC 3168 §6.1.2.
             header.control.set(Control::CWR, self.has(Flags::SEND_CWR));

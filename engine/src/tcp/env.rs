@@ -76,7 +76,13 @@ impl Env {
         &self.profiles[usize::from(tcb.profile)]
     }
 
+    /// The settings that a new connection gets.
+    pub(super) fn shard_config(&self) -> &TcpConfig {
+        &self.profiles[0]
+    }
+
     pub fn configure(&mut self, tcb: &mut Tcb, config: &TcpConfig) -> Result<(), ConfigError> {
+        let old = *self.config(tcb);
         let known =
             self.profiles[..self.profiles_used].iter().position(|profile| profile == config);
         tcb.profile = u8::try_from(known.unwrap_or(self.profiles_used)).map_err(|_| {
@@ -86,6 +92,7 @@ impl Env {
             self.profiles[self.profiles_used] = *config;
             self.profiles_used += 1;
         }
+        tcb.follow_icn_setting(old, self);
         Ok(())
     }
 

@@ -79,6 +79,8 @@ bitflags::bitflags! {
         /// A segment that was sent once arrived twice, so DSACKs prove nothing.
         const NETWORK_DUPLICATES = 1 << 3;
         const IPV6 = 1 << 4;
+        /// ECN was agreed although a SYN of ours went without it.
+        const ONLY_ECHOES_ECN = 1 << 5;
     }
 }
 

@@ -1,11 +1,10 @@
 //! Opening a connection: actively, passively, simultaneously, or in the place of one in TIME-WAIT.
 
-use std::time::Duration;
-
 use super::config::{Icn, MIN_MSS};
 use super::flags::Notes;
 use super::flight::Flight;
 use super::input::Verdict;
+use super::rtt::Rtt;
 use super::timers::Timer;
 use super::{CloseReason, Env, Flags, State, Tcb};
 use crate::net::paths::PathId;
@@ -191,7 +190,7 @@ impl Tcb {
         (self.backoff, self.cold.retries) = (0, 0);
         // RFC 6298 §3: no sample from a segment that was sent twice.
         match sent.filter(|_| !self.cold.notes.contains(Notes::SYN_RESENT)) {
-            Some(sent) => self.rtt.sample(env.clock.stamp().since(sent), 1),
+            Some(sent) => self.rtt = Rtt::of_handshake(env.clock.stamp().since(sent)),
             None if timed_out => {
                 let initial = env.config(self).initial_rto;
                 self.backoff =
@@ -200,10 +199,7 @@ impl Tcb {
             None => {}
         }
         if env.config(self).icn != Icn::Off {
-            self.start_watching(
-                self.rtt.smoothed().map(|rtt| Duration::from_micros(rtt.into())),
-                env,
-            );
+            self.start_watching(self.rtt.smoothed(), env);
         }
         env.half_open -= usize::from(self.state == State::SynReceived);
         self.state = State::Established;
@@ -216,15 +212,16 @@ impl Tcb {
     }
 
     /// RFC 6191 §2: whether `segment` is a SYN that cannot belong to this connection in TIME-WAIT.
-    pub(super) fn may_reopen(&self, segment: &Segment<'_>) -> bool {
+    pub(super) fn may_reopen(&self, segment: &Segment<'_>, env: &Env) -> bool {
         let later_sequence = !segment.seq.before(self.rcv_nxt);
         let is_new = match segment.timestamps {
             Some(stamps) if self.has(Flags::TIMESTAMPS) => {
                 ts_before(self.ts_recent, stamps.value)
                     || (stamps.value == self.ts_recent && later_sequence)
             }
-            Some(_) => true,
-            None => later_sequence,
+            // Only if the new connection would have them does PAWS guard it against the old one.
+            Some(_) if env.shard_config().timestamps => true,
+            _ => later_sequence,
         };
         let kind = segment.control & (Control::SYN | Control::ACK | Control::RST);
         is_new && kind == Control::SYN && !self.has(Flags::OWNED)

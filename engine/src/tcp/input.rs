@@ -61,14 +61,13 @@ impl Tcb {
         if !predicted {
             return false;
         }
-        match segment.timestamps {
-            Some(stamps) if !ts_before(stamps.value, self.ts_recent) => {
-                self.note_timestamp(segment, env)
+        if self.has(Flags::TIMESTAMPS) {
+            if segment.timestamps.is_none_or(|stamps| ts_before(stamps.value, self.ts_recent)) {
+                return false;
             }
-            _ if self.has(Flags::TIMESTAMPS) => return false,
-            _ => {}
+            self.note_timestamp(segment, env);
         }
-        self.take_window(segment);
+        self.take_window(segment, acks_more);
         if acks_more {
             self.advance(segment.ack, env);
         }
@@ -84,7 +83,7 @@ impl Tcb {
             return self.input_syn_sent(segment, env);
         }
         if segment.has(Control::SYN) {
-            if self.state == State::TimeWait && self.may_reopen(segment) {
+            if self.state == State::TimeWait && self.may_reopen(segment, env) {
                 return Verdict::Reopen;
             }
             if self.state == State::SynReceived && segment.seq + 1 == self.rcv_nxt {
@@ -100,7 +99,8 @@ impl Tcb {
     #[cold]
     fn input_repeated_syn<'a>(&mut self, syn: &Segment<'a>, env: &mut Env) -> Verdict<'a> {
         if !syn.has(Control::ACK | Control::RST) {
-            // Our SYN-ACK seems to be lost.
+            // Our SYN-ACK seems to be lost. The peer may have withdrawn ECN meanwhile.
+            self.negotiate_ecn(syn, env);
             self.resend_syn();
             return Verdict::Drop(DropReason::Duplicate);
         }
@@ -147,8 +147,9 @@ impl Tcb {
             self.challenge(env);
             return Err(DropReason::BadAck);
         }
-        self.note_timestamp(segment, env);
-
+        if self.has(Flags::TIMESTAMPS) {
+            self.note_timestamp(segment, env);
+        }
         self.note_congestion_mark(segment, env);
 
         // The urgent pointer is ignored, so urgent data stays in line (RFC 6093).
@@ -191,21 +192,34 @@ impl Tcb {
         self.finish(reason, env);
     }
 
-    fn challenge(&mut self, env: &mut Env) {
-        if self.cold.challenges.take(env.clock.now) {
+    /// RFC 5961 §3.2, §4.2 and §5.2.
+    pub fn challenge(&mut self, env: &mut Env) {
+        if self.may_provoke(env) {
             env.counters.count(TcpEvent::ChallengeAck);
             self.flags |= Flags::ACK_NOW;
-        } else {
-            env.counters.count(TcpEvent::ChallengeWithheld);
         }
     }
 
-    /// RFC 7323 §3.2 and §5.3 R1.
+    /// Whether one more ACK may answer a segment that was not taken.
+    fn may_provoke(&mut self, env: &mut Env) -> bool {
+        let may = self.cold.challenges.take(env.clock.now);
+        if !may {
+            env.counters.count(TcpEvent::ChallengeWithheld);
+        }
+        may
+    }
+
+    /// RFC 7323 §5.3 R1.
     fn check_timestamp(&mut self, segment: &Segment<'_>, env: &mut Env) -> Result<(), DropReason> {
         if !self.has(Flags::TIMESTAMPS) {
             return Ok(());
         }
-        let stamps = segment.timestamps.ok_or(DropReason::MissingTimestamp)?;
+        // RFC 7323 §3.2 would drop it, and with it every connection through a firewall that strips
+        // the option one way.
+        let Some(stamps) = segment.timestamps else {
+            env.counters.count(TcpEvent::MissingTimestamp);
+            return Ok(());
+        };
         if !ts_before(stamps.value, self.ts_recent) {
             return Ok(());
         }
@@ -255,6 +269,10 @@ impl Tcb {
     }
 
     fn acknowledge_unacceptable(&mut self, segment: &Segment<'_>, env: &mut Env) {
+        // Two ends that are out of each other's window would trade bare ACKs without end.
+        if segment.len() == 0 && !self.may_provoke(env) {
+            return;
+        }
         let old = self.rcv_nxt.past(segment.seq).min(segment.len());
         self.report_duplicate(SeqRange::new(segment.seq, segment.seq + old), env);
     }

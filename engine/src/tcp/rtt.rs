@@ -15,6 +15,9 @@ const SCALE: u32 = 5;
 /// A sample up to this far above the least needs no check: it still fits once scaled.
 const USUAL_SPREAD: Micros = 4_000_000;
 
+/// The least until data has been timed. It makes that first sample an extreme one.
+const NO_LEAST: Micros = 1 << 31;
+
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Rtt {
     /// Zero until the first sample.
@@ -25,12 +28,19 @@ pub(super) struct Rtt {
 
 impl Default for Rtt {
     fn default() -> Self {
-        // A least that makes any first sample an extreme one.
-        Self { srtt: 0, rttvar: 0, min: 1 << 31 }
+        Self { srtt: 0, rttvar: 0, min: NO_LEAST }
     }
 }
 
 impl Rtt {
+    /// A SYN proxy answers from part of the way, so this sample stays the least only if the first
+    /// from data is at most twice as long.
+    pub fn of_handshake(sample: Micros) -> Self {
+        let mut rtt = Self::default();
+        rtt.note_extreme(sample);
+        Self { min: NO_LEAST, ..rtt }
+    }
+
     /// Takes a sample from a connection that has `segments` outstanding.
     #[inline(always)]
     pub fn sample(&mut self, mut sample: Micros, segments: u32) {
@@ -57,6 +67,8 @@ impl Rtt {
         if self.srtt == 0 {
             // RFC 6298 (2.2).
             *self = Self { srtt: sample << SCALE, rttvar: sample << (SCALE - 1), min: sample };
+        } else if self.min == NO_LEAST && sample <= 2 * self.min() {
+            self.min = self.min();
         }
         self.min = self.min.min(sample);
         sample
@@ -68,7 +80,7 @@ impl Rtt {
 
     /// The least sample so far, or zero.
     pub fn min(&self) -> Micros {
-        if self.srtt == 0 { 0 } else { self.min }
+        if self.min == NO_LEAST { self.srtt >> SCALE } else { self.min }
     }
 
     pub fn set(&mut self, srtt: Micros, rttvar: Micros) {

@@ -8,8 +8,9 @@ use arrayvec::ArrayVec;
 use hashbrown::HashTable;
 
 use super::config::Icn;
-use super::{Env, Flags, Outgoing, Tcb};
+use super::{Env, Flags, Outgoing, Tcb, TcpConfig};
 use crate::icn::{self, Cause, Detector, Event};
+use crate::time::Micros;
 use crate::wire::parse::Segment;
 use crate::wire::{Control, SeqRange};
 use crate::{Instant, TcpEvent};
@@ -34,13 +35,30 @@ impl Tcb {
         u64::from(self.path.0) << 32 | u64::from(self.ports.0)
     }
 
-    /// The handshake has ended, and took `rtt` if that is known.
+    /// `rtt` is the least round-trip time so far, if one is known.
     #[cold]
-    pub(super) fn start_watching(&mut self, rtt: Option<Duration>, env: &mut Env) {
+    pub(super) fn start_watching(&mut self, rtt: Option<Micros>, env: &mut Env) {
         let (key, mut detector) = (self.watch_key(), Detector::new(env.config(self).icn_settings));
-        rtt.into_iter().for_each(|rtt| detector.on_rtt_sample(rtt));
+        if let Some(rtt) = rtt {
+            detector.on_handshake_rtt(Duration::from_micros(rtt.into()));
+        }
+        detector.join_at(self.snd_nxt);
         env.watchers.0.insert_unique(hash(key), (key, detector), |&(key, _)| hash(key));
         self.flags |= Flags::WATCHED;
+    }
+
+    /// The connection's settings were `old`, and have been changed.
+    pub(super) fn follow_icn_setting(&mut self, old: TcpConfig, env: &mut Env) {
+        let new = *env.config(self);
+        if self.has(Flags::WATCHED) && (new.icn == Icn::Off || new.icn_settings != old.icn_settings)
+        {
+            self.stop_watching(env);
+        }
+        let is_sending =
+            !self.state.is_opening() && (self.state.sends_data() || self.flight_size() > 0);
+        if new.icn != Icn::Off && is_sending && !self.has(Flags::WATCHED) {
+            self.start_watching(self.rtt.smoothed().map(|_| self.rtt.min()), env);
+        }
     }
 
     #[cold]

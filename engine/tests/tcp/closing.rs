@@ -147,5 +147,15 @@ fn an_applications_timer_fires_once_at_the_last_time_set_however_far_off() {
 fn time_wait_is_no_listener() {
     let mut s = Script::connecting("");
     s.expect(syn()).recv(syn_ack()).expect(ack(1)).told(&["connected"]);
-    in_time_wait(s).at(10).recv(syn()).expect(ack(1).flag('R')).told(&[]);
+    in_time_wait(s).at(10).recv(syn()).expect(ack(2)).counted(TcpEvent::ChallengeAck, 1).told(&[]);
+}
+
+#[test]
+fn without_timestamps_an_old_syn_does_not_end_time_wait() {
+    // The server has timestamps off, and the client offers them. RFC 6191 §2: only the sequence
+    // number may decide then.
+    let mut s = Script::with("", |c| c.tcp = "timestamps=off".parse().unwrap());
+    s.recv(syn()).expect(syn_ack().no_timestamps()).at(0).recv(ack(1).no_timestamps());
+    s.close().expect(fin(1)).recv(fin(1).ack(2).no_timestamps()).expect(ack(2));
+    s.at(10).recv(syn()).expect(ack(2)).counted(TcpEvent::TimeWaitReuse, 0);
 }

@@ -80,3 +80,17 @@ fn an_echo_at_a_window_of_one_segment_waits_for_the_timer() {
     s.write(2000).expect_all(1..1001).at(100).recv(ack(1001).flag('E')).cwnd(1000).rto(250.0);
     s.at(350).expect(data(1001..2001).flag('C'));
 }
+
+#[test]
+fn after_its_own_plain_syn_a_client_echoes_marks_and_invites_none() {
+    let mut s = Script::connecting("ecn=on");
+    s.expect(setup_syn()).at(1000).expect(syn()).recv(syn_ack().flag('E')).expect(ack(1));
+    s.write(1).expect(data(1..2).ecn(0)).recv(data(1..11).ack(2).ecn(CE)).expect(ack(11).flag('E'));
+}
+
+#[test]
+fn a_plain_syn_withdraws_ecn() {
+    let mut s = Script::listening("");
+    s.recv(syn().flag('E').flag('C')).expect(syn_ack().flag('E'));
+    s.at(900).recv(syn()).expect(syn_ack());
+}

@@ -161,3 +161,14 @@ fn initial_sequence_numbers_follow_a_clock_for_one_peer_and_are_unrelated_betwee
     assert_eq!(later.wrapping_sub(first), 1000, "one step every 4 µs");
     assert!(first.abs_diff(other_peer) > 1 << 20);
 }
+
+#[test]
+fn a_syn_proxy_may_open_its_window_later() {
+    let mut s = Script::connecting("");
+    s.expect(syn()).write(100).at(1).recv(syn_ack().window(0)).expect(ack(1)).silent();
+    s.at(50)
+        .recv(ack(1).window(1000))
+        .expect(data(1..101))
+        .recv(ack(101))
+        .counted(TcpEvent::Retransmit, 0);
+}

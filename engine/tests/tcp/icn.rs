@@ -76,3 +76,41 @@ fn ecn_echo_reduces_the_window_once_in_either_mode() {
             .expect(data(10_001..10_002).flag('C'));
     }
 }
+
+#[test]
+fn it_can_be_switched_on_and_off_with_data_in_flight() {
+    let switch =
+        |s: &mut Script, tcp: &str| _ = s.act(|conn| conn.set_tcp(&tcp.parse().unwrap()).unwrap());
+    let mut s = Script::accepted("");
+    s.write(10).expect(data(1..11));
+    switch(&mut s, "icn=observe");
+    s.at(300).expect(data(1..11)).at(450).recv(ack(11)).counted(CongestionEvent, 1);
+    switch(&mut s, "");
+    s.write(10).expect(data(11..21)).counted(WatchedSegment, 1);
+}
+
+/// The data's RTT is 100 ms, and a retransmission is acknowledged after 30 ms: it was needless.
+fn reordering_after_a_handshake_of(ms: u64) {
+    let mut s = Script::connecting("icn=control");
+    s.expect(syn()).at(ms).recv(syn_ack()).expect(ack(1));
+    for round in 0..5 {
+        let start = 1 + 100 * round as u32;
+        s.at(100 + 100 * round).write(100).expect(data(start..start + 100));
+        s.at(200 + 100 * round).recv(ack(start + 100));
+    }
+    s.write(10_000).expect_all(501..10_501).at(700).sack_each(1501, 4501).expect(data(501..1501));
+    s.at(730).recv(ack(10_501)).counted(CongestionEvent, 0);
+}
+
+#[test]
+fn icn_does_not_take_a_syn_proxys_rtt_for_the_paths() {
+    reordering_after_a_handshake_of(1);
+    reordering_after_a_handshake_of(100);
+}
+
+#[test]
+fn icn_can_be_switched_on_for_an_accepted_connection() {
+    let mut s = Script::accepted("");
+    s.act(|conn| conn.set_tcp(&"icn=observe".parse().unwrap()).unwrap());
+    s.write(10).expect(data(1..11)).counted(WatchedSegment, 1);
+}

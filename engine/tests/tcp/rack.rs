@@ -92,3 +92,20 @@ fn a_trickle_of_writes_does_not_put_the_timeout_off() {
     }
     s.counted(TailProbe, 1).counted(Timeout, 1);
 }
+
+#[test]
+fn the_window_follows_the_datas_round_trip_and_not_a_syn_proxys() {
+    let mut s = Script::connecting("loss=rack,min-rto=1s");
+    s.expect(syn()).at(1).recv(syn_ack()).expect(ack(1));
+    // The estimate of the round trip, which bounds the window, takes some samples to rise.
+    for round in 0..5 {
+        s.at(100 * u64::from(round) + 100).write(2000).skip(100).recv(ack(2001 + 2000 * round));
+    }
+    s.at(1000).write(2000).expect_all(10_001..12_001).at(1010).skip(90);
+    s.counted(RackLoss, 0)
+        .sack_each(11_001, 12_001)
+        .at(1124)
+        .counted(RackLoss, 0)
+        .skip(2)
+        .counted(RackLoss, 1);
+}

@@ -104,3 +104,14 @@ fn a_connection_that_has_lost_nothing_holds_no_recovery_state() {
     assert_eq!(s.write(3000).expect_all(1..3001).usage().records, path_only);
     assert_eq!(s.write(7000).expect_all(3001..10_001).recv(ack(10_001)).usage().records, path_only);
 }
+
+#[test]
+fn a_newreno_retransmission_gets_a_whole_rto() {
+    for tcp in ["sack=off", "sack=off,rtor=off"] {
+        let mut s = connection(tcp);
+        s.write(6000).expect_all(1..6001);
+        s.at(100).recv(ack(1)).recv(ack(1)).recv(ack(1)).expect(data(1..1001)).recv(ack(1));
+        s.at(200).recv(ack(5001)).expect(data(5001..6001)).counted(TcpEvent::RtoRestart, 0);
+        s.at(1200).expect(data(5001..6001)).counted(TcpEvent::Timeout, 1);
+    }
+}

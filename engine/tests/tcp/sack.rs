@@ -123,3 +123,10 @@ fn newreno_restarts_its_timer_only_on_the_first_partial_ack() {
     s.at(200).recv(ack(1001)).expect_all(1001..2001).at(300).recv(ack(2001)).expect_all(2001..3001);
     s.at(1200).expect_all(2001..3001).counted(Timeout, 1);
 }
+
+/// RFC 5827 §3.2: with one segment out, nothing can have arrived beyond it.
+#[test]
+fn one_repeated_ack_does_not_resend_a_lone_segment() {
+    let mut s = Script::accepted("sack=off");
+    s.write(100).expect(data(1..101)).at(1).recv(ack(1)).silent().counted(WindowReduction, 0);
+}

@@ -175,3 +175,18 @@ fn a_peer_that_only_ever_offers_a_silly_window_is_not_given_up() {
     }
     s.told(&[]);
 }
+
+/// The peer sends 100 bytes with a closed window, then opens it. The update overtakes the data.
+fn an_overtaken_window(tcp: &str) {
+    let mut s = Script::accepted(&format!("delack=0ms,{tcp}"));
+    s.at(10).recv(ack(1).seq(101).window(1000));
+    s.recv(data(1..101).window(0)).expect(ack(101));
+    s.write(100).expect(data(1..101));
+}
+
+#[test]
+fn the_window_of_an_overtaken_segment_is_not_taken() {
+    an_overtaken_window("");
+    // A watched connection leaves header prediction.
+    an_overtaken_window("icn=observe");
+}

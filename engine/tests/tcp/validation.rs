@@ -38,7 +38,6 @@ fn data_beyond_the_window_is_answered_and_dropped() {
 fn paws_rejects_an_old_timestamp_until_24_days_have_passed() {
     let mut s = Script::accepted("delack=0ms");
     s.recv(data(1..11).ts(5)).expect(ack(1)).received(0).dropped(DropReason::OldTimestamp, 1);
-    s.recv(data(1..11).no_timestamps()).received(0).dropped(DropReason::MissingTimestamp, 1);
     s.at(22 * 86_400_000).recv(data(1..11).ts(5)).expect(ack(1));
     s.at(24 * 86_400_000).recv(data(1..11).ts(5)).expect(ack(11)).received(10);
 }
@@ -103,5 +102,23 @@ fn random_segments_near_the_window_never_panic_or_leak() {
             }
             s.recv(spec).skip([0, 0, 0, 20, 700][random.random_range(0..5)]);
         }
+    }
+}
+
+#[test]
+fn a_segment_without_the_agreed_timestamps_is_taken_and_counted() {
+    let mut s = Script::accepted("delack=0ms");
+    s.recv(data(1..11).no_timestamps()).expect(ack(11)).received(10);
+    s.counted(TcpEvent::MissingTimestamp, 1).dropped(DropReason::MissingTimestamp, 0);
+}
+
+#[test]
+fn empty_segments_outside_the_window_get_ten_answers_a_second_and_data_always_one() {
+    for stray in [ack(1).seq(0x4000_0000), ack(1).seq(0), ack(1).seq(0).ts(5)] {
+        let mut s = Script::accepted("");
+        (0..10).for_each(|_| _ = s.recv(stray.clone()).expect(ack(1)));
+        s.recv(stray.clone()).silent().counted(TcpEvent::ChallengeWithheld, 1);
+        s.recv(data(0x4000_0000..0x4000_0001)).expect(ack(1));
+        s.at(2000).recv(stray).expect(ack(1));
     }
 }

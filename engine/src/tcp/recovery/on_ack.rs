@@ -47,7 +47,10 @@ impl Tcb {
             }
             let wait = tcb.detect_loss(recovery, env);
             tcb.flags.set(Flags::REPAIRING, recovery.is_repairing());
-            if restarts_timer {
+            if restarts_timer && recovery.resend_now {
+                // RTO Restart counts from a segment's last sending, which for this one is now.
+                tcb.start_timer(Timer::Retransmit, tcb.rto(env), env);
+            } else if restarts_timer {
                 tcb.restart_retransmit_timer(env);
             }
             tcb.settle_timer(recovery, wait, env);
