@@ -41,6 +41,9 @@ pub struct Usage {
     /// Pooled records and buffers that connections hold. Not part of the stable API.
     #[doc(hidden)]
     pub records: usize,
+    /// Connections whose congestion window has changed. Not part of the stable API.
+    #[doc(hidden)]
+    pub windows: usize,
 }
 
 /// A shard's connections, where `S` is the application's state for each.
@@ -83,6 +86,7 @@ impl<S: Default> Context<'_, S> {
             time_wait: stack.env.time_wait,
             timers: stack.wheel.running(),
             records: stack.env.records_lent() + stack.paths.in_use(),
+            windows: stack.env.windows_lent(),
         }
     }
 

@@ -141,6 +141,7 @@ impl Tcb {
     fn drop_sender(&mut self, env: &mut Env) {
         self.clear_queue(env);
         self.drop_recovery(env);
+        self.drop_congestion(env);
         self.clear_flight(env);
     }
 

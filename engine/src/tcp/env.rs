@@ -1,5 +1,6 @@
 //! What the connections of one shard share.
 
+use super::congestion::Congestion;
 use super::reassembly::{Pages, Reassembly};
 use super::recovery::Recovery;
 use super::send_queue::Pieces;
@@ -38,6 +39,7 @@ pub(crate) struct Env {
     pub(super) pieces: Pool<Pieces>,
     pub(super) logs: Pool<SentLog>,
     pub(super) recoveries: Pool<Recovery>,
+    pub(super) windows: Pool<Congestion>,
     pub(super) reassemblies: Pool<Reassembly>,
     pub(super) pages: Pages,
     pub(super) watchers: Watchers,
@@ -64,6 +66,7 @@ impl Env {
             pieces: Pool::default(),
             logs: Pool::default(),
             recoveries: Pool::default(),
+            windows: Pool::default(),
             reassemblies: Pool::default(),
             pages: Pages::new(config.reassembly_memory),
             watchers: Watchers::default(),
@@ -96,7 +99,12 @@ impl Env {
         Ok(())
     }
 
-    /// How many pooled records and pages connections hold now.
+    /// How many connections have a record for their congestion window.
+    pub fn windows_lent(&self) -> usize {
+        self.windows.lent()
+    }
+
+    /// How many other pooled records and pages connections hold now.
     pub fn records_lent(&self) -> usize {
         self.pieces.lent()
             + self.logs.lent()

@@ -35,11 +35,10 @@ bitflags::bitflags! {
         const RECOVERY = 1 << 14;
         const REASSEMBLY = 1 << 15;
         const PIECES = 1 << 29;
+        const CONGESTION = 1 << 17;
 
         /// The congestion window held back the last segment, so ACKs may open it.
         const CWND_LIMITED = 1 << 16;
-        /// The congestion window has changed since the handshake, so its use is being watched.
-        const VALIDATING = 1 << 17;
         /// ACKs carry ECN-Echo.
         const ECHO_CE = 1 << 18;
         /// The next new data carries CWR.

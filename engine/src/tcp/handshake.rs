@@ -49,7 +49,7 @@ impl Tcb {
         let (armed_at, generation) = (self.armed_at, self.cold.generation.wrapping_add(1));
         *self = Self::default();
         (self.path, self.ports, self.armed_at) = (path, ports, armed_at);
-        self.cold.generation = generation;
+        (self.cold.generation, self.cold.ssthresh) = (generation, u32::MAX);
         self.flags |= kept | Flags::LIVE;
         self.cold.notes.set(Notes::IPV6, is_ipv6);
         self.state = State::SynSent;

@@ -47,7 +47,7 @@ impl Tcb {
     /// nothing else to do, what [`next_segment`](Self::next_segment) would return.
     #[inline(always)]
     pub fn predict_segment(&mut self, env: &mut Env) -> Option<Outgoing> {
-        let unusual = UNUSUAL | Flags::FIN_QUEUED | Flags::VALIDATING | Flags::ECN | Flags::NOTIFY;
+        let unusual = UNUSUAL | Flags::FIN_QUEUED | Flags::CONGESTION | Flags::ECN | Flags::NOTIFY;
         let (seq, len) = (self.snd_nxt, self.snd_end - self.snd_nxt);
         let predicted = self.state == State::Established
             && !self.has(unusual)
@@ -173,7 +173,7 @@ impl Tcb {
         if fin {
             self.fin_sent();
         }
-        if self.has(Flags::VALIDATING) {
+        if self.has(Flags::CONGESTION) {
             self.validate_window(env);
         }
         self.time_new_data(env);

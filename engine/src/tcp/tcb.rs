@@ -101,7 +101,8 @@ pub(crate) struct Tcb {
 pub(super) struct Cold {
     pub recovery: Option<Box<Recovery>>,
     pub reassembly: Option<Box<Reassembly>>,
-    pub congestion: Congestion,
+    pub congestion: Option<Box<Congestion>>,
+    pub ssthresh: u32,
     pub generation: u32,
     /// RFC 5961's MAX.SND.WND.
     pub max_snd_wnd: u32,
@@ -163,7 +164,7 @@ impl Tcb {
             state: self.state,
             mss: self.mss(),
             cwnd: self.cwnd,
-            ssthresh: self.cold.congestion.ssthresh,
+            ssthresh: self.cold.ssthresh,
             flight_size: self.flight_size(),
             unsent: self.unsent(),
             srtt: self.rtt.smoothed().map(span),

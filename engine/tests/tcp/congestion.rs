@@ -1,4 +1,4 @@
-//! CUBIC (RFC 8312) and congestion window validation (RFC 2861).
+//! CUBIC (RFC 9438) and congestion window validation (RFC 2861).
 
 use maar_engine::TcpEvent::*;
 
@@ -48,8 +48,9 @@ fn cubic_cuts_to_seven_tenths_and_follows_its_curve_through_the_plateau() {
 #[test]
 fn on_a_short_path_cubic_grows_as_standard_tcp_would() {
     let mut s = after_loss("", 1);
-    // W_est = 70 + 3 × 0.3 / 1.7 × t / RTT.
-    assert_near(run(&mut s, 100, 1), 70.0 + 0.9 / 1.7 * 100.0);
+    // W_est gains 3 × 0.3 / 1.7 in a round trip, and a whole segment once it is back at 100.
+    assert_near(run(&mut s, 57, 1), 70.0 + 0.9 / 1.7 * 57.0);
+    assert_near(run(&mut s, 43, 1), 143.0);
 }
 
 #[test]
@@ -109,4 +110,18 @@ fn ssthresh_remembers_three_quarters_of_a_window_that_decays() {
     s.write(2000).skip(1000).recv(ack(2001)).ssthresh(2000).write(27_000).skip(0);
     assert_near(run(&mut s, 6, 100), 8.0);
     s.skip(1000).write(1000).skip(0).cwnd(4000).ssthresh(6000);
+}
+
+#[test]
+fn far_above_its_plateau_cubic_grows_by_half_in_a_round_trip_and_no_more() {
+    let mut s = after_loss("min-rto=30s", 100);
+    assert_near(run(&mut s, 1, 10_000), 105.0);
+}
+
+#[test]
+fn a_window_decays_however_long_the_idle_time() {
+    for idle_ms in [3_600_000, (1 << 32) / 1000 + 50] {
+        let mut s = grown("");
+        s.at(200 + idle_ms).write(1000).skip(0).cwnd(2000);
+    }
 }

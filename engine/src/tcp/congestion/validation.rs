@@ -4,63 +4,79 @@
 //! that has been idle should be no worse off than a new one (RFC 5681 §4.1). So until the window
 //! has first changed there is nothing to do, and a request-and-response connection pays nothing.
 
-use crate::TcpEvent;
+use std::time::Duration;
+
 use crate::tcp::{Env, Flags, Tcb};
-use crate::time::Stamp;
+use crate::{Instant, TcpEvent};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(in crate::tcp) struct Validation {
     /// When data was last sent.
-    pub t_last: Stamp,
+    t_last: Instant,
     /// When the window was last full, or last reduced here.
-    t_prev: Stamp,
+    t_prev: Instant,
     /// The most of it that has been used since.
     w_used: u32,
 }
 
+impl Validation {
+    pub fn at(now: Instant) -> Self {
+        Self { t_last: now, t_prev: now, w_used: 0 }
+    }
+}
+
 impl Tcb {
-    #[inline]
-    pub(in crate::tcp) fn start_validating(&mut self, env: &Env) {
-        if !self.has(Flags::VALIDATING) {
-            self.flags |= Flags::VALIDATING;
-            let now = env.clock.stamp();
-            self.cold.congestion.validation = Validation { t_last: now, t_prev: now, w_used: 0 };
-        }
+    /// The time until now was no idle time.
+    pub(in crate::tcp) fn note_sending(&mut self, env: &mut Env) {
+        self.congestion(env).validation.t_last = env.clock.now;
+    }
+
+    /// For how long nothing has been sent, if that is being watched.
+    pub(in crate::tcp) fn idle_time(&self, env: &Env) -> Option<Duration> {
+        Some(env.clock.now - self.cold.congestion.as_ref()?.validation.t_last)
     }
 
     /// After sending a segment of new data.
     #[inline]
     pub(in crate::tcp) fn validate_window(&mut self, env: &mut Env) {
-        let now = env.clock.stamp();
-        let t_last = std::mem::replace(&mut self.cold.congestion.validation.t_last, now);
-        if t_last != now && now.since(t_last) >= self.rto(env) {
-            let idle = now.since(t_last);
-            let halvings = (idle / self.rto(env)).min(31);
-            self.decay(self.cwnd.min(self.cold.max_snd_wnd) >> halvings, idle, env);
+        let now = env.clock.now;
+        let t_last = std::mem::replace(&mut self.congestion(env).validation.t_last, now);
+        let rtos_since = |tcb: &Self, env: &Env, then: Instant| {
+            (now.as_nanos() - then.as_nanos()) / (1000 * u64::from(tcb.rto(env)))
+        };
+        if t_last != now
+            && let halvings @ 1.. = rtos_since(self, env, t_last)
+        {
+            self.decay(self.cwnd.min(self.cold.max_snd_wnd) >> halvings.min(31), now - t_last, env);
         }
         if self.has(Flags::CWND_LIMITED) {
-            self.cold.congestion.validation = Validation { t_last: now, t_prev: now, w_used: 0 };
+            self.congestion(env).validation = Validation::at(now);
         } else if self.unsent() == 0 {
-            let w_used = self.cold.congestion.validation.w_used.max(self.flight_size());
-            self.cold.congestion.validation.w_used = w_used;
-            let limited = now.since(self.cold.congestion.validation.t_prev);
-            if limited >= self.rto(env) {
-                self.decay(self.cwnd.min(self.cold.max_snd_wnd).midpoint(w_used), limited, env);
+            let flight_size = self.flight_size();
+            let validation = &mut self.congestion(env).validation;
+            validation.w_used = validation.w_used.max(flight_size);
+            let Validation { t_prev, w_used, .. } = *validation;
+            if rtos_since(self, env, t_prev) > 0 {
+                self.decay(
+                    self.cwnd.min(self.cold.max_snd_wnd).midpoint(w_used),
+                    now - t_prev,
+                    env,
+                );
             }
         }
     }
 
     #[cold]
-    fn decay(&mut self, window: u32, unused: u32, env: &mut Env) {
-        let (now, window) = (env.clock.stamp(), window.max(self.initial_window(env)));
-        let is_on = env.config(self).validation;
-        let congestion = &mut self.cold.congestion;
-        congestion.validation = Validation { t_last: now, t_prev: now, w_used: 0 };
-        congestion.cubic.skip(unused, now);
-        if is_on && window < self.cwnd {
+    fn decay(&mut self, window: u32, unused: Duration, env: &mut Env) {
+        let window = window.max(self.initial_window(env));
+        if env.config(self).validation && window < self.cwnd {
             env.counters.count(TcpEvent::WindowDecay);
-            congestion.ssthresh = congestion.ssthresh.max(self.cwnd / 4 * 3);
+            self.cold.ssthresh = self.cold.ssthresh.max(self.cwnd / 4 * 3);
             self.cwnd = window;
         }
+        let (now, cwnd) = (env.clock.now, self.cwnd);
+        let congestion = self.congestion(env);
+        congestion.validation = Validation::at(now);
+        congestion.cubic.skip(unused, cwnd, now);
     }
 }

@@ -21,11 +21,11 @@ impl Tcb {
         let config = *env.config(self);
         recovery.saved = Some(Saved::new(Before {
             flight_size: self.flight_size(),
-            ssthresh: self.cold.congestion.ssthresh,
+            ssthresh: self.cold.ssthresh,
             srtt: self.rtt.smoothed().unwrap_or(0),
             rttvar: self.rtt.variation(),
             snd_max: self.snd_nxt,
-            cubic: self.cold.congestion.cubic,
+            cubic: self.cold.congestion.as_ref().map(|record| record.cubic).unwrap_or_default(),
         }));
         recovery.eifel = Detection::default();
         recovery.dsack.clear();
@@ -158,11 +158,11 @@ impl Tcb {
         env.counters.count(TcpEvent::Reversal);
         // A window below one segment could send nothing.
         self.cwnd = reversal.cwnd.max(self.mss());
-        (self.cold.congestion.ssthresh, self.cold.congestion.cubic) =
-            (reversal.ssthresh, reversal.cubic);
+        self.cold.ssthresh = reversal.ssthresh;
+        self.congestion(env).cubic = reversal.cubic;
         recovery.reduced_at = None;
         // RFC 4015 §3.1 (10): the spike was no idle time.
-        self.cold.congestion.validation.t_last = env.clock.stamp();
+        self.note_sending(env);
         true
     }
 }

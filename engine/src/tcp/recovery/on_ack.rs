@@ -59,7 +59,7 @@ impl Tcb {
                 recovery.dsack.expire(now, patience);
                 // What waits for new data would wait for ever on a connection that now only receives.
                 let is_quiet = tcb.flight_size() == 0
-                    && now.since(tcb.cold.congestion.validation.t_last) > patience;
+                    && tcb.idle_time(env).is_none_or(|idle| idle.as_micros() > patience.into());
                 if is_quiet && !recovery.held && !ack.ecn_echo {
                     recovery.recycle();
                 }
@@ -170,8 +170,7 @@ impl Tcb {
                 restarts_timer = !std::mem::replace(&mut recovery.had_partial_ack, true);
             }
             Phase::Fast => {
-                self.cwnd =
-                    newreno::after_full_ack(self.cold.congestion.ssthresh, self.flight_size(), mss)
+                self.cwnd = newreno::after_full_ack(self.cold.ssthresh, self.flight_size(), mss)
             }
             // RFC 3168 §6.1.2.
             _ if is_reversed || ack.ecn_echo => {}
@@ -211,8 +210,7 @@ impl Tcb {
         recovery.dupacks = recovery.dupacks.saturating_add(1);
         if recovery.phase == Phase::Fast && !self.has(Flags::SACK) {
             // No more can have left the network than went into it, whatever the peer claims.
-            let limit =
-                (self.cold.congestion.ssthresh.saturating_add(self.flight_size())).min(MAX_CWND);
+            let limit = (self.cold.ssthresh.saturating_add(self.flight_size())).min(MAX_CWND);
             self.cwnd = newreno::inflated(self.cwnd, 1, self.mss()).min(limit.max(self.cwnd));
         }
     }
@@ -260,7 +258,7 @@ impl Tcb {
                 && recovery.reduced_at.is_none_or(|at| !resent.snd_nxt.before(at))
             {
                 self.lower_ssthresh(self.cwnd, env);
-                self.cwnd = self.cold.congestion.ssthresh;
+                self.cwnd = self.cold.ssthresh;
                 (recovery.reduced_at, recovery.saved) = (Some(self.snd_nxt + 1), None);
             }
         }
@@ -317,7 +315,7 @@ impl Tcb {
             self.lower_ssthresh(before_limited_transmit - self.snd_una, env);
         }
         let left_network = if self.has(Flags::SACK) { 0 } else { recovery.dupacks.min(DUP_THRESH) };
-        self.cwnd = newreno::inflated(self.cold.congestion.ssthresh, left_network, self.mss());
+        self.cwnd = newreno::inflated(self.cold.ssthresh, left_network, self.mss());
         (recovery.recover, recovery.reduced_at) = (Some(self.snd_nxt), Some(self.snd_nxt));
         (recovery.phase, recovery.had_partial_ack) = (Phase::Fast, false);
         recovery.tlp.reset();

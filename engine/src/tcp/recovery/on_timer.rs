@@ -28,7 +28,7 @@ impl Tcb {
                 Phase::Fast if tcb.obeys_icn(env) => recovery.saved = None,
                 // RFC 3522 §3.2 and RFC 4015 §3.1: neither starts again within a recovery.
                 Phase::Fast => {
-                    tcb.cwnd = tcb.cold.congestion.ssthresh;
+                    tcb.cwnd = tcb.cold.ssthresh;
                     tcb.lower_ssthresh(tcb.flight_size().min(tcb.cwnd), env);
                     recovery.saved = None;
                 }
@@ -37,7 +37,7 @@ impl Tcb {
                 Phase::Timeout => recovery.frto = Frto::Off,
             }
             tcb.cwnd = tcb.mss();
-            tcb.cold.congestion.cubic.forget_ceiling();
+            tcb.congestion(env).cubic.forget_ceiling();
             (recovery.recover, recovery.reduced_at) = (Some(tcb.snd_nxt), Some(tcb.snd_nxt));
             (recovery.phase, recovery.dupacks, recovery.resend_now, recovery.held) =
                 (Phase::Timeout, 0, true, false);

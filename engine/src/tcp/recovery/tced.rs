@@ -10,14 +10,14 @@ use crate::tcp::{Env, Tcb};
 impl Tcb {
     /// A recovery begins, and leaves the window as it is.
     pub(super) fn keep_window(&mut self, recovery: &mut Recovery) {
-        recovery.kept_ssthresh.get_or_insert(self.cold.congestion.ssthresh);
-        self.cold.congestion.ssthresh = self.cwnd.max(2 * self.mss());
+        recovery.kept_ssthresh.get_or_insert(self.cold.ssthresh);
+        self.cold.ssthresh = self.cwnd.max(2 * self.mss());
     }
 
     /// A recovery that ICN had nothing to say about is over, so slow start may go on.
     pub(super) fn restore_ssthresh(&mut self, recovery: &mut Recovery) {
         if let Some(kept) = recovery.kept_ssthresh.take() {
-            self.cold.congestion.ssthresh = self.cold.congestion.ssthresh.max(kept);
+            self.cold.ssthresh = self.cold.ssthresh.max(kept);
         }
     }
 
@@ -32,7 +32,7 @@ impl Tcb {
             let window = match recovery.phase {
                 Phase::Open => cwnd,
                 Phase::Timeout if recovery.repairs_mtu => cwnd,
-                Phase::Fast | Phase::Timeout => tcb.cold.congestion.ssthresh,
+                Phase::Fast | Phase::Timeout => tcb.cold.ssthresh,
             };
             tcb.cwnd = window;
             let lowered = tcb.lower_ssthresh(window, env);
@@ -41,7 +41,7 @@ impl Tcb {
                 Phase::Open | Phase::Fast => {
                     cwnd.saturating_sub(window.saturating_sub(lowered)).max(tcb.mss())
                 }
-                Phase::Timeout => cwnd.min(tcb.cold.congestion.ssthresh),
+                Phase::Timeout => cwnd.min(tcb.cold.ssthresh),
             };
             (recovery.kept_ssthresh, recovery.saved) = (None, None);
         });

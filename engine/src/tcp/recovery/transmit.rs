@@ -130,7 +130,7 @@ impl Tcb {
                 snd_nxt: self.snd_nxt,
             });
         }
-        self.cold.congestion.validation.t_last = now;
+        self.note_sending(env);
         // RFC 6298 §5: no segment is sent again sooner than an RTO after its last sending. The one
         // exception is NewReno's, whose timer runs from the first partial ACK.
         let is_impatient = recovery.phase == Phase::Fast && recovery.had_partial_ack;
