@@ -95,6 +95,8 @@ named_enum! {
         TimeWaitOverflow = "time_wait_overflows",
         /// Timestamps were agreed, and a segment without them was taken all the same.
         MissingTimestamp = "missing_timestamps",
+        /// HyStart++ ended the first slow start before any loss.
+        HyStartExit = "hystart_exits",
     }
 }
 

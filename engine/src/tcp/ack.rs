@@ -94,8 +94,9 @@ impl Tcb {
         outstanding: u32,
         env: &mut Env,
     ) {
-        if let Some(sent) = oldest {
-            self.rtt.sample(env.clock.stamp().since(sent), outstanding);
+        let sample = oldest.map(|sent| env.clock.stamp().since(sent));
+        if let Some(sample) = sample {
+            self.rtt.sample(sample, outstanding);
             if self.backoff != 0 {
                 (self.backoff, self.cold.retries) = (0, 0);
             }
@@ -103,7 +104,7 @@ impl Tcb {
         let previous = std::mem::replace(&mut self.snd_una, ack);
         self.trim_queue(env);
         if self.has(Flags::CWND_LIMITED) {
-            self.grow_window(ack - previous, env);
+            self.grow_window(ack - previous, sample, env);
         }
     }
 }

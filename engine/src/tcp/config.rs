@@ -67,6 +67,7 @@ pub struct TcpConfig {
     pub(crate) limited_transmit: bool,
     pub(crate) early_retransmit: bool,
     pub(crate) congestion: Algorithm,
+    pub(crate) hystart: bool,
     pub(crate) validation: bool,
     pub(crate) ecn: Ecn,
     pub(crate) icn: Icn,
@@ -96,6 +97,7 @@ impl Default for TcpConfig {
             limited_transmit: true,
             early_retransmit: true,
             congestion: Algorithm::Cubic,
+            hystart: true,
             validation: true,
             ecn: Ecn::Accept,
             icn: Icn::Off,
@@ -114,7 +116,7 @@ impl Default for TcpConfig {
 }
 
 const KEYS: &str = "rtor, rrthresh, eifel, dsack, frto, undo-fast, loss, limited-transmit, \
-    early-retransmit, cc, cwv, ecn, icn, icn-alpha, icn-base, icn-timestamps, \
+    early-retransmit, cc, hystart, cwv, ecn, icn, icn-alpha, icn-base, icn-timestamps, \
     sack, timestamps, nagle, min-rto, initial-rto, iw, delack, time-wait, mss";
 
 impl TcpConfig {
@@ -149,6 +151,7 @@ impl TcpConfig {
                 self.congestion = setting
                     .choice(&[("cubic", Algorithm::Cubic), ("newreno", Algorithm::NewReno)])?
             }
+            "hystart" => self.hystart = setting.switch()?,
             "cwv" => self.validation = setting.switch()?,
             "ecn" => {
                 self.ecn = setting.choice(&[

@@ -2,14 +2,18 @@
 //! reduction after a congestion event.
 
 mod cubic;
+mod hystart;
 mod validation;
 
 pub(super) use cubic::Cubic;
+use hystart::{Growth, HyStart};
 use validation::Validation;
 
 use super::config::Algorithm;
 use super::{Env, Flags, Tcb};
+use crate::TcpEvent;
 use crate::memory::Recycle;
+use crate::time::Micros;
 
 /// Keeps window arithmetic inside 32 bits. A peer's window is never larger.
 pub(super) const MAX_CWND: u32 = 1 << 30;
@@ -21,7 +25,8 @@ const SLOW_START_LIMIT: u32 = 8;
 #[derive(Debug, Default)]
 pub(super) struct Congestion {
     pub cubic: Cubic,
-    pub validation: Validation,
+    hystart: HyStart,
+    validation: Validation,
 }
 
 impl Recycle for Congestion {
@@ -54,11 +59,22 @@ impl Tcb {
         env.config(self).initial_window * self.mss()
     }
 
-    /// Opens the window for `acked` bytes.
-    pub(super) fn grow_window(&mut self, acked: u32, env: &mut Env) {
-        self.congestion(env);
+    /// Opens the window for `acked` bytes, which took `rtt` if that is known.
+    pub(super) fn grow_window(&mut self, acked: u32, rtt: Option<Micros>, env: &mut Env) {
+        // RFC 9406 §4.3: only in the first slow start.
+        let is_hybrid = self.cold.ssthresh == u32::MAX && env.config(self).hystart;
+        let (ack, snd_nxt) = (self.snd_una, self.snd_nxt);
+        let hystart = &mut self.congestion(env).hystart;
+        let growth = if is_hybrid { hystart.on_ack(ack, snd_nxt, rtt) } else { Growth::SlowStart };
+        if growth == Growth::Avoidance {
+            env.counters.count(TcpEvent::HyStartExit);
+            self.cold.ssthresh = self.cwnd;
+        }
         let (mss, cwnd, ssthresh) = (self.mss(), self.cwnd, self.cold.ssthresh);
         let increase = match env.config(self).congestion {
+            _ if growth == Growth::Conservative => {
+                acked.min(SLOW_START_LIMIT * mss) / hystart::CSS_GROWTH_DIVISOR
+            }
             _ if cwnd < ssthresh => acked.min(SLOW_START_LIMIT * mss).min(ssthresh - cwnd),
             // RFC 5681 (3), counting bytes: one segment for each window that is acknowledged.
             Algorithm::NewReno => {
@@ -84,7 +100,7 @@ impl Tcb {
     /// Lowers ssthresh for a congestion event that finds `flight_size` bytes outstanding. Returns
     /// the lowered window, before the two segments that ssthresh keeps at least.
     pub(super) fn lower_ssthresh(&mut self, flight_size: u32, env: &mut Env) -> u32 {
-        env.counters.count(crate::TcpEvent::WindowReduction);
+        env.counters.count(TcpEvent::WindowReduction);
         let (algorithm, cwnd) = (env.config(self).congestion, self.cwnd);
         let cubic = &mut self.congestion(env).cubic;
         let lowered = match algorithm {

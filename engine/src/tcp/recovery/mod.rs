@@ -25,6 +25,7 @@ pub(super) use tlp::probe_timeout;
 use super::config::LossDetection;
 use super::{Env, Flags, Tcb};
 use crate::memory::Recycle;
+use crate::time::Micros;
 use crate::wire::{Seq, SeqRange};
 
 /// RFC 5681 §3.2.
@@ -64,6 +65,7 @@ struct Ack {
     newly_sacked: Option<Seq>,
     dsack: Option<SeqRange>,
     echo: Option<u32>,
+    rtt: Option<Micros>,
     ecn_echo: bool,
 }
 

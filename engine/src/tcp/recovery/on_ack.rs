@@ -105,10 +105,11 @@ impl Tcb {
             (self.snd_una, self.cold.retries, recovery.dupacks) = (number, 0, 0);
             self.trim_queue(env);
         }
-        if let Some(oldest) = oldest.filter(|oldest| !oldest.is(Marks::SACKED))
-            && let Some(sent) = oldest.sent_for(echo)
-        {
-            self.take_sample(recovery, oldest.range.start, now.since(sent), outstanding);
+        let timed = oldest
+            .filter(|oldest| !oldest.is(Marks::SACKED))
+            .and_then(|oldest| Some((oldest.range.start, now.since(oldest.sent_for(echo)?))));
+        if let Some((seq, sample)) = timed {
+            self.take_sample(recovery, seq, sample, outstanding);
         }
         let dsack = dsack::find(number, blocks);
         if uses_rack {
@@ -132,6 +133,7 @@ impl Tcb {
             newly_sacked,
             dsack,
             echo,
+            rtt: timed.map(|(_, sample)| sample),
             ecn_echo: self.has(Flags::ECN) && segment.has(Control::ECE),
         }
     }
@@ -175,8 +177,8 @@ impl Tcb {
             // RFC 3168 §6.1.2.
             _ if is_reversed || ack.ecn_echo => {}
             // An ACK may cover much that had arrived long before, so it counts as one segment.
-            Phase::Timeout => self.grow_window(acked.min(mss), env),
-            Phase::Open if self.has(Flags::CWND_LIMITED) => self.grow_window(acked, env),
+            Phase::Timeout => self.grow_window(acked.min(mss), None, env),
+            Phase::Open if self.has(Flags::CWND_LIMITED) => self.grow_window(acked, ack.rtt, env),
             Phase::Open => {}
         }
         if !is_partial && recovery.phase != Phase::Open {
