@@ -66,6 +66,7 @@ pub struct TcpConfig {
     pub(crate) loss: LossDetection,
     pub(crate) limited_transmit: bool,
     pub(crate) early_retransmit: bool,
+    pub(crate) prr: bool,
     pub(crate) congestion: Algorithm,
     pub(crate) hystart: bool,
     pub(crate) validation: bool,
@@ -96,6 +97,7 @@ impl Default for TcpConfig {
             loss: LossDetection::Dupack,
             limited_transmit: true,
             early_retransmit: true,
+            prr: true,
             congestion: Algorithm::Cubic,
             hystart: true,
             validation: true,
@@ -116,7 +118,7 @@ impl Default for TcpConfig {
 }
 
 const KEYS: &str = "rtor, rrthresh, eifel, dsack, frto, undo-fast, loss, limited-transmit, \
-    early-retransmit, cc, hystart, cwv, ecn, icn, icn-alpha, icn-base, icn-timestamps, \
+    early-retransmit, prr, cc, hystart, cwv, ecn, icn, icn-alpha, icn-base, icn-timestamps, \
     sack, timestamps, nagle, min-rto, initial-rto, iw, delack, time-wait, mss";
 
 impl TcpConfig {
@@ -147,6 +149,7 @@ impl TcpConfig {
             }
             "limited-transmit" => self.limited_transmit = setting.switch()?,
             "early-retransmit" => self.early_retransmit = setting.switch()?,
+            "prr" => self.prr = setting.switch()?,
             "cc" => {
                 self.congestion = setting
                     .choice(&[("cubic", Algorithm::Cubic), ("newreno", Algorithm::NewReno)])?

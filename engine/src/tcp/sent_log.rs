@@ -152,6 +152,10 @@ impl SentLog {
         self.totals.sacked_segments
     }
 
+    pub fn sacked_bytes(&self) -> u32 {
+        self.totals.sacked
+    }
+
     pub fn has_lost(&self) -> bool {
         self.totals.lost > 0
     }

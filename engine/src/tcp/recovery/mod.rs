@@ -13,6 +13,7 @@ mod newreno;
 mod on_ack;
 mod on_timer;
 mod path_mtu;
+mod prr;
 mod rack;
 mod scoreboard;
 mod tced;
@@ -66,6 +67,8 @@ struct Ack {
     dsack: Option<SeqRange>,
     echo: Option<u32>,
     rtt: Option<Micros>,
+    /// RFC 6937's DeliveredData.
+    delivered: u32,
     ecn_echo: bool,
 }
 
@@ -97,6 +100,10 @@ pub(super) struct Recovery {
     /// What ssthresh was, while it holds a window that ICN has not reduced.
     kept_ssthresh: Option<u32>,
     scoreboard: scoreboard::Scoreboard,
+    /// Set only in a fast recovery, where it decides in the congestion window's place.
+    prr: Option<prr::Prr>,
+    /// Without SACK: what duplicate ACKs show to have left the network, of the data outstanding.
+    guessed_sacked: u32,
     rack: rack::Rack,
     tlp: tlp::Tlp,
     eifel: eifel_detection::Detection,
@@ -148,6 +155,7 @@ impl Tcb {
             env.recoveries.take()
         });
         let result = work(self, &mut recovery, env);
+        recovery.prr = recovery.prr.filter(|_| recovery.phase == Phase::Fast);
         self.flags.set(Flags::REPAIRING, recovery.is_repairing());
         let is_needed = recovery.is_needed() || !self.log().is_clean();
         self.flags.set(Flags::RECOVERY, is_needed);

@@ -28,3 +28,11 @@ pub(super) fn after_full_ack(ssthresh: u32, flight_size: u32, mss: u32) -> u32 {
 pub(super) fn limited_transmit(dupacks: u32, mss: u32) -> u32 {
     dupacks.min(2) * mss
 }
+
+/// RFC 6937 §2: the estimate of SACKd without SACK, after an ACK for `acked` bytes or, if there are
+/// none, a duplicate. The first segment of the `flight` that is left cannot have arrived.
+pub(super) fn guess_sacked(before: u32, acked: u32, flight: u32, mss: u32) -> u32 {
+    let guess =
+        if acked == 0 { before + mss } else { before.saturating_sub(acked.saturating_sub(mss)) };
+    guess.min(flight.saturating_sub(mss))
+}

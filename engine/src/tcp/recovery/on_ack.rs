@@ -1,6 +1,7 @@
 //! An ACK on a connection where loss, reordering or congestion has shown itself.
 
 use super::eifel_detection::Trigger;
+use super::prr::{self, Prr};
 use super::rack::{self, Delivery};
 use super::{Ack, DUP_THRESH, Phase, Recovery, dsack, early_retransmit, newreno};
 use crate::TcpEvent;
@@ -46,6 +47,9 @@ impl Tcb {
                 tcb.count_duplicate(recovery);
             }
             let wait = tcb.detect_loss(recovery, env);
+            if ack.delivered > 0 || ack.is_duplicate {
+                tcb.pace_reduction(recovery, ack.delivered);
+            }
             tcb.flags.set(Flags::REPAIRING, recovery.is_repairing());
             if restarts_timer && recovery.resend_now {
                 // RTO Restart counts from a segment's last sending, which for this one is now.
@@ -82,7 +86,8 @@ impl Tcb {
         let (flight, min_rtt, uses_rack) =
             (SeqRange::new(number, self.snd_nxt), self.rtt.min(), self.uses_rack(env));
         let log = self.log();
-        let outstanding = log.len() as u32;
+        let (outstanding, sacked_before) =
+            (log.len() as u32, log.sacked_bytes() + recovery.guessed_sacked);
         let (mut delivery, mut oldest, mut newly_sacked) = (Delivery::default(), None, None);
         let mut deliver = |segment: &Sent, echo| {
             if uses_rack {
@@ -121,14 +126,19 @@ impl Tcb {
                 self.snd_nxt,
             );
         }
+        let (has_sack, acked) = (self.has(Flags::SACK), number - previous);
+        let is_duplicate =
+            if has_sack { newly_sacked.is_some() } else { repeats && flight.len() > 0 };
+        if !has_sack && (is_duplicate || acked > 0) {
+            recovery.guessed_sacked =
+                newreno::guess_sacked(recovery.guessed_sacked, acked, flight.len(), self.mss());
+        }
+        let sacked = self.log().sacked_bytes() + recovery.guessed_sacked;
         Ack {
             previous,
             number,
-            is_duplicate: if self.has(Flags::SACK) {
-                newly_sacked.is_some()
-            } else {
-                repeats && flight.len() > 0
-            },
+            is_duplicate,
+            delivered: (acked + sacked).saturating_sub(sacked_before),
             is_bare_duplicate: repeats && blocks.is_empty(),
             newly_sacked,
             dsack,
@@ -190,7 +200,22 @@ impl Tcb {
         }
         recovery.recover.take_if(|recover| ack.number.after(*recover));
         recovery.reduced_at.take_if(|reduced_at| ack.number.after(*reduced_at));
+        if recovery.phase != Phase::Fast {
+            recovery.guessed_sacked = 0;
+        }
         restarts_timer
+    }
+
+    /// Has PRR say what may be sent, now that `delivered` more bytes have arrived.
+    pub(super) fn pace_reduction(&mut self, recovery: &mut Recovery, delivered: u32) {
+        if let Some(prr) = &mut recovery.prr {
+            let flight_size = self.flight_size();
+            let pipe = self.log().pipe(flight_size).saturating_sub(recovery.guessed_sacked);
+            prr.on_ack(
+                delivered,
+                prr::Sender { pipe, ssthresh: self.cold.ssthresh, mss: self.mss() },
+            );
+        }
     }
 
     /// Congestion with nothing to send again. RFC 3168 §6.1.2: one reduction for each window of data.
@@ -320,6 +345,7 @@ impl Tcb {
         self.cwnd = newreno::inflated(self.cold.ssthresh, left_network, self.mss());
         (recovery.recover, recovery.reduced_at) = (Some(self.snd_nxt), Some(self.snd_nxt));
         (recovery.phase, recovery.had_partial_ack) = (Phase::Fast, false);
+        recovery.prr = env.config(self).prr.then(|| Prr::begin(self.flight_size()));
         recovery.tlp.reset();
         let log = self.log();
         if let Some(&first) = log.first().filter(|first| !first.is(Marks::RESENT)) {

@@ -71,6 +71,7 @@ impl Tcb {
         self.timer = Timer::Reorder;
         self.with_recovery(env, |tcb, recovery, env| {
             let wait = tcb.detect_loss(recovery, env);
+            tcb.pace_reduction(recovery, 0);
             tcb.settle_timer(recovery, wait, env);
         });
     }

@@ -19,46 +19,57 @@ impl Tcb {
     /// RFC 6675 §5 (C) and NextSeg(), which also serve without SACK and after a timeout.
     pub(in crate::tcp) fn next_in_recovery(&mut self, env: &mut Env) -> Option<SeqRange> {
         self.with_recovery(env, |tcb, recovery, env| {
-            if std::mem::take(&mut recovery.tlp.is_due) {
-                return tcb.tail_probe(recovery, env);
+            let range = tcb.choose(recovery, env)?;
+            if let Some(prr) = &mut recovery.prr {
+                prr.on_sent(range.len());
             }
-            // RFC 5682 §2.1 (1): one segment, however small, or the next ACK would prove nothing.
-            if matches!(recovery.frto, Frto::AwaitingFirstAck { .. }) && !recovery.resend_now {
-                return None;
-            }
-            if let Frto::AwaitingSecondAck { new_segments, .. } = &mut recovery.frto {
-                *new_segments = new_segments.checked_sub(1)?;
-                return tcb.next_new(u32::MAX, env);
-            }
-            let flight_size = tcb.flight_size();
-            let room = tcb.cwnd.saturating_sub(tcb.log().pipe(flight_size));
-            if let Some(at) = tcb.log().next_lost() {
-                return tcb.resend(
-                    recovery,
-                    at,
-                    if recovery.resend_now { u32::MAX } else { room },
-                    env,
-                );
-            }
-            if recovery.held {
-                if tcb.timer == Timer::Off {
-                    tcb.start_timer(Timer::Hold, tcb.rto(env), env);
-                }
-                return None;
-            }
-            if recovery.phase == Phase::Open {
-                return tcb.next_before_recovery(recovery, room, env);
-            }
-            let has_last_resort =
-                recovery.phase == Phase::Fast && tcb.has(Flags::SACK) && !tcb.uses_rack(env);
-            if has_last_resort && !tcb.can_send_new() && room >= tcb.mss() {
-                let snd_una = tcb.snd_una;
-                if let Some(at) = recovery.scoreboard.last_resort(tcb.log(), snd_una) {
-                    return tcb.resend(recovery, at, room, env);
-                }
-            }
-            tcb.next_new(room, env)
+            Some(range)
         })
+    }
+
+    fn choose(&mut self, recovery: &mut Recovery, env: &mut Env) -> Option<SeqRange> {
+        if std::mem::take(&mut recovery.tlp.is_due) {
+            return self.tail_probe(recovery, env);
+        }
+        // RFC 5682 §2.1 (1): one segment, however small, or the next ACK would prove nothing.
+        if matches!(recovery.frto, Frto::AwaitingFirstAck { .. }) && !recovery.resend_now {
+            return None;
+        }
+        if let Frto::AwaitingSecondAck { new_segments, .. } = &mut recovery.frto {
+            *new_segments = new_segments.checked_sub(1)?;
+            return self.next_new(u32::MAX, env);
+        }
+        let flight_size = self.flight_size();
+        let room = match &recovery.prr {
+            Some(prr) => prr.room(),
+            None => self.cwnd.saturating_sub(self.log().pipe(flight_size)),
+        };
+        if let Some(at) = self.log().next_lost() {
+            return self.resend(
+                recovery,
+                at,
+                if recovery.resend_now { u32::MAX } else { room },
+                env,
+            );
+        }
+        if recovery.held {
+            if self.timer == Timer::Off {
+                self.start_timer(Timer::Hold, self.rto(env), env);
+            }
+            return None;
+        }
+        if recovery.phase == Phase::Open {
+            return self.next_before_recovery(recovery, room, env);
+        }
+        let has_last_resort =
+            recovery.phase == Phase::Fast && self.has(Flags::SACK) && !self.uses_rack(env);
+        if has_last_resort && !self.can_send_new() && room >= self.mss() {
+            let snd_una = self.snd_una;
+            if let Some(at) = recovery.scoreboard.last_resort(self.log(), snd_una) {
+                return self.resend(recovery, at, room, env);
+            }
+        }
+        self.next_new(room, env)
     }
 
     /// Limited Transmit: RFC 6675 §5 (3) with SACK, where `room` already allows for it, and RFC 3042 without.
