@@ -97,6 +97,9 @@ named_enum! {
         MissingTimestamp = "missing_timestamps",
         /// HyStart++ ended the first slow start before any loss.
         HyStartExit = "hystart_exits",
+        /// Duplicate ACKs came with no SACK block, or with blocks for other sequence numbers, so the
+        /// sender went on as without SACK.
+        SackFallback = "sack_fallbacks",
     }
 }
 

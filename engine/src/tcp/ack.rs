@@ -1,31 +1,28 @@
 //! The ACK field and the window of an acceptable segment.
 
+use super::flags::Notes;
+use super::recovery::find_dsack;
 use super::timers::Timer;
 use super::{Env, Flags, Tcb};
 use crate::time::Stamp;
 use crate::wire::options::{self, SackBlocks};
 use crate::wire::parse::Segment;
-use crate::wire::{Control, Seq};
+use crate::wire::{Control, Seq, SeqRange};
 
 impl Tcb {
     /// RFC 9293 §3.10.7.4, fifth check, for an ACK that is not beyond SND.NXT.
     pub(super) fn input_ack(&mut self, segment: &Segment<'_>, env: &mut Env) {
         if segment.ack.before(self.snd_una) {
-            return;
+            return self.input_late_ack(segment, env);
         }
         let (acks_more, old_window) = (segment.ack != self.snd_una, self.snd_wnd);
         self.take_window(segment, acks_more);
         // RFC 5681 §2.
         let repeats =
             !acks_more && segment.len() == 0 && self.snd_wnd == old_window && old_window > 0;
-        let has_sack = self.has(Flags::SACK);
-        let blocks = if has_sack && !segment.options.is_empty() {
-            options::sack_blocks(segment.options)
-        } else {
-            SackBlocks::new()
-        };
+        let blocks = self.sack_blocks_of(segment);
         let is_a_sign = !blocks.is_empty()
-            || (repeats && !has_sack && self.flight_size() > 0)
+            || (repeats && self.flight_size() > 0)
             || (segment.has(Control::ECE) && self.has(Flags::ECN));
         // Once our FIN is acknowledged, there is nothing left to recover.
         if (is_a_sign || self.has(Flags::RECOVERY | Flags::WATCHED))
@@ -47,6 +44,37 @@ impl Tcb {
         }
         if acks_more && self.snd_una.after(self.snd_end) {
             self.fin_acknowledged(env);
+        }
+    }
+
+    #[inline(always)]
+    fn sack_blocks_of(&self, segment: &Segment<'_>) -> SackBlocks {
+        if !segment.options.is_empty() && self.cold.notes.contains(Notes::SACK_AGREED) {
+            options::sack_blocks(segment.options)
+        } else {
+            SackBlocks::new()
+        }
+    }
+
+    /// RFC 6675 §5: the blocks of an ACK that has been overtaken still enter the scoreboard.
+    #[cold]
+    fn input_late_ack(&mut self, segment: &Segment<'_>, env: &mut Env) {
+        let blocks = self.sack_blocks_of(segment);
+        // Its DSACK would be read against the wrong ACK number.
+        let skipped = usize::from(find_dsack(segment.ack, &blocks).is_some());
+        let outstanding = blocks[skipped..]
+            .iter()
+            .filter(|block| block.end.within(self.snd_una + 1, self.snd_nxt));
+        let blocks: SackBlocks = outstanding
+            .filter(|_| self.flight_size() > 0)
+            .map(|block| SeqRange::new(block.start.later(self.snd_una), block.end))
+            .collect();
+        if !blocks.is_empty() {
+            let current = Segment { ack: self.snd_una, control: Control::ACK, ..*segment };
+            if self.has(Flags::WATCHED) {
+                self.watch_ack(&current, &blocks, env);
+            }
+            self.recover_on_ack(&current, &blocks, false, env);
         }
     }
 

@@ -7,6 +7,7 @@ bitflags::bitflags! {
     pub(crate) struct Flags: u32 {
         // What the handshake agreed.
         const TIMESTAMPS = 1 << 0;
+        /// And the peer's blocks have not turned out to be useless.
         const SACK = 1 << 1;
         const SCALING = 1 << 2;
         const ECN = 1 << 3;
@@ -80,6 +81,7 @@ bitflags::bitflags! {
         const IPV6 = 1 << 4;
         /// ECN was agreed although a SYN of ours went without it.
         const ONLY_ECHOES_ECN = 1 << 5;
+        const SACK_AGREED = 1 << 6;
     }
 }
 

@@ -137,6 +137,7 @@ impl Tcb {
             .min(self.own_mss(env))
             .max(MIN_MSS);
         self.flags.set(Flags::SACK, config.sack && options.sack_permitted);
+        self.cold.notes.set(Notes::SACK_AGREED, self.has(Flags::SACK));
         self.flags.set(Flags::SCALING, options.window_shift.is_some());
         self.snd_shift = options.window_shift.unwrap_or(0);
         if let Some(stamps) = syn.timestamps.filter(|_| config.timestamps) {

@@ -1,6 +1,7 @@
 //! Choosing the next segment to send.
 
 use super::config::Eifel;
+use super::flags::Notes;
 use super::timers::Timer;
 use super::{Env, Flags, State, Tcb};
 use crate::TcpEvent;
@@ -102,7 +103,7 @@ impl Tcb {
             .cold
             .reassembly
             .as_ref()
-            .filter(|_| self.has(Flags::SACK))
+            .filter(|_| self.cold.notes.contains(Notes::SACK_AGREED))
             .map(|held| held.sack_blocks());
         let (blocks, snd_nxt) = (blocks.unwrap_or_default(), self.snd_nxt);
         let range = if !blocks.is_empty() && self.has(Flags::ACK_NOW) {

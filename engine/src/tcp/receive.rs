@@ -1,5 +1,6 @@
 //! The receiving half: segment text and FIN, the window, and when to acknowledge.
 
+use super::flags::Notes;
 use super::reassembly::Reassembly;
 use super::{Env, Flags, Tcb};
 use crate::wire::{Seq, SeqRange};
@@ -139,7 +140,7 @@ impl Tcb {
     /// Notes for the next ACK that `range` has arrived before.
     pub(super) fn report_duplicate(&mut self, range: SeqRange, env: &mut Env) {
         self.flags |= Flags::ACK_NOW;
-        if self.has(Flags::SACK) && range.len() > 0 {
+        if self.cold.notes.contains(Notes::SACK_AGREED) && range.len() > 0 {
             self.reassembly(env).duplicate = Some(range);
         }
     }

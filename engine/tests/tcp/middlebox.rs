@@ -134,3 +134,59 @@ fn every_clock_wraps_unnoticed() {
         }
     }
 }
+
+#[test]
+fn with_useless_sack_blocks_a_lossy_transfer_is_as_quick_as_without_sack() {
+    let shift = |by: u32| {
+        move |seg: &mut Seg| {
+            seg.sack.iter_mut().for_each(|b| *b = b.start.wrapping_add(by)..b.end.wrapping_add(by))
+        }
+    };
+    let (without, ..) = lossy("", |seg| seg.sack_permitted = false);
+    for (seconds, timeouts, fast_retransmits) in [
+        lossy("", |seg| seg.sack.clear()),
+        lossy("", shift(0x1234_5678)),
+        lossy("", shift(0x9234_5678)),
+        lossy("loss=rack", shift(0x1234_5678)),
+    ] {
+        assert!(
+            seconds < 1.05 * without && timeouts <= 1 && fast_retransmits > 15,
+            "{seconds} s against {without} s"
+        );
+    }
+}
+
+/// Seconds and timeouts for 3 MB over 20 ms, with every 100th data segment lost.
+fn lossy(tcp: &str, mut change: impl FnMut(&mut Seg)) -> (f64, u64, u64) {
+    let mut pair = pair([tcp, tcp], 0, 3_000_000, "delay=10ms");
+    let mut seen = 0;
+    let mut wire = middlebox(|_, _, seg| {
+        change(seg);
+        seen += u32::from(!seg.payload.is_empty());
+        seg.payload.is_empty() || seen % 100 != 0
+    });
+    let is_done = |pair: &mut Pair<Host, Host>| pair.client.parts_mut().0.received == 3_000_000;
+    assert!(pair.run_until(Duration::from_secs(600), &mut wire, is_done));
+    let [timeouts, fast] = [Timeout, FastRetransmit].map(|event| events(&mut pair.server, event));
+    (pair.now.as_nanos() as f64 / 1e9, timeouts, fast)
+}
+
+#[test]
+fn stripped_options_only_slow_a_transfer_and_rewritten_numbers_change_nothing() {
+    let bare = |seg: &mut Seg| {
+        (seg.timestamps, seg.mss, seg.window_shift, seg.sack_permitted) = (None, None, None, false)
+    };
+    let randomise = |seg: &mut Seg| {
+        let (own, other) = if seg.from.address.port() == 80 {
+            (0x9000_0000, 0u32.wrapping_sub(0x4567_0000))
+        } else {
+            (0x4567_0000, 0u32.wrapping_sub(0x9000_0000))
+        };
+        (seg.seq, seg.ack) = (seg.seq.wrapping_add(own), seg.ack.map(|n| n.wrapping_add(other)));
+        seg.sack
+            .iter_mut()
+            .for_each(|b| *b = b.start.wrapping_add(other)..b.end.wrapping_add(other));
+    };
+    assert!(lossy("", bare).2 > 0);
+    assert_eq!(lossy("", randomise), lossy("", |_| {}));
+}

@@ -130,3 +130,32 @@ fn one_repeated_ack_does_not_resend_a_lone_segment() {
     let mut s = Script::accepted("sack=off");
     s.write(100).expect(data(1..101)).at(1).recv(ack(1)).silent().counted(WindowReduction, 0);
 }
+
+#[test]
+fn the_blocks_of_an_overtaken_ack_enter_the_scoreboard() {
+    sent("", 8000).recv(ack(1001)).recv(ack(1).sack(&[(2001, 5001)])).expect_all(1001..2001);
+    // Its DSACK is not taken for more data.
+    sent("", 8000).recv(ack(2001)).recv(ack(1001).sack(&[(1, 1001)])).silent();
+}
+
+#[test]
+fn duplicates_with_no_blocks_or_with_foreign_ones_count_until_a_block_makes_sense() {
+    let shifted = |by: u32| ack(1).sack(&[(by + 1001, by + 2001)]);
+    for duplicate in [ack(1), shifted(0x1234_5678), shifted(0x9234_5678)] {
+        let mut s = sent("", 10_000);
+        s.recv(duplicate.clone()).recv(duplicate.clone()).recv(duplicate).expect_all(1..1001);
+        // Our own blocks go out as before.
+        s.counted(SackFallback, 1).recv(data(11..21)).expect(ack(1).sack(&[(11, 21)]));
+        s.at(200).recv(ack(10_001)).write(2000).expect_all(10_001..12_001).recv(ack(12_001));
+        s.write(3000).expect_all(12_001..15_001).recv(ack(12_001).sack(&[(13_001, 15_001)]));
+        s.expect_all(12_001..13_001).counted(SackFallback, 1);
+    }
+}
+
+#[test]
+fn duplicates_that_report_a_duplicate_are_no_sign_of_a_firewall() {
+    let mut s = sent("", 10_000);
+    s.recv(ack(2001));
+    (0..5).for_each(|_| _ = s.recv(ack(2001).sack(&[(1, 1001)])));
+    s.counted(SackFallback, 0).counted(FastRetransmit, 0);
+}

@@ -9,7 +9,7 @@ use crate::wire::{Seq, SeqRange};
 const MAX_TRACKED: usize = 4096;
 
 /// RFC 2883 §5: the first block is a DSACK if it is below the ACK, or inside the second block.
-pub(super) fn find(ack: Seq, blocks: &[SeqRange]) -> Option<SeqRange> {
+pub(in crate::tcp) fn find(ack: Seq, blocks: &[SeqRange]) -> Option<SeqRange> {
     let first = *blocks.first().filter(|first| first.start.before(first.end))?;
     let is_inside =
         |outer: &SeqRange| !first.start.before(outer.start) && !first.end.after(outer.end);

@@ -15,11 +15,13 @@ mod on_timer;
 mod path_mtu;
 mod prr;
 mod rack;
+mod sack_check;
 mod scoreboard;
 mod tced;
 mod tlp;
 mod transmit;
 
+pub(super) use dsack::find as find_dsack;
 pub(super) use rack::ReorderWindow;
 pub(super) use tlp::probe_timeout;
 
@@ -84,6 +86,8 @@ impl Ack {
 pub(super) struct Recovery {
     phase: Phase,
     dupacks: u32,
+    /// With SACK: duplicate ACKs in a row that had no block of any use.
+    blind_dupacks: u32,
     /// SND.NXT at the first duplicate ACK. What follows it was sent by Limited Transmit.
     first_dupack_at: Seq,
     /// SND.NXT when the recovery began, kept until an ACK passes it.
@@ -133,6 +137,7 @@ impl Recovery {
     fn is_needed(&self) -> bool {
         self.is_repairing()
             || self.dupacks > 0
+            || self.blind_dupacks > 0
             || self.recover.or(self.reduced_at).is_some()
             || self.held
             || self.adaptation.is_some()

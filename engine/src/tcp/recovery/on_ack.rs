@@ -26,6 +26,8 @@ impl Tcb {
         env: &mut Env,
     ) {
         self.with_recovery(env, |tcb, recovery, env| {
+            tcb.check_sack(recovery, blocks, repeats, env);
+            let blocks = if tcb.has(Flags::SACK) { blocks } else { &[] };
             let had_sacks = !recovery.scoreboard.is_empty();
             let ack = tcb.take_in(recovery, segment, blocks, repeats, env);
             let spurious = tcb.detect_spurious(recovery, &ack, had_sacks, env);
@@ -107,7 +109,8 @@ impl Tcb {
             deliver(segment, None);
         });
         if number != previous {
-            (self.snd_una, self.cold.retries, recovery.dupacks) = (number, 0, 0);
+            (self.snd_una, self.cold.retries) = (number, 0);
+            (recovery.dupacks, recovery.blind_dupacks) = (0, 0);
             self.trim_queue(env);
         }
         let timed = oldest

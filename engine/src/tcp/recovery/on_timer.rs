@@ -41,6 +41,7 @@ impl Tcb {
             (recovery.recover, recovery.reduced_at) = (Some(tcb.snd_nxt), Some(tcb.snd_nxt));
             (recovery.phase, recovery.dupacks, recovery.resend_now, recovery.held) =
                 (Phase::Timeout, 0, true, false);
+            recovery.guessed_sacked = 0;
             recovery.tlp.reset();
             tcb.mark_flight_lost(recovery, env);
         });
