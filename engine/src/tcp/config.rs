@@ -10,6 +10,8 @@ use crate::{ConfigError, icn};
 
 /// The smallest MSS that is used, whatever a peer announces. Less would only multiply our work.
 pub(super) const MIN_MSS: u16 = 64;
+/// The longest that common receivers hold an ACK.
+pub(super) const LONGEST_ACK_DELAY: Micros = 200_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Eifel {
@@ -77,6 +79,9 @@ pub struct TcpConfig {
     pub(crate) timestamps: bool,
     pub(crate) nagle: bool,
     pub(crate) min_rto: Micros,
+    /// As it was set. Until it is, `rto_margin` follows a `min_rto` that is below the default.
+    chosen_margin: Option<Micros>,
+    pub(crate) rto_margin: Micros,
     pub(crate) initial_rto: Micros,
     pub(crate) initial_window: u32,
     pub(crate) delayed_ack: Micros,
@@ -108,6 +113,8 @@ impl Default for TcpConfig {
             timestamps: true,
             nagle: false,
             min_rto: 200_000,
+            chosen_margin: None,
+            rto_margin: LONGEST_ACK_DELAY,
             initial_rto: 1_000_000,
             initial_window: 10,
             delayed_ack: 40_000,
@@ -119,7 +126,7 @@ impl Default for TcpConfig {
 
 const KEYS: &str = "rtor, rrthresh, eifel, dsack, frto, undo-fast, loss, limited-transmit, \
     early-retransmit, prr, cc, hystart, cwv, ecn, icn, icn-alpha, icn-base, icn-timestamps, \
-    sack, timestamps, nagle, min-rto, initial-rto, iw, delack, time-wait, mss";
+    sack, timestamps, nagle, min-rto, rto-margin, initial-rto, iw, delack, time-wait, mss";
 
 impl TcpConfig {
     /// Changes one setting, as `maar --tcp` would: `set("min-rto", "50ms")`. The error for an unknown
@@ -177,6 +184,7 @@ impl TcpConfig {
             "timestamps" => self.timestamps = setting.switch()?,
             "nagle" => self.nagle = setting.switch()?,
             "min-rto" => self.min_rto = span(1..=60_000)?,
+            "rto-margin" => self.chosen_margin = Some(span(1..=60_000)?),
             "initial-rto" => self.initial_rto = span(1..=60_000)?,
             "iw" => self.initial_window = setting.number(1..=1000)?,
             // RFC 9293 §3.8.6.3: the delay must be less than half a second.
@@ -185,6 +193,7 @@ impl TcpConfig {
             "mss" => self.mss = setting.number(MIN_MSS..=u16::MAX)?,
             _ => return Err(setting.unknown(KEYS)),
         }
+        self.rto_margin = self.chosen_margin.unwrap_or(self.min_rto.min(LONGEST_ACK_DELAY));
         self.restart_below = if self.rto_restart { self.rrthresh } else { 0 };
         Ok(())
     }

@@ -91,15 +91,15 @@ impl Rtt {
         self.rttvar >> SCALE
     }
 
-    /// The timeout before any backoff, and before its ceiling.
+    /// The timeout before any backoff, and before its ceiling. It is at least `margin` above SRTT.
     #[inline]
-    pub fn rto(&self, config: &TcpConfig) -> Micros {
+    pub fn rto(&self, config: &TcpConfig, margin: Micros) -> Micros {
         if self.srtt == 0 {
             // RFC 6298 (2.1).
             return config.initial_rto;
         }
-        // RFC 6298 (2.3) and (2.4).
-        let rto = (self.srtt >> SCALE) + (self.rttvar >> (SCALE - 2)).max(GRANULARITY);
+        // RFC 6298 (2.3) and (2.4), with the margin for G. On a steady path RTTVAR falls to nothing.
+        let rto = (self.srtt >> SCALE) + (self.rttvar >> (SCALE - 2)).max(margin);
         rto.max(config.min_rto)
     }
 }

@@ -5,8 +5,8 @@
 
 use super::recovery::probe_timeout;
 use super::rto_restart::{self, Remaining};
-use super::rtt::MAX_RTO;
-use super::{CloseReason, Env, Flags, Tcb};
+use super::rtt::{GRANULARITY, MAX_RTO};
+use super::{CloseReason, Env, Flags, Tcb, TcpConfig};
 use crate::time::{Deadline, Micros, TICK_NANOS};
 use crate::{Instant, TcpEvent};
 
@@ -44,9 +44,7 @@ pub(crate) struct Expiry {
 }
 
 /// RFC 6298 (5.5) and (2.5).
-#[cold]
-#[inline(never)]
-fn backed_off(rto: Micros, backoff: u8) -> Micros {
+pub(super) fn backed_off(rto: Micros, backoff: u8) -> Micros {
     (u64::from(rto) << backoff).min(MAX_RTO.into()) as Micros
 }
 
@@ -54,8 +52,20 @@ impl Tcb {
     /// The retransmission timeout, with its backoff.
     #[inline(always)]
     pub(super) fn rto(&self, env: &Env) -> Micros {
-        let rto = self.rtt.rto(env.config(self));
-        if self.backoff == 0 && rto <= MAX_RTO { rto } else { backed_off(rto, self.backoff) }
+        let config = env.config(self);
+        let rto = self.rtt.rto(config, config.rto_margin);
+        let is_plain = self.backoff == 0 && !self.has(Flags::REPAIRING) && rto <= MAX_RTO;
+        if is_plain { rto } else { self.troubled_rto(config) }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn troubled_rto(&self, config: &TcpConfig) -> Micros {
+        // RFC 5681 §4.2: a receiver with a gap does not delay its ACKs, so most of the margin is spare.
+        let is_prompt = self.backoff == 0 && self.has(Flags::REPAIRING);
+        let margin =
+            if is_prompt { (config.rto_margin / 4).max(GRANULARITY) } else { config.rto_margin };
+        backed_off(self.rtt.rto(config, margin), self.backoff)
     }
 
     #[inline]

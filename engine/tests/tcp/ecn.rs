@@ -76,7 +76,7 @@ fn a_loss_in_the_marked_window_is_no_second_event_and_its_retransmission_is_not_
 
 #[test]
 fn an_echo_at_a_window_of_one_segment_waits_for_the_timer() {
-    let mut s = agreed("iw=1");
+    let mut s = agreed("iw=1,rto-margin=1ms");
     s.write(2000).expect_all(1..1001).at(100).recv(ack(1001).flag('E')).cwnd(1000).rto(250.0);
     s.at(350).expect(data(1001..2001).flag('C'));
 }

@@ -214,7 +214,7 @@ fn ecn_echo_stops_the_reversal_and_what_follows_it_but_not_the_resumption() {
 
 #[test]
 fn the_spike_is_not_taken_for_idle_time() {
-    let mut s = connection("iw=4");
+    let mut s = connection("iw=4,rto-margin=1ms");
     s.write(90_000).expect_all(1..4001).at(100).recv(ack(4001)).expect_all(4001..12_001).rto(275.0);
     for expiry in [375, 925, 2025] {
         s.at(expiry).expect_all(4001..5001);

@@ -27,7 +27,7 @@ fn the_estimator_follows_rfc_6298() {
 
 #[test]
 fn the_rto_has_a_floor() {
-    for (tcp, rto) in [("", 200.0), ("min-rto=5ms", 30.0)] {
+    for (tcp, rto) in [("rto-margin=1ms", 200.0), ("min-rto=5ms", 30.0)] {
         let mut s = Script::listening(tcp);
         s.recv(syn()).expect(syn_ack()).at(10).recv(ack(1)).rto(rto);
     }
@@ -48,7 +48,7 @@ fn timeouts_back_off_to_a_minute_and_end_the_connection() {
 
 #[test]
 fn karns_rule_keeps_the_backoff_until_new_data_is_acknowledged() {
-    let mut s = Script::accepted("timestamps=off");
+    let mut s = Script::accepted("timestamps=off,rto-margin=1ms");
     s.write(10).expect(data(1..11)).at(300).expect(data(1..11));
     s.at(400).recv(ack(11)).rto(600.0);
     s.write(10).expect(data(11..21)).at(500).recv(ack(21)).rto(100.0 + 4.0 * 37.5);
@@ -133,7 +133,7 @@ fn a_silly_window_is_filled_only_when_the_timer_says_so() {
 
 #[test]
 fn a_window_that_shrinks_to_nothing_is_probed_without_a_congestion_response() {
-    let mut s = Script::accepted("rtor=off");
+    let mut s = Script::accepted("rtor=off,rto-margin=1ms");
     s.write(3000).expect_all(1..3001).at(100).recv(ack(1001).window(0));
     s.at(350).expect(data(1000..1000)).cwnd(10_000).recv(ack(1001));
     // Our ACKs stay acceptable to the peer.
@@ -189,4 +189,28 @@ fn the_window_of_an_overtaken_segment_is_not_taken() {
     an_overtaken_window("");
     // A watched connection leaves header prediction.
     an_overtaken_window("icn=observe");
+}
+
+#[test]
+fn on_a_long_steady_path_the_rto_keeps_a_margin_for_a_delayed_ack() {
+    for (tcp, rto, timeouts) in [
+        ("", 400, 0),
+        ("min-rto=50ms", 250, 1),
+        ("rto-margin=1ms", 201, 1),
+        ("min-rto=5ms,rto-margin=1s", 1200, 0),
+    ] {
+        let mut s = Script::listening(tcp);
+        s.recv(syn()).skip(200).recv(ack(1));
+        for round in 1..=80 {
+            s.write(100).skip(200).recv(ack(1 + 100 * round));
+        }
+        s.rto(rto.into()).write(100).skip(399).recv(ack(8101)).counted(TcpEvent::Timeout, timeouts);
+    }
+}
+
+#[test]
+fn a_fast_retransmit_is_timed_with_a_quarter_of_the_margin() {
+    let mut s = Script::accepted("rto-margin=1s");
+    s.write(5000).expect_all(1..5001).rto(1100.0).at(100).sack_each(1001, 4001).expect_all(1..1001);
+    s.rto(350.0).at(450).expect_all(1..1001).rto(2200.0);
 }

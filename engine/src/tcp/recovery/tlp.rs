@@ -2,12 +2,10 @@
 //! of a flight before the retransmission timer does.
 
 use super::Ack;
+use crate::tcp::config::LONGEST_ACK_DELAY;
 use crate::tcp::rtt::GRANULARITY;
 use crate::time::Micros;
 use crate::wire::Seq;
-
-/// TLP.max_ack_delay: the longest that common receivers hold an ACK.
-const MAX_ACK_DELAY: Micros = 200_000;
 
 /// RFC 8985 §7.2. Never less than the clock can tell from a late ACK.
 #[inline]
@@ -16,7 +14,7 @@ pub(in crate::tcp) fn probe_timeout(
     segments: u32,
     until_rto: Micros,
 ) -> Micros {
-    let ack_delay = if segments == 1 { MAX_ACK_DELAY } else { 0 };
+    let ack_delay = if segments == 1 { LONGEST_ACK_DELAY } else { 0 };
     srtt.map_or(1_000_000, |srtt| (2 * srtt).max(2 * GRANULARITY) + ack_delay).min(until_rto)
 }
 
