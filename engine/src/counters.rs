@@ -100,6 +100,8 @@ named_enum! {
         /// Duplicate ACKs came with no SACK block, or with blocks for other sequence numbers, so the
         /// sender went on as without SACK.
         SackFallback = "sack_fallbacks",
+        /// An idle connection was probed.
+        KeepAliveProbe = "keepalive_probes",
     }
 }
 

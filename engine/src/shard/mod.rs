@@ -142,7 +142,7 @@ impl<L: Link, A: App> Core<L, A> {
         let stack = &mut self.stack;
         let tcb = &mut stack.tcbs[index as usize];
         let expiry = tcb.on_timer(&mut stack.env);
-        if expiry.timed_out {
+        if expiry.silences > 0 {
             let path = &stack.paths[tcb.path];
             stack.neighbours.doubt(path.addresses.local, path.next_hop, stack.env.clock.now);
             if !tcb.state.is_opening() && stack.interface.is_on_link(path.next_hop) {

@@ -83,6 +83,12 @@ pub struct TcpConfig {
     chosen_margin: Option<Micros>,
     pub(crate) rto_margin: Micros,
     pub(crate) initial_rto: Micros,
+    pub(crate) syn_timeout: Micros,
+    pub(crate) retries: u8,
+    /// The idle time before the first probe, if there are probes.
+    pub(crate) keep_alive: Option<Duration>,
+    pub(crate) keep_alive_interval: Duration,
+    pub(crate) keep_alive_probes: u8,
     pub(crate) initial_window: u32,
     pub(crate) delayed_ack: Micros,
     pub(crate) time_wait: Micros,
@@ -116,6 +122,13 @@ impl Default for TcpConfig {
             chosen_margin: None,
             rto_margin: LONGEST_ACK_DELAY,
             initial_rto: 1_000_000,
+            // RFC 9293 §3.8.3.
+            syn_timeout: 180_000_000,
+            retries: 15,
+            // RFC 9293 §3.8.4.
+            keep_alive: None,
+            keep_alive_interval: Duration::from_secs(75),
+            keep_alive_probes: 9,
             initial_window: 10,
             delayed_ack: 40_000,
             time_wait: 60_000_000,
@@ -126,7 +139,14 @@ impl Default for TcpConfig {
 
 const KEYS: &str = "rtor, rrthresh, eifel, dsack, frto, undo-fast, loss, limited-transmit, \
     early-retransmit, prr, cc, hystart, cwv, ecn, icn, icn-alpha, icn-base, icn-timestamps, \
-    sack, timestamps, nagle, min-rto, rto-margin, initial-rto, iw, delack, time-wait, mss";
+    sack, timestamps, nagle, min-rto, rto-margin, initial-rto, syn-timeout, retries, \
+    keepalive, keepalive-interval, keepalive-probes, iw, delack, time-wait, mss";
+
+/// RFC 9293 §3.8.4.
+const KEEP_ALIVE_IDLE: Duration = Duration::from_secs(2 * 3600);
+/// The longest is within the reach of a deadline.
+const KEEP_ALIVE_TIMES: RangeInclusive<Duration> =
+    Duration::from_millis(100)..=Duration::from_secs(4 * 3600);
 
 impl TcpConfig {
     /// Changes one setting, as `maar --tcp` would: `set("min-rto", "50ms")`. The error for an unknown
@@ -186,6 +206,20 @@ impl TcpConfig {
             "min-rto" => self.min_rto = span(1..=60_000)?,
             "rto-margin" => self.chosen_margin = Some(span(1..=60_000)?),
             "initial-rto" => self.initial_rto = span(1..=60_000)?,
+            // The backoff, which counts the waits, stops at 31.
+            "syn-timeout" => self.syn_timeout = span(1..=900_000)?,
+            "retries" => self.retries = setting.number(0..=254)?,
+            "keepalive" => {
+                let switched = setting.switch().map(|is_on| is_on.then_some(KEEP_ALIVE_IDLE));
+                self.keep_alive = switched
+                    .or_else(|_| setting.duration(KEEP_ALIVE_TIMES).map(Some))
+                    .map_err(|_| setting.expected("on, off, or an idle time from 100ms to 4h"))?
+            }
+            "keepalive-interval" => {
+                self.keep_alive_interval = setting.duration(KEEP_ALIVE_TIMES)?
+            }
+            // RFC 9293 §3.8.4: no single probe may decide.
+            "keepalive-probes" => self.keep_alive_probes = setting.number(2..=254)?,
             "iw" => self.initial_window = setting.number(1..=1000)?,
             // RFC 9293 §3.8.6.3: the delay must be less than half a second.
             "delack" => self.delayed_ack = span(0..=499)?,

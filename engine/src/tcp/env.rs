@@ -96,6 +96,10 @@ impl Env {
             self.profiles_used += 1;
         }
         tcb.follow_icn_setting(old, self);
+        if old.keep_alive != config.keep_alive {
+            tcb.end_silence(self);
+            tcb.watch_for_silence(self);
+        }
         Ok(())
     }
 

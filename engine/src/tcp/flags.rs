@@ -16,7 +16,7 @@ bitflags::bitflags! {
         const ACK_NOW = 1 << 4;
         const SEND_SYN = 1 << 5;
         const SEND_RST = 1 << 6;
-        /// The persist timer expired: probe the window, or fill what little there is of it.
+        /// The persist or keep-alive timer expired: send a probe, or fill what window there is.
         const SEND_PROBE = 1 << 7;
         /// The application has closed its side; a FIN follows the queued data.
         const FIN_QUEUED = 1 << 8;

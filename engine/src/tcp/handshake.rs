@@ -5,7 +5,7 @@ use super::flags::Notes;
 use super::flight::Flight;
 use super::input::Verdict;
 use super::rtt::Rtt;
-use super::timers::Timer;
+use super::timers::{Timer, backed_off};
 use super::{CloseReason, Env, Flags, State, Tcb};
 use crate::net::paths::PathId;
 use crate::time::Micros;
@@ -17,8 +17,7 @@ use crate::{DropReason, TcpEvent};
 
 /// RFC 9293 §3.7.1: the MSS of a peer that announces none, over IPv4 and IPv6.
 const DEFAULT_MSS: [u16; 2] = [536, 1220];
-/// With the default timeout, a SYN is given up after 123 s and a SYN-ACK after 63 s.
-const SYN_RETRIES: u8 = 6;
+/// With the default timeout, a SYN-ACK is given up after 63 s.
 const SYN_ACK_RETRIES: u8 = 5;
 /// RFC 6298 (5.7).
 const RTO_AFTER_LOST_SYN: Micros = 3_000_000;
@@ -170,13 +169,26 @@ impl Tcb {
         }
         self.flight = Flight::one(env.clock.stamp());
         if self.timer == Timer::Off {
-            self.start_timer(Timer::Retransmit, self.rto(env), env);
+            self.start_timer(Timer::Retransmit, self.rto(env).min(self.patience(env)), env);
         }
+    }
+
+    /// RFC 9293 §3.8.3: what is left of R2 for our SYN, after the timeouts so far.
+    #[inline]
+    fn patience(&self, env: &Env) -> Micros {
+        let config = env.config(self);
+        if self.cold.notes.contains(Notes::PASSIVE) {
+            return Micros::MAX;
+        }
+        let waits = (0..self.backoff).map(|backoff| backed_off(config.initial_rto, backoff));
+        waits.fold(config.syn_timeout, Micros::saturating_sub)
     }
 
     pub(super) fn handshake_timeout(&mut self, env: &mut Env) {
         let passive = self.cold.notes.contains(Notes::PASSIVE);
-        if self.count_timeout(if passive { SYN_ACK_RETRIES } else { SYN_RETRIES }) {
+        if self.count_timeout(if passive { SYN_ACK_RETRIES } else { u8::MAX })
+            && self.patience(env) > 0
+        {
             env.counters.count(TcpEvent::Timeout);
             self.resend_syn();
         } else {
@@ -210,6 +222,7 @@ impl Tcb {
         (self.snd_wnd, self.cold.max_snd_wnd, self.snd_wl1) = (window, window, segment.seq);
         // RFC 5681 §3.1: after a lost SYN, the initial window is one segment.
         self.cwnd = if timed_out { self.mss() } else { self.initial_window(env) };
+        self.watch_for_silence(env);
     }
 
     /// RFC 6191 §2: whether `segment` is a SYN that cannot belong to this connection in TIME-WAIT.

@@ -56,7 +56,7 @@ impl Tcb {
             && segment.options.is_empty()
             && !segment.congested
             && segment.ack.within(self.snd_una, self.snd_nxt)
-            && (acks_more || (len > 0 && self.timer != Timer::Persist))
+            && (acks_more || (len > 0 && !self.timer.awaits_a_sign()))
             && len <= env.receive_window;
         if !predicted {
             return false;
@@ -134,6 +134,7 @@ impl Tcb {
             return Err(DropReason::Unexpected);
         }
 
+        self.end_silence(env);
         let connected = self.state == State::SynReceived;
         if connected {
             if segment.ack != self.snd_nxt {

@@ -15,6 +15,7 @@ mod flags;
 mod flight;
 mod handshake;
 mod input;
+mod keep_alive;
 mod output;
 mod payload;
 mod reassembly;

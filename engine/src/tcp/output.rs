@@ -207,12 +207,17 @@ impl Tcb {
         false
     }
 
-    /// An empty segment just below the window, which a peer must answer with its window. Unlike a
+    /// An empty segment just below the window, which a peer must answer. Unlike a
     /// byte beyond the window, it leaves nothing to be sent again.
     fn window_probe(&mut self, env: &mut Env) -> Option<SeqRange> {
         self.has(Flags::SEND_PROBE).then(|| {
             self.flags -= Flags::SEND_PROBE;
-            env.counters.count(TcpEvent::WindowProbe);
+            let is_idle = self.timer == Timer::KeepAlive;
+            env.counters.count(if is_idle {
+                TcpEvent::KeepAliveProbe
+            } else {
+                TcpEvent::WindowProbe
+            });
             SeqRange::new(self.snd_una - 1, self.snd_una - 1)
         })
     }

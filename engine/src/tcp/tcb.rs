@@ -108,6 +108,8 @@ pub(super) struct Cold {
     pub max_snd_wnd: u32,
     /// Timeouts in a row with no sign of the peer.
     pub retries: u8,
+    /// Keep-alive probes in a row with none.
+    pub probes: u8,
     pub app_timer_laps: u8,
     pub close_reason: CloseReason,
     pub notes: Notes,

@@ -3,6 +3,8 @@
 //! Starting a timer only writes its deadline. The entry moves when a deadline is earlier than it;
 //! otherwise it fires for nothing, and is then set to the earliest deadline there is.
 
+use std::time::Duration;
+
 use super::recovery::probe_timeout;
 use super::rto_restart::{self, Remaining};
 use super::rtt::{GRANULARITY, MAX_RTO};
@@ -10,8 +12,6 @@ use super::{CloseReason, Env, Flags, Tcb, TcpConfig};
 use crate::time::{Deadline, Micros, TICK_NANOS};
 use crate::{Instant, TcpEvent};
 
-/// With the default timeout, about eight minutes pass before a silent peer is given up.
-const MAX_RETRIES: u8 = 15;
 /// An application's timer that is further off than this many ticks is run in laps.
 const LAP: u64 = 1 << 30;
 
@@ -29,18 +29,35 @@ pub(super) enum Timer {
     Hold,
     /// Send the SYN again, without taking it for lost.
     Retry,
-    /// The peer's window is closed, or too small to be worth a segment.
-    Persist,
     /// The end of TIME-WAIT or FIN-WAIT-2.
     Expire,
+    /// The idle time before a keep-alive probe starts again after this.
+    Rest,
+    /// That idle time, and the time between two probes.
+    KeepAlive,
+    /// The peer's window is closed, or too small to be worth a segment.
+    Persist,
+}
+
+impl Timer {
+    /// Whether any segment from the peer is news to it.
+    #[inline(always)]
+    pub fn awaits_a_sign(self) -> bool {
+        matches!(self, Self::KeepAlive | Self::Persist)
+    }
+
+    /// Whether it may give way to any other.
+    pub fn is_spare(self) -> bool {
+        matches!(self, Self::Off | Self::Rest | Self::KeepAlive)
+    }
 }
 
 /// What the shard has to do after a wheel entry fired.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Expiry {
     pub app_timer: bool,
-    /// The peer did not answer in time, so the next hop is in doubt.
-    pub timed_out: bool,
+    /// How often in a row the peer has not answered in time, which puts the next hop in doubt.
+    pub silences: u8,
 }
 
 /// RFC 6298 (5.5) and (2.5).
@@ -78,6 +95,12 @@ impl Tcb {
     #[inline]
     pub(super) fn start_timer(&mut self, timer: Timer, after: Micros, env: &Env) {
         (self.timer, self.timer_at) = (timer, env.clock.after(after));
+        self.note_deadline(self.timer_at);
+    }
+
+    pub(super) fn start_long_timer(&mut self, timer: Timer, after: Duration, env: &Env) {
+        let tick = (env.clock.now + after).as_nanos().div_ceil(TICK_NANOS);
+        (self.timer, self.timer_at) = (timer, Deadline(tick as u32));
         self.note_deadline(self.timer_at);
     }
 
@@ -200,15 +223,22 @@ impl Tcb {
         }
         if self.timer != Timer::Off && env.clock.is_due(self.timer_at) {
             let timer = std::mem::take(&mut self.timer);
-            expiry.timed_out = timer == Timer::Retransmit;
+            expiry.silences = match timer {
+                Timer::Retransmit => self.cold.retries.saturating_add(1),
+                Timer::Persist => self.cold.retries,
+                Timer::KeepAlive => self.cold.probes,
+                _ => 0,
+            };
             self.run_timer(timer, env);
         }
+        self.watch_for_silence(env);
         expiry
     }
 
     fn run_timer(&mut self, timer: Timer, env: &mut Env) {
         match timer {
-            Timer::Off => {}
+            Timer::Off | Timer::Rest => {}
+            Timer::KeepAlive => self.on_keep_alive_timer(env),
             Timer::Expire => self.expire(env),
             Timer::Reorder => self.on_reorder_timer(env),
             Timer::Probe => self.on_probe_timer(env),
@@ -218,7 +248,7 @@ impl Tcb {
                 self.resend_syn();
             }
             Timer::Retransmit if self.state.is_opening() => self.handshake_timeout(env),
-            Timer::Retransmit | Timer::Persist if !self.count_timeout(MAX_RETRIES) => {
+            Timer::Retransmit | Timer::Persist if !self.count_timeout(env.config(self).retries) => {
                 self.finish(CloseReason::TimedOut, env);
             }
             Timer::Retransmit if self.snd_wnd > 0 => self.recover_on_timeout(env),
@@ -233,7 +263,7 @@ impl Tcb {
     /// Backs the timer off (RFC 6298 (5.5)). Returns false if the peer has had its last chance.
     pub(super) fn count_timeout(&mut self, max_retries: u8) -> bool {
         self.backoff = (self.backoff + 1).min(31);
-        self.cold.retries += 1;
+        self.cold.retries = self.cold.retries.saturating_add(1);
         self.cold.retries <= max_retries
     }
 

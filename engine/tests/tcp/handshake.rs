@@ -52,12 +52,20 @@ fn a_short_connection_takes_three_segments_each_way() {
 
 #[test]
 fn a_syn_is_sent_again_with_backoff_and_then_given_up() {
-    let mut s = Script::connecting("");
-    for seconds in [0, 1, 3, 7, 15, 31, 63] {
-        s.at(seconds * 1000).expect(syn());
+    for (tcp, sends, end) in
+        [("", 8, 180_000), ("syn-timeout=5s", 3, 5000), ("syn-timeout=300ms", 1, 300)]
+    {
+        let mut s = Script::connecting(tcp);
+        for seconds in &[0, 1, 3, 7, 15, 31, 63, 123][..sends] {
+            s.at(seconds * 1000).expect(syn());
+        }
+        s.at(end - 1).told(&[]).at(end).told(&["timed out"]);
+        s.counted(TcpEvent::Retransmit, sends as u64 - 1).nothing_left();
     }
-    s.at(122_999).told(&[]).at(123_000).told(&["timed out"]).counted(TcpEvent::Retransmit, 6);
-    s.nothing_left();
+    // A short first timeout does not shorten the whole.
+    for (tcp, end) in [("initial-rto=1ms", 180_000), ("initial-rto=1ms,syn-timeout=15m", 900_000)] {
+        Script::connecting(tcp).skip(end - 1).told(&[]).skip(2).told(&["timed out"]);
+    }
 }
 
 #[test]

@@ -214,3 +214,10 @@ fn a_fast_retransmit_is_timed_with_a_quarter_of_the_margin() {
     s.write(5000).expect_all(1..5001).rto(1100.0).at(100).sack_each(1001, 4001).expect_all(1..1001);
     s.rto(350.0).at(450).expect_all(1..1001).rto(2200.0);
 }
+
+#[test]
+fn the_number_of_retransmissions_can_be_set() {
+    let mut s = Script::accepted("retries=1");
+    s.write(10).expect(data(1..11)).at(300).expect(data(1..11)).at(899).told(&[]);
+    s.at(900).told(&["timed out"]);
+}

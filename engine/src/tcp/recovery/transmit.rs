@@ -53,7 +53,7 @@ impl Tcb {
             );
         }
         if recovery.held {
-            if self.timer == Timer::Off {
+            if self.timer.is_spare() {
                 self.start_timer(Timer::Hold, self.rto(env), env);
             }
             return None;
