@@ -17,6 +17,7 @@ use super::worker::Worker;
 use super::{CoreStats, Device, DeviceInfo, Endpoint, EndpointOptions, Error, Place, Runtime};
 use crate::net::rss::Rss;
 use crate::shard::steering::Steering;
+use crate::tcp::TimestampOffset;
 use crate::{App, Config, Impairment, Shard};
 
 /// How long a link may take to come up. Copper links negotiate for several seconds.
@@ -35,6 +36,7 @@ struct Shared<F> {
     impairment: Option<Impairment>,
     gate: Arc<Gate>,
     origin: Instant,
+    ts_offset: TimestampOffset,
     make_app: F,
 }
 
@@ -88,6 +90,7 @@ pub(super) fn launch<A: App + 'static>(
         impairment,
         gate,
         origin: Instant::now(),
+        ts_offset: TimestampOffset::by_time_of_day(),
         make_app,
     });
     let mut endpoint = Endpoint::new(started.port, info, relay, writer);
@@ -170,7 +173,11 @@ fn spawn<A: App + 'static>(
             let worker = Worker { stats, origin, jobs: &inbox, gate: &shared.gate, has_guests };
             let (config, seed, app) = (&shared.config, random_seed()?, (shared.make_app)(place));
             if shared.impairment.is_none() && records.is_none() {
-                worker.run(Shard::new(config, seed, link, app)?.steered(steering));
+                worker.run(
+                    Shard::new(config, seed, link, app)?
+                        .steered(steering)
+                        .with_ts_offset(shared.ts_offset.clone()),
+                );
             } else {
                 let link = Impaired::new(
                     link,
@@ -178,7 +185,9 @@ fn spawn<A: App + 'static>(
                     place.shard,
                 );
                 worker.run(
-                    Shard::new(config, seed, Captured::new(link, records), app)?.steered(steering),
+                    Shard::new(config, seed, Captured::new(link, records), app)?
+                        .steered(steering)
+                        .with_ts_offset(shared.ts_offset.clone()),
                 );
             }
             Ok(())

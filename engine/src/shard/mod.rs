@@ -108,11 +108,21 @@ impl<L: Link, A: App> Shard<L, A> {
     #[cfg(any(feature = "dpdk", feature = "unstable"))]
     #[doc(hidden)]
     pub fn steered(mut self, steering: Option<steering::Steering>) -> Self {
+        if let Some(steering) = &steering {
+            self.core.stack.env.ts_offset = steering.ts_offset.clone();
+        }
         self.core.stack.steering = steering;
         self
     }
 
+    #[cfg(feature = "dpdk")]
+    pub(crate) fn with_ts_offset(mut self, offset: crate::tcp::TimestampOffset) -> Self {
+        self.core.stack.env.ts_offset = offset;
+        self
+    }
+
     /// Whether the last step had more to send than the link would take.
+    #[cfg(feature = "dpdk")]
     #[inline]
     pub(crate) fn is_link_full(&self) -> bool {
         self.core.link_full

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use crossbeam::queue::ArrayQueue;
 
 use crate::net::rss::Rss;
+use crate::tcp::TimestampOffset;
 use crate::wire::Ports;
 
 /// How many frames may wait for a shard.
@@ -27,6 +28,7 @@ pub struct Steering {
     shard: usize,
     rss: Arc<Rss>,
     mailboxes: Arc<[Mailbox]>,
+    pub(super) ts_offset: TimestampOffset,
 }
 
 impl Steering {
@@ -35,8 +37,14 @@ impl Steering {
         let mailbox =
             |_| Mailbox { frames: ArrayQueue::new(MAILBOX), spare: ArrayQueue::new(MAILBOX) };
         let (rss, mailboxes): (_, Arc<[_]>) = (Arc::new(rss), (0..shards).map(mailbox).collect());
+        let ts_offset = TimestampOffset::default();
         (0..shards)
-            .map(|shard| Self { shard, rss: rss.clone(), mailboxes: mailboxes.clone() })
+            .map(|shard| Self {
+                shard,
+                rss: rss.clone(),
+                mailboxes: mailboxes.clone(),
+                ts_offset: ts_offset.clone(),
+            })
             .collect()
     }
 

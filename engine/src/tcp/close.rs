@@ -139,6 +139,7 @@ impl Tcb {
     }
 
     fn drop_sender(&mut self, env: &mut Env) {
+        env.ts_offset.raise_to(self.ts_offset);
         self.clear_queue(env);
         self.drop_recovery(env);
         self.drop_congestion(env);

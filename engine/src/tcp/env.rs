@@ -6,7 +6,7 @@ use super::recovery::Recovery;
 use super::send_queue::Pieces;
 use super::sent_log::SentLog;
 use super::watch::Watchers;
-use super::{Tcb, TcpConfig};
+use super::{Tcb, TcpConfig, TimestampOffset};
 use crate::cpu::Summer;
 use crate::memory::Pool;
 use crate::time::Clock;
@@ -18,6 +18,7 @@ pub(crate) struct Env {
     pub clock: Clock,
     pub counters: Counters,
     pub summer: Summer,
+    pub ts_offset: TimestampOffset,
     /// Connections were left waiting at the end of the last step.
     pub backlogged: bool,
     /// The shard's settings first, then those that single connections were given. Every `u8`
@@ -51,6 +52,7 @@ impl Env {
             clock: Clock::default(),
             counters: Counters::default(),
             summer: Summer::best(),
+            ts_offset: TimestampOffset::default(),
             backlogged: false,
             profiles: [config.tcp; _],
             profiles_used: 1,

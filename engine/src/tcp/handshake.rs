@@ -32,11 +32,10 @@ pub(crate) struct Origin {
 }
 
 impl Origin {
-    /// RFC 6528 §3: a clock that ticks every 4 µs, plus a keyed hash of the four-tuple. The hash's
-    /// other half hides our timestamp clock, yet keeps it rising from one connection to the next.
+    /// RFC 6528 §3: a clock that ticks every 4 µs, plus a keyed hash of the four-tuple.
     pub fn new(tuple_hash: u64, env: &Env) -> Self {
         let clock = (env.clock.now.as_nanos() / 4000) as u32;
-        Self { iss: Seq(tuple_hash as u32) + clock, ts_offset: (tuple_hash >> 32) as u32 }
+        Self { iss: Seq(tuple_hash as u32) + clock, ts_offset: env.ts_offset.get() }
     }
 }
 
@@ -253,9 +252,10 @@ impl Tcb {
         env.counters.count(TcpEvent::TimeWaitReuse);
         self.finish(CloseReason::Finished, env);
         self.drop_reassembly(env);
+        let next = self.ts_offset.wrapping_add(1);
         Origin {
             iss: origin.iss.later(self.snd_nxt + 1),
-            ts_offset: self.ts_offset.wrapping_add(1),
+            ts_offset: if ts_before(next, origin.ts_offset) { origin.ts_offset } else { next },
         }
     }
 }

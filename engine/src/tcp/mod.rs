@@ -28,6 +28,7 @@ mod send_queue;
 mod sent_log;
 mod tcb;
 mod timers;
+mod timestamps;
 mod watch;
 
 pub(crate) use allowance::Resets;
@@ -41,3 +42,4 @@ pub(crate) use output::Outgoing;
 pub use payload::Payload;
 pub use tcb::State;
 pub(crate) use tcb::Tcb;
+pub(crate) use timestamps::TimestampOffset;

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use maar_engine::internals::{Rss, Steering};
-use maar_engine::sim::host;
 use maar_engine::sim::packet::{End, Seg};
 use maar_engine::sim::transfer::Transfer;
+use maar_engine::sim::{Direction, Pair, host};
 use maar_engine::{CloseReason, DropReason, Instant};
 
-use crate::{Host, SERVER};
+use crate::{HOUR, Host, SERVER};
 
 const SHARDS: usize = 64;
 const BYTES: u64 = 20_000;
@@ -114,6 +114,32 @@ fn a_full_mailbox_drops_and_counts_and_works_again_once_it_is_read() {
                 receiver.parts_mut().1.counters().drops(DropReason::HandOffFull)
             ),
             (answered, 904)
+        );
+    }
+}
+
+#[test]
+fn timestamps_rise_from_one_connection_to_the_next_whichever_shard_has_it() {
+    let places = Steering::group(4, Rss::in_software(4)).into_iter().enumerate();
+    let mut last = 0;
+    for (number, place) in places {
+        let client = host(1, number as u64, Transfer::sending(SERVER.address, 500_000), |config| {
+            config.tcp = "eifel=safe".parse().unwrap()
+        });
+        let server = host(2, 1, Transfer::serving(0), |config| config.listen = vec![80]);
+        let mut pair =
+            Pair::new(client.steered(Some(place)), server, &"delay=50us".parse().unwrap());
+        pair.now += Duration::from_millis(10) * number as u32;
+        let mut wire = |_, direction, frame: &mut Vec<u8>| {
+            if let Some(seg) = Seg::parse(frame).filter(|_| direction == Direction::Up) {
+                let value = seg.timestamps.unwrap().0;
+                assert!(value >= last + u32::from(seg.has('S')), "{value} after {last}");
+                last = value;
+            }
+            true
+        };
+        assert!(
+            pair.run_until(HOUR, &mut wire, |pair| !pair.client.parts_mut().0.ended.is_empty())
         );
     }
 }

@@ -298,3 +298,14 @@ fn cubic_gets_its_ceiling_back() {
     let (with, without) = (growth(true), growth(false));
     assert!(without > 80_000 && with.abs_diff(without) < 1000, "{with} against {without}");
 }
+
+#[test]
+fn the_safe_variant_keeps_timestamps_rising_from_one_connection_to_the_next() {
+    let mut s = Script::connecting("eifel=safe,iw=1000");
+    s.expect(syn()).recv(syn_ack()).expect(ack(1)).recv(ack(1));
+    s.write(500_000).skip(1).recv(fin(1).ack(500_001)).skip(0).close().skip(0).recv(ack(500_002));
+    let last = s.history.last().unwrap().timestamps.unwrap().0;
+    s.at(100).connect().expect(syn());
+    let step = s.history.last().unwrap().timestamps.unwrap().0.wrapping_sub(last) as i32;
+    assert!(step > 0, "the new SYN's timestamp is {step} ticks from the last one");
+}

@@ -1,5 +1,6 @@
 //! Two shards, and between them a firewall or NAT that changes what they say.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use maar_engine::TcpEvent::*;
@@ -189,4 +190,43 @@ fn stripped_options_only_slow_a_transfer_and_rewritten_numbers_change_nothing() 
     };
     assert!(lossy("", bare).2 > 0);
     assert_eq!(lossy("", randomise), lossy("", |_| {}));
+}
+
+#[test]
+fn a_nat_that_reuses_its_port_sees_timestamps_rise() {
+    // One client address. The NAT gives each new connection the same outside port, a second after
+    // the last has ended; the server has closed first. A stateful box drops the bare ACK that
+    // answers a SYN.
+    let run = |stateful: bool| {
+        let mut client = Transfer::serving(0);
+        let at = |second| Instant::ZERO + Duration::from_secs(second);
+        client.to_open = (0..40).map(|n| (at(n), SERVER.address.into(), 100_000)).collect();
+        let server = host(2, 1, Transfer::serving(0), |c| c.listen = vec![80]);
+        let mut pair = Pair::new(host(1, 1, client, |_| {}), server, &"delay=1ms".parse().unwrap());
+        let (mut inside, mut is_opening, mut syns) = (0, false, HashMap::<u16, u32>::new());
+        let mut answered = 0;
+        let mut wire = middlebox(|_, direction, seg| {
+            if direction == Direction::Up {
+                let port = seg.from.address.port();
+                if seg.has('S') {
+                    let count = syns.entry(port).or_default();
+                    *count += 1;
+                    if *count == 1 {
+                        (inside, is_opening) = (port, true);
+                    }
+                }
+                seg.from.address.set_port(7777);
+                return port == inside;
+            }
+            seg.to.address.set_port(inside);
+            if seg.has('S') {
+                (is_opening, answered) = (false, answered + 1);
+            }
+            !(stateful && is_opening)
+        });
+        pair.run_until(Duration::from_millis(39_900), &mut wire, |_| false);
+        drop(wire);
+        (answered, syns.values().filter(|&&count| count > 1).count())
+    };
+    assert_eq!([run(false), run(true)], [(40, 0); 2], "connections made; with a repeated SYN");
 }
