@@ -1,9 +1,9 @@
 //! Which of the endpoint's addresses reaches a peer, and through which next hop.
 
-use std::net::{IpAddr, Ipv4Addr};
-use std::ops::RangeInclusive;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::addresses::{AddressRange, is_unicast};
+use super::sources::Sources;
 use crate::Config;
 use crate::wire::build::Station;
 
@@ -22,20 +22,15 @@ pub(crate) struct Interface {
     config: Config,
     /// The route that was last asked for.
     route: Route,
-    /// The next source to try. Addresses turn fastest, so that load spreads over all of them, and
-    /// a pair comes round again as late as possible.
-    next_range: usize,
-    next_offset: u32,
-    next_port: u16,
+    sources: Sources,
 }
 
 impl Interface {
     pub fn new(station: Station, config: &Config, random: u64) -> Self {
-        let ports: &RangeInclusive<u16> = &config.source_ports;
-        let next_port = ports.start() + (random % ports.len() as u64) as u16;
+        let sources = Sources::new(config.source_ports.clone(), random);
         let nowhere = Ipv4Addr::UNSPECIFIED.into();
         let route = Route { remote: nowhere, next_hop: nowhere, sources: Vec::new() };
-        Self { station, config: config.clone(), route, next_range: 0, next_offset: 0, next_port }
+        Self { station, config: config.clone(), route, sources }
     }
 
     pub fn owns(&self, address: IpAddr) -> bool {
@@ -64,26 +59,9 @@ impl Interface {
         (!self.route.sources.is_empty()).then_some(self.route.next_hop)
     }
 
-    /// The next address and port to try on the current route.
+    /// The next address and port to try for `peer`, which the current route leads to.
     #[inline(always)]
-    pub fn next_source(&mut self) -> (IpAddr, u16) {
-        loop {
-            match self.route.sources.get(self.next_range) {
-                Some(range) if u64::from(self.next_offset) < range.count() => {
-                    self.next_offset += 1;
-                    return (range.nth(self.next_offset - 1), self.next_port);
-                }
-                Some(_) => (self.next_range, self.next_offset) = (self.next_range + 1, 0),
-                None => {
-                    let ports = &self.config.source_ports;
-                    self.next_range = 0;
-                    self.next_port = if self.next_port == *ports.end() {
-                        *ports.start()
-                    } else {
-                        self.next_port + 1
-                    };
-                }
-            }
-        }
+    pub fn next_source(&mut self, peer: SocketAddr) -> (IpAddr, u16) {
+        self.sources.next(peer, &self.route.sources)
     }
 }

@@ -5,6 +5,7 @@ mod interface;
 pub(crate) mod neighbours;
 pub(crate) mod paths;
 pub(crate) mod rss;
+mod sources;
 
 pub use addresses::AddressRange;
 pub(crate) use interface::Interface;

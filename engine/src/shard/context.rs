@@ -96,7 +96,7 @@ impl<S: Default> Context<'_, S> {
         let stack = &mut *self.stack;
         let next_hop = stack.interface.route_to(peer.ip()).ok_or(ConnectError::NoRoute)?;
         for _ in 0..PORT_TRIES * stack.steering.as_ref().map_or(1, Steering::shards) {
-            let (local, port) = stack.interface.next_source();
+            let (local, port) = stack.interface.next_source(peer);
             let (addresses, ports) =
                 (Addresses { local, remote: peer.ip() }, Ports::new(port, peer.port()));
             // The replies have to come back to this shard.

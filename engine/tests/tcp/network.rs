@@ -1,3 +1,6 @@
+use std::collections::HashSet;
+use std::net::SocketAddr;
+
 use etherparse::icmpv4::DestUnreachableHeader;
 use etherparse::{Icmpv4Type, PacketBuilder, SlicedPacket, TransportSlice};
 use maar_engine::sim::host;
@@ -158,4 +161,39 @@ fn an_untagged_segment_does_not_reach_a_connection_on_a_vlan() {
     }
     let (app, cx) = server.parts_mut();
     assert_eq!((app.received, cx.counters().drops(DropReason::OtherVlan)), (0, 4));
+}
+
+#[test]
+fn every_four_tuple_is_used_before_any_is_used_again() {
+    for (sources, target) in [
+        (&["198.18.0.1/16"][..], "198.18.1.1"),
+        (&["198.18.0.1-198.18.0.8/16"], "198.18.1.1"),
+        (&["198.18.0.1-198.18.0.3/16", "2001:db8::1/64", "198.18.0.9/16"], "198.18.1.1"),
+        (&["2001:db8::1-2001:db8::4/64"], "2001:db8::99"),
+    ] {
+        let ranges: Vec<AddressRange> =
+            sources.iter().map(|range| range.parse().unwrap()).collect();
+        let target = SocketAddr::new(target.parse().unwrap(), 80);
+        let usable = ranges
+            .iter()
+            .flat_map(AddressRange::iter)
+            .filter(|own| own.is_ipv6() == target.is_ipv6());
+        let pairs = 8 * usable.count();
+        let mut shard = host(1, 1, Transfer::serving(0), |config| {
+            (config.addresses, config.source_ports) = (ranges, 5000..=5039)
+        });
+        let mut open = |number: usize| {
+            let target = SocketAddr::new(target.ip(), 80 + number as u16 % 8);
+            let mut cx = shard.parts_mut().1;
+            let mut conn = cx.connect(target, Default::default()).unwrap();
+            let tuple = (conn.local_addr(), target);
+            conn.abort();
+            shard.poll(Instant::ZERO);
+            tuple
+        };
+        let tuples: Vec<_> = (0..40 * pairs).map(&mut open).collect();
+        let first: HashSet<_> =
+            tuples[..pairs].iter().map(|(own, target)| (own.ip(), target)).collect();
+        assert_eq!((first.len(), tuples.iter().collect::<HashSet<_>>().len()), (pairs, 40 * pairs));
+    }
 }
