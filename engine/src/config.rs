@@ -1,8 +1,9 @@
 //! The settings of a shard.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 
+use crate::net::is_unicast;
 use crate::{AddressRange, TcpConfig};
 
 /// A setting that cannot be used. The message names the cause and the remedy.
@@ -24,6 +25,14 @@ pub struct Config {
     pub addresses: Vec<AddressRange>,
     /// The router for peers outside the subnets of `addresses`.
     pub gateway: Option<IpAddr>,
+    /// The router's Ethernet address, which is then never asked for. With it, `gateway` may be left out.
+    pub gateway_mac: Option<[u8; 6]>,
+    /// Replies to clients outside the subnets go to the router. By default they go to the Ethernet
+    /// address that each connection's segments come from.
+    pub reply_by_route: bool,
+    /// More addresses at which connections are accepted, as behind a direct-routing load balancer.
+    /// Neighbours that ask for them get no answer, and replies from them go by route if there is one.
+    pub virtual_addresses: Vec<IpAddr>,
     /// The 802.1Q VLAN that all frames are on, from 1 to 4,094.
     pub vlan: Option<u16>,
     /// The largest IP packet that is sent. Default 1,500.
@@ -60,6 +69,9 @@ impl Config {
         Self {
             addresses: addresses.into_iter().collect(),
             gateway: None,
+            gateway_mac: None,
+            reply_by_route: false,
+            virtual_addresses: Vec::new(),
             vlan: None,
             mtu: 1500,
             tcp: TcpConfig::default(),
@@ -86,15 +98,24 @@ impl Config {
         let next_hop = if is_on_link {
             peer
         } else {
-            self.gateway.filter(|gateway| gateway.is_ipv6() == peer.is_ipv6())?
+            self.routers().find(|router| router.is_ipv6() == peer.is_ipv6())?
         };
-        let can_send = move |range: &AddressRange| {
-            if is_on_link { range.is_on_link(peer) } else { range.reaches(next_hop) }
+        let can_send = move |range: &AddressRange| match (is_on_link, next_hop.is_unspecified()) {
+            (true, _) => range.is_on_link(peer),
+            (false, true) => range.is_ipv6() == peer.is_ipv6(),
+            (false, false) => range.reaches(next_hop),
         };
         self.addresses
             .iter()
             .any(can_send)
             .then(|| (next_hop, self.addresses.iter().copied().filter(can_send)))
+    }
+
+    /// The gateway. One that is known only by its Ethernet address is each version's unspecified address.
+    pub(crate) fn routers(&self) -> impl Iterator<Item = IpAddr> {
+        let unnamed = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+        let is_unnamed = self.gateway.is_none() && self.gateway_mac.is_some();
+        self.gateway.into_iter().chain(unnamed.into_iter().filter(move |_| is_unnamed))
     }
 
     /// Checks that the settings can be used together.
@@ -113,6 +134,27 @@ impl Config {
                     self.addresses[0]
                 )
             })?;
+        }
+        ensure(self.gateway_mac.is_none_or(|mac| mac != [0; 6] && mac != [0xff; 6]), || {
+            "the gateway's Ethernet address is all zeros or broadcast; give the router's own".into()
+        })?;
+        for &address in &self.virtual_addresses {
+            ensure(is_unicast(address), || {
+                format!("the virtual address {address} is not a host's; choose another")
+            })?;
+            ensure(!self.addresses.iter().any(|range| range.contains(address)), || {
+                format!(
+                    "{address} is both a virtual address and an own one; give the server another address of its own"
+                )
+            })?;
+            ensure(
+                self.addresses.iter().any(|range| range.is_ipv6() == address.is_ipv6()),
+                || {
+                    format!(
+                        "the virtual address {address} needs an own address of its IP version; add one"
+                    )
+                },
+            )?;
         }
         ensure(!self.source_ports.is_empty() && *self.source_ports.start() > 0, || {
             "the source ports are empty or include 0; use a range within 1 to 65535".into()

@@ -102,6 +102,11 @@ named_enum! {
         SackFallback = "sack_fallbacks",
         /// An idle connection was probed.
         KeepAliveProbe = "keepalive_probes",
+        /// A neighbour, or the way that a connection's segments take, has moved to another Ethernet address.
+        HopChange = "next_hop_changes",
+        /// A reply that should have gone by route went back where the request came from, because the
+        /// next hop did not answer, or too many were being asked for.
+        UnroutedReply = "unrouted_replies",
     }
 }
 

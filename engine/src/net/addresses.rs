@@ -145,6 +145,6 @@ impl fmt::Display for AddressRange {
     }
 }
 
-pub(super) fn is_unicast(address: IpAddr) -> bool {
+pub(crate) fn is_unicast(address: IpAddr) -> bool {
     !(address.is_unspecified() || address.is_multicast() || address == Ipv4Addr::BROADCAST)
 }

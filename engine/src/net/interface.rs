@@ -6,6 +6,7 @@ use super::addresses::{AddressRange, is_unicast};
 use super::sources::Sources;
 use crate::Config;
 use crate::wire::build::Station;
+use crate::wire::envelope::Addresses;
 
 /// The way to one peer.
 #[derive(Debug)]
@@ -33,12 +34,43 @@ impl Interface {
         Self { station, config: config.clone(), route, sources }
     }
 
+    /// Whether packets for `address` are taken.
+    pub fn serves(&self, address: IpAddr) -> bool {
+        self.owns(address) || self.config.virtual_addresses.contains(&address)
+    }
+
+    /// Whether neighbours that ask for `address` are answered.
     pub fn owns(&self, address: IpAddr) -> bool {
         self.config.addresses.iter().any(|range| range.contains(address))
     }
 
     pub fn is_on_link(&self, address: IpAddr) -> bool {
         self.config.addresses.iter().any(|range| range.is_on_link(address))
+    }
+
+    /// The neighbour that the route to `remote` leads through.
+    pub fn next_hop(&self, remote: IpAddr) -> Option<IpAddr> {
+        self.config.route(remote).map(|(next_hop, _)| next_hop)
+    }
+
+    /// The neighbour that replies to a client go through, unless they go back where its packets came from.
+    #[inline]
+    pub fn reply_route(&self, Addresses { local, remote }: Addresses) -> Option<IpAddr> {
+        // A direct-routing balancer takes no replies, so even a client on the link is asked for.
+        let is_routed = self.config.virtual_addresses.contains(&local)
+            || (self.config.reply_by_route && !self.is_on_link(remote));
+        let is_link_local = matches!(remote, IpAddr::V6(remote) if remote.is_unicast_link_local());
+        self.next_hop(Some(remote).filter(|_| is_routed && !is_link_local)?)
+    }
+
+    /// The address from which `neighbour` is asked for. It is never a virtual one, which the
+    /// neighbour would then take to be ours.
+    pub fn asker_for(&self, neighbour: IpAddr) -> Option<IpAddr> {
+        self.config
+            .addresses
+            .iter()
+            .find(|range| range.reaches(neighbour))
+            .map(|range| range.nth(0))
     }
 
     /// Whether a packet from `address` may be answered (RFC 1122 §3.2.1.3).

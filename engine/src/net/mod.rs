@@ -8,4 +8,5 @@ pub(crate) mod rss;
 mod sources;
 
 pub use addresses::AddressRange;
+pub(crate) use addresses::is_unicast;
 pub(crate) use interface::Interface;

@@ -13,13 +13,24 @@ const PAUSES: [u64; 5] = [100, 200, 700, 1000, 1000];
 /// How long an answer is trusted even though TCP through that neighbour is timing out.
 const TRUSTED: Duration = Duration::from_secs(1);
 
-/// Clients are asked for only when they time out, and only within these bounds.
-const MAX_CLIENTS: usize = 4096;
-const MAX_CLIENT_QUERIES: usize = 16;
+/// Peers can fill the table only this far by asking for us, and this far by having us ask for them.
+const MAX_ASKERS: usize = 4096;
+const MAX_CLIENTS: usize = 1 << 17;
+/// The most queries at once that peers can cause: by timing out, and by connecting.
+const MAX_DOUBTS: usize = 16;
+const MAX_CLIENT_QUERIES: usize = 1024;
+/// The most accepted connections that wait for one neighbour.
+const MAX_WAITING: usize = 1 << 16;
+
+#[derive(Clone, Copy, Debug)]
+struct Known {
+    mac: Mac,
+    /// Without a time, the address was configured, and never changes.
+    heard: Option<Instant>,
+}
 
 #[derive(Debug)]
 struct Query {
-    asker: IpAddr,
     sent: usize,
     next: Instant,
     waiting: Vec<ConnId>,
@@ -28,69 +39,101 @@ struct Query {
 /// What a query needs done now.
 #[derive(Debug)]
 pub(crate) enum Due {
-    Ask {
-        asker: IpAddr,
-        target: IpAddr,
-    },
+    Ask(IpAddr),
     /// The neighbour stayed silent, and these connections were waiting for it.
     GiveUp(Vec<ConnId>),
 }
 
-/// Only neighbours that this endpoint asked for are kept, so peers cannot fill the table.
+/// What a neighbour's word has changed.
+#[derive(Debug, Default)]
+pub(crate) struct News {
+    /// The other Ethernet address that it had before.
+    pub moved_from: Option<Mac>,
+    pub waiting: Vec<ConnId>,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Neighbours {
-    known: BTreeMap<IpAddr, (Mac, Instant)>,
+    known: BTreeMap<IpAddr, Known>,
+    /// For an Ethernet address, one of the neighbours that has it and is not known to be silent.
+    owners: BTreeMap<Mac, IpAddr>,
     queries: BTreeMap<IpAddr, Query>,
     next_due: Option<Instant>,
 }
 
 impl Neighbours {
+    /// A table with these configured entries.
+    pub fn new(fixed: impl Iterator<Item = (IpAddr, Mac)>) -> Self {
+        let known = fixed.map(|(address, mac)| (address, Known { mac, heard: None })).collect();
+        Self { known, ..Self::default() }
+    }
+
     pub fn lookup(&self, address: IpAddr) -> Option<Mac> {
-        self.known.get(&address).map(|&(mac, _)| mac)
+        self.known.get(&address).map(|known| known.mac)
+    }
+
+    pub fn owner_of(&self, mac: Mac) -> Option<IpAddr> {
+        self.owners.get(&mac).copied()
     }
 
     /// Holds `connection` until `target` has answered or been given up.
-    pub fn wait_for(&mut self, asker: IpAddr, target: IpAddr, connection: ConnId, now: Instant) {
-        self.query(asker, target, now).waiting.push(connection);
+    pub fn wait_for(&mut self, target: IpAddr, connection: ConnId, now: Instant) {
+        self.query(target, now).waiting.push(connection);
+    }
+
+    /// Asks for `target` on a peer's behalf. Returns whether there is room for that peer to wait.
+    pub fn ask_for_peer(&mut self, target: IpAddr, now: Instant) -> bool {
+        let has_room = self.known.len() < MAX_CLIENTS && self.queries.len() < MAX_CLIENT_QUERIES;
+        (has_room || self.queries.contains_key(&target))
+            && self.query(target, now).waiting.len() < MAX_WAITING
     }
 
     /// TCP timed out through `target`, whose address may have changed. The old one stays in use
     /// while it is asked again.
-    pub fn doubt(&mut self, asker: IpAddr, target: IpAddr, now: Instant) {
-        if self.known.get(&target).is_some_and(|&(_, heard)| now - heard >= TRUSTED) {
-            self.query(asker, target, now);
+    pub fn doubt(&mut self, target: IpAddr, now: Instant) {
+        match self.known.get(&target) {
+            Some(known) if known.heard.is_some_and(|heard| now - heard >= TRUSTED) => {
+                _ = self.query(target, now)
+            }
+            None if self.queries.len() < MAX_DOUBTS => _ = self.ask_for_peer(target, now),
+            _ => {}
         }
     }
 
-    /// The same for a client, whose address was taken from its SYN.
-    pub fn doubt_client(&mut self, asker: IpAddr, target: IpAddr, now: Instant) {
-        if !self.known.contains_key(&target)
-            && self.known.len() < MAX_CLIENTS
-            && self.queries.len() < MAX_CLIENT_QUERIES
-        {
-            self.query(asker, target, now);
-        }
-    }
-
-    fn query(&mut self, asker: IpAddr, target: IpAddr, now: Instant) -> &mut Query {
+    fn query(&mut self, target: IpAddr, now: Instant) -> &mut Query {
         self.queries.entry(target).or_insert_with(|| {
             self.next_due = Some(now);
-            Query { asker, sent: 0, next: now, waiting: Vec::new() }
+            Query { sent: 0, next: now, waiting: Vec::new() }
         })
     }
 
-    /// Takes note of a neighbour's address. If that is news, returns the connections that waited.
-    pub fn learn(&mut self, address: IpAddr, mac: Mac, now: Instant) -> Option<Vec<ConnId>> {
+    /// Takes note of a neighbour's address, if it was asked for, is known, or `asks_for_us` (RFC 826).
+    pub fn learn(&mut self, address: IpAddr, mac: Mac, asks_for_us: bool, now: Instant) -> News {
         let query = self.queries.remove(&address);
         if self.queries.is_empty() {
             self.next_due = None;
         }
-        if query.is_none() && !self.known.contains_key(&address) {
-            return None;
+        let earlier = self.known.get(&address).copied();
+        let is_wanted = match earlier {
+            Some(known) => known.heard.is_some(),
+            None => query.is_some() || (asks_for_us && self.known.len() < MAX_ASKERS),
+        };
+        if !is_wanted {
+            return News::default();
         }
-        let earlier = self.known.insert(address, (mac, now));
-        let is_news = earlier.is_none_or(|(old, _)| old != mac);
-        is_news.then(|| query.map(|query| query.waiting).unwrap_or_default())
+        self.disown(address);
+        self.known.insert(address, Known { mac, heard: Some(now) });
+        self.owners.insert(mac, address);
+        News {
+            moved_from: earlier.map(|known| known.mac).filter(|&old| old != mac),
+            waiting: query.map(|query| query.waiting).unwrap_or_default(),
+        }
+    }
+
+    fn disown(&mut self, address: IpAddr) {
+        if let Some(mac) = self.lookup(address).filter(|&mac| self.owner_of(mac) == Some(address)) {
+            self.owners.remove(&mac);
+        }
     }
 
     #[inline]
@@ -98,18 +141,26 @@ impl Neighbours {
         self.next_due
     }
 
-    /// The next thing to do at `now`, if any.
-    pub fn poll(&mut self, now: Instant) -> Option<Due> {
-        let Some((&target, query)) = self.queries.iter_mut().find(|(_, query)| query.next <= now)
-        else {
-            self.next_due = self.queries.values().map(|query| query.next).min();
-            return None;
-        };
-        let Some(&pause) = PAUSES.get(query.sent) else {
-            return self.queries.remove(&target).map(|query| Due::GiveUp(query.waiting));
-        };
-        query.sent += 1;
-        query.next = now + Duration::from_millis(pause);
-        Some(Due::Ask { asker: query.asker, target })
+    /// What there is to do at `now`.
+    pub fn poll(&mut self, now: Instant) -> Vec<Due> {
+        let (mut due, mut silent) = (Vec::new(), Vec::new());
+        self.queries.retain(|&target, query| {
+            match PAUSES.get(query.sent) {
+                _ if query.next > now => {}
+                Some(&pause) => {
+                    (query.sent, query.next) = (query.sent + 1, now + Duration::from_millis(pause));
+                    due.push(Due::Ask(target));
+                }
+                None => {
+                    due.push(Due::GiveUp(std::mem::take(&mut query.waiting)));
+                    silent.push(target);
+                    return false;
+                }
+            }
+            true
+        });
+        silent.into_iter().for_each(|target| self.disown(target));
+        self.next_due = self.queries.values().map(|query| query.next).min();
+        due
     }
 }

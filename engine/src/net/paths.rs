@@ -1,5 +1,5 @@
-//! What the connections between one pair of addresses share. Keeping it out of the connection
-//! makes connections small, and keeps the prebuilt headers in cache.
+//! What the connections between one pair of addresses, through one next hop, share. Keeping it out
+//! of the connection makes connections small, and keeps the prebuilt headers in cache.
 
 use std::net::IpAddr;
 use std::ops::Index;
@@ -15,17 +15,59 @@ use crate::wire::{Mac, Ports};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct PathId(pub u32);
 
+/// Where a path's frames go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Hop {
+    pub mac: Mac,
+    /// The neighbour whose word keeps `mac` up to date. Without one, `mac` is where the peer's
+    /// segments come from.
+    pub neighbour: Option<IpAddr>,
+}
+
+impl Hop {
+    pub fn back_to(mac: Mac) -> Self {
+        Self { mac, neighbour: None }
+    }
+}
+
 #[derive(Debug)]
 #[repr(C, align(64))]
 pub(crate) struct Path {
     pub key: u64,
+    /// `hop.mac`, as [`word`] has it.
+    mac_word: u64,
     pub template: Template,
     pub addresses: Addresses,
     /// The MSS that the path's MTU allows, once ICMP has told of one.
     pub mss_limit: Option<u16>,
-    /// The neighbour whose word keeps the template's destination up to date.
-    pub next_hop: IpAddr,
+    pub hop: Hop,
     users: u32,
+    /// Where it was filed, which its hop may have moved on from.
+    hash: u64,
+}
+
+/// The Ethernet address that is the last six of these bytes.
+#[inline(always)]
+fn word(bytes: [u8; 8]) -> u64 {
+    u64::from_le_bytes(bytes) >> 16
+}
+
+fn mac_word([a, b, c, d, e, f]: Mac) -> u64 {
+    word([0, 0, a, b, c, d, e, f])
+}
+
+impl Path {
+    /// Whether replies go back to where segments come from, and `frame` came from elsewhere.
+    #[inline(always)]
+    pub fn is_left_by(&self, frame: &[u8]) -> bool {
+        let source = frame.first_chunk::<12>().and_then(|head| head.last_chunk());
+        source.is_some_and(|&source| word(source) != self.mac_word) && self.hop.neighbour.is_none()
+    }
+
+    fn point_at(&mut self, mac: Mac) {
+        (self.hop.mac, self.mac_word) = (mac, mac_word(mac));
+        self.template.set_destination(mac);
+    }
 }
 
 #[derive(Debug)]
@@ -47,24 +89,24 @@ impl Paths {
     }
 
     /// Finds or makes the path for one more connection.
-    pub fn acquire(&mut self, addresses: Addresses, next_hop: IpAddr) -> PathId {
+    pub fn acquire(&mut self, addresses: Addresses, hop: Hop) -> PathId {
         let Self { paths, free, by_addresses, hasher, own } = self;
-        let key = addresses.as_received(|bytes| hasher.key(bytes));
-        let hash = |key: u64| hasher.wide(key, Ports(0));
-        if let Some(&id) =
-            by_addresses.find(hash(key), |id| paths[id.0 as usize].addresses == addresses)
-        {
+        let (key, mac_word) = (addresses.as_received(|bytes| hasher.key(bytes)), mac_word(hop.mac));
+        let hash = hasher.wide(key ^ mac_word, Ports((mac_word >> 16) as u32));
+        let is_it = |path: &Path| path.addresses == addresses && path.hop == hop;
+        if let Some(&id) = by_addresses.find(hash, |id| is_it(&paths[id.0 as usize])) {
             paths[id.0 as usize].users += 1;
             return id;
         }
-        let template = Template::tcp(*own, Mac::default(), addresses);
-        let path = Path { key, addresses, template, mss_limit: None, next_hop, users: 1 };
+        let template = Template::tcp(*own, hop.mac, addresses);
+        let path =
+            Path { key, mac_word, addresses, template, mss_limit: None, hop, users: 1, hash };
         let id = free.pop().unwrap_or(PathId(paths.len() as u32));
         match paths.get_mut(id.0 as usize) {
             Some(slot) => *slot = path,
             None => paths.push(path),
         }
-        by_addresses.insert_unique(hash(key), id, |id| hash(paths[id.0 as usize].key));
+        by_addresses.insert_unique(hash, id, |id| paths[id.0 as usize].hash);
         id
     }
 
@@ -72,16 +114,11 @@ impl Paths {
         let path = &mut self.paths[id.0 as usize];
         path.users -= 1;
         if path.users == 0 {
-            let hash = self.hasher.wide(path.key, Ports(0));
-            if let Ok(entry) = self.by_addresses.find_entry(hash, |&other| other == id) {
+            if let Ok(entry) = self.by_addresses.find_entry(path.hash, |&other| other == id) {
                 entry.remove();
             }
             self.free.push(id);
         }
-    }
-
-    pub fn set_destination(&mut self, id: PathId, mac: Mac) {
-        self.paths[id.0 as usize].template.set_destination(mac);
     }
 
     /// Takes note of a smaller MTU, and returns the MSS that the path now allows.
@@ -94,11 +131,9 @@ impl Paths {
         *path.mss_limit.insert(path.mss_limit.map_or(mss, |limit| limit.min(mss)))
     }
 
-    /// Points every path through `next_hop` at `mac`.
-    pub fn redirect(&mut self, next_hop: IpAddr, mac: Mac) {
-        for path in self.paths.iter_mut().filter(|path| path.next_hop == next_hop) {
-            path.template.set_destination(mac);
-        }
+    /// Points the paths that have `moved` at `mac`.
+    pub fn redirect(&mut self, moved: impl Fn(&Path) -> bool, mac: Mac) {
+        self.paths.iter_mut().filter(|path| moved(path)).for_each(|path| path.point_at(mac));
     }
 }
 

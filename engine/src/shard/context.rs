@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use super::stack::Stack;
 use super::steering::Steering;
+use crate::net::paths::Hop;
 use crate::tcp::Flags;
 use crate::wire::Ports;
 use crate::wire::envelope::Addresses;
@@ -105,27 +106,28 @@ impl<S: Default> Context<'_, S> {
             }) {
                 continue;
             }
+            let mac = stack.neighbours.lookup(next_hop);
+            let hop = Hop { mac: mac.unwrap_or_default(), neighbour: Some(next_hop) };
             let index = match stack.find(addresses, ports) {
                 Some(index) if stack.tcbs[index as usize].may_be_replaced() => {
                     stack.reopen(index);
+                    stack.move_to(index, hop);
                     index
                 }
                 Some(_) => continue,
                 None if stack.is_full() => return Err(ConnectError::TableFull),
                 None => {
-                    let path = stack.paths.acquire(addresses, next_hop);
+                    let path = stack.paths.acquire(addresses, hop);
                     stack.open(path, ports)
                 }
             };
             stack.states[index as usize] = state;
             let tcb = &mut stack.tcbs[index as usize];
             tcb.flags |= Flags::OWNED;
-            if let Some(mac) = stack.neighbours.lookup(next_hop) {
-                stack.paths.set_destination(tcb.path, mac);
+            if mac.is_some() {
                 tcb.send_syn();
             } else {
-                let id = ConnId { index, generation: tcb.generation() };
-                stack.neighbours.wait_for(local, next_hop, id, stack.env.clock.now);
+                stack.neighbours.wait_for(next_hop, stack.id(index), stack.env.clock.now);
             }
             stack.enqueue(index);
             return Ok(stack.conn(index).0);

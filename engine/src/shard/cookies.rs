@@ -70,8 +70,8 @@ impl<L: Link, A: App> Core<L, A> {
         tcb.accept(syn, env);
         let answer = tcb.next_segment(&mut options, env).expect("a SYN is answered");
         tcb.finish(CloseReason::Aborted, env);
-        let template =
-            Template::tcp(self.stack.interface.station, envelope.source_mac(), addresses);
+        let (hop, _) = self.stack.reply_hop(envelope);
+        let template = Template::tcp(self.stack.interface.station, hop.mac, addresses);
         if self.send_frame(|out| Some(template.write_tcp(out, &answer.header, &options, 0, |_| 0)))
         {
             self.stack.env.counters.count(TcpEvent::CookieSent);
@@ -103,10 +103,11 @@ impl<L: Link, A: App> Core<L, A> {
             return Some(Err(DropReason::TableFull));
         }
         let (origin, addresses) = (self.origin_with(envelope, &syn, iss), envelope.addresses());
-        let path = self.stack.paths.acquire(addresses, addresses.remote);
+        let (hop, _) = self.stack.reply_hop(envelope);
+        let path = self.stack.paths.acquire(addresses, hop);
         let index = self.stack.open(path, ack.ports);
         self.stack.tcbs[index as usize].open(path, ack.ports, addresses.local.is_ipv6(), origin);
-        self.accept(index, envelope, &syn);
+        self.accept(index, &syn, None);
         self.stack.tcbs[index as usize].skip_syn_ack();
         self.stack.env.counters.count(TcpEvent::CookieAccepted);
         Some(Ok(index))

@@ -1,5 +1,7 @@
 //! A burst of received frames, taken in stages so that memory is fetched before it is needed.
 
+use std::net::IpAddr;
+
 use super::Core;
 use crate::link::BURST;
 use crate::tcp::{Flags, Verdict};
@@ -118,11 +120,12 @@ impl<L: Link, A: App> Core<L, A> {
     ) -> bool {
         let stack = &mut self.stack;
         let Some(tcb) = stack.tcbs.get_mut(slot as usize) else { return false };
-        if tcb.ports != segment.ports || stack.paths[tcb.path].key != addresses {
+        let path = &stack.paths[tcb.path];
+        if tcb.ports != segment.ports || path.key != addresses {
             return false;
         }
         // Only a live connection is in a state that can be predicted.
-        if !tcb.predict(segment, &mut stack.env) {
+        if path.is_left_by(frame) || !tcb.predict(segment, &mut stack.env) {
             let is_live = tcb.has(Flags::LIVE);
             if is_live {
                 self.on_unpredicted(slot, frame, &{ *segment });
@@ -195,6 +198,9 @@ impl<L: Link, A: App> Core<L, A> {
 
     #[inline(never)]
     fn on_unpredicted(&mut self, index: u32, frame: &[u8], segment: &Segment<'_>) {
+        if self.stack.paths[self.stack.tcbs[index as usize].path].is_left_by(frame) {
+            self.stack.follow(index, Envelope(frame), segment);
+        }
         // This is not one `match`, because a jump table mispredicts here.
         let verdict = self.stack.tcbs[index as usize].input(segment, &mut self.stack.env);
         if let Verdict::Accept { connected, text } = verdict {
@@ -230,8 +236,10 @@ impl<L: Link, A: App> Core<L, A> {
             Verdict::Drop(reason) => self.stack.env.counters.count_drop(reason),
             Verdict::Reset(reason) => self.refuse(envelope, segment, reason),
             _ if self.stack.listening.contains(&segment.ports.local()) => {
+                let (hop, awaited) = self.stack.reply_hop(envelope);
                 self.stack.reopen(index);
-                self.accept(index, envelope, segment);
+                self.stack.move_to(index, hop);
+                self.accept(index, segment, awaited);
             }
             // Nobody could take the SYN, so TIME-WAIT stands.
             _ => {
@@ -273,19 +281,22 @@ impl<L: Link, A: App> Core<L, A> {
             self.send_cookie(envelope, segment);
             return Ok(());
         }
-        let addresses = envelope.addresses();
-        let path = self.stack.paths.acquire(addresses, addresses.remote);
+        let (hop, awaited) = self.stack.reply_hop(envelope);
+        let path = self.stack.paths.acquire(envelope.addresses(), hop);
         let index = self.stack.open(path, segment.ports);
-        self.accept(index, envelope, segment);
+        self.accept(index, segment, awaited);
         self.serve_in_turn(index);
         Ok(())
     }
 
-    /// Replies go back to the Ethernet address that the SYN came from, so a server needs no routes.
-    pub(super) fn accept(&mut self, index: u32, envelope: Envelope<'_>, syn: &Segment<'_>) {
-        let tcb = &mut self.stack.tcbs[index as usize];
-        self.stack.paths.set_destination(tcb.path, envelope.source_mac());
-        tcb.accept(syn, &mut self.stack.env);
+    /// Answers `syn`, once the `awaited` neighbour has been heard from.
+    pub(super) fn accept(&mut self, index: u32, syn: &Segment<'_>, awaited: Option<IpAddr>) {
+        let stack = &mut self.stack;
+        stack.tcbs[index as usize].accept(syn, &mut stack.env);
+        if let Some(neighbour) = awaited {
+            stack.tcbs[index as usize].skip_syn_ack();
+            stack.neighbours.wait_for(neighbour, stack.id(index), stack.env.clock.now);
+        }
     }
 
     #[inline(always)]

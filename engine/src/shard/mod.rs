@@ -2,6 +2,7 @@
 
 mod context;
 mod cookies;
+mod hops;
 mod inbound;
 mod network;
 mod service;
@@ -153,21 +154,15 @@ impl<L: Link, A: App> Core<L, A> {
         let tcb = &mut stack.tcbs[index as usize];
         let expiry = tcb.on_timer(&mut stack.env);
         if expiry.silences > 0 {
+            stack.doubt_hop(index, expiry.silences);
+            let tcb = &mut stack.tcbs[index as usize];
             let path = &stack.paths[tcb.path];
-            stack.neighbours.doubt(path.addresses.local, path.next_hop, stack.env.clock.now);
-            if !tcb.state.is_opening() && stack.interface.is_on_link(path.next_hop) {
-                stack.neighbours.doubt_client(
-                    path.addresses.local,
-                    path.next_hop,
-                    stack.env.clock.now,
-                );
-            }
             // Routers limit their ICMP, so only another connection may have heard of a narrow link.
             if let Some(limit) = path.mss_limit.filter(|_| !tcb.state.is_opening()) {
                 tcb.lower_mss(limit, &mut stack.env);
             }
         }
-        if expiry.app_timer && tcb.is_wanted() {
+        if expiry.app_timer && stack.tcbs[index as usize].is_wanted() {
             let (mut conn, state) = stack.conn(index);
             self.app.timer(&mut conn, state);
         }

@@ -12,13 +12,14 @@ use crate::wire::envelope::Envelope;
 use crate::wire::headers::Arp;
 use crate::wire::icmp::{self, Message};
 use crate::wire::parse::Segment;
-use crate::{App, CloseReason, ConnId, DropReason, Link, State, TcpEvent};
+use crate::{App, DropReason, Link, TcpEvent};
 
 impl<L: Link, A: App> Core<L, A> {
     /// Whether a packet is for this endpoint, from someone who can be answered.
     pub(super) fn check_envelope(&self, envelope: Envelope<'_>) -> Result<(), DropReason> {
         let (interface, addresses) = (&self.stack.interface, envelope.addresses());
-        if envelope.destination_mac() != interface.station.mac || !interface.owns(addresses.local) {
+        if envelope.destination_mac() != interface.station.mac || !interface.serves(addresses.local)
+        {
             Err(DropReason::NotForUs)
         } else if !interface.may_answer(addresses.remote) {
             Err(DropReason::Malformed)
@@ -56,11 +57,8 @@ impl<L: Link, A: App> Core<L, A> {
         if reason == DropReason::NoConnection && !self.stack.resets.take(self.stack.env.clock.now) {
             return self.stack.env.counters.count(TcpEvent::ResetWithheld);
         }
-        let template = Template::tcp(
-            self.stack.interface.station,
-            envelope.source_mac(),
-            envelope.addresses(),
-        );
+        let (hop, _) = self.stack.reply_hop(envelope);
+        let template = Template::tcp(self.stack.interface.station, hop.mac, envelope.addresses());
         if self.send_frame(|out| Some(template.write_tcp(out, &header, &[], 0, |_| 0))) {
             self.stack.env.counters.count(TcpEvent::ResetSent);
         }
@@ -88,9 +86,8 @@ impl<L: Link, A: App> Core<L, A> {
         match Message::parse(bytes, addresses.local.is_ipv6(), hop_limit)? {
             Message::EchoRequest => {
                 self.check_envelope(envelope)?;
-                self.send_frame(|out| {
-                    icmp::echo_reply(out, own, envelope.source_mac(), addresses, bytes)
-                });
+                let (hop, _) = self.stack.reply_hop(envelope);
+                self.send_frame(|out| icmp::echo_reply(out, own, hop.mac, addresses, bytes));
             }
             Message::TooBig { mtu, addresses, ports, seq } => {
                 self.check_envelope(envelope)?;
@@ -117,7 +114,7 @@ impl<L: Link, A: App> Core<L, A> {
                     return Err(DropReason::Malformed);
                 }
                 if let Some(mac) = sender_mac {
-                    self.learn(frame, (mac, addresses.remote), arrival)?;
+                    self.learn(frame, (mac, addresses.remote), Some(target.into()), arrival)?;
                 }
                 if arrival != Arrival::Handed {
                     self.stack
@@ -138,8 +135,14 @@ impl<L: Link, A: App> Core<L, A> {
                 let mac = mac
                     .or(known)
                     .filter(|&mac| overrides || known.is_none_or(|known| known == mac));
-                self.learn(frame, (mac.ok_or(DropReason::Unexpected)?, target.into()), arrival)?;
-                if self.stack.steering.is_none()
+                self.learn(
+                    frame,
+                    (mac.ok_or(DropReason::Unexpected)?, target.into()),
+                    None,
+                    arrival,
+                )?;
+                if solicited
+                    && self.stack.steering.is_none()
                     && self.stack.neighbours.lookup(target.into()).is_none()
                 {
                     return Err(DropReason::NotForUs);
@@ -158,8 +161,9 @@ impl<L: Link, A: App> Core<L, A> {
         arrival: Arrival,
     ) -> Result<(), DropReason> {
         let (sender, target) = (Ipv4Addr::from(arp.sender_ip), Ipv4Addr::from(arp.target_ip));
-        self.learn(frame, (arp.sender_mac, sender.into()), arrival)?;
-        if arrival != Arrival::Handed {
+        self.learn(frame, (arp.sender_mac, sender.into()), Some(target.into()), arrival)?;
+        // An announcement asks for nothing.
+        if arrival != Arrival::Handed && sender != target {
             self.stack.interface.owns(target.into()).then_some(()).ok_or(DropReason::NotForUs)?;
             if arp.operation == Arp::REQUEST {
                 let own = (self.stack.interface.station, target);
@@ -169,56 +173,42 @@ impl<L: Link, A: App> Core<L, A> {
         Ok(())
     }
 
+    /// A neighbour has given its addresses, in a message that may be about `target`.
     fn learn(
         &mut self,
         frame: &[u8],
         (mac, address): (Mac, IpAddr),
+        target: Option<IpAddr>,
         arrival: Arrival,
     ) -> Result<(), DropReason> {
         if mac[0] & 1 != 0 {
             return Err(DropReason::Malformed);
         }
         self.spread(frame, arrival);
-        if let Some(waiting) = self.stack.neighbours.learn(address, mac, self.stack.env.clock.now) {
-            self.stack.paths.redirect(address, mac);
-            self.release_waiting(waiting, true);
-        }
+        let interface = &self.stack.interface;
+        let asks_for_us = target.is_some_and(|target| interface.owns(target))
+            && interface.asker_for(address).is_some()
+            && !interface.serves(address);
+        self.stack.learn(address, mac, asks_for_us);
         Ok(())
-    }
-
-    fn release_waiting(&mut self, waiting: Vec<ConnId>, is_reachable: bool) {
-        let stack = &mut self.stack;
-        for id in waiting {
-            let Some(index) = stack
-                .resolve(id)
-                .filter(|&index| stack.tcbs[index as usize].state == State::SynSent)
-            else {
-                continue;
-            };
-            if is_reachable {
-                stack.tcbs[index as usize].send_syn();
-            } else {
-                stack.tcbs[index as usize].finish(CloseReason::Unreachable, &mut stack.env);
-            }
-            stack.enqueue(index);
-        }
     }
 
     #[cold]
     pub(super) fn query_neighbours(&mut self) {
         let own = self.stack.interface.station;
-        while let Some(due) = self.stack.neighbours.poll(self.stack.env.clock.now) {
+        for due in self.stack.neighbours.poll(self.stack.env.clock.now) {
             match due {
-                Due::Ask { asker, target } => {
-                    self.send_frame(|out| match (asker, target) {
+                Due::Ask(target) => {
+                    let asker = self.stack.interface.asker_for(target);
+                    self.send_frame(|out| match (asker?, target) {
                         (IpAddr::V4(asker), IpAddr::V4(target)) => {
                             Some(build::arp(out, (own, asker), (None, target)))
                         }
-                        (_, IpAddr::V6(target)) => icmp::solicitation(out, own, asker, target),
+                        (asker, IpAddr::V6(target)) => icmp::solicitation(out, own, asker, target),
                         _ => None,
                     });
                 }
-                Due::GiveUp(waiting) => self.release_waiting(waiting, false),
+                Due::GiveUp(waiting) => self.stack.release_waiting(waiting, None),
             }
         }
     }

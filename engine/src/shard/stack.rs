@@ -39,6 +39,8 @@ pub(super) struct Stack<S> {
     pub env: Env,
     pub paths: Paths,
     pub neighbours: Neighbours,
+    /// The latest Ethernet address that a connection was seen to leave, and the one that it went to.
+    pub successor: Option<(Mac, Mac)>,
     pub interface: Interface,
     pub listening: Vec<u16>,
     pub steering: Option<Steering>,
@@ -64,7 +66,10 @@ impl<S: Default> Stack<S> {
             wheel: Wheel::with_capacity(config.max_connections),
             env: Env::new(config),
             paths: Paths::new(station, hasher),
-            neighbours: Neighbours::default(),
+            neighbours: Neighbours::new(
+                config.routers().filter_map(|router| Some((router, config.gateway_mac?))),
+            ),
+            successor: None,
             interface: Interface::new(station, config, random.next_u64()),
             listening: config.listen.clone(),
             steering: None,

@@ -78,7 +78,7 @@ impl Tcb {
         self.send_syn();
     }
 
-    /// The SYN-ACK went out with a cookie, at a time that is not known.
+    /// The SYN-ACK has gone out with a cookie, or waits for [`send_syn`](Self::send_syn).
     pub fn skip_syn_ack(&mut self) {
         self.flags -= Flags::SEND_SYN;
     }

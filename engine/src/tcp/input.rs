@@ -77,6 +77,19 @@ impl Tcb {
         true
     }
 
+    /// Whether `segment` is near enough to both ends' numbers to be the peer's, new or repeated, or
+    /// else the SYN of a peer that has lost the connection.
+    pub fn is_from_peer(&self, segment: &Segment<'_>, env: &Env) -> bool {
+        let window = self.full_window(env);
+        match segment.control & (Control::SYN | Control::ACK) {
+            Control::ACK => {
+                segment.seq.within(self.rcv_nxt - window, self.rcv_nxt + window)
+                    && segment.ack.within(self.snd_una - self.cold.max_snd_wnd, self.snd_nxt)
+            }
+            kind => kind == Control::SYN,
+        }
+    }
+
     /// Handles any segment.
     pub fn input<'a>(&mut self, segment: &Segment<'a>, env: &mut Env) -> Verdict<'a> {
         if self.state == State::SynSent {

@@ -10,6 +10,7 @@ use hashbrown::HashTable;
 use super::config::Icn;
 use super::{Env, Flags, Outgoing, Tcb, TcpConfig};
 use crate::icn::{self, Cause, Detector, Event};
+use crate::net::paths::PathId;
 use crate::time::Micros;
 use crate::wire::parse::Segment;
 use crate::wire::{Control, SeqRange};
@@ -45,6 +46,16 @@ impl Tcb {
         detector.join_at(self.snd_nxt);
         env.watchers.0.insert_unique(hash(key), (key, detector), |&(key, _)| hash(key));
         self.flags |= Flags::WATCHED;
+    }
+
+    /// Moves the connection to another path, and its detector with it.
+    pub fn set_path(&mut self, path: PathId, env: &mut Env) {
+        let old = self.watch_key();
+        self.path = path;
+        if let Ok(entry) = env.watchers.0.find_entry(hash(old), |entry| entry.0 == old) {
+            let (key, ((_, detector), _)) = (self.watch_key(), entry.remove());
+            env.watchers.0.insert_unique(hash(key), (key, detector), |&(key, _)| hash(key));
+        }
     }
 
     /// The connection's settings were `old`, and have been changed.

@@ -1,0 +1,124 @@
+//! Which next hop a connection's frames go to, and how that changes when a router fails over.
+//!
+//! An outgoing connection follows its route. An accepted one is answered where its segments come
+//! from, unless the settings ask for the route. So each of several load balancers gets its own replies.
+
+use std::net::IpAddr;
+
+use super::stack::Stack;
+use crate::net::neighbours::News;
+use crate::net::paths::{Hop, Path};
+use crate::tcp::Flags;
+use crate::wire::Mac;
+use crate::wire::envelope::Envelope;
+use crate::wire::parse::Segment;
+use crate::{CloseReason, ConnId, State, TcpEvent};
+
+/// After this many timeouts in a row, a connection tries another way than its peer's segments took.
+const SILENCES_TO_MOVE: u8 = 2;
+
+impl<S: Default> Stack<S> {
+    /// Where the reply to `envelope` goes, and the neighbour that it should first wait for, if any.
+    #[inline]
+    pub fn reply_hop(&mut self, envelope: Envelope<'_>) -> (Hop, Option<IpAddr>) {
+        let back = Hop::back_to(envelope.source_mac());
+        let Some(neighbour) = self.interface.reply_route(envelope.addresses()) else {
+            return (back, None);
+        };
+        if let Some(mac) = self.neighbours.lookup(neighbour) {
+            return (Hop { mac, neighbour: Some(neighbour) }, None);
+        }
+        let may_wait = self.neighbours.ask_for_peer(neighbour, self.env.clock.now);
+        if !may_wait {
+            self.env.counters.count(TcpEvent::UnroutedReply);
+        }
+        (back, may_wait.then_some(neighbour))
+    }
+
+    pub fn id(&self, index: u32) -> ConnId {
+        ConnId { index, generation: self.tcbs[index as usize].generation() }
+    }
+
+    /// Has the connection's frames go to `hop`.
+    #[inline]
+    pub fn move_to(&mut self, index: u32, hop: Hop) {
+        let tcb = &mut self.tcbs[index as usize];
+        let old = tcb.path;
+        if self.paths[old].hop != hop {
+            tcb.set_path(self.paths.acquire(self.paths[old].addresses, hop), &mut self.env);
+            self.paths.release(old);
+        }
+    }
+
+    /// `segment` has come from another Ethernet address than the connection's earlier ones.
+    #[cold]
+    pub fn follow(&mut self, index: u32, envelope: Envelope<'_>, segment: &Segment<'_>) {
+        let (tcb, mac) = (&self.tcbs[index as usize], envelope.source_mac());
+        let is_to_us = envelope.destination_mac() == self.interface.station.mac && mac[0] & 1 == 0;
+        if is_to_us && tcb.is_from_peer(segment, &self.env) {
+            if tcb.state != State::TimeWait {
+                self.env.counters.count(TcpEvent::HopChange);
+                self.successor = Some((self.paths[tcb.path].hop.mac, mac));
+            }
+            self.move_to(index, Hop::back_to(mac));
+        }
+    }
+
+    /// The peer has not answered `silences` times in a row (RFC 9293 §3.8.3 (b)).
+    #[cold]
+    pub fn doubt_hop(&mut self, index: u32, silences: u8) {
+        let (tcb, now) = (&self.tcbs[index as usize], self.env.clock.now);
+        let Path { hop, addresses, .. } = self.paths[tcb.path];
+        if let Some(neighbour) = hop.neighbour.or_else(|| self.neighbours.owner_of(hop.mac)) {
+            return self.neighbours.doubt(neighbour, now);
+        }
+        // Nobody is known to have that Ethernet address. A flood of forged SYNs must not become one of ARP.
+        let is_unproven =
+            |&next_hop: &IpAddr| next_hop == addresses.remote && tcb.state.is_opening();
+        let next_hop = self.interface.next_hop(addresses.remote).filter(|hop| !is_unproven(hop));
+        next_hop.into_iter().for_each(|next_hop| self.neighbours.doubt(next_hop, now));
+        let successor = self.successor.filter(|&(old, _)| old == hop.mac).map(|(_, new)| new);
+        let other = successor.or_else(|| self.neighbours.lookup(next_hop?));
+        if let Some(mac) = other.filter(|&mac| silences >= SILENCES_TO_MOVE && mac != hop.mac) {
+            self.env.counters.count(TcpEvent::HopChange);
+            self.move_to(index, Hop::back_to(mac));
+        }
+    }
+
+    /// The neighbour at `address` has said that it has `mac`.
+    pub fn learn(&mut self, address: IpAddr, mac: Mac, asks_for_us: bool) {
+        let News { moved_from, waiting } =
+            self.neighbours.learn(address, mac, asks_for_us, self.env.clock.now);
+        if let Some(old) = moved_from {
+            self.env.counters.count(TcpEvent::HopChange);
+            let leads_through = |remote| remote == address || !self.interface.is_on_link(remote);
+            let has_moved = |path: &Path| match path.hop.neighbour {
+                Some(neighbour) => neighbour == address,
+                None => path.hop.mac == old && leads_through(path.addresses.remote),
+            };
+            self.paths.redirect(has_moved, mac);
+        }
+        self.release_waiting(waiting, Some(Hop { mac, neighbour: Some(address) }));
+    }
+
+    /// The neighbour that these connections waited for is at `hop`, or is silent.
+    pub fn release_waiting(&mut self, waiting: Vec<ConnId>, hop: Option<Hop>) {
+        for id @ ConnId { index, .. } in waiting {
+            if self.id(index) != id || !self.tcbs[index as usize].has(Flags::LIVE) {
+                continue;
+            }
+            hop.into_iter().for_each(|hop| self.move_to(index, hop));
+            let tcb = &mut self.tcbs[index as usize];
+            match (tcb.state, hop) {
+                (State::SynSent, None) => tcb.finish(CloseReason::Unreachable, &mut self.env),
+                (State::SynReceived, None) => {
+                    self.env.counters.count(TcpEvent::UnroutedReply);
+                    tcb.send_syn();
+                }
+                (State::SynSent | State::SynReceived, Some(_)) => tcb.send_syn(),
+                _ => continue,
+            }
+            self.enqueue(index);
+        }
+    }
+}
