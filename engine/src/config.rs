@@ -33,6 +33,9 @@ pub struct Config {
     /// More addresses at which connections are accepted, as behind a direct-routing load balancer.
     /// Neighbours that ask for them get no answer, and replies from them go by route if there is one.
     pub virtual_addresses: Vec<IpAddr>,
+    /// Announce `addresses` to the neighbours at the start, and again after 2 and 10 seconds, by
+    /// gratuitous ARP or neighbour advertisements. Default off.
+    pub announce: bool,
     /// The 802.1Q VLAN that all frames are on, from 1 to 4,094.
     pub vlan: Option<u16>,
     /// The largest IP packet that is sent. Default 1,500.
@@ -72,6 +75,7 @@ impl Config {
             gateway_mac: None,
             reply_by_route: false,
             virtual_addresses: Vec::new(),
+            announce: false,
             vlan: None,
             mtu: 1500,
             tcp: TcpConfig::default(),

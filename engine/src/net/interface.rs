@@ -44,6 +44,17 @@ impl Interface {
         self.config.addresses.iter().any(|range| range.contains(address))
     }
 
+    /// The own address at this position among all ranges.
+    pub fn nth_address(&self, mut position: u64) -> Option<IpAddr> {
+        for range in &self.config.addresses {
+            match position.checked_sub(range.count()) {
+                Some(rest) => position = rest,
+                None => return Some(range.nth(position as u32)),
+            }
+        }
+        None
+    }
+
     pub fn is_on_link(&self, address: IpAddr) -> bool {
         self.config.addresses.iter().any(|range| range.is_on_link(address))
     }

@@ -1,6 +1,7 @@
 //! Below TCP: the endpoint's addresses, its neighbours, and the paths to its peers.
 
 mod addresses;
+pub(crate) mod announcer;
 mod interface;
 pub(crate) mod neighbours;
 pub(crate) mod paths;

@@ -74,6 +74,11 @@ impl<S: Default> Context<'_, S> {
         }
     }
 
+    /// Whether some address has yet to be [announced](crate::Config::announce) for the first time.
+    pub fn is_announcing(&self) -> bool {
+        self.stack.announcer.is_in_first_round()
+    }
+
     /// The shard's counters.
     pub fn counters(&self) -> &Counters {
         &self.stack.env.counters

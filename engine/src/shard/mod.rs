@@ -84,6 +84,9 @@ impl<L: Link, A: App> Shard<L, A> {
         if core.stack.neighbours.next_due().is_some_and(|due| due <= now) {
             core.query_neighbours();
         }
+        if core.stack.announcer.next_due().is_some_and(|due| due <= now) {
+            core.announce();
+        }
         core.app.poll(&mut Context { stack: &mut core.stack, saturated: received == BURST });
         let served = core.serve_ready();
         core.link.flush(now);
@@ -96,7 +99,10 @@ impl<L: Link, A: App> Shard<L, A> {
         let has_mail = stack.steering.as_ref().is_some_and(steering::Steering::has_mail);
         let ready = (has_mail || !stack.ready.is_empty()).then_some(stack.env.clock.now);
         let timers = stack.wheel.next_work().map(|tick| Instant::from_nanos(tick * TICK_NANOS));
-        [ready, timers, stack.neighbours.next_due(), app.next_poll()].into_iter().flatten().min()
+        [ready, timers, stack.neighbours.next_due(), stack.announcer.next_due(), app.next_poll()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// The application and its connections, between two steps. What is queued goes out in the next.
@@ -111,6 +117,9 @@ impl<L: Link, A: App> Shard<L, A> {
     pub fn steered(mut self, steering: Option<steering::Steering>) -> Self {
         if let Some(steering) = &steering {
             self.core.stack.env.ts_offset = steering.ts_offset.clone();
+            if !steering.is_first() {
+                self.core.stack.announcer = crate::net::announcer::Announcer::new(0);
+            }
         }
         self.core.stack.steering = steering;
         self

@@ -123,6 +123,7 @@ impl<L: Link, A: App> Core<L, A> {
                         .then_some(())
                         .ok_or(DropReason::NotForUs)?;
                     let asker = (sender_mac.unwrap_or(envelope.source_mac()), addresses.remote);
+                    let asker = Some(asker).filter(|(_, address)| !address.is_unspecified());
                     self.send_frame(|out| icmp::advertisement(out, own, target, asker));
                 }
             }
@@ -191,6 +192,21 @@ impl<L: Link, A: App> Core<L, A> {
             && !interface.serves(address);
         self.stack.learn(address, mac, asks_for_us);
         Ok(())
+    }
+
+    #[cold]
+    pub(super) fn announce(&mut self) {
+        let own = self.stack.interface.station;
+        for position in self.stack.announcer.take(self.stack.env.clock.now) {
+            let address = self.stack.interface.nth_address(position);
+            // A link that is not up yet takes nothing, and that is no loss to report.
+            if self.link.buffer().is_some() {
+                self.send_frame(|out| match address? {
+                    IpAddr::V4(address) => Some(build::arp(out, (own, address), (None, address))),
+                    IpAddr::V6(address) => icmp::advertisement(out, own, address, None),
+                });
+            }
+        }
     }
 
     #[cold]

@@ -10,6 +10,7 @@ use super::steering::Steering;
 use super::table::{FlowHasher, Table};
 use crate::memory::reserved;
 use crate::net::Interface;
+use crate::net::announcer::Announcer;
 use crate::net::neighbours::Neighbours;
 use crate::net::paths::{Path, PathId, Paths};
 use crate::tcp::{Env, Flags, Origin, Resets, Tcb};
@@ -41,6 +42,7 @@ pub(super) struct Stack<S> {
     pub neighbours: Neighbours,
     /// The latest Ethernet address that a connection was seen to leave, and the one that it went to.
     pub successor: Option<(Mac, Mac)>,
+    pub announcer: Announcer,
     pub interface: Interface,
     pub listening: Vec<u16>,
     pub steering: Option<Steering>,
@@ -70,6 +72,14 @@ impl<S: Default> Stack<S> {
                 config.routers().filter_map(|router| Some((router, config.gateway_mac?))),
             ),
             successor: None,
+            announcer: Announcer::new(
+                config
+                    .addresses
+                    .iter()
+                    .filter(|_| config.announce)
+                    .map(|range| range.count())
+                    .sum(),
+            ),
             interface: Interface::new(station, config, random.next_u64()),
             listening: config.listen.clone(),
             steering: None,

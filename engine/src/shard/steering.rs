@@ -48,6 +48,10 @@ impl Steering {
             .collect()
     }
 
+    pub(super) fn is_first(&self) -> bool {
+        self.shard == 0
+    }
+
     pub(super) fn shards(&self) -> usize {
         self.mailboxes.len()
     }

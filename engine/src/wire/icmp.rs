@@ -130,17 +130,16 @@ pub(crate) fn solicitation(
         .write_icmp(out, SOLICITATION, &body)
 }
 
-/// RFC 4861 §7.2.4: answers `asker`, or everybody if it has no address yet.
+/// RFC 4861 §7.2.4 and §7.2.6: answers `asker`, or without one tells everybody.
 pub(crate) fn advertisement(
     out: &mut [u8],
     own: Station,
     target: Ipv6Addr,
-    (mac, asker): (Mac, IpAddr),
+    asker: Option<(Mac, IpAddr)>,
 ) -> Option<usize> {
-    let (mac, remote, flags) = if asker.is_unspecified() {
-        (multicast_mac(ALL_NODES), ALL_NODES.into(), OVERRIDE)
-    } else {
-        (mac, asker, SOLICITED | OVERRIDE)
+    let (mac, remote, flags) = match asker {
+        Some((mac, asker)) => (mac, asker, SOLICITED | OVERRIDE),
+        None => (multicast_mac(ALL_NODES), ALL_NODES.into(), OVERRIDE),
     };
     let body =
         [&[flags, 0, 0, 0][..], &target.octets(), &[TARGET_MAC_OPTION, 1], &own.mac].concat();

@@ -197,3 +197,21 @@ fn every_four_tuple_is_used_before_any_is_used_again() {
         assert_eq!((first.len(), tuples.iter().collect::<HashSet<_>>().len()), (pairs, 40 * pairs));
     }
 }
+
+#[test]
+fn addresses_are_announced_three_times_at_a_bounded_pace_and_virtual_ones_never() {
+    let mut s = Script::with("", |config| {
+        config.addresses.push("198.18.0.10-198.18.0.108/16".parse().unwrap());
+        (config.announce, config.virtual_addresses) = (true, vec![[198, 18, 0, 200].into()]);
+    });
+    assert!(
+        s.recv_burst([]).skip(5).other_frames.len() <= 48 && s.shard.parts_mut().1.is_announcing()
+    );
+    let announcement = |number| {
+        let own = End { mac: OWN.mac, ..End::of_host(number, 0) };
+        arp(1, own, own)
+    };
+    let round: Vec<_> = [1].into_iter().chain(10..=108).map(announcement).collect();
+    assert!(s.skip(1000).other_frames == round && !s.shard.parts_mut().1.is_announcing());
+    assert_eq!(s.skip(100_000).other_frames, [&round[..]; 3].concat());
+}
