@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::net::paths::Paths;
 use crate::tcp::{Env, Flags, Tcb};
-use crate::{CloseReason, ConfigError, Context, Instant, Payload, State, TcpConfig};
+use crate::{CloseReason, ConfigError, Context, Instant, Payload, Rejection, State, TcpConfig};
 
 /// What runs on top of TCP. Each shard has its own instance, and calls it on its own core, so a
 /// callback must not block.
@@ -128,6 +128,11 @@ impl Conn<'_> {
     #[inline]
     pub fn state(&self) -> State {
         self.tcb.state
+    }
+
+    /// In [`App::closed`] with [`CloseReason::Rejected`], who rejected it and why.
+    pub fn rejection(&self) -> Option<Rejection> {
+        self.env.rejection.filter(|_| self.tcb.ending() == Some(CloseReason::Rejected))
     }
 
     /// The protocol's variables.

@@ -107,6 +107,8 @@ named_enum! {
         /// A reply that should have gone by route went back where the request came from, because the
         /// next hop did not answer, or too many were being asked for.
         UnroutedReply = "unrouted_replies",
+        /// ICMP said that a segment in flight could not be delivered.
+        IcmpError = "icmp_errors",
     }
 }
 

@@ -10,9 +10,9 @@ use crate::wire::Mac;
 use crate::wire::build::{self, Template};
 use crate::wire::envelope::Envelope;
 use crate::wire::headers::Arp;
-use crate::wire::icmp::{self, Message};
+use crate::wire::icmp::{self, Message, Quoted};
 use crate::wire::parse::Segment;
-use crate::{App, DropReason, Link, TcpEvent};
+use crate::{App, DropReason, Link, Rejection, TcpEvent};
 
 impl<L: Link, A: App> Core<L, A> {
     /// Whether a packet is for this endpoint, from someone who can be answered.
@@ -73,6 +73,26 @@ impl<L: Link, A: App> Core<L, A> {
         }
     }
 
+    /// The connection that an ICMP error is about. If it is another shard's, that one gets the message.
+    fn find_quoted(
+        &mut self,
+        envelope: Envelope<'_>,
+        Quoted { addresses, ports, seq }: Quoted,
+    ) -> Result<Option<u32>, DropReason> {
+        self.check_envelope(envelope)?;
+        let Some(index) = self.stack.find(addresses, ports) else {
+            let steering = self.stack.steering.as_ref().ok_or(DropReason::NoConnection)?;
+            let owner = addresses.as_received(|bytes| steering.other_owner(bytes, ports));
+            let is_posted = steering.post(owner.ok_or(DropReason::NoConnection)?, envelope.0);
+            return is_posted.then_some(None).ok_or(DropReason::HandOffFull);
+        };
+        // RFC 5927 §4.1: a sender that is off the path cannot quote what is in flight.
+        self.stack.tcbs[index as usize]
+            .is_in_flight(seq)
+            .then_some(Some(index))
+            .ok_or(DropReason::OutOfWindow)
+    }
+
     #[cold]
     pub(super) fn on_icmp(
         &mut self,
@@ -89,22 +109,22 @@ impl<L: Link, A: App> Core<L, A> {
                 let (hop, _) = self.stack.reply_hop(envelope);
                 self.send_frame(|out| icmp::echo_reply(out, own, hop.mac, addresses, bytes));
             }
-            Message::TooBig { mtu, addresses, ports, seq } => {
-                self.check_envelope(envelope)?;
+            Message::TooBig { mtu, quoted } => {
+                let Some(index) = self.find_quoted(envelope, quoted)? else { return Ok(()) };
                 let stack = &mut self.stack;
-                let Some(index) = stack.find(addresses, ports) else {
-                    let steering = stack.steering.as_ref().ok_or(DropReason::NoConnection)?;
-                    let owner = addresses.as_received(|bytes| steering.other_owner(bytes, ports));
-                    let is_posted = steering.post(owner.ok_or(DropReason::NoConnection)?, frame);
-                    return is_posted.then_some(()).ok_or(DropReason::HandOffFull);
-                };
                 let tcb = &mut stack.tcbs[index as usize];
-                // RFC 5927 §4.1: a sender that is off the path cannot quote what is in flight.
-                if !tcb.is_in_flight(seq) {
-                    return Err(DropReason::OutOfWindow);
+                if tcb.state.is_opening() {
+                    return Err(DropReason::Unexpected);
                 }
                 tcb.lower_mss(stack.paths.lower_mtu(tcb.path, mtu), &mut stack.env);
                 stack.enqueue(index);
+            }
+            Message::Undelivered { kind, code, quoted } => {
+                let Some(index) = self.find_quoted(envelope, quoted)? else { return Ok(()) };
+                let rejection = Rejection { sender: addresses.remote, kind, code };
+                self.stack.tcbs[index as usize].on_rejection(rejection, &mut self.stack.env);
+                // The application hears at once, while the shard still knows why.
+                self.serve_in_turn(index);
             }
             Message::Solicitation { target, sender_mac } => {
                 // RFC 4861 §7.1.1: one who has no address yet asks a group, and gives no MAC.

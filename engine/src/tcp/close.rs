@@ -4,8 +4,8 @@ use std::fmt;
 
 use super::timers::Timer;
 use super::{Env, Flags, State, Tcb};
-use crate::TcpEvent;
 use crate::time::Micros;
+use crate::{Rejection, TcpEvent};
 
 /// How long a peer may stay silent in FIN-WAIT-2. It may still be sending, so this has to outlast
 /// several of its longest retransmission timeouts.
@@ -28,6 +28,8 @@ pub enum CloseReason {
     Unreachable,
     /// The application called [`Conn::abort`](crate::Conn::abort).
     Aborted,
+    /// A firewall or router said so by ICMP; [`Conn::rejection`](crate::Conn::rejection) tells which.
+    Rejected,
 }
 
 impl fmt::Display for CloseReason {
@@ -39,6 +41,7 @@ impl fmt::Display for CloseReason {
             Self::TimedOut => "timed out",
             Self::Unreachable => "unreachable",
             Self::Aborted => "aborted",
+            Self::Rejected => "rejected",
         })
     }
 }
@@ -61,6 +64,16 @@ impl Tcb {
         let peer_knows = self.state != State::SynSent;
         self.finish(CloseReason::Aborted, env);
         self.flags.set(Flags::SEND_RST, peer_knows);
+    }
+
+    /// RFC 9293 §3.9.2.2, for an ICMP error about a segment in flight. A soft one ends only our own
+    /// attempt to connect, as it does on most systems.
+    pub fn on_rejection(&mut self, rejection: Rejection, env: &mut Env) {
+        env.counters.count(TcpEvent::IcmpError);
+        if rejection.is_hard() || self.state == State::SynSent {
+            env.rejection = Some(rejection);
+            self.finish(CloseReason::Rejected, env);
+        }
     }
 
     pub(super) fn fin_sent(&mut self) {

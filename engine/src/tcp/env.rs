@@ -11,7 +11,7 @@ use crate::cpu::Summer;
 use crate::memory::Pool;
 use crate::time::Clock;
 use crate::wire::headers::{Ipv4, Tcp};
-use crate::{Config, ConfigError, Counters};
+use crate::{Config, ConfigError, Counters, Rejection};
 
 #[derive(Debug)]
 pub(crate) struct Env {
@@ -21,6 +21,8 @@ pub(crate) struct Env {
     pub ts_offset: TimestampOffset,
     /// Connections were left waiting at the end of the last step.
     pub backlogged: bool,
+    /// What ended the latest connection that was rejected.
+    pub rejection: Option<Rejection>,
     /// The shard's settings first, then those that single connections were given. Every `u8`
     /// indexes it, so there is no check.
     profiles: [TcpConfig; 256],
@@ -54,6 +56,7 @@ impl Env {
             summer: Summer::best(),
             ts_offset: TimestampOffset::default(),
             backlogged: false,
+            rejection: None,
             profiles: [config.tcp; _],
             profiles_used: 1,
             link_mss: config.mtu - (Ipv4::LEN + Tcp::LEN) as u16,

@@ -19,12 +19,16 @@ const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Message {
     EchoRequest,
-    /// A segment of ours, named as a reply to it would be, did not fit a link with this MTU.
+    /// A segment of ours did not fit a link with this MTU.
     TooBig {
         mtu: u32,
-        addresses: Addresses,
-        ports: Ports,
-        seq: Seq,
+        quoted: Quoted,
+    },
+    /// A segment of ours was not delivered, for another reason.
+    Undelivered {
+        kind: u8,
+        code: u8,
+        quoted: Quoted,
     },
     Solicitation {
         target: Ipv6Addr,
@@ -38,17 +42,30 @@ pub(crate) enum Message {
     },
 }
 
+/// The segment that an error is about, named as a reply to it would be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Quoted {
+    pub addresses: Addresses,
+    pub ports: Ports,
+    pub seq: Seq,
+}
+
 impl Message {
     pub fn parse(bytes: &[u8], is_ipv6: bool, hop_limit: u8) -> Result<Self, DropReason> {
         let (&[kind, code, _, _, a, b, c, d], body) =
             bytes.split_first_chunk().ok_or(DropReason::Truncated)?;
+        let too_big = |mtu| Some(Self::TooBig { mtu, quoted: quote(body, is_ipv6)? });
         let message = match (is_ipv6, kind, code) {
             (false, 8, 0) | (true, 128, 0) => Some(Self::EchoRequest),
-            (false, 3, 4) => too_big(u32::from_be_bytes([0, 0, c, d]), body, false),
+            (false, 3, 4) => too_big(u32::from_be_bytes([0, 0, c, d])),
+            // Destination unreachable, and time exceeded.
+            (false, 3 | 11, _) | (true, 1 | 3, _) => {
+                quote(body, is_ipv6).map(|quoted| Self::Undelivered { kind, code, quoted })
+            }
             // RFC 8201 §4: no IPv6 link is narrower.
-            (true, 2, _) => Some(u32::from_be_bytes([a, b, c, d]))
-                .filter(|&mtu| mtu >= 1280)
-                .and_then(|mtu| too_big(mtu, body, true)),
+            (true, 2, _) => {
+                Some(u32::from_be_bytes([a, b, c, d])).filter(|&mtu| mtu >= 1280).and_then(too_big)
+            }
             // RFC 4861 §7.1: a hop limit of 255 shows that no router has passed it on.
             (true, SOLICITATION | ADVERTISEMENT, 0) => {
                 discovery(kind, a, body).filter(|_| hop_limit == 255)
@@ -59,7 +76,7 @@ impl Message {
     }
 }
 
-fn too_big(mtu: u32, quoted: &[u8], is_ipv6: bool) -> Option<Message> {
+fn quote(quoted: &[u8], is_ipv6: bool) -> Option<Quoted> {
     let (protocol, addresses, header_len) = if is_ipv6 {
         (quoted.get(6)?, quoted.get(8..Ipv6::LEN)?, Ipv6::LEN)
     } else {
@@ -68,8 +85,7 @@ fn too_big(mtu: u32, quoted: &[u8], is_ipv6: bool) -> Option<Message> {
     let (local, remote) = split_addresses(addresses);
     let start = u64::from_be_bytes(*quoted.get(header_len..)?.first_chunk()?);
     let (ports, seq) = (Ports(((start >> 32) as u32).rotate_left(16)), Seq(start as u32));
-    (*protocol == PROTOCOL_TCP).then_some(Message::TooBig {
-        mtu,
+    (*protocol == PROTOCOL_TCP).then_some(Quoted {
         addresses: Addresses { local, remote },
         ports,
         seq,

@@ -106,12 +106,14 @@ fn a_bad_address_range_says_what_is_wrong() {
 
 /// A router's word that the segment at `seq` did not fit a link with this MTU.
 fn too_big(s: &mut Script, seq: u32, mtu: u16) -> Vec<u8> {
+    unreachable(s, seq, DestUnreachableHeader::FragmentationNeeded { next_hop_mtu: mtu })
+}
+
+fn unreachable(s: &mut Script, seq: u32, why: DestUnreachableHeader) -> Vec<u8> {
     // What the peer would acknowledge is the same number in absolute terms.
     let absolute = Seg::parse(&s.build(ack(seq))).unwrap().ack.unwrap();
     let quoted = Seg::new(s.own, s.peer, absolute).to_frame();
-    let kind = Icmpv4Type::DestinationUnreachable(DestUnreachableHeader::FragmentationNeeded {
-        next_hop_mtu: mtu,
-    });
+    let kind = Icmpv4Type::DestinationUnreachable(why);
     let builder =
         PacketBuilder::ethernet2(PEER.mac, OWN.mac).ipv4([198, 18, 0, 9], [198, 18, 0, 1], 64);
     let mut frame = Vec::new();
@@ -214,4 +216,31 @@ fn addresses_are_announced_three_times_at_a_bounded_pace_and_virtual_ones_never(
     let round: Vec<_> = [1].into_iter().chain(10..=108).map(announcement).collect();
     assert!(s.skip(1000).other_frames == round && !s.shard.parts_mut().1.is_announcing());
     assert_eq!(s.skip(100_000).other_frames, [&round[..]; 3].concat());
+}
+
+#[test]
+fn icmp_that_quotes_the_syn_ends_the_attempt_and_is_named() {
+    for (why, words) in [
+        (DestUnreachableHeader::Port, "198.18.0.9: port unreachable (ICMP type 3, code 3)"),
+        (DestUnreachableHeader::Host, "198.18.0.9: host unreachable (ICMP type 3, code 1)"),
+        (
+            DestUnreachableHeader::FilterProhibited,
+            "198.18.0.9: administratively prohibited (ICMP type 3, code 13)",
+        ),
+    ] {
+        let mut s = Script::connecting("");
+        let (forged, real) = (unreachable(&mut s, 1, why.clone()), unreachable(&mut s, 0, why));
+        s.expect(syn()).frame(forged).told(&[]).dropped(DropReason::OutOfWindow, 1);
+        s.frame(real).told(&["rejected", words]).nothing_left();
+    }
+}
+
+#[test]
+fn only_a_hard_error_ends_an_open_connection() {
+    let mut s = Script::accepted("");
+    s.write(10).expect(data(1..11));
+    let [soft, hard] = [DestUnreachableHeader::Host, DestUnreachableHeader::Port]
+        .map(|why| unreachable(&mut s, 1, why));
+    s.frame(soft).told(&[]).frame(hard).counted(TcpEvent::IcmpError, 2).nothing_left();
+    assert_eq!(s.app().events[0], "rejected");
 }

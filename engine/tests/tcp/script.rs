@@ -70,8 +70,9 @@ impl App for Recorder {
         self.events.push("timer".into());
     }
 
-    fn closed(&mut self, _: &mut Conn<'_>, (): (), reason: CloseReason) {
+    fn closed(&mut self, conn: &mut Conn<'_>, (): (), reason: CloseReason) {
         self.events.push(reason.to_string());
+        self.events.extend(conn.rejection().map(|rejection| rejection.to_string()));
     }
 }
 

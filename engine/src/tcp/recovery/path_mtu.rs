@@ -9,9 +9,7 @@ use crate::wire::headers::TimestampOption;
 
 impl Tcb {
     pub fn is_in_flight(&self, seq: Seq) -> bool {
-        !self.state.is_opening()
-            && self.flight.segments() > 0
-            && seq - self.snd_una < self.flight_size()
+        self.flight.segments() > 0 && seq - self.snd_una < self.flight_size()
     }
 
     /// Keeps segments, their options included, within `limit`.
