@@ -18,6 +18,8 @@ mod input;
 mod keep_alive;
 mod output;
 mod payload;
+#[cfg(test)]
+mod prediction_tests;
 mod reassembly;
 mod receive;
 mod recovery;

@@ -12,8 +12,14 @@ use crate::wire::{Seq, SeqRange};
 
 const PAGE: u32 = 4096;
 
-#[derive(Debug)]
 struct Page([u8; PAGE as usize]);
+
+/// The bytes are the peer's, and would drown all else.
+impl std::fmt::Debug for Page {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Page")
+    }
+}
 
 impl Default for Page {
     fn default() -> Self {

@@ -1,0 +1,237 @@
+//! Header prediction is a shortcut: with it and without, any sequence of events has to give the same
+//! connection, the same bytes to the application and the same segments.
+
+use std::time::Duration;
+
+use proptest::prelude::*;
+use proptest::sample::select;
+
+use super::{Env, Flags, Origin, Payload, State, Tcb, Verdict};
+use crate::Config;
+use crate::net::paths::PathId;
+use crate::time::Clock;
+use crate::wire::options::{self, Encoded, SynOptions};
+use crate::wire::parse::Segment;
+use crate::wire::{Control, Ports, RawWindow, Seq, SeqRange, Timestamps};
+
+static TEXT: [u8; 3000] = [7; _];
+
+/// A segment from the peer, by its distance from the one that is expected.
+#[derive(Clone, Debug)]
+struct Arrival {
+    seq: i32,
+    /// In quarters of the flight.
+    ack: i32,
+    len: usize,
+    control: Control,
+    window: u16,
+    timestamp: Option<i32>,
+    /// The quarter of the flight that a SACK block covers.
+    sack: Option<i32>,
+    congested: bool,
+}
+
+#[derive(Clone, Debug)]
+enum Event {
+    Arrive(Arrival),
+    /// Everything that may be sent is.
+    Transmit,
+    Write(u64),
+    Wait(Duration),
+    /// The application leaves the next bytes unread, or reads on.
+    Pause(bool),
+    Close,
+}
+
+/// `usual` nine times in ten, so that most segments are nearly predictable.
+fn mostly<T: Clone + std::fmt::Debug + 'static>(
+    usual: T,
+    others: Vec<T>,
+) -> impl Strategy<Value = T> {
+    prop_oneof![9 => Just(usual), 1 => select(others)]
+}
+
+fn event() -> impl Strategy<Value = Event> {
+    let flags =
+        [Control::PSH, Control::FIN, Control::ECE, Control::CWR, Control::URG, Control::SYN];
+    let arrival = (
+        mostly(0, vec![-1000, -100, -1, 1, 100, 1000, 1 << 30]),
+        select(vec![-1, 0, 0, 1, 2, 4, 4, 4, 5]),
+        select(vec![0, 0, 1, 100, 1000, 3000]),
+        mostly(Control::ACK, flags.map(|flag| flag | Control::ACK).to_vec()),
+        mostly(10_000, vec![0, 1, 500, u16::MAX]),
+        mostly(Some(1), vec![None, Some(0), Some(-1), Some(i32::MIN)]),
+        mostly(None, vec![Some(-1), Some(1), Some(3)]),
+        prop::bool::weighted(0.02),
+    );
+    prop_oneof![
+        40 => arrival.prop_map(|(seq, ack, len, control, window, timestamp, sack, congested)| {
+            Event::Arrive(Arrival { seq, ack, len, control, window, timestamp, sack, congested })
+        }),
+        40 => Just(Event::Transmit),
+        15 => select(vec![1, 100, 100, 988, 1000, 2500, 40_000]).prop_map(Event::Write),
+        10 => select(vec![10, 1000, 45_000, 150_000, 400_000]).prop_map(|micros| Event::Wait(Duration::from_micros(micros))),
+        2 => prop::bool::weighted(0.3).prop_map(Event::Pause),
+        1 => Just(Event::Close),
+    ]
+}
+
+fn settings() -> impl Strategy<Value = String> {
+    let all = [
+        "timestamps=off",
+        "sack=off",
+        "loss=rack",
+        "eifel=safe",
+        "nagle=on",
+        "delack=0ms",
+        "iw=1",
+        "cc=newreno",
+        "ecn=off",
+        "keepalive=100ms",
+        "rtor=off",
+    ];
+    prop::sample::subsequence(all.to_vec(), 0..4).prop_map(|chosen| chosen.join(","))
+}
+
+struct Side {
+    tcb: Tcb,
+    env: Env,
+    predicts: bool,
+    /// How many segments in, and how many out, took the shortcut.
+    predicted: [u32; 2],
+    pauses: bool,
+}
+
+impl Side {
+    fn new(tcp: &str, has_ecn: bool, predicts: bool) -> Self {
+        let mut config = Config::new([]);
+        (config.tcp, config.receive_window) = (tcp.parse().unwrap(), 8000);
+        let (mut tcb, mut env, mut offer) = (Tcb::default(), Env::new(&config), Encoded::new());
+        tcb.open(PathId(0), Ports(1), false, Origin { iss: Seq(u32::MAX - 5000), ts_offset: 1 });
+        SynOptions { mss: Some(1000), window_shift: Some(0), sack_permitted: true }
+            .encode(&mut offer);
+        let syn = Segment {
+            ports: Ports(1),
+            seq: Seq(u32::MAX - 3000),
+            ack: tcb.snd_nxt,
+            control: Control::SYN
+                | if has_ecn { Control::ECE | Control::CWR } else { Control::empty() },
+            window: RawWindow(10_000),
+            timestamps: Some(Timestamps { value: 100, echo: 0 }),
+            options: &offer,
+            payload: &[],
+            congested: false,
+        };
+        tcb.accept(&syn, &mut env);
+        tcb.next_segment(&mut Encoded::new(), &mut env);
+        tcb.input(
+            &Segment { seq: syn.seq + 1, control: Control::ACK, options: &[], ..syn },
+            &mut env,
+        );
+        assert_eq!(tcb.state, State::Established);
+        Self { tcb, env, predicts, predicted: [0; 2], pauses: false }
+    }
+
+    /// Returns what was sent or delivered.
+    fn apply(&mut self, event: &Event) -> String {
+        let Self { tcb, env, .. } = self;
+        match event {
+            Event::Arrive(arrival) => return self.receive(arrival),
+            Event::Transmit => return self.transmit(),
+            Event::Write(len) => _ = tcb.queue_shared(&Payload::new([1]), 0..*len, env),
+            Event::Wait(span) => {
+                env.clock = Clock::at(env.clock.now + *span);
+                tcb.on_timer(env);
+            }
+            Event::Pause(true) => self.pauses = true,
+            Event::Pause(false) => {
+                self.pauses = false;
+                tcb.flags -= Flags::PAUSED;
+                tcb.read_held(env, |_, _, bytes| bytes.len());
+            }
+            Event::Close => tcb.close(),
+        }
+        String::new()
+    }
+
+    fn receive(&mut self, arrival: &Arrival) -> String {
+        let Self { tcb, env, .. } = self;
+        let quarter = |count: i32| match tcb.flight_size() as i32 {
+            0 => tcb.snd_una + if (0..=4).contains(&count) { 0 } else { count as u32 },
+            flight => tcb.snd_una + (flight * count / 4) as u32,
+        };
+        let mut options = Encoded::new();
+        let block = arrival.sack.map(|at| SeqRange::new(quarter(at), quarter(at + 1)));
+        options::encode_sack(block.as_slice(), 28, &mut options);
+        let stamps = |step| Timestamps {
+            value: tcb.ts_recent.wrapping_add_signed(step),
+            echo: tcb.timestamp(env),
+        };
+        let segment = Segment {
+            ports: tcb.ports,
+            seq: tcb.rcv_nxt + arrival.seq as u32,
+            ack: quarter(arrival.ack),
+            control: arrival.control,
+            window: RawWindow(arrival.window),
+            timestamps: arrival.timestamp.map(stamps),
+            options: &options,
+            payload: &TEXT[..arrival.len],
+            congested: arrival.congested,
+        };
+        let verdict = if self.predicts && tcb.predict(&segment, env) {
+            self.predicted[0] += 1;
+            Verdict::Accept { connected: false, text: segment.payload }
+        } else {
+            tcb.input(&segment, env)
+        };
+        match verdict {
+            Verdict::Accept { text, connected } => {
+                if self.pauses && !text.is_empty() {
+                    tcb.hold_unread(text, env);
+                }
+                format!("{connected} {}", text.len())
+            }
+            other => format!("{other:?}"),
+        }
+    }
+
+    fn transmit(&mut self) -> String {
+        let Self { tcb, env, .. } = self;
+        tcb.flags -= Flags::NOTIFY;
+        // As in a shard, a predicted segment is the whole turn.
+        if self.predicts
+            && let Some(segment) = tcb.predict_segment(env)
+        {
+            self.predicted[1] += 1;
+            return format!("{:?}", [(segment, Encoded::new())]);
+        }
+        let (mut options, mut sent) = (Encoded::new(), Vec::new());
+        while tcb.may_send()
+            && let Some(segment) = tcb.next_segment(&mut options, env)
+        {
+            sent.push((segment, std::mem::take(&mut options)));
+        }
+        format!("{sent:?}")
+    }
+
+    fn state(&self) -> String {
+        format!("{:?} {:?}", self.tcb, self.env.counters)
+    }
+}
+
+#[test]
+fn the_predicted_and_the_general_path_give_the_same_state_and_output() {
+    let predicted = std::cell::Cell::new([0; 2]);
+    let config =
+        ProptestConfig { cases: 4000, failure_persistence: None, ..ProptestConfig::default() };
+    let cases = (settings(), prop::bool::weighted(0.2), prop::collection::vec(event(), 1..60));
+    proptest!(config, |((tcp, has_ecn, events) in cases)| {
+        let [mut quick, mut general] = [true, false].map(|predicts| Side::new(&tcp, has_ecn, predicts));
+        for event in &events {
+            prop_assert_eq!(quick.apply(event), general.apply(event));
+            prop_assert_eq!(quick.state(), general.state());
+        }
+        predicted.update(|[received, sent]| [received + quick.predicted[0], sent + quick.predicted[1]]);
+    });
+    assert!(predicted.get().iter().all(|&count| count > 1000), "{predicted:?}");
+}
