@@ -85,6 +85,14 @@ impl<S: Default> Stack<S> {
         }
     }
 
+    /// The peer has repeated itself, so our ACKs may be going astray. A connection that only
+    /// receives has no timeout to show that.
+    pub fn doubt_route(&mut self, index: u32) {
+        if let Some(neighbour) = self.paths[self.tcbs[index as usize].path].hop.neighbour {
+            self.neighbours.doubt(neighbour, self.env.clock.now);
+        }
+    }
+
     /// The neighbour at `address` has said that it has `mac`.
     pub fn learn(&mut self, address: IpAddr, mac: Mac, asks_for_us: bool) {
         let News { moved_from, waiting } =

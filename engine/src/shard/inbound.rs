@@ -233,7 +233,10 @@ impl<L: Link, A: App> Core<L, A> {
         segment: &Segment<'_>,
     ) {
         match *verdict {
-            Verdict::Drop(reason) => self.stack.env.counters.count_drop(reason),
+            Verdict::Drop(reason) => {
+                self.stack.env.counters.count_drop(reason);
+                self.stack.doubt_route(index);
+            }
             Verdict::Reset(reason) => self.refuse(envelope, segment, reason),
             _ if self.stack.listening.contains(&segment.ports.local()) => {
                 let (hop, awaited) = self.stack.reply_hop(envelope);

@@ -148,3 +148,13 @@ fn if_the_gateway_is_silent_replies_go_back_where_requests_came_from() {
         .recv(ack(1))
         .told(&["connected"]);
 }
+
+#[test]
+fn a_client_that_only_receives_asks_again_when_data_is_repeated() {
+    let mut s = Script::connecting("delack=0ms");
+    s.expect(syn()).recv(syn_ack()).expect(ack(1)).at(1000).recv(data(1..11)).expect(ack(11));
+    assert_eq!(s.other_frames.len(), 1);
+    s.at(1200).recv(data(1..11)).expect(ack(11)).peer.mac[5] = 0x77;
+    assert_eq!(s.other_frames.len(), 2);
+    s.frame(arp(2, s.peer, OWN)).recv(data(1..11)).expect(ack(11));
+}
