@@ -1,6 +1,7 @@
 //! Shards in virtual time: in-memory links, impaired wires, and a clock that skips to the next event.
 
 mod link;
+pub mod middlebox;
 pub mod packet;
 mod pair;
 pub mod transfer;

@@ -163,3 +163,11 @@ impl Seg {
         options
     }
 }
+
+/// An ARP request (1) or reply (2).
+pub fn arp(operation: u8, from: End, to: End) -> Vec<u8> {
+    let (destination, target) = if operation == 1 { ([0xff; 6], [0; 6]) } else { (to.mac, to.mac) };
+    let (sender_ip, target_ip) = (from.address.ip().octets(), to.address.ip().octets());
+    let fixed = [8, 6, 0, 1, 8, 0, 6, 4, 0, operation];
+    [&destination[..], &from.mac, &fixed, &from.mac, &sender_ip, &target, &target_ip].concat()
+}

@@ -1,5 +1,6 @@
 //! A shard and its peer over a seeded, impaired link. `MAAR_SEED=N` replays one run.
 
+mod middlebox;
 mod smol;
 mod steering;
 
@@ -44,6 +45,11 @@ fn random_settings(random: &mut Pcg64Mcg, config: &mut Config) {
         ("limited-transmit", &["on", "off"]),
         ("early-retransmit", &["on", "off"]),
         ("cc", &["cubic", "newreno"]),
+        ("prr", &["on", "off"]),
+        ("hystart", &["on", "off"]),
+        ("keepalive", &["off", "off", "300ms"]),
+        // Enough to outlast a spike.
+        ("keepalive-probes", &["100"]),
         ("cwv", &["on", "off"]),
         ("ecn", &["accept", "on", "off"]),
         ("icn", &["off", "observe", "control"]),
@@ -77,10 +83,22 @@ fn random_impairment(random: &mut Pcg64Mcg, seed: u64) -> maar_engine::Impairmen
     format!("{list}seed={seed}").parse().unwrap()
 }
 
-fn random_host(random: &mut Pcg64Mcg, number: u8, mut app: Transfer) -> Host {
+fn random_host(random: &mut Pcg64Mcg, number: u8, app: Transfer) -> Host {
+    random_host_with(random, number, app, |_| {})
+}
+
+fn random_host_with(
+    random: &mut Pcg64Mcg,
+    number: u8,
+    mut app: Transfer,
+    configure: impl FnOnce(&mut Config),
+) -> Host {
     app.copy = random.random();
     app.read_pause = random.random_bool(0.25).then_some((Duration::from_millis(400), 20_011));
-    let mut shard = host(number, random.random(), app, |config| random_settings(random, config));
+    let mut shard = host(number, random.random(), app, |config| {
+        random_settings(random, config);
+        configure(config);
+    });
     shard.link_mut().capacity = *[2, usize::MAX].choose(random).unwrap();
     shard
 }

@@ -15,6 +15,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
+pub use maar_engine::sim::packet::arp;
 use maar_engine::sim::packet::{End, Seg};
 use maar_engine::sim::transfer::pattern;
 use maar_engine::sim::{MemoryLink, host};
@@ -448,12 +449,4 @@ impl Drop for Script {
             self.settle().skip(300_000).nothing_left();
         }
     }
-}
-
-/// An ARP request (1) or reply (2).
-pub fn arp(operation: u8, from: End, to: End) -> Vec<u8> {
-    let (destination, target) = if operation == 1 { ([0xff; 6], [0; 6]) } else { (to.mac, to.mac) };
-    let (sender_ip, target_ip) = (from.address.ip().octets(), to.address.ip().octets());
-    let fixed = [8, 6, 0, 1, 8, 0, 6, 4, 0, operation];
-    [&destination[..], &from.mac, &fixed, &from.mac, &sender_ip, &target, &target_ip].concat()
 }
