@@ -42,8 +42,9 @@ fn is<const N: usize>(text: &[u8], name: &[u8; N]) -> bool {
     })
 }
 
+/// RFC 9110 §5.6.1.2: empty elements do not count.
 fn items(list: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
-    list.split(|&byte| byte == b',').map(<[u8]>::trim_ascii)
+    list.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
 }
 
 #[inline]
@@ -83,9 +84,10 @@ impl Fields {
                 self.keep_alive |= is(option, b"keep-alive");
             }
         } else if is(name, b"transfer-encoding") {
-            self.chunked = Some(items(value).next_back().is_some_and(|last| is(last, b"chunked")));
+            self.chunked =
+                items(value).next_back().map(|last| is(last, b"chunked")).or(self.chunked);
         } else if is(name, b"expect") {
-            self.expects_continue = is(value.trim_ascii(), b"100-continue");
+            self.expects_continue |= items(value).any(|item| is(item, b"100-continue"));
         }
         Some(())
     }
@@ -151,11 +153,10 @@ impl ResponseHead {
     fn parse_any(bytes: &[u8], answers_head: bool) -> Parsed<Self> {
         let mut headers = [const { MaybeUninit::uninit() }; MAX_FIELDS];
         let mut response = httparse::Response::new(&mut []);
-        let status = ParserConfig::default().parse_response_with_uninit_headers(
-            &mut response,
-            bytes,
-            &mut headers,
-        );
+        // RFC 9112 §5.2: a client unfolds. The line ends stay in the value, as white space.
+        let status = ParserConfig::default()
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .parse_response_with_uninit_headers(&mut response, bytes, &mut headers);
         let Some(len) = length_of(status)? else { return Ok(None) };
         let (minor, code) = (response.version.unwrap_or(0), response.code.unwrap_or(0));
         let head = Self::new(minor, code, Fields::of(response.headers)?, answers_head);

@@ -109,7 +109,8 @@ impl Reader {
             };
         let answered = Answered {
             status,
-            persists,
+            // RFC 9112 §9.6: no request follows our own "close", whatever the answer says.
+            persists: persists && !request.closes,
             first_byte: self.first_byte,
             is_right: !self.differs && !is_short,
         };

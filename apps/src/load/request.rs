@@ -103,7 +103,7 @@ pub struct Request {
     pub body: Content,
     pub is_chunked: bool,
     pub expects_continue: bool,
-    /// The user's own header asks the server to close.
+    /// The user's own header asks the server to close, or with HTTP/1.0 does not ask it to stay.
     pub closes: bool,
     /// RFC 9110 §9.2.2: whether it may be sent again when its fate is unknown.
     pub is_idempotent: bool,
@@ -248,7 +248,9 @@ impl Request {
             body: body.unwrap_or(Content::Pattern(0)),
             is_chunked,
             expects_continue: has("expect", "100-continue") && size > 0 && !is_old,
-            closes: has("connection", "close"),
+            closes: has("connection", "close")
+                || (is_old
+                    && !headers.iter().any(|header| header.lists("connection", "keep-alive"))),
             is_idempotent: method.is_idempotent(),
             answer: Answer::Http { is_head: method == Method::HEAD },
             check: None,

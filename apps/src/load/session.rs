@@ -1,6 +1,7 @@
 //! What the generator knows about one connection.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use maar_engine::Instant;
 
@@ -59,8 +60,10 @@ pub struct Transfer {
     pub behind: VecDeque<(Ticket, Instant)>,
 }
 
-/// In nanoseconds. 2³² of them are 137 seconds, which is longer than TCP tries to connect.
-const STAMP: u64 = 32;
+/// In nanoseconds.
+const STAMP: u64 = 64;
+/// The longest that a handshake is waited for, which is a little less than 2³² stamps.
+pub const LONGEST_HANDSHAKE: Duration = Duration::from_secs(270);
 
 impl Session {
     pub fn start_connecting(&mut self, now: Instant) {
@@ -106,6 +109,11 @@ impl Session {
     pub fn under_way(&self) -> usize {
         usize::from(self.has_request)
             + self.transfer.as_ref().map_or(0, |transfer| transfer.behind.len())
+    }
+
+    /// Whether no byte of the next answer has come.
+    pub fn is_between_answers(&self) -> bool {
+        self.transfer.as_ref().is_none_or(|transfer| transfer.reader.first_byte.is_none())
     }
 
     pub fn upload(&mut self) -> Option<&mut Upload> {

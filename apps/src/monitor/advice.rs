@@ -111,7 +111,7 @@ impl Advisor {
             "every body differs from what --check-body expects; fetch one and compare".into()
         } else if count(Cause::Malformed) > 0 {
             "the target's answers are not HTTP/1; check the port".into()
-        } else if count(Cause::Reset) + count(Cause::Truncated) > 0 {
+        } else if count(Cause::Reset) + count(Cause::Truncated) + count(Cause::Closed) > 0 {
             "the target closes connections before it has answered; see its log".into()
         } else if count(Cause::Timeout) > 0 {
             "the target did not answer in time; try a longer --timeout".into()

@@ -13,17 +13,30 @@ pub enum Cause {
     Refused,
     Reset,
     Timeout,
-    /// The peer closed before the end of the message.
+    /// The peer closed in the middle of the message.
     Truncated,
     Malformed,
     Unreachable,
     /// The answer was whole, and its body was not the one expected.
     WrongBody,
+    /// By ICMP.
+    Rejected,
+    /// The peer closed before the first byte of its answer.
+    Closed,
 }
 
 impl Cause {
-    pub const NAMES: [&str; 7] =
-        ["refused", "reset", "timeout", "truncated", "malformed", "unreachable", "wrong_body"];
+    pub const NAMES: [&str; 9] = [
+        "refused",
+        "reset",
+        "timeout",
+        "truncated",
+        "malformed",
+        "unreachable",
+        "wrong_body",
+        "rejected",
+        "closed",
+    ];
 }
 
 impl From<CloseReason> for Cause {
@@ -32,6 +45,7 @@ impl From<CloseReason> for Cause {
             CloseReason::Refused => Self::Refused,
             CloseReason::TimedOut => Self::Timeout,
             CloseReason::Unreachable => Self::Unreachable,
+            CloseReason::Rejected => Self::Rejected,
             CloseReason::Finished => Self::Truncated,
             _ => Self::Reset,
         }

@@ -1,10 +1,11 @@
 //! The generator reads every form of response, wherever it is cut.
 
-use maar::load::Client;
+use maar::cli::MixArgs;
+use maar::load::{Client, Plan};
 use maar::stats::Cause;
 
 use crate::script::{End, Script};
-use crate::{Run, pair, plan};
+use crate::{Run, pair, plan, workload};
 
 const CHUNKED: &str = "HTTP/1.1 200 OK\r\ntRANSFER-eNCODING: Chunked\r\n\r\n2;a=b;c=\"d\"\r\nhe\r\n003 \r\nllo\r\n0;e\r\nSum: 1\r\nMore: 2\r\n\r\n";
 const PLAIN: &str = "HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nhello";
@@ -27,6 +28,23 @@ fn every_framing_is_read_at_every_split() {
             0,
         ),
         (CHECKED, "HTTP/1.1 204 No Content\r\n\r\n", End::Stay, 204, 0),
+        // RFC 9112 §5.2 and §9.2, and RFC 9110 §5.6.1.2.
+        (
+            CHECKED,
+            &PLAIN.replace("Content-Length:", "A: b;\r\n c\r\nContent-Length:\r\n\t"),
+            End::Stay,
+            200,
+            5,
+        ),
+        (CHECKED, &format!("\r\n{PLAIN}\r\n"), End::Stay, 200, 5),
+        (
+            CHECKED,
+            &CHUNKED.replace("Chunked", ", chunked,\r\nTransfer-Encoding: ,"),
+            End::Stay,
+            200,
+            5,
+        ),
+        (CHECKED, &CHUNKED.replace("Chunked", "gzip,\r\n chunked"), End::Stay, 200, 5),
         ("/ -n 1", "HTTP/1.1 304 Not Modified\r\nContent-Length: 5\r\n\r\n", End::Stay, 304, 0),
         (
             CHECKED,
@@ -70,6 +88,7 @@ fn a_response_that_stops_short_fails_by_how_it_ended() {
             [(End::Fin, Cause::Truncated), (End::Reset, Cause::Reset), (End::Stay, Cause::Timeout)]
         {
             for len in 0..response.len() {
+                let cause = if (len, end) == (0, End::Fin) { Cause::Closed } else { cause };
                 let run = Run::of("/ -n 1 --timeout 50ms", Script::new([&response[..len]], end));
                 assert_eq!(
                     (run.tally.completed, run.errors(cause)),
@@ -125,7 +144,7 @@ fn only_an_idempotent_request_is_sent_again_after_an_idle_close() {
             &format!("/ -n 2 -c 1 --timeout 50ms -X {method}"),
             Script::new([PLAIN], End::Fin),
         );
-        assert_eq!((run.tally.retried, run.errors(Cause::Truncated)), (retried, 1 - retried));
+        assert_eq!((run.tally.retried, run.errors(Cause::Closed)), (retried, 1 - retried));
     }
 }
 
@@ -165,4 +184,29 @@ fn requests_are_written_as_the_flags_say() {
         assert_eq!(Run::finish(&mut pair).tally.completed, 1);
         assert_eq!(pair.server.parts_mut().0.text().replace("\r\n", "|"), expected);
     }
+}
+
+fn entry(path: &str, weight: u32, flags: &str) -> (String, MixArgs) {
+    let request = workload(flags).request;
+    (String::new(), MixArgs { name: None, weight: Some(weight), path: Some(path.into()), request })
+}
+
+/// RFC 9112 §9.2.
+#[test]
+fn a_line_end_after_a_response_does_not_cost_the_connection() {
+    let script = Script::new([&format!("{PLAIN}\r\n"), PLAIN], End::Stay);
+    let run = Run::of("/ -n 2 -c 1 --timeout 50ms", script);
+    assert_eq!((run.tally.completed, run.tally.surplus, run.tally.opened), (2, 0, 1));
+}
+
+/// RFC 9112 §9.6: a client that sends "close" must not send more, whatever the response says.
+#[test]
+fn no_request_follows_one_that_said_close() {
+    let mut args = workload("-n 2 -c 1 --timeout 50ms");
+    args.mix = vec![entry("/a", 1, "--body x"), entry("/b", 1, "-H Connection:close")];
+    let client = Client::new(&Plan::new("http://198.18.0.1/", &args).unwrap(), 0, 1);
+    let mut pair = pair(client, Script::new([PLAIN], End::Fin), "");
+    let run = Run::finish(&mut pair);
+    let heard = pair.server.parts_mut().0.text().replace("\r\n", "|");
+    assert_eq!((run.tally.opened, run.errors(Cause::Closed)), (2, 0), "{heard}");
 }

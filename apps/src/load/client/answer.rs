@@ -25,6 +25,11 @@ impl Client {
     ) -> usize {
         let (mut rest, mut has_room) = (bytes, false);
         while !rest.is_empty() {
+            // RFC 9112 §9.2: line ends between answers are no part of either.
+            if self.is_http && matches!(rest[0], b'\r' | b'\n') && session.is_between_answers() {
+                rest = &rest[1..];
+                continue;
+            }
             let Some(ticket) = session.first() else {
                 if self.is_download {
                     return bytes.len() - rest.len();
@@ -201,8 +206,7 @@ impl Client {
         self.count_upload(conn, session);
         let has_served =
             session.phase != Phase::Connecting && session.requests as usize > session.under_way();
-        let is_untouched =
-            session.transfer.as_ref().is_none_or(|transfer| transfer.reader.first_byte.is_none());
+        let is_untouched = session.is_between_answers();
         let first = session.take_first().map(|ticket| (ticket, is_untouched));
         let behind = session.transfer.iter().flat_map(|transfer| &transfer.behind);
         for (ticket, is_untouched) in
@@ -213,7 +217,12 @@ impl Client {
                 self.ledger.retry(ticket);
                 self.retries.push_back(ticket);
             } else {
-                self.ledger.fail(ticket, cause, conn.now());
+                let is_unanswered = cause == Cause::Truncated && is_untouched;
+                self.ledger.fail(
+                    ticket,
+                    if is_unanswered { Cause::Closed } else { cause },
+                    conn.now(),
+                );
             }
         }
         self.put_back(session);

@@ -18,7 +18,7 @@ use super::pacer::Pacer;
 use super::plan::Plan;
 use super::profile::Profile;
 use super::request::Answer;
-use super::session::{Phase, Session, Ticket, Transfer};
+use super::session::{LONGEST_HANDSHAKE, Phase, Session, Ticket, Transfer};
 use super::slice::Slice;
 use crate::cli::Closing;
 use crate::http::{Body, LastHead, ResponseHead};
@@ -178,6 +178,9 @@ impl App for Client {
         self.ledger.connect(took, now);
         if let Some(ticket) = session.first() {
             let opened = Instant::from_nanos(now.as_nanos().saturating_sub(took));
+            if self.timeout > LONGEST_HANDSHAKE {
+                conn.set_timer(opened + self.timeout);
+            }
             self.send(conn, session, ticket, opened);
         }
         // RFC 9112 §9.3.2: a request that is sent again, which has a transfer by now, goes alone.
@@ -199,11 +202,12 @@ impl App for Client {
             && head.body == Body::Length((bytes.len() - len) as u64)
             && !head.is_interim()
         {
-            let (now, sent) = (conn.now(), self.mix.form(ticket.kind).inline_size);
+            let (now, form) = (conn.now(), self.mix.form(ticket.kind));
+            let (sent, persists) = (form.inline_size, head.persists && !form.request.closes);
             session.take_first();
             self.ledger.transfer(ticket, (bytes.len() - len) as u64, sent, now);
             self.ledger.complete(ticket, head.status, Some(now), now);
-            self.go_on(conn, session, head.persists);
+            self.go_on(conn, session, persists);
             return bytes.len();
         }
         self.read(conn, session, bytes)

@@ -5,7 +5,7 @@ use std::time::Duration;
 use maar_engine::{Conn, Context, Instant};
 
 use super::{Client, GRACE, Stage};
-use crate::load::session::{Phase, Session, Ticket};
+use crate::load::session::{LONGEST_HANDSHAKE, Phase, Session, Ticket};
 use crate::load::slice::Slice;
 use crate::load::upload::Upload;
 
@@ -215,7 +215,7 @@ impl Client {
         session.start_connecting(now);
         self.connections += 1;
         self.to_preopen = self.to_preopen.saturating_sub(1);
-        conn.set_timer(now + self.timeout);
+        conn.set_timer(now + self.timeout.min(LONGEST_HANDSHAKE));
         // Only a new connection is sure not to be closed as idle.
         if let Some(ticket) = self.retries.pop_front() {
             session.transfer = Some(self.transfers.take());
