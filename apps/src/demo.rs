@@ -31,7 +31,7 @@ pub fn run(mut args: DemoArgs) -> Result<()> {
         args.stack.config(vec![format!("198.18.0.2-198.18.{high}.{low}/16").parse()?])?;
     target::check(&plan.targets, plan.most_connections(), &[&client_config])?;
 
-    let site = site_for(&plan, args.content.body_size)?;
+    let site = Site { any_path: args.content.any_path, ..site_for(&plan, args.content.body_size)? };
     let run = Run::new(plan, workload, &TeamArgs::default(), &args.output)?;
     let mut client = args.stack.endpoint(Device::ring(), client_config, &args.output)?;
     let mut server = EndpointOptions::new(Device::ring(), server_config);
@@ -69,6 +69,7 @@ fn site_for(plan: &Plan, body_size: u64) -> Result<Site> {
     Ok(Site {
         listeners: vec![Listener { service, ports: 80..=80 }],
         reply,
+        expects_proxy: plan.proxy.is_some(),
         ..Site::with_size(body_size)
     })
 }

@@ -17,6 +17,7 @@ mod monitor;
 mod output;
 mod plot;
 mod pool;
+pub mod proxy;
 pub mod report;
 pub mod serve;
 mod sim;

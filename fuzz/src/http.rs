@@ -103,7 +103,12 @@ pub fn http_server(input: &[u8]) -> bool {
     let Some((mode, input)) = input.split_first() else { return false };
     let mut client = host(2, 1, Script::new(input, REQUEST_WORDS, mode & 1 != 0), small);
     client.parts_mut().1.connect(([198, 18, 0, 1], 80).into(), ()).expect("there is a route");
-    let site = Site { held_limit: if mode & 2 == 0 { 1 << 20 } else { 100 }, ..Site::with_size(5) };
+    let site = Site {
+        held_limit: if mode & 2 == 0 { 1 << 20 } else { 100 },
+        expects_proxy: mode & 12 == 12,
+        any_path: mode & 16 != 0,
+        ..Site::with_size(5)
+    };
     // A slow link keeps an endless answer from taking for ever.
     let mut pair = Pair::new(
         client,

@@ -32,9 +32,12 @@ pub struct DeviceArgs {
     /// Own addresses: 198.18.0.2/24, 198.18.0.2-198.18.0.50/24 or 2001:db8::2/64; repeatable
     #[arg(long, value_name = "ADDRESSES", required = true)]
     pub ip: Vec<AddressRange>,
-    /// The router for targets outside the subnet; once, or once for each device
+    /// The router for peers outside the subnet; once, or once for each device [default for serve: reply where a connection's packets come from]
     #[arg(long, value_name = "ADDRESS")]
     pub gateway: Vec<IpAddr>,
+    /// The router's Ethernet address, which is then not asked for; once, or once for each device
+    #[arg(long, value_name = "MAC", value_parser = values::mac)]
+    pub gateway_mac: Vec<[u8; 6]>,
     /// The 802.1Q VLAN; once, or once for each device
     #[arg(long, value_name = "ID")]
     pub vlan: Vec<u16>,
@@ -61,9 +64,11 @@ impl DeviceArgs {
                 self.ip.len()
             );
         }
-        if [self.gateway.len(), self.vlan.len()].iter().any(|&count| count > 1 && count != devices)
+        if [self.gateway.len(), self.gateway_mac.len(), self.vlan.len()]
+            .iter()
+            .any(|&count| count > 1 && count != devices)
         {
-            refuse!("give --gateway and --vlan once, or once for each --dev");
+            refuse!("give --gateway, --gateway-mac and --vlan once, or once for each --dev");
         }
         if !cores.len().is_multiple_of(devices) {
             refuse!(
@@ -86,6 +91,8 @@ impl DeviceArgs {
             let ranges = if devices == 1 { &self.ip } else { &self.ip[number..=number] };
             let mut config = stack.config(slice.of_addresses(ranges)?)?;
             config.gateway = self.gateway.get(number).or(self.gateway.first()).copied();
+            config.gateway_mac = self.gateway_mac.get(number).or(self.gateway_mac.first()).copied();
+            (config.reply_by_route, config.announce) = (true, true);
             config.vlan = self.vlan.get(number).or(self.vlan.first()).copied();
             config.source_ports = self.source_ports.clone();
             config.validate()?;

@@ -6,7 +6,7 @@ mod scenario;
 pub mod values;
 mod workload;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -177,6 +177,12 @@ pub struct ServeArgs {
     /// http, echo, discard, source or reply, and its port or ports, as in http:80 or echo:7000-7009; repeatable
     #[arg(long, value_name = "SERVICE:PORT", default_value = "http:80")]
     pub listen: Vec<Listener>,
+    /// Also serve this address, but never answer ARP or neighbour solicitations for it, as behind a direct-routing load balancer; repeatable
+    #[arg(long, value_name = "ADDRESS", value_parser = values::host_address)]
+    pub vip: Vec<IpAddr>,
+    /// Expect a PROXY header, of version 1 or 2, at the start of every connection
+    #[arg(long)]
+    pub proxy_protocol: bool,
     /// Stop after this long
     #[arg(short, long, value_name = "TIME", value_parser = values::positive_duration)]
     pub duration: Option<Duration>,
@@ -218,6 +224,9 @@ pub struct ContentArgs {
     /// The size of the server's answer to /
     #[arg(long, value_name = "SIZE", default_value = "64", value_parser = values::size)]
     pub body_size: u64,
+    /// Answer unknown paths as /, for health checks and varied URLs
+    #[arg(long)]
+    pub any_path: bool,
 }
 
 #[derive(Debug, Args)]

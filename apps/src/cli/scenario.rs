@@ -209,7 +209,9 @@ impl Scenario {
             return Ok(Vec::new());
         }
         let texts = match (arg.get_action(), value) {
-            (ArgAction::SetTrue, Value::Switch(on)) => {
+            (_, Value::Switch(on))
+                if arg.get_num_args().is_some_and(|count| count.min_values() == 0) =>
+            {
                 return Ok(on.then(|| format!("--{key}").into()).into_iter().collect());
             }
             (ArgAction::SetTrue, _) => Err("true or false"),

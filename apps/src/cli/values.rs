@@ -111,6 +111,32 @@ pub fn listen_address(text: &str) -> Result<std::net::SocketAddr, &'static str> 
         .ok_or("use an address and port, such as 127.0.0.1:9100")
 }
 
+/// An Ethernet address, as Linux, Windows or a switch writes it.
+pub fn mac(text: &str) -> Result<[u8; 6], &'static str> {
+    let groups: Vec<_> = text.trim().split([':', '-', '.']).collect();
+    let width = 12 / groups.len();
+    let is_group = |group: &&str| {
+        (1..=width).contains(&group.len()) && group.bytes().all(|digit| digit.is_ascii_hexdigit())
+    };
+    let digits: String = groups.iter().map(|group| format!("{group:0>width$}")).collect();
+    let is_well_formed = groups.iter().all(is_group)
+        && (groups.len() == 6
+            || (groups.len() == 3 && text.contains('.'))
+            || groups[0].len() == 12);
+    let number = u64::from_str_radix(&digits, 16).ok().filter(|_| is_well_formed);
+    let [_, _, mac @ ..] =
+        number.ok_or("use an Ethernet address such as 02:00:5e:00:53:01")?.to_be_bytes();
+    Ok(mac)
+}
+
+/// One address, perhaps with the prefix length that a loopback interface would give it.
+pub fn host_address(text: &str) -> Result<std::net::IpAddr, &'static str> {
+    let bare = text.strip_suffix(if text.contains(':') { "/128" } else { "/32" }).unwrap_or(text);
+    bare.trim_matches(['[', ']'])
+        .parse()
+        .map_err(|_| "use one address with no port or prefix, such as 198.18.0.100")
+}
+
 /// A port, or a range of them.
 pub fn ports(text: &str) -> Result<std::ops::RangeInclusive<u16>, String> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));
@@ -155,6 +181,30 @@ mod tests {
         );
         for bad in ["0", "-1", "1.5", "k", "inf", "nan", "3g", ""] {
             assert!(count(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn an_ethernet_address_is_read_in_each_usual_spelling() {
+        for good in [
+            "02:00:5e:00:53:0a",
+            "2:0:5e:0:53:a",
+            "02-00-5E-00-53-0A",
+            "0200.5e00.530a",
+            "02005e00530a",
+        ] {
+            assert_eq!(mac(good), Ok([2, 0, 0x5e, 0, 0x53, 10]), "{good}");
+        }
+        for bad in [
+            "",
+            "2",
+            "02:00:5e",
+            "02:00:5e:00:53",
+            "198.18.0.1",
+            "02:00:5e:00:53:0g",
+            "1:2:3:4:5:6:7",
+        ] {
+            assert!(mac(bad).is_err(), "{bad}");
         }
     }
 

@@ -7,6 +7,7 @@ use clap::{Args, ValueEnum};
 
 use super::values;
 use crate::load::{Header, Resolved, Slice};
+use crate::proxy;
 use crate::report::Threshold;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
@@ -78,6 +79,9 @@ pub struct WorkloadArgs {
     /// How connections end [default: fin]
     #[arg(long, value_enum)]
     pub close: Option<Closing>,
+    /// Begin each connection with a PROXY header, as a load balancer would [default version: v1]
+    #[arg(long, value_enum, value_name = "VERSION", num_args = 0..=1, require_equals = true, default_missing_value = "v1")]
+    pub proxy_protocol: Option<proxy::Version>,
     #[command(flatten)]
     pub request: RequestArgs,
     #[command(flatten)]

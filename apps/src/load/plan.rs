@@ -13,6 +13,7 @@ use super::slice::Slice;
 use super::target::parse_url;
 use crate::cli::{Arrivals, Closing, MixArgs, StageArgs, WorkloadArgs};
 use crate::failure::{Usage, refuse};
+use crate::proxy;
 use crate::report::{Kind, Workload};
 
 /// Each request is one piece of a connection's send queue, and this many always fit.
@@ -40,6 +41,7 @@ pub struct Plan {
     pub timeout: Duration,
     pub think_time: Duration,
     pub closing: Closing,
+    pub proxy: Option<proxy::Version>,
 }
 
 impl Plan {
@@ -102,6 +104,7 @@ impl Plan {
             timeout: args.timeout.unwrap_or(TEN_SECONDS),
             think_time,
             closing: args.close.unwrap_or_default(),
+            proxy: args.proxy_protocol,
         })
     }
 

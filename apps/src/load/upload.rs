@@ -26,8 +26,9 @@ pub struct Upload {
 }
 
 impl Upload {
-    /// A head of `head_size` has just been queued.
-    pub fn new(conn: &Conn<'_>, form: &Form, head_size: u64, deadline: Instant) -> Option<Self> {
+    /// All that comes before the body has just been queued.
+    pub fn new(conn: &Conn<'_>, form: &Form, deadline: Instant) -> Option<Self> {
+        let queued = conn.info();
         let (request, payload) = (&form.request, form.upload.clone()?);
         let (range, chunked) = (0..request.body.size(), request.is_chunked);
         Some(Self {
@@ -36,7 +37,7 @@ impl Upload {
             held_until: request.expects_continue.then(|| conn.now() + CONTINUE_PATIENCE),
             deadline,
             mark: conn.delivery_mark(),
-            head_left: head_size,
+            head_left: (queued.flight_size + queued.unsent).into(),
         })
     }
 

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use maar_engine::DropReason;
 use maar_engine::runtime::{CoreStats, EndpointStats, Runtime};
+use maar_engine::{DropReason, TcpEvent};
 
 use super::sample::Sample;
 use crate::output::{note, warn};
@@ -13,6 +13,14 @@ use crate::stats::Cause;
 
 const OFFLOAD_REMEDY: &str = "the peer leaves its TCP checksums unfinished, as Linux does on a veth; \
      on the peer's end of the link, run: ethtool -K IFACE tx off";
+
+const UNROUTED: &str = "the gateway or a client does not answer ARP or neighbour discovery, so replies go back \
+     where requests came from; check --gateway";
+const SACK_DAMAGED: &str = "duplicate ACKs come without usable SACK blocks, which slows loss recovery; \
+     a device on the path may be stripping them, or rewriting sequence numbers";
+const TIMESTAMPS_STRIPPED: &str = "segments come without the TCP timestamps that were agreed; a device on the path may be stripping them";
+const NO_PROXY_HEADER: &str =
+    "a client sent no PROXY header, and was reset; have it send one, or leave out --proxy-protocol";
 
 /// Says what runs where, and what about that will cost speed.
 pub fn introduce(headline: &str, runtime: &Runtime, devices: &[(String, EndpointStats)]) {
@@ -71,6 +79,12 @@ impl Advisor {
         let problems = [
             (now.dropped(DropReason::UnfinishedChecksum) > 0).then(|| OFFLOAD_REMEDY.to_owned()),
             (now.total.unreachable > 0).then(|| self.silent_neighbour()),
+            (now.counted(TcpEvent::UnroutedReply) > 0).then(|| UNROUTED.to_owned()),
+            (now.counted(TcpEvent::SackFallback) > 0).then(|| SACK_DAMAGED.to_owned()),
+            (now.counted(TcpEvent::MissingTimestamp) > 0).then(|| TIMESTAMPS_STRIPPED.to_owned()),
+            (now.total.stray_proxy_headers > 0)
+                .then(|| "a client sent a PROXY header; add --proxy-protocol".to_owned()),
+            (now.total.missing_proxy_headers > 0).then(|| NO_PROXY_HEADER.to_owned()),
             link_fell.then(|| "the link has gone down".to_owned()),
         ];
         problems

@@ -203,6 +203,13 @@ impl Monitor {
             .flat_map(|(_, stats)| &stats.cores)
             .map(|core| core.free_buffers)
             .collect();
+        // Until a neighbour has heard of an address, its answers may go to an earlier run's device.
+        let announced =
+            Instant::now() + if self.role == Role::Load { SECOND } else { Duration::ZERO };
+        while Instant::now() < announced && fleet.each(|_, cx| cx.is_announcing())?.contains(&true)
+        {
+            std::thread::sleep(NOTICE);
+        }
         let start = self.await_start(course.start_at);
         fleet.each(move |app, cx| app.start(cx.now() + (start - Instant::now())))?;
         let measured_from = start + course.warmup;

@@ -112,6 +112,10 @@ impl Sample {
         self.cores().map(|core| core.counters.drops(reason)).sum()
     }
 
+    pub fn counted(&self, event: TcpEvent) -> u64 {
+        self.cores().map(|core| core.counters.events(event)).sum()
+    }
+
     fn drops(&self) -> Counts {
         let of_devices = |count: fn(&EndpointStats) -> u64| {
             self.devices.iter().map(|(_, stats)| count(stats)).sum()
@@ -132,8 +136,7 @@ impl Sample {
     }
 
     fn tcp(&self) -> Counts {
-        let total = |event| self.cores().map(|core| core.counters.events(event)).sum();
-        counts(TcpEvent::ALL.iter().map(|&event| (event.name(), total(event))))
+        counts(TcpEvent::ALL.iter().map(|&event| (event.name(), self.counted(event))))
     }
 
     fn status(&self) -> Counts {

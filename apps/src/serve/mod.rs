@@ -19,6 +19,7 @@ use crate::fleet::Fleet;
 use crate::http::Content;
 use crate::input;
 use crate::monitor::{Course, Monitor};
+use crate::output::note;
 use crate::report::{Outputs, Role};
 
 /// Ends a connection after its queued bytes. A reset has to wait until they are delivered.
@@ -42,7 +43,7 @@ pub fn run(args: ServeArgs) -> Result<()> {
     }
     let mut endpoints = args.device.endpoints(&args.stack, &args.output, Default::default())?;
     for EndpointOptions { config, .. } in &mut endpoints {
-        config.listen = ports.clone();
+        (config.listen, config.virtual_addresses) = (ports.clone(), args.vip.clone());
         config.max_connections =
             args.max_connections.map_or(config.max_connections, |most| most as usize);
         config.max_half_open =
@@ -56,6 +57,8 @@ pub fn run(args: ServeArgs) -> Result<()> {
     let site = Site {
         listeners: args.listen,
         root,
+        any_path: args.content.any_path,
+        expects_proxy: args.proxy_protocol,
         reply: (args.request_size, args.response_size),
         idle_timeout: args.idle_timeout,
         closing: args.close,
@@ -63,7 +66,9 @@ pub fn run(args: ServeArgs) -> Result<()> {
     };
     let outputs = Outputs::new(&args.output.report)?;
     let mut monitor = Monitor::new(Role::Serve, &args.output)?;
-    let addresses: Vec<String> = args.device.ip.iter().map(ToString::to_string).collect();
+    let virtual_ones = args.vip.iter().map(|address| format!("{address} (virtual)"));
+    let addresses: Vec<String> =
+        args.device.ip.iter().map(ToString::to_string).chain(virtual_ones).collect();
     let listeners: Vec<String> = site.listeners.iter().map(ToString::to_string).collect();
     let (addresses, listeners) = (addresses.join(", "), listeners.join(", "));
     let headline =
@@ -71,6 +76,12 @@ pub fn run(args: ServeArgs) -> Result<()> {
     let runtime = args.stack.start_runtime(&endpoints)?;
     let fleet = Fleet::launch(&runtime, endpoints, move |_| Server::new(&site))?;
     monitor.introduce(&headline, &runtime, &fleet)?;
+    if !args.vip.is_empty() && args.device.gateway.is_empty() && args.device.gateway_mac.is_empty()
+    {
+        note(format_args!(
+            "note: without --gateway, replies to clients outside the subnet go back to the load balancer"
+        ));
+    }
     let report = monitor.watch(&fleet, &Course { duration: args.duration, ..Course::default() });
     monitor.conclude(fleet, &report, &outputs)
 }

@@ -14,6 +14,7 @@ pub enum Route {
     Delay(u32),
     /// The request's body.
     Echo,
+    Unknown,
 }
 
 impl Route {
@@ -45,6 +46,6 @@ impl Route {
                 }
                 _ => None,
             };
-        route.unwrap_or(Self::Status(404))
+        route.unwrap_or(Self::Unknown)
     }
 }

@@ -7,12 +7,15 @@ use maar_engine::{App, CloseReason, Conn, Context, Instant};
 use super::raw::{self, Raw};
 use super::web::{self, Web};
 use super::{Listener, Service, Site};
-use crate::stats::{Measured, Tally};
+use crate::proxy;
+use crate::stats::{Cause, Measured, Tally};
 
 #[derive(Debug)]
 pub enum Session {
     Web(web::Session),
     Raw(Box<raw::Session>),
+    /// Its PROXY header is still to come, or has come in part.
+    Proxied(Option<Box<proxy::Reader>>),
 }
 
 const _: () = assert!(size_of::<Session>() <= 16);
@@ -28,7 +31,9 @@ pub struct Server {
     raw: Raw,
     /// Those that do not speak HTTP.
     raw_listeners: Vec<Listener>,
-    /// Only the connections are counted here.
+    /// How long a PROXY header may take, if one is expected.
+    proxy_timeout: Option<Duration>,
+    /// Only the connections are counted here, and those without their header.
     tally: Tally,
     began: Instant,
     ended: Option<Instant>,
@@ -42,19 +47,62 @@ impl Server {
             web: Web::new(site),
             raw: Raw::new(site),
             raw_listeners: raw_listeners.cloned().collect(),
+            proxy_timeout: site.expects_proxy.then_some(site.idle_timeout.min(web::HEAD_TIMEOUT)),
             tally: Tally::default(),
             began: Instant::ZERO,
             ended: None,
         }
     }
+
+    /// Hands the connection to the service on its port.
+    #[inline]
+    fn begin(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+        let has_port = |listener: &&Listener| listener.ports.contains(&conn.local_addr().port());
+        if let Some(listener) = self.raw_listeners.iter().find(has_port) {
+            let mut raw = raw::Session::new(listener.service, conn);
+            self.raw.connected(conn, &mut raw);
+            *session = Session::Raw(Box::new(raw));
+        } else if let Session::Web(web) = session {
+            self.web.connected(conn, web);
+        }
+    }
+
+    #[inline(never)]
+    fn read_proxy_header(
+        &mut self,
+        conn: &mut Conn<'_>,
+        session: &mut Session,
+        bytes: &[u8],
+    ) -> usize {
+        let mut reader = match std::mem::take(session) {
+            Session::Proxied(Some(reader)) => *reader,
+            _ => proxy::Reader::default(),
+        };
+        match reader.feed(bytes) {
+            Ok(Some(rest)) => {
+                self.begin(conn, session);
+                let taken = if rest.is_empty() { 0 } else { self.data(conn, session, rest) };
+                return bytes.len() - rest.len() + taken;
+            }
+            Ok(None) => *session = Session::Proxied(Some(Box::new(reader))),
+            Err(proxy::NoHeader) => {
+                self.tally.started += 1;
+                self.tally.missing_proxy_headers += 1;
+                self.tally.fail(Cause::Malformed);
+                conn.abort();
+            }
+        }
+        bytes.len()
+    }
 }
 
-/// Calls the same method on the session's service.
+/// Calls the same method on the session's service, or if it has none yet does `otherwise`.
 macro_rules! pass {
-    ($server:ident.$method:ident($conn:ident, $session:ident $(, $more:ident)?)) => {
+    ($server:ident.$method:ident($conn:ident, $session:ident $(, $more:ident)?), $otherwise:expr) => {
         match $session {
             Session::Web(session) => $server.web.$method($conn, session $(, $more)?),
             Session::Raw(session) => $server.raw.$method($conn, session $(, $more)?),
+            Session::Proxied(_) => $otherwise,
         }
     };
 }
@@ -64,20 +112,21 @@ impl App for Server {
 
     fn connected(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
         self.tally.open_connection();
-        let has_port = |listener: &&Listener| listener.ports.contains(&conn.local_addr().port());
-        if let Some(listener) = self.raw_listeners.iter().find(has_port) {
-            *session = Session::Raw(Box::new(raw::Session::new(listener.service, conn)));
+        if let Some(timeout) = self.proxy_timeout {
+            *session = Session::Proxied(None);
+            conn.set_timer(conn.now() + timeout);
+        } else {
+            self.begin(conn, session);
         }
-        pass!(self.connected(conn, session));
     }
 
     #[inline]
     fn data(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) -> usize {
-        pass!(self.data(conn, session, bytes))
+        pass!(self.data(conn, session, bytes), self.read_proxy_header(conn, session, bytes))
     }
 
     fn writable(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
-        pass!(self.writable(conn, session));
+        pass!(self.writable(conn, session), {});
     }
 
     /// Only [`close`](super::close) asks for this.
@@ -86,11 +135,11 @@ impl App for Server {
     }
 
     fn peer_closed(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
-        pass!(self.peer_closed(conn, session));
+        pass!(self.peer_closed(conn, session), conn.close());
     }
 
     fn timer(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
-        pass!(self.timer(conn, session));
+        pass!(self.timer(conn, session), conn.abort());
     }
 
     fn closed(&mut self, conn: &mut Conn<'_>, session: Session, reason: CloseReason) {
@@ -98,6 +147,7 @@ impl App for Server {
         match session {
             Session::Web(session) => self.web.closed(conn, session, reason),
             Session::Raw(mut session) => self.raw.closed(conn, &mut session, reason),
+            Session::Proxied(_) => {}
         }
     }
 }

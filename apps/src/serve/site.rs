@@ -56,6 +56,10 @@ pub struct Site {
     pub listeners: Vec<Listener>,
     /// The answer to `/`.
     pub root: Content,
+    /// Unknown paths get that answer too.
+    pub any_path: bool,
+    /// Connections begin with a PROXY header.
+    pub expects_proxy: bool,
     /// The sizes of a request and its answer, for [`Service::Reply`].
     pub reply: (u64, u64),
     /// The most that a shard holds in unfinished heads and in bodies for `/echo`.
@@ -69,6 +73,8 @@ impl Site {
         Self {
             listeners: Vec::new(),
             root: Content::Pattern(size),
+            any_path: false,
+            expects_proxy: false,
             reply: (64, 64),
             held_limit: 1 << 30,
             idle_timeout: Duration::from_secs(600),

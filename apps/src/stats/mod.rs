@@ -107,6 +107,9 @@ pub struct Tally {
     pub failed_connections: u64,
     /// Those of them whose neighbour was silent.
     pub unreachable: u64,
+    /// Connections that lacked the PROXY header that a server expects, or had one that it does not.
+    pub missing_proxy_headers: u64,
+    pub stray_proxy_headers: u64,
     pub peak: u64,
     pub body_rx: u64,
     pub body_tx: u64,
@@ -132,6 +135,8 @@ impl Default for Tally {
             surplus: 0,
             failed_connections: 0,
             unreachable: 0,
+            missing_proxy_headers: 0,
+            stray_proxy_headers: 0,
             peak: 0,
             body_rx: 0,
             body_tx: 0,
@@ -182,6 +187,8 @@ impl Tally {
         self.closed += other.closed;
         self.failed_connections += other.failed_connections;
         self.unreachable += other.unreachable;
+        self.missing_proxy_headers += other.missing_proxy_headers;
+        self.stray_proxy_headers += other.stray_proxy_headers;
         self.peak += other.peak;
         self.body_rx += other.body_rx;
         self.body_tx += other.body_tx;

@@ -2,17 +2,22 @@
 
 use std::time::Duration;
 
+use maar::serve::{Server, Site};
 use maar::stats::{Cause, Measured, Tally};
 use maar_engine::sim::{Pair, host};
 
 use crate::script::{End, Script};
 
 /// What the server sends, with `|` for each line end, whether it closes, and what it counts.
-fn exchange(mut script: Script) -> (String, bool, Tally) {
+fn exchange(script: Script) -> (String, bool, Tally) {
+    exchange_with(&Site::with_size(64), script)
+}
+
+fn exchange_with(site: &Site, mut script: Script) -> (String, bool, Tally) {
     script.is_client = true;
     let mut client = host(2, 1, script, |_| {});
     client.parts_mut().1.connect("198.18.0.1:80".parse().unwrap(), ()).unwrap();
-    let server = host(1, 1, crate::server(), |config| config.listen = vec![80]);
+    let server = host(1, 1, Server::new(site), |config| config.listen = vec![80]);
     let mut pair = Pair::new(client, server, &"delay=50us".parse().unwrap());
     pair.run(Duration::from_secs(5));
     let (script, tally) = (pair.client.parts_mut().0, pair.server.parts_mut().0.tally(pair.now).0);
@@ -103,4 +108,64 @@ fn a_client_that_closes_its_side_still_gets_every_answer() {
     let (text, has_closed, _) =
         exchange(Script::new(["HEAD /delay/20 HTTP/1.1\r\n\r\n".repeat(3)], End::Fin));
     assert!(has_closed && text.matches("200 OK").count() == 3, "{text}");
+}
+
+#[test]
+fn with_any_path_an_unknown_one_is_answered_as_the_root_and_the_routes_stay() {
+    for size in [2, 20_000] {
+        let site = Site { any_path: true, ..Site::with_size(size) };
+        let answer = |line: &str| {
+            exchange_with(&site, Script::new([format!("{line} HTTP/1.1\r\n\r\n")], End::Stay)).0
+        };
+        for line in ["GET /health", "OPTIONS *", "GET /bytes/many"] {
+            assert_eq!(answer(line), answer("GET /"));
+        }
+        assert!(answer("GET /status/404").starts_with("HTTP/1.1 404"));
+    }
+}
+
+#[test]
+fn a_proxy_header_is_skipped_at_every_split_and_a_connection_without_one_is_reset() {
+    let site = Site { expects_proxy: true, ..Site::with_size(0) };
+    let request = b"GET / HTTP/1.1\r\n\r\n";
+    for header in [
+        &b"PROXY TCP4 198.18.0.7 198.18.0.1 56324 80\r\n"[..],
+        b"PROXY TCP6 2001:db8::7 2001:db8::1 56324 80\r\n",
+        b"PROXY UNKNOWN\r\n",
+        b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0",
+        // With an extension after the addresses.
+        b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x11abcdefghijkl\x04\0\x02\r\n",
+    ] {
+        for script in Script::every_split(&[header, request].concat(), End::Stay) {
+            assert_eq!(exchange_with(&site, script).0, "HTTP/1.1 200 OK|Content-Length: 0||");
+        }
+        let (answer, _, tally) = exchange(Script::new([[header, request].concat()], End::Stay));
+        assert!(answer.starts_with("HTTP/1.1 400") && tally.stray_proxy_headers == 1);
+    }
+    for other in [
+        &b""[..],
+        b"PROXY TCP4 a b 1 2\r\n",
+        b"PROXY\r\n",
+        &b"PROXY ".repeat(20),
+        b"\r\n\r\n\0\r\nQUIT\n\x31\x11\0\0",
+    ] {
+        let (answer, _, tally) =
+            exchange_with(&site, Script::new([[other, request].concat()], End::Stay));
+        assert_eq!(
+            (answer.len(), tally.missing_proxy_headers, tally.failed(), tally.open()),
+            (0, 1, 1, 0)
+        );
+    }
+}
+
+#[test]
+fn the_generators_proxy_header_is_no_part_of_any_body() {
+    for version in ["", "=v2"] {
+        let server = Server::new(&Site { expects_proxy: true, ..Site::with_size(0) });
+        let line = format!(
+            "/echo -n 4 -c 2 --request-size 100kB --check-body echo --proxy-protocol{version}"
+        );
+        let tally = crate::Run::of(&line, server).tally;
+        assert_eq!((tally.completed, tally.body_tx, tally.body_rx), (4, 400_000, 400_000));
+    }
 }

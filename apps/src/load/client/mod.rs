@@ -23,6 +23,7 @@ use super::slice::Slice;
 use crate::cli::Closing;
 use crate::http::{Body, LastHead, ResponseHead};
 use crate::pool::Pool;
+use crate::proxy;
 use crate::stats::Cause;
 
 /// How long each stage of an orderly end may take: the last answers, then the closing handshakes.
@@ -39,6 +40,7 @@ pub struct Client {
     is_http: bool,
     is_download: bool,
     closing: Closing,
+    proxy: Option<proxy::Version>,
     requests_per_connection: u32,
     pipeline: usize,
     timeout: Duration,
@@ -93,6 +95,7 @@ impl Client {
             is_download: first.is_download(),
             // An endless stream cannot be read to its end.
             closing: if first.is_download() { Closing::Rst } else { plan.closing },
+            proxy: plan.proxy,
             requests_per_connection: plan.requests_per_connection.unwrap_or(0),
             pipeline: plan.pipeline,
             timeout: plan.timeout,
@@ -176,6 +179,9 @@ impl App for Client {
     fn connected(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
         let (now, took) = (conn.now(), session.connected(conn.now()));
         self.ledger.connect(took, now);
+        if let Some(version) = self.proxy {
+            conn.send(&proxy::header(version, conn.local_addr(), conn.peer_addr()));
+        }
         if let Some(ticket) = session.first() {
             let opened = Instant::from_nanos(now.as_nanos().saturating_sub(took));
             if self.timeout > LONGEST_HANDSHAKE {

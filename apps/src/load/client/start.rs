@@ -38,7 +38,7 @@ impl Client {
         let size = opening.bytes().len() as u64;
         conn.send_shared(opening, 0..size);
         if form.upload.is_some() {
-            self.begin_upload(conn, session, ticket, size, started);
+            self.begin_upload(conn, session, ticket, started);
         }
     }
 
@@ -48,11 +48,10 @@ impl Client {
         conn: &mut Conn<'_>,
         session: &mut Session,
         ticket: Ticket,
-        head_size: u64,
         started: Instant,
     ) {
         session.transfer.get_or_insert_with(|| self.transfers.take()).upload =
-            Upload::new(conn, self.mix.form(ticket.kind), head_size, started + self.timeout);
+            Upload::new(conn, self.mix.form(ticket.kind), started + self.timeout);
         self.advance_upload(conn, session);
     }
 

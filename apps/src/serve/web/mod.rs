@@ -19,6 +19,9 @@ use crate::stats::{Cause, Tally};
 /// A body up to this size is stored with its head, so that the whole response is one payload.
 const MAX_INLINE: u64 = 16 * 1024;
 
+/// How long a head may take, however steadily its bytes trickle in.
+pub const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
+
 type Request = RequestHead<Route>;
 
 #[derive(Debug, Default)]
@@ -62,6 +65,7 @@ pub struct Web {
     root: [(Payload, u64); 3],
     root_body: Payload,
     root_size: u64,
+    any_path: bool,
     pattern: Payload,
     idle_timeout: Duration,
     head: Vec<u8>,
@@ -90,6 +94,7 @@ impl Web {
             root,
             root_body,
             root_size: size,
+            any_path: site.any_path,
             pattern: http::pattern(),
             idle_timeout: site.idle_timeout,
             head: Vec::new(),

@@ -1,17 +1,13 @@
 //! Reading a request that does not come whole, plain and alone.
 
-use std::time::Duration;
-
 use maar_engine::Conn;
 
-use super::{Request, Session, Stage, Web, Work};
+use super::{HEAD_TIMEOUT, Request, Session, Stage, Web, Work};
 use crate::http::{self, Body};
 use crate::serve::route::Route;
 
 /// The most that `/echo` holds for one request.
 const MAX_ECHO: usize = 256 << 20;
-/// How long a head may take, however steadily its bytes trickle in.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl Web {
     #[inline(never)]
@@ -52,12 +48,12 @@ impl Web {
             Some(Work { stage: Stage::Head, partial, .. }) => partial.feed(bytes, parse),
             Some(_) => return self.read_body(conn, session, bytes),
         };
-        let Some((request, len)) = parsed.map_err(|error| self.bad_head(error))? else {
+        let Some((request, len)) = parsed.map_err(|error| self.bad_head(error, bytes))? else {
             if session.work.is_none() {
                 self.work(session)
                     .partial
                     .feed(bytes, |_| Ok(None::<((), _)>))
-                    .map_err(|error| self.bad_head(error))?;
+                    .map_err(|error| self.bad_head(error, bytes))?;
                 conn.set_timer(conn.now() + HEAD_TIMEOUT.min(self.idle_timeout));
             }
             self.work(session).held += bytes.len();
@@ -79,7 +75,8 @@ impl Web {
     }
 
     #[cold]
-    fn bad_head(&mut self, error: http::Error) -> u16 {
+    fn bad_head(&mut self, error: http::Error, bytes: &[u8]) -> u16 {
+        self.tally.stray_proxy_headers += u64::from(crate::proxy::is_header(bytes));
         self.tally.started += 1;
         if error == http::Error::TooLarge { 431 } else { 400 }
     }

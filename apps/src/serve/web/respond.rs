@@ -31,7 +31,8 @@ impl Web {
 
     #[inline(always)]
     pub(super) fn is_prebuilt(&self, route: Route) -> bool {
-        matches!(route, Route::Root) && self.root_size <= MAX_INLINE
+        (matches!(route, Route::Root) || (self.any_path && route == Route::Unknown))
+            && self.root_size <= MAX_INLINE
     }
 
     #[inline(always)]
@@ -63,7 +64,11 @@ impl Web {
                 self.work(session).stage = Stage::Delay(Request { target: Route::Root, ..request });
                 return conn.set_timer(conn.now() + Duration::from_millis(millis.into()));
             }
-            Route::Root => {
+            Route::Unknown if !self.any_path => {
+                status = 404;
+                0
+            }
+            Route::Root | Route::Unknown => {
                 payload = self.root_body.clone();
                 self.root_size
             }
