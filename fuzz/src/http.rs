@@ -11,7 +11,9 @@ use maar_engine::sim::{Pair, host};
 use maar_engine::{App, Conn, Instant};
 
 /// What a byte below 16 stands for. The first is a whole message, so that zeros do useful work.
-const REQUEST_WORDS: [&str; 16] = [
+const REQUEST_WORDS: [&str; 18] = [
+    "PROXY TCP4 198.18.0.2 198.18.0.1 1 80\r\n",
+    "\r\n\r\n\0\r\nQUIT\n\x21\x11\0",
     "GET / HTTP/1.1\r\n\r\n",
     "POST /echo",
     "HEAD /",
@@ -63,7 +65,7 @@ struct Script(std::vec::IntoIter<Vec<u8>>, bool);
 
 impl Script {
     /// A byte of 255 ends a piece.
-    fn new(input: &[u8], words: [&str; 16], resets: bool) -> Self {
+    fn new<const N: usize>(input: &[u8], words: [&str; N], resets: bool) -> Self {
         let expand = |&byte: &u8| {
             words.get(usize::from(byte)).map_or(vec![byte], |word| word.as_bytes().to_vec())
         };
