@@ -13,7 +13,7 @@ pub mod http;
 mod input;
 pub mod load;
 mod manual;
-mod monitor;
+pub mod monitor;
 mod output;
 mod plot;
 mod pool;

@@ -52,7 +52,7 @@ pub struct WorkloadArgs {
     /// The same seed gives the same Poisson schedule [default: a random one]
     #[arg(long, value_name = "N")]
     pub seed: Option<u64>,
-    /// Stop after this long [default: 10s, unless --requests is given]
+    /// Stop after this long [default: 10s, or 5s in the demo, unless --requests is given]
     #[arg(short, long, value_name = "TIME", value_parser = values::positive_duration)]
     pub duration: Option<Duration>,
     /// Stop after exactly this many requests
@@ -76,6 +76,9 @@ pub struct WorkloadArgs {
     /// Give a request up this long after it was started [default: 10s]
     #[arg(long, value_name = "TIME", value_parser = values::positive_duration)]
     pub timeout: Option<Duration>,
+    /// The longest wait for answers after the end [default: up to --timeout while answers keep coming; 1s after a signal]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    pub drain: Option<Duration>,
     /// How connections end [default: fin]
     #[arg(long, value_enum)]
     pub close: Option<Closing>,

@@ -5,21 +5,42 @@ use std::time::Duration;
 use maar_engine::Instant;
 
 use super::session::Ticket;
-use crate::stats::{Cause, Latencies, Tally};
+use super::span::{Outline, Span, Work};
+use crate::stats::{Cause, Harvest, Second, Tally};
+
+const SECOND: u64 = 1_000_000_000;
+
+/// A whole answer.
+#[derive(Clone, Copy, Debug)]
+pub struct Completion {
+    /// Zero without HTTP.
+    pub status: u16,
+    pub first_byte: Option<Instant>,
+    /// The bytes of bodies that have not been counted yet.
+    pub received: u64,
+    pub sent: u64,
+}
 
 #[derive(Debug, Default)]
 pub struct Ledger {
     pub tally: Tally,
-    pub latencies: Latencies,
-    /// The end of the warm-up.
-    pub began: Instant,
-    /// When a request last made progress.
-    pub ended: Instant,
-    /// The measured time and the work done when requests stopped starting.
-    at_end: (Duration, [u64; 2]),
+    pub span: Span,
+    harvest: Harvest,
+    /// The second that was last written to, and the part of it, in nanoseconds, in which an answer
+    /// needs no more than that.
+    current: Second,
+    current_start: u64,
+    current_length: u64,
+    /// The status that a second does not count by itself.
+    usual_status: u16,
+    /// When a request last made progress, when one last failed, and when one was last answered.
+    pub progressed: Instant,
+    pub failed_at: Option<Instant>,
+    pub answered: Instant,
+    /// The longest that an answer has taken, but for those in `current`.
+    slowest: Duration,
     /// Requests of the warm-up that are under way.
     warming: u64,
-    pub has_failure: bool,
 }
 
 #[inline(always)]
@@ -28,13 +49,23 @@ fn nanos(from: Instant, to: Instant) -> u64 {
 }
 
 impl Ledger {
-    pub fn new(kinds: usize) -> Self {
-        Self { tally: Tally { kinds: vec![[0; 2]; kinds], ..Tally::default() }, ..Self::default() }
+    pub fn new(kinds: usize, usual_status: u16) -> Self {
+        let tally = Tally { kinds: vec![[0; 2]; kinds], ..Tally::default() };
+        Self { tally, usual_status, ..Self::default() }
+    }
+
+    /// One for another run of the same requests.
+    pub fn renewed(&self) -> Self {
+        Self::new(self.tally.kinds.len(), self.usual_status)
+    }
+
+    pub fn begin(&mut self, outline: Outline, at: Instant) {
+        (self.span, self.progressed) = (Span::new(outline), at);
     }
 
     #[inline(always)]
     pub fn counts(&self, ticket: Ticket) -> bool {
-        ticket.due >= self.began
+        ticket.due >= self.span.began
     }
 
     /// The first kind's completions are not counted as they happen, since it is usually the only one.
@@ -45,28 +76,58 @@ impl Ledger {
         tally
     }
 
-    fn work(&self) -> [u64; 2] {
-        [self.tally.completed + self.tally.failed(), self.tally.body_rx + self.tally.body_tx]
+    pub fn swap_harvest(&mut self, empty: &mut Harvest) {
+        self.turn_to(None);
+        std::mem::swap(&mut self.harvest, empty);
     }
 
-    pub fn end_starts(&mut self, at: Instant) {
-        self.ended = self.ended.max(at);
-        self.at_end = (self.ended - self.began, self.work());
+    fn work(&self) -> Work {
+        [self.tally.completed, self.tally.body_rx + self.tally.body_tx]
     }
 
-    /// The time that the rates are over, once requests have stopped starting. What finishes after
-    /// that adds only as much time as it would have taken at the run's pace. So it does not raise
-    /// a rate, and one straggler does not lower it.
+    pub fn end_starts(&mut self, at: Instant, is_cut_short: bool) {
+        self.span.stop(at.max(self.progressed), self.work(), is_cut_short);
+        self.turn_to(None);
+    }
+
+    /// The time that the rates are over, once requests have stopped starting.
     pub fn elapsed(&self) -> Duration {
-        let ((span, before), whole) = (self.at_end, self.ended - self.began);
-        let growth =
-            self.work().into_iter().zip(before).map(|(now, before)| now as f64 / before as f64);
-        Duration::try_from_secs_f64(span.as_secs_f64() * growth.fold(1.0, f64::max))
-            .map_or(whole, |paced| paced.min(whole))
+        self.span.elapsed(self.work(), self.tally.missed, self.progressed)
+    }
+
+    /// The longest that an answer has taken, once requests have stopped starting.
+    pub fn slowest(&self) -> Duration {
+        self.slowest
     }
 
     pub fn under_way(&self) -> u64 {
         self.tally.unfinished() + self.warming
+    }
+
+    fn turn_to(&mut self, second: Option<u64>) {
+        self.slowest =
+            self.slowest.max(Duration::from_nanos(self.current.latency.histogram().max()));
+        self.harvest.exchange(&mut self.current, second);
+        self.current_start = self.span.began.as_nanos() + second.unwrap_or(0) * SECOND;
+        let is_plain = second.is_some() && !self.span.has_stopped();
+        self.current_length = if is_plain {
+            SECOND.min(self.span.end.as_nanos().saturating_sub(self.current_start))
+        } else {
+            0
+        };
+    }
+
+    #[inline(always)]
+    fn is_current(&self, date: Instant) -> bool {
+        date.as_nanos().wrapping_sub(self.current_start) < self.current_length
+    }
+
+    #[inline]
+    fn second_of(&mut self, date: Instant) -> &mut Second {
+        if !self.is_current(date) {
+            self.turn_to(Some((date - self.span.began).as_secs()));
+        }
+        &mut self.current
     }
 
     #[inline(always)]
@@ -79,49 +140,79 @@ impl Ledger {
         }
     }
 
-    /// Counts bytes of bodies.
-    #[inline(always)]
-    pub fn transfer(&mut self, ticket: Ticket, received: u64, sent: u64, now: Instant) {
-        self.ended = now;
+    /// Counts bytes of an answer's body, which began to come at `first_byte`.
+    #[inline]
+    pub fn receive(&mut self, ticket: Ticket, bytes: u64, first_byte: Instant, now: Instant) {
+        self.progressed = now;
         if self.counts(ticket) {
-            self.tally.body_rx += received;
-            self.tally.body_tx += sent;
+            self.tally.body_rx += bytes;
+            let date = self.span.date(ticket.due, nanos(ticket.due, first_byte), now);
+            self.second_of(date).body_rx += bytes;
+        }
+    }
+
+    /// Counts bytes of a request's body that have just been acknowledged.
+    pub fn deliver(&mut self, ticket: Ticket, bytes: u64, now: Instant) {
+        self.progressed = now;
+        if self.counts(ticket) {
+            self.tally.body_tx += bytes;
+            self.second_of(now).body_tx += bytes;
         }
     }
 
     #[inline(always)]
-    pub fn complete(
-        &mut self,
-        ticket: Ticket,
-        status: u16,
-        first_byte: Option<Instant>,
-        now: Instant,
-    ) {
-        self.ended = now;
+    pub fn complete(&mut self, ticket: Ticket, completion: Completion, now: Instant) {
+        let Completion { status, first_byte, received, sent } = completion;
+        let latency = nanos(ticket.due, now);
+        self.progressed = now;
         if !self.counts(ticket) {
-            return self.complete_early(now - ticket.due);
+            return self.complete_early(latency, now);
         }
         self.tally.complete(status);
+        self.tally.body_rx += received;
+        self.tally.body_tx += sent;
+        let date = self.span.date(ticket.due, latency, now);
+        if !self.is_current(date) || status != self.usual_status || ticket.kind != 0 {
+            self.complete_unusual(ticket, status, date, now);
+        }
+        self.current.latency.record(latency);
+        self.current.body_rx += received;
+        self.current.body_tx += sent;
+        if let Some(first_byte) = first_byte {
+            self.harvest.first_byte.record(nanos(ticket.due, first_byte));
+        }
+    }
+
+    /// Also makes `date`'s second the current one.
+    #[inline(never)]
+    fn complete_unusual(&mut self, ticket: Ticket, status: u16, date: Instant, now: Instant) {
+        self.second_of(date);
+        self.span.note_answer(date, now);
+        (self.answered, self.slowest) = (now, self.slowest.max(now - ticket.due));
+        if status != self.usual_status {
+            self.current.count_status(status, 1);
+        }
         if ticket.kind != 0 {
             self.tally.kinds[usize::from(ticket.kind)][0] += 1;
-        }
-        self.latencies.request.record(nanos(ticket.due, now));
-        if let Some(first_byte) = first_byte {
-            self.latencies.first_byte.record(nanos(ticket.due, first_byte));
         }
     }
 
     #[cold]
-    fn complete_early(&mut self, latency: Duration) {
+    fn complete_early(&mut self, latency: u64, now: Instant) {
+        let latency = Duration::from_nanos(latency);
         self.warming -= 1;
+        (self.answered, self.slowest) = (now, self.slowest.max(latency));
+        self.span.note_early_answer(now);
         self.tally.pressure.note_answer(latency);
     }
 
     pub fn fail(&mut self, ticket: Ticket, cause: Cause, now: Instant) {
-        (self.ended, self.has_failure) = (now, true);
+        self.failed_at = Some(now);
         if self.counts(ticket) {
             self.tally.fail(cause);
             self.tally.kinds[usize::from(ticket.kind)][1] += 1;
+            let date = self.span.date_failure(nanos(ticket.due, now), now);
+            self.second_of(date).errors[cause as usize] += 1;
         } else {
             self.warming -= 1;
         }
@@ -133,10 +224,15 @@ impl Ledger {
 
     pub fn connect(&mut self, nanos: u64, now: Instant) {
         self.tally.open_connection();
-        if now >= self.began {
-            self.latencies.connect.record(nanos);
+        if now >= self.span.began {
+            self.harvest.connect.record(nanos);
         } else {
             self.tally.opened_early += 1;
         }
+    }
+
+    /// When a request last ended or made progress.
+    pub fn last_event(&self) -> Instant {
+        self.progressed.max(self.failed_at.unwrap_or_default())
     }
 }

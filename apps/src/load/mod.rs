@@ -12,6 +12,7 @@ mod run;
 mod search;
 mod session;
 mod slice;
+mod span;
 pub(crate) mod target;
 mod upload;
 

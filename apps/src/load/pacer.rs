@@ -9,8 +9,7 @@ use rand_pcg::Pcg64Mcg;
 use super::plan::Plan;
 use super::profile::{Leg, Profile};
 use super::slice::Slice;
-
-const NEVER: Instant = Instant::from_nanos(u64::MAX);
+use super::span::{NEVER, Outline};
 
 /// One shard's part of the requests of all shards on all machines.
 #[derive(Debug)]
@@ -49,6 +48,8 @@ pub struct Pacer {
     schedule: Option<Schedule>,
     /// How many more requests there may be, those of the warm-up aside.
     left: u64,
+    /// How many there are on all shards together.
+    total: Option<u64>,
     warmup: Duration,
     duration: Option<Duration>,
     pub origin: Instant,
@@ -79,6 +80,7 @@ impl Pacer {
         Self {
             schedule,
             left,
+            total: plan.requests,
             warmup: plan.warmup,
             duration: plan.duration,
             origin: Instant::ZERO,
@@ -100,6 +102,21 @@ impl Pacer {
         (self.origin, self.measured_from) = (at, at + self.warmup);
         self.end = self.duration.map_or(NEVER, |duration| self.measured_from + duration);
         self.next = self.scheduled();
+    }
+
+    /// What lies ahead, just after the start.
+    pub fn outline(&self) -> Outline {
+        let (mut end, mut scheduled) = (self.end, None);
+        if let Some(Schedule { rate, stride, .. }) = &self.schedule {
+            let first = rate.position_at(self.warmup).ceil();
+            if let Some(next) = self.total.map(|total| first + total as f64) {
+                let offset = rate.leg_of(next).time_of(next).round() as u64;
+                end = end.min(Instant::from_nanos(self.origin.as_nanos().saturating_add(offset)));
+            }
+            scheduled = Some((rate.position_at(end - self.origin) - first) / stride);
+        }
+        let (began, has_warmup) = (self.measured_from, !self.warmup.is_zero());
+        Outline { began, end: Some(end).filter(|&end| end != NEVER), scheduled, has_warmup }
     }
 
     #[inline]

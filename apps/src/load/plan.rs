@@ -13,6 +13,7 @@ use super::slice::Slice;
 use super::target::parse_url;
 use crate::cli::{Arrivals, Closing, MixArgs, StageArgs, WorkloadArgs};
 use crate::failure::{Usage, refuse};
+use crate::monitor::Course;
 use crate::proxy;
 use crate::report::{Kind, Workload};
 
@@ -39,6 +40,8 @@ pub struct Plan {
     pub requests_per_connection: Option<u32>,
     pub pipeline: usize,
     pub timeout: Duration,
+    /// The longest wait for answers after the end, if the user has chosen it.
+    pub drain: Option<Duration>,
     pub think_time: Duration,
     pub closing: Closing,
     pub proxy: Option<proxy::Version>,
@@ -102,10 +105,16 @@ impl Plan {
             mix,
             pipeline: pipeline as usize,
             timeout: args.timeout.unwrap_or(TEN_SECONDS),
+            drain: args.drain,
             think_time,
             closing: args.close.unwrap_or_default(),
             proxy: args.proxy_protocol,
         })
+    }
+
+    /// The status that most answers are expected to have. Without HTTP it is zero.
+    pub fn usual_status(&self) -> u16 {
+        if self.url.scheme() == "tcp" { 0 } else { 200 }
     }
 
     /// Leaves this machine only its part.
@@ -140,6 +149,19 @@ impl Plan {
             earlier.map(|index| Slice { index, ..core }.of(self.most_connections())).sum();
         ((self.slice.before(self.connections.peak() as u64) + taken) % self.targets.len() as u64)
             as usize
+    }
+
+    /// What this machine's control thread has to know.
+    pub fn course(&self) -> Course {
+        Course {
+            start_at: None,
+            warmup: self.warmup,
+            duration: self.duration,
+            requests: self.requests.map(|requests| self.slice.of(requests)),
+            think_time: self.think_time,
+            usual_status: self.usual_status(),
+            workload: Some(self.workload()),
+        }
     }
 
     /// What the report says of the whole run, on all machines.

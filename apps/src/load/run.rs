@@ -111,15 +111,7 @@ impl Run {
     }
 
     fn once(&mut self, fleet: &Fleet<Client>) -> Report {
-        let Plan { warmup, duration, requests, slice, .. } = self.plan;
-        let course = Course {
-            start_at: self.team.start_at.take(),
-            warmup,
-            duration,
-            requests: requests.map(|requests| slice.of(requests)),
-            workload: Some(self.plan.workload()),
-            think_time: self.plan.think_time,
-        };
+        let course = Course { start_at: self.team.start_at.take(), ..self.plan.course() };
         let mut report = self.monitor.watch(fleet, &course);
         report.shards = self.team.shard.map(|slice| Shards::one(slice.index, slice.count));
         report.judge(&self.goal.threshold);

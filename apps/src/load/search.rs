@@ -40,9 +40,7 @@ impl Searcher {
             judged.filter(|(_, held)| !held.passed).map(|(_, held)| held.rule.clone()).collect();
         if undone > SHORTFALL || requests.completed == 0 {
             missed.push(format!("{}% not done", quantity(100.0 * undone)));
-        } else if report.elapsed_s
-            > (1.0 + PRECISION) * self.step_s + report.latency_us.request.min / 1e6
-        {
+        } else if report.elapsed_s > (1.0 + PRECISION) * self.step_s {
             missed.push("fell behind".into());
         }
         self.steps.push(SearchStep {

@@ -49,7 +49,7 @@ pub fn is_at_line_rate(before: &Sample, now: &Sample) -> bool {
             8 * (core.counters.tx_bytes + FRAME_OVERHEAD * core.counters.tx_packets)
         }),
     ];
-    let (mut cores, seconds) = (0..0, now.elapsed.saturating_sub(before.elapsed).as_secs_f64());
+    let (mut cores, seconds) = (0..0, now.uptime.saturating_sub(before.uptime).as_secs_f64());
     now.devices.iter().any(|(_, stats)| {
         cores = cores.end..cores.end + stats.cores.len();
         let most = bits.iter().map(|bits| bits[cores.clone()].iter().sum::<u64>()).max();

@@ -4,6 +4,7 @@ mod advice;
 mod limit;
 mod live;
 mod metrics;
+mod record;
 mod sample;
 #[cfg(test)]
 mod tests;
@@ -18,14 +19,16 @@ use jiff::Timestamp;
 use live::Live;
 use maar_engine::runtime::Runtime;
 use metrics::Metrics;
-use sample::{Sample, Sampler};
+pub use record::Record;
+pub use sample::Sample;
+use sample::Sampler;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::cli::OutputArgs;
 use crate::fleet::Fleet;
 use crate::output::{note, warn};
-use crate::report::{Outputs, Report, Role, Series, Workload};
-use crate::stats::{Latencies, Measured};
+use crate::report::{Outputs, Report, Role, Workload};
+use crate::stats::Measured;
 
 /// How often the control thread wakes. It may have to take a shard's core to do so.
 const WAKE: Duration = Duration::from_millis(50);
@@ -41,20 +44,10 @@ pub struct Course {
     pub duration: Option<Duration>,
     pub requests: Option<u64>,
     pub think_time: Duration,
+    /// The status that a generator's cores do not count for each second.
+    pub usual_status: u16,
     /// A server has none.
     pub workload: Option<Workload>,
-}
-
-/// What has been gathered of one run.
-struct Record {
-    /// The counters of devices and stacks before it.
-    first: Sample,
-    last: Sample,
-    latencies: Latencies,
-    series: Series,
-    at_line_rate: Duration,
-    /// The end of the warm-up.
-    started_at: Timestamp,
 }
 
 pub struct Monitor {
@@ -67,6 +60,8 @@ pub struct Monitor {
     pub advisor: Advisor,
     /// The end of the latest run.
     last: Sample,
+    /// The end of its warm-up.
+    started_at: Timestamp,
     /// What ended it, if a shard failed. The report still comes first.
     failure: Option<anyhow::Error>,
 }
@@ -88,6 +83,7 @@ impl Monitor {
             sampler: Sampler::new(),
             advisor: Advisor::default(),
             last: Sample::default(),
+            started_at: Timestamp::now(),
             failure: None,
         })
     }
@@ -125,24 +121,13 @@ impl Monitor {
 
     /// Runs the applications to their end.
     pub fn watch<A: Measured>(&mut self, fleet: &Fleet<A>, course: &Course) -> Report {
-        let first = std::mem::take(&mut self.last).without_requests();
-        let mut record = Record {
-            last: first.clone(),
-            first,
-            latencies: Latencies::default(),
-            series: Series::default(),
-            at_line_rate: Duration::ZERO,
-            started_at: Timestamp::now(),
-        };
+        let mut record = Record::new(self.role, Sample::default());
         if let Err(error) = self.follow(fleet, course, &mut record) {
             self.fail(error);
         }
-        let mut report = self.report(course, &mut record);
+        let mut report = self.stamped(record.finish(course));
         report.failure = self.failure.as_ref().map(ToString::to_string);
-        report.series = std::mem::take(&mut record.series);
-        if self.role == Role::Load && report.requests.started > 0 && report.failure.is_none() {
-            report.limit = Some(limit::find(&record, course, &report));
-        }
+        report.limit.take_if(|_| self.failure.is_some());
         self.last = record.last;
         report
     }
@@ -159,13 +144,12 @@ impl Monitor {
         self.failure.take().map_or(Ok(()), Err).and(stopped).and(published)
     }
 
-    fn report(&self, course: &Course, record: &mut Record) -> Report {
-        let report = record.last.report(&record.first, course, &mut record.latencies);
+    /// The report with what only the monitor knows.
+    fn stamped(&self, report: Report) -> Report {
         Report {
-            role: self.role,
             interrupted: self.role == Role::Load && self.is_interrupted(),
             hugepages: self.hugepages,
-            started_at: record.started_at,
+            started_at: self.started_at,
             ..report
         }
     }
@@ -197,8 +181,9 @@ impl Monitor {
         course: &Course,
         record: &mut Record,
     ) -> Result<()> {
-        let devices = fleet.stats()?;
-        record.first.free_buffers = devices
+        let (devices, mut first) =
+            (fleet.stats()?, std::mem::take(&mut self.last).without_requests());
+        first.free_buffers = devices
             .iter()
             .flat_map(|(_, stats)| &stats.cores)
             .map(|core| core.free_buffers)
@@ -213,17 +198,14 @@ impl Monitor {
         let start = self.await_start(course.start_at);
         fleet.each(move |app, cx| app.start(cx.now() + (start - Instant::now())))?;
         let measured_from = start + course.warmup;
-        record.started_at = Timestamp::now() + (measured_from - Instant::now());
-        record.first.uptime = self.sampler.uptime_at(start);
-        record.last.uptime = record.first.uptime;
+        self.started_at = Timestamp::now() + (measured_from - Instant::now());
+        first.uptime = self.sampler.uptime_at(start);
+        *record = Record::new(self.role, first);
         let live = Live::new(self.quiet, course);
         // A generator ends by itself.
         let mut stop_at =
             course.duration.filter(|_| self.role == Role::Serve).map(|span| start + span);
         let (mut next_sample, mut is_stopping) = (next_second(start, measured_from, start), false);
-        // The sample that the series goes on from.
-        let mut base = record.first.clone();
-        let mut interval = Latencies::default();
         loop {
             std::thread::sleep(
                 WAKE.min(stop_at.map_or(next_sample, |at| at.min(next_sample)) - Instant::now()),
@@ -239,28 +221,20 @@ impl Monitor {
             if !is_done && Instant::now() < next_sample {
                 continue;
             }
-            let sample = self.sampler.take(fleet, &mut interval)?;
+            let sample = self.sampler.take(fleet, record)?;
+            let problems = self.advisor.new_problems(self.role, &record.last, &sample);
             if next_sample <= measured_from && !is_done {
                 live.warming(start.elapsed(), &record.last, &sample);
-                base = sample.clone().without_requests();
+                record.warm(sample);
             } else {
-                let point = sample.point(&base, &mut interval);
+                let point = record.add(sample, course);
                 if !is_done {
-                    live.second(start.elapsed(), &point, &sample);
+                    live.second(start.elapsed(), &point, &record.last);
                 }
-                if limit::is_at_line_rate(&base, &sample) {
-                    record.at_line_rate += sample.elapsed.saturating_sub(base.elapsed);
-                }
-                record.series.push(point);
-                record.latencies.absorb(&mut interval);
-                base = sample.clone();
             }
-            for problem in self.advisor.new_problems(self.role, &record.last, &sample) {
-                live.above(|| warn(format_args!("{problem}")));
-            }
-            record.last = sample;
+            problems.iter().for_each(|problem| live.above(|| warn(format_args!("{problem}"))));
             if let Some(metrics) = &self.metrics {
-                metrics.update(&self.report(course, record));
+                metrics.update(&self.stamped(record.interim(course)));
             }
             if is_done {
                 return Ok(());

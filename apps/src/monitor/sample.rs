@@ -7,10 +7,10 @@ use anyhow::Result;
 use maar_engine::runtime::{CoreStats, DeviceInfo, EndpointStats};
 use maar_engine::{DropReason, TcpEvent};
 
-use super::Course;
+use super::{Course, Record};
 use crate::fleet::Fleet;
 use crate::report::{self, Counts, Distribution, Histograms, Point, Report};
-use crate::stats::{Cause, Latencies, Measured, Tally};
+use crate::stats::{Cause, Harvest, Latencies, Measured, Tally};
 
 #[derive(Clone, Debug, Default)]
 pub struct Sample {
@@ -29,7 +29,7 @@ pub struct Sample {
 pub struct Sampler {
     origin: Instant,
     /// The shards get empty histograms from here, so that they need not allocate.
-    spares: Arc<Mutex<Vec<Latencies>>>,
+    spares: Arc<Mutex<Vec<Harvest>>>,
 }
 
 impl Sampler {
@@ -41,26 +41,24 @@ impl Sampler {
         time - self.origin
     }
 
-    /// The counts so far. The latencies since the last sample go to `interval`.
-    pub fn take<A: Measured>(&self, fleet: &Fleet<A>, interval: &mut Latencies) -> Result<Sample> {
+    /// The counts so far. What the cores have gathered since the last sample goes to `record`.
+    pub fn take<A: Measured>(&self, fleet: &Fleet<A>, record: &mut Record) -> Result<Sample> {
         let mut sample =
             Sample { devices: fleet.stats()?, uptime: self.origin.elapsed(), ..Sample::default() };
         let spares = self.spares.clone();
         spares
             .lock()
             .expect("no holder panics")
-            .resize_with(sample.cores().count(), Latencies::default);
+            .resize_with(sample.cores().count(), Harvest::default);
         let parts = fleet.each(move |app, cx| {
-            let mut latencies = spares.lock().expect("no holder panics").pop().unwrap_or_default();
-            app.swap_latencies(&mut latencies);
-            (app.tally(cx.now()), latencies)
+            let mut harvest = spares.lock().expect("no holder panics").pop().unwrap_or_default();
+            app.swap_harvest(&mut harvest);
+            (app.tally(cx.now()), harvest)
         })?;
-        for ((tally, elapsed), mut latencies) in parts {
-            sample.total.add(&tally);
-            sample.opened.push(tally.opened);
-            sample.elapsed = sample.elapsed.max(elapsed);
-            interval.absorb(&mut latencies);
-            self.spares.lock().expect("no holder panics").push(latencies);
+        for ((tally, elapsed), mut harvest) in parts {
+            sample.add(&tally, elapsed);
+            record.gather(&mut harvest);
+            self.spares.lock().expect("no holder panics").push(harvest);
         }
         Ok(sample)
     }
@@ -68,6 +66,10 @@ impl Sampler {
 
 fn counts(pairs: impl Iterator<Item = (impl ToString, u64)>) -> Counts {
     pairs.map(|(name, count)| (name.to_string(), count)).collect()
+}
+
+pub(super) fn nonzero(pairs: impl Iterator<Item = (impl ToString, u64)>) -> Counts {
+    counts(pairs.filter(|pair| pair.1 > 0))
 }
 
 /// What has been counted since `before`.
@@ -78,6 +80,18 @@ fn since(mut now: Counts, before: &Counts) -> Counts {
 }
 
 impl Sample {
+    /// One with nothing counted yet, this long after the sampler was made.
+    pub fn at(uptime: Duration) -> Self {
+        Self { uptime, ..Self::default() }
+    }
+
+    /// Takes in one core's counts, and the time that they cover.
+    pub fn add(&mut self, tally: &Tally, elapsed: Duration) {
+        self.total.add(tally);
+        self.opened.push(tally.opened);
+        self.elapsed = self.elapsed.max(elapsed);
+    }
+
     /// Only the counters of devices and stacks.
     pub fn without_requests(self) -> Self {
         Self { devices: self.devices, uptime: self.uptime, ..Self::default() }
@@ -156,15 +170,11 @@ impl Sample {
     /// What happened since `before`, in which time requests took `interval`.
     pub fn point(&self, before: &Self, interval: &mut Latencies) -> Point {
         let (old, new) = (&before.total, &self.total);
-        let changes = |counts: fn(&Self) -> Counts| {
-            since(counts(self), &counts(before))
-                .into_iter()
-                .filter(|&(_, count)| count > 0)
-                .collect()
-        };
+        let changes =
+            |counts: fn(&Self) -> Counts| nonzero(since(counts(self), &counts(before)).into_iter());
+        let span = self.uptime.saturating_sub(before.uptime);
         let mut point = Point {
-            second: before.elapsed.as_secs_f64().round() as u64,
-            span_s: self.elapsed.saturating_sub(before.elapsed).as_secs_f64(),
+            span_s: span.as_secs_f64(),
             completed: new.completed - old.completed,
             failed: new.failed() - old.failed(),
             opened: (new.opened - new.opened_early) - (old.opened - old.opened_early),
@@ -174,7 +184,7 @@ impl Sample {
             status: changes(Self::status),
             errors: changes(Self::errors),
             tcp: changes(Self::tcp),
-            busy: self.shares(before, self.uptime.saturating_sub(before.uptime), |core| core.busy),
+            busy: self.shares(before, span, |core| core.busy),
             ..Point::default()
         };
         point.set_latency(interval.request.histogram());

@@ -3,7 +3,7 @@ use maar_engine::runtime::{Device, EndpointOptions, RuntimeOptions};
 use maar_engine::{App, Config, Conn, Context};
 
 use super::*;
-use crate::stats::Tally;
+use crate::stats::{Harvest, Tally};
 
 /// Completes seven requests, and panics once they have been collected.
 #[derive(Default)]
@@ -26,7 +26,7 @@ impl Measured for Doomed {
         (Tally { started: 7, completed: 7, ..Tally::default() }, SECOND)
     }
 
-    fn swap_latencies(&mut self, _: &mut Latencies) {
+    fn swap_harvest(&mut self, _: &mut Harvest) {
         self.0 = true;
     }
 

@@ -67,7 +67,12 @@ impl Point {
         add_counts(&mut self.status, &other.status);
         add_counts(&mut self.errors, &other.errors);
         add_counts(&mut self.tcp, &other.tcp);
-        if !other.histogram.is_empty() {
+        if self.histogram.is_empty() {
+            // These are exact to three digits, and its histogram only to two.
+            [self.p50_us, self.p90_us, self.p99_us, self.max_us] =
+                [other.p50_us, other.p90_us, other.p99_us, other.max_us];
+            self.histogram = other.histogram.clone();
+        } else if !other.histogram.is_empty() {
             self.histogram.add(&other.histogram);
             self.set_latency(&self.histogram.histogram());
         }
@@ -108,6 +113,34 @@ impl Series {
         }
         if self.points.len() > MAX_POINTS {
             *self = self.in_steps_of(2 * step);
+        }
+    }
+
+    /// Adds the counts of `part` to the point that its second is in.
+    pub fn add(&mut self, part: &Point) {
+        let after = self.points.partition_point(|point| point.second <= part.second);
+        self.points.get_mut(after.saturating_sub(1)).into_iter().for_each(|point| point.add(part));
+    }
+
+    /// The measured time was `elapsed_s` long. What came after it, or in its last half second, counts
+    /// for the point before.
+    pub fn end_at(&mut self, elapsed_s: f64) {
+        let kept =
+            self.points.partition_point(|point| point.second as f64 + 0.5 <= elapsed_s).max(1);
+        let rest = self.points.split_off(kept.min(self.points.len()));
+        let ends: Vec<f64> = self
+            .points
+            .iter()
+            .skip(1)
+            .map(|point| point.second as f64)
+            .chain([elapsed_s])
+            .collect();
+        self.points
+            .iter_mut()
+            .zip(ends)
+            .for_each(|(point, end)| point.span_s = end - point.second as f64);
+        if let Some(last) = self.points.last_mut() {
+            rest.iter().for_each(|point| last.add(point));
         }
     }
 

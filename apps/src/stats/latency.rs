@@ -1,6 +1,10 @@
 //! Histograms of latency.
 
+use std::collections::BTreeMap;
+
 use hdrhistogram::Histogram;
+
+use super::{Harvest, Second};
 
 /// For nanoseconds up to a day, exact to this many digits.
 pub fn empty_histogram(digits: u8) -> Histogram<u64> {
@@ -49,6 +53,16 @@ impl Latency {
         self.end_run();
         &mut self.histogram
     }
+
+    /// Moves the samples of `other` here.
+    pub fn absorb(&mut self, other: &mut Self) {
+        self.add(other);
+        other.histogram.reset();
+    }
+
+    pub fn add(&mut self, other: &mut Self) {
+        self.histogram().add(&*other.histogram()).expect("the bounds are the same");
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -61,14 +75,20 @@ pub struct Latencies {
 impl Latencies {
     /// Moves the samples of `other` here.
     pub fn absorb(&mut self, other: &mut Self) {
-        let pairs = [
-            (&mut self.request, &mut other.request),
-            (&mut self.connect, &mut other.connect),
-            (&mut self.first_byte, &mut other.first_byte),
-        ];
-        for (total, part) in pairs {
-            total.histogram().add(&*part.histogram()).expect("the bounds are the same");
-            part.histogram().reset();
+        self.request.absorb(&mut other.request);
+        self.connect.absorb(&mut other.connect);
+        self.first_byte.absorb(&mut other.first_byte);
+    }
+
+    /// Takes the samples of `harvest`, and moves its seconds to `seconds`.
+    pub fn gather(&mut self, harvest: &mut Harvest, seconds: &mut BTreeMap<u64, Second>) {
+        self.connect.absorb(&mut harvest.connect);
+        self.first_byte.absorb(&mut harvest.first_byte);
+        for part in &mut harvest.seconds {
+            if let Some(second) = part.second {
+                self.request.add(&mut part.latency);
+                seconds.entry(second).or_default().absorb(part);
+            }
         }
     }
 }

@@ -1,11 +1,13 @@
 //! What an application counts on its shard, and how the control thread adds it up.
 
 mod latency;
+mod seconds;
 
 use std::time::Duration;
 
 pub use latency::{Latencies, Latency, empty_histogram};
 use maar_engine::CloseReason;
+pub use seconds::{Harvest, Second};
 
 /// Why a request failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -209,8 +211,8 @@ pub trait Measured: maar_engine::App + 'static {
     /// The counts so far, and the time that they cover.
     fn tally(&self, now: maar_engine::Instant) -> (Tally, Duration);
 
-    /// Swaps the samples since the last call for `empty`.
-    fn swap_latencies(&mut self, _empty: &mut Latencies) {}
+    /// Swaps what it has gathered since the last call for `empty`.
+    fn swap_harvest(&mut self, _empty: &mut Harvest) {}
 
     /// Has the run begin `at` this time, which may be a little ahead.
     fn start(&mut self, at: maar_engine::Instant);

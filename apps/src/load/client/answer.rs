@@ -6,6 +6,7 @@ use maar_engine::{Conn, State};
 
 use super::{Client, GRACE};
 use crate::cli::Closing;
+use crate::load::ledger::Completion;
 use crate::load::reader::Answered;
 use crate::load::request::Answer;
 use crate::load::session::{Phase, Session};
@@ -45,7 +46,12 @@ impl Client {
                 self.give_up(conn, session, Cause::Malformed);
                 return bytes.len();
             };
-            self.ledger.transfer(ticket, size, 0, conn.now());
+            self.ledger.receive(
+                ticket,
+                size,
+                transfer.reader.first_byte.unwrap_or(conn.now()),
+                conn.now(),
+            );
             if let Some(answered) = transfer.reader.finish(request, false) {
                 has_room = self.complete(conn, session, answered);
                 // A request that starts now can be answered by these bytes only in a download.
@@ -101,7 +107,7 @@ impl Client {
         if let (Some(ticket), Some(upload)) = (session.first(), session.upload()) {
             let sent = upload.progress(conn);
             if sent > 0 {
-                self.ledger.transfer(ticket, 0, sent, conn.now());
+                self.ledger.deliver(ticket, sent, conn.now());
             }
         }
     }
@@ -124,11 +130,12 @@ impl Client {
         let (Some(ticket), Some(transfer)) = (session.take_first(), &mut session.transfer) else {
             unreachable!("only a request that is being followed is answered");
         };
-        let now = conn.now();
-        self.ledger.transfer(ticket, 0, self.mix.form(ticket.kind).inline_size, now);
+        let (now, sent) = (conn.now(), self.mix.form(ticket.kind).inline_size);
         if answered.is_right {
-            self.ledger.complete(ticket, answered.status, answered.first_byte, now);
+            let Answered { status, first_byte, .. } = answered;
+            self.ledger.complete(ticket, Completion { status, first_byte, received: 0, sent }, now);
         } else {
+            self.ledger.deliver(ticket, sent, now);
             self.ledger.fail(ticket, Cause::WrongBody, now);
         }
         if let Some(upload) = transfer.upload.take() {

@@ -7,7 +7,7 @@ use maar_engine::{Context, Instant};
 
 use super::{Client, GRACE};
 use crate::load::session::{Phase, Session};
-use crate::stats::{Latencies, Measured, Tally};
+use crate::stats::{Harvest, Measured, Tally};
 
 /// How often the run is looked at. An odd figure, so as not to fall in step with a schedule.
 const REVIEW: Duration = Duration::from_micros(251);
@@ -22,8 +22,11 @@ const CATCH_UP: Duration = Duration::from_millis(100);
 pub(super) enum Stage {
     Waiting,
     Running,
-    /// No request starts, and those under way have until then.
-    Draining(Instant),
+    /// No request has started `since`, and those under way have at most `until`.
+    Draining {
+        since: Instant,
+        until: Instant,
+    },
     Closing(Instant),
     Done,
 }
@@ -40,7 +43,7 @@ impl Client {
         }
         let is_over = now >= self.pacer.end || self.has_run_out();
         if is_over && (self.pacer.lag(now).is_zero() || now >= self.pacer.end + CATCH_UP) {
-            self.end_starts(now);
+            self.end_starts(now, false);
         }
     }
 
@@ -64,7 +67,7 @@ impl Client {
         let now = cx.now();
         self.excuse(now);
         let span = now - std::mem::replace(&mut self.reviewed, now);
-        if now > self.ledger.began {
+        if now > self.ledger.span.began {
             let is_late = self.pacer.lag(now) > LATE;
             if is_late {
                 self.pacer.skip_warmup();
@@ -77,7 +80,8 @@ impl Client {
             pressure.paused += span_if(span > LATE);
             pressure.late += span_if(is_late);
             pressure.starved += span_if(is_late && is_full);
-            pressure.portless += span_if(now < self.connect_after && !self.ledger.has_failure);
+            pressure.portless +=
+                span_if(now < self.connect_after && self.ledger.failed_at.is_none());
             pressure.waiting += span.as_secs_f64() * under_way as f64;
         }
         while self.thinkers.peek().is_some_and(|&Reverse(until)| until <= now) {
@@ -94,11 +98,11 @@ impl Client {
             self.unblocked = now;
         }
         let is_down = self.ledger.tally.opened == 0
-            && self.ledger.has_failure
+            && self.ledger.failed_at.is_some()
             && now >= self.pacer.origin + self.timeout;
-        let is_stuck = now >= self.unblocked.max(self.ledger.ended) + self.timeout;
+        let is_stuck = now >= self.unblocked.max(self.ledger.last_event()) + self.timeout;
         if (is_down || is_stuck) && !self.pacer.has_end() {
-            self.end_starts(now);
+            self.end_starts(now, true);
         }
     }
 
@@ -117,13 +121,27 @@ impl Client {
         }
     }
 
-    fn end_starts(&mut self, now: Instant) {
+    fn end_starts(&mut self, now: Instant, is_cut_short: bool) {
         self.pacer.end = self.pacer.end.min(now);
         self.ledger.tally.missed = self.pacer.missed();
-        self.ledger.end_starts(self.pacer.end);
+        self.ledger.end_starts(self.pacer.end, is_cut_short);
         self.connections -= self.thinkers.drain().count() as u64;
         self.to_preopen = 0;
-        self.stage = Stage::Draining(now + GRACE);
+        self.stage = Stage::Draining {
+            since: now,
+            until: now + self.drain.unwrap_or(self.timeout.max(GRACE)),
+        };
+    }
+
+    /// When the wait for the last answers is over. Unless the user has chosen its length, that is as
+    /// soon as none has come for well over the time that the slowest took.
+    fn end_of_drain(&self, since: Instant, until: Instant) -> Instant {
+        let patience = GRACE.max(self.ledger.slowest() * 3 / 2);
+        if self.drain.is_some() {
+            until
+        } else {
+            until.min(since.max(self.ledger.answered) + patience)
+        }
     }
 
     /// Moves towards the end of the run, if it is time.
@@ -131,7 +149,9 @@ impl Client {
     fn wind_down(&mut self, cx: &mut Context<'_, Session>) {
         let now = cx.now();
         match self.stage {
-            Stage::Draining(until) if self.ledger.under_way() == 0 || now >= until => {
+            Stage::Draining { since, until }
+                if self.ledger.under_way() == 0 || now >= self.end_of_drain(since, until) =>
+            {
                 self.retries.clear();
                 self.stage = Stage::Closing(now + GRACE);
                 self.to_close = cx.next_conn(None);
@@ -142,7 +162,7 @@ impl Client {
                 self.stage = Stage::Done;
             }
             Stage::Closing(_) => self.close_some(cx),
-            Stage::Draining(_) | Stage::Waiting | Stage::Running | Stage::Done => {}
+            Stage::Draining { .. } | Stage::Waiting | Stage::Running | Stage::Done => {}
         }
         if matches!(self.stage, Stage::Closing(_)) && self.connections == 0 {
             self.stage = Stage::Done;
@@ -170,7 +190,7 @@ impl Client {
 
     /// When [`poll`](maar_engine::App::poll) next has work.
     pub(super) fn next_event(&self) -> Option<Instant> {
-        let at_once = Some(self.ledger.ended);
+        let at_once = Some(self.ledger.last_event());
         match self.stage {
             Stage::Running if self.has_run_out() => at_once,
             Stage::Running => {
@@ -182,9 +202,10 @@ impl Client {
                 let review = Some(self.reviewed + REVIEW).filter(|&at| at < self.pacer.end);
                 start.into_iter().chain(review).chain([end]).min()
             }
-            Stage::Draining(_) if self.ledger.under_way() == 0 => at_once,
+            Stage::Draining { .. } if self.ledger.under_way() == 0 => at_once,
             Stage::Closing(_) if self.connections == 0 || self.to_close.is_some() => at_once,
-            Stage::Draining(until) | Stage::Closing(until) => Some(until),
+            Stage::Draining { since, until } => Some(self.end_of_drain(since, until)),
+            Stage::Closing(until) => Some(until),
             Stage::Waiting | Stage::Done => None,
         }
     }
@@ -193,27 +214,30 @@ impl Client {
 impl Measured for Client {
     fn tally(&self, now: Instant) -> (Tally, Duration) {
         let elapsed = if self.stage == Stage::Running {
-            now - self.ledger.began
+            now - self.ledger.span.began
         } else {
             self.ledger.elapsed()
         };
         (self.ledger.snapshot(), elapsed)
     }
 
-    fn swap_latencies(&mut self, empty: &mut Latencies) {
-        std::mem::swap(&mut self.ledger.latencies, empty);
+    fn swap_harvest(&mut self, empty: &mut Harvest) {
+        self.ledger.swap_harvest(empty);
     }
 
     fn start(&mut self, at: Instant) {
         self.pacer.start(at);
-        (self.ledger.began, self.ledger.ended) = (self.pacer.measured_from, at);
+        self.ledger.begin(self.pacer.outline(), at);
         (self.stage, self.reviewed, self.unblocked, self.connect_after) =
             (Stage::Running, at, at, at);
     }
 
     fn stop(&mut self, cx: &mut Context<'_, Session>) {
         if self.stage == Stage::Running {
-            self.end_starts(cx.now());
+            self.end_starts(cx.now(), true);
+        }
+        if let Stage::Draining { until, .. } = &mut self.stage {
+            *until = (cx.now() + GRACE).min(*until);
         }
     }
 

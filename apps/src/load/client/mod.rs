@@ -12,7 +12,7 @@ use std::time::Duration;
 use course::Stage;
 use maar_engine::{App, CloseReason, Conn, ConnId, Context, Instant};
 
-use super::ledger::Ledger;
+use super::ledger::{Completion, Ledger};
 use super::mix::Mix;
 use super::pacer::Pacer;
 use super::plan::Plan;
@@ -26,7 +26,7 @@ use crate::pool::Pool;
 use crate::proxy;
 use crate::stats::Cause;
 
-/// How long each stage of an orderly end may take: the last answers, then the closing handshakes.
+/// How long closing may take, and the least that the last answers are waited for.
 const GRACE: Duration = Duration::from_secs(1);
 /// Keeps a target that is down from being flooded with SYNs.
 const PAUSE_WHILE_DOWN: Duration = Duration::from_millis(10);
@@ -44,6 +44,7 @@ pub struct Client {
     requests_per_connection: u32,
     pipeline: usize,
     timeout: Duration,
+    drain: Option<Duration>,
     think_time: Duration,
     /// The connections of the whole run over time, and the machine's and the core's part of them.
     staged_connections: Option<(Profile, [Slice; 2])>,
@@ -99,6 +100,7 @@ impl Client {
             requests_per_connection: plan.requests_per_connection.unwrap_or(0),
             pipeline: plan.pipeline,
             timeout: plan.timeout,
+            drain: plan.drain,
             think_time: plan.think_time,
             staged_connections: (!plan.connections.is_constant())
                 .then(|| (plan.connections.clone(), [plan.slice, core])),
@@ -118,7 +120,7 @@ impl Client {
             retries: VecDeque::new(),
             transfers: Pool::default(),
             last_head: LastHead::default(),
-            ledger: Ledger::new(plan.mix.len()),
+            ledger: Ledger::new(plan.mix.len(), plan.usual_status()),
         };
         client.set_limit(plan.connections.level_at(Duration::ZERO), [plan.slice, core]);
         client.idle.reserve_exact(client.to_preopen as usize);
@@ -130,7 +132,7 @@ impl Client {
         self.pacer.reschedule(rate);
         self.idle.clear();
         self.retries.clear();
-        (self.stage, self.ledger) = (Stage::Waiting, Ledger::new(self.mix.forms.len()));
+        (self.stage, self.ledger) = (Stage::Waiting, self.ledger.renewed());
         (self.connections, self.retired) = (0, 0);
         self.to_preopen = if self.requests_per_connection == 1 { 0 } else { self.connection_limit };
     }
@@ -166,7 +168,7 @@ impl App for Client {
 
     #[inline]
     fn poll(&mut self, cx: &mut Context<'_, Session>) {
-        if matches!(self.stage, Stage::Running | Stage::Draining(_)) {
+        if matches!(self.stage, Stage::Running | Stage::Draining { .. }) {
             self.start_work(cx);
         }
         self.steer(cx);
@@ -211,8 +213,12 @@ impl App for Client {
             let (now, form) = (conn.now(), self.mix.form(ticket.kind));
             let (sent, persists) = (form.inline_size, head.persists && !form.request.closes);
             session.take_first();
-            self.ledger.transfer(ticket, (bytes.len() - len) as u64, sent, now);
-            self.ledger.complete(ticket, head.status, Some(now), now);
+            let received = (bytes.len() - len) as u64;
+            self.ledger.complete(
+                ticket,
+                Completion { status: head.status, first_byte: Some(now), received, sent },
+                now,
+            );
             self.go_on(conn, session, persists);
             return bytes.len();
         }
