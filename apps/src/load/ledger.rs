@@ -1,12 +1,14 @@
 //! The generator's accounts. Every request passes through here, so the warm-up is left out in one place.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use maar_engine::Instant;
+use maar_engine::{Conn, Instant};
 
 use super::session::Ticket;
+use super::shares::Shares;
 use super::span::{Outline, Span, Work};
-use crate::stats::{Cause, Harvest, Second, Tally};
+use crate::stats::{Breakdown, Cause, Harvest, Second, Share, Tally};
 
 const SECOND: u64 = 1_000_000_000;
 
@@ -25,6 +27,8 @@ pub struct Completion {
 pub struct Ledger {
     pub tally: Tally,
     pub span: Span,
+    shares: Shares,
+    breakdown: Breakdown,
     harvest: Harvest,
     /// The second that was last written to, and the part of it, in nanoseconds, in which an answer
     /// needs no more than that.
@@ -34,9 +38,12 @@ pub struct Ledger {
     /// The status that a second does not count by itself.
     usual_status: u16,
     /// When a request last made progress, when one last failed, and when one was last answered.
-    pub progressed: Instant,
+    progressed: Instant,
     pub failed_at: Option<Instant>,
     pub answered: Instant,
+    /// When the run began, warm-up and all, and when it gave up what was still under way.
+    origin: Instant,
+    abandoned_at: Option<Instant>,
     /// The longest that an answer has taken, but for those in `current`.
     slowest: Duration,
     /// Requests of the warm-up that are under way.
@@ -49,18 +56,18 @@ fn nanos(from: Instant, to: Instant) -> u64 {
 }
 
 impl Ledger {
-    pub fn new(kinds: usize, usual_status: u16) -> Self {
+    pub fn new(kinds: usize, usual_status: u16, targets: &[SocketAddr]) -> Self {
         let tally = Tally { kinds: vec![[0; 2]; kinds], ..Tally::default() };
-        Self { tally, usual_status, ..Self::default() }
+        Self { tally, usual_status, shares: Shares::new(targets), ..Self::default() }
     }
 
     /// One for another run of the same requests.
-    pub fn renewed(&self) -> Self {
-        Self::new(self.tally.kinds.len(), self.usual_status)
+    pub fn renewed(&self, targets: &[SocketAddr]) -> Self {
+        Self::new(self.tally.kinds.len(), self.usual_status, targets)
     }
 
     pub fn begin(&mut self, outline: Outline, at: Instant) {
-        (self.span, self.progressed) = (Span::new(outline), at);
+        (self.span, self.origin, self.progressed) = (Span::new(outline), at, at);
     }
 
     #[inline(always)]
@@ -73,7 +80,26 @@ impl Ledger {
         let mut tally = self.tally.clone();
         tally.kinds[0][0] =
             tally.completed - tally.kinds.iter().map(|counts| counts[0]).sum::<u64>();
+        let since_began = |at: Instant| at - self.span.began;
+        let pressure = &mut tally.pressure;
+        pressure.slowest = self.slowest;
+        pressure.last_progress =
+            (self.progressed > self.origin).then(|| since_began(self.progressed));
+        pressure.last_wait = self.failed_at.max(self.abandoned_at).map(since_began);
         tally
+    }
+
+    pub fn take_breakdown(&mut self) -> Breakdown {
+        let Tally { completed, opened, failed_connections, unopened, .. } = self.tally;
+        let (failed, unfinished) = (self.tally.failed(), self.tally.unfinished());
+        let whole = Share {
+            completed,
+            failed,
+            unfinished,
+            opened,
+            not_opened: failed_connections + unopened,
+        };
+        Breakdown { addresses: self.shares.divide(whole), ..std::mem::take(&mut self.breakdown) }
     }
 
     pub fn swap_harvest(&mut self, empty: &mut Harvest) {
@@ -161,7 +187,8 @@ impl Ledger {
     }
 
     #[inline(always)]
-    pub fn complete(&mut self, ticket: Ticket, completion: Completion, now: Instant) {
+    pub fn complete(&mut self, ticket: Ticket, completion: Completion, conn: &Conn<'_>) {
+        let now = conn.now();
         let Completion { status, first_byte, received, sent } = completion;
         let latency = nanos(ticket.due, now);
         self.progressed = now;
@@ -172,8 +199,12 @@ impl Ledger {
         self.tally.body_rx += received;
         self.tally.body_tx += sent;
         let date = self.span.date(ticket.due, latency, now);
-        if !self.is_current(date) || status != self.usual_status || ticket.kind != 0 {
-            self.complete_unusual(ticket, status, date, now);
+        if !self.is_current(date)
+            || status != self.usual_status
+            || ticket.kind != 0
+            || self.shares.are_several()
+        {
+            self.complete_unusual(ticket, status, date, conn);
         }
         self.current.latency.record(latency);
         self.current.body_rx += received;
@@ -185,14 +216,20 @@ impl Ledger {
 
     /// Also makes `date`'s second the current one.
     #[inline(never)]
-    fn complete_unusual(&mut self, ticket: Ticket, status: u16, date: Instant, now: Instant) {
+    fn complete_unusual(&mut self, ticket: Ticket, status: u16, date: Instant, conn: &Conn<'_>) {
+        let now = conn.now();
         self.second_of(date);
+        self.shares.count(conn, |share| &mut share.completed);
         self.span.note_answer(date, now);
         (self.answered, self.slowest) = (now, self.slowest.max(now - ticket.due));
         if status != self.usual_status {
             self.current.count_status(status, 1);
         }
+        if !matches!(status / 100, 0 | 2) {
+            self.breakdown.classes.entry(status / 100).or_default().record(nanos(ticket.due, now));
+        }
         if ticket.kind != 0 {
+            self.breakdown.kinds.entry(ticket.kind).or_default().record(nanos(ticket.due, now));
             self.tally.kinds[usize::from(ticket.kind)][0] += 1;
         }
     }
@@ -206,9 +243,11 @@ impl Ledger {
         self.tally.pressure.note_answer(latency);
     }
 
-    pub fn fail(&mut self, ticket: Ticket, cause: Cause, now: Instant) {
+    pub fn fail(&mut self, ticket: Ticket, cause: Cause, conn: &Conn<'_>) {
+        let now = conn.now();
         self.failed_at = Some(now);
         if self.counts(ticket) {
+            self.shares.count(conn, |share| &mut share.failed);
             self.tally.fail(cause);
             self.tally.kinds[usize::from(ticket.kind)][1] += 1;
             let date = self.span.date_failure(nanos(ticket.due, now), now);
@@ -218,13 +257,33 @@ impl Ledger {
         }
     }
 
+    /// The run is over, and the request is not.
+    pub fn leave_unfinished(&mut self, ticket: Ticket, conn: &Conn<'_>) {
+        self.abandoned_at.get_or_insert(conn.now());
+        if self.counts(ticket) {
+            self.shares.count(conn, |share| &mut share.unfinished);
+        }
+    }
+
+    /// The run is over, and the handshake is not.
+    pub fn leave_unopened(&mut self, conn: &Conn<'_>) {
+        self.tally.unopened += 1;
+        self.shares.count(conn, |share| &mut share.not_opened);
+    }
+
+    pub fn fail_handshake(&mut self, conn: &Conn<'_>) {
+        self.tally.failed_connections += 1;
+        self.shares.count(conn, |share| &mut share.not_opened);
+    }
+
     pub fn retry(&mut self, ticket: Ticket) {
         self.tally.retried += u64::from(self.counts(ticket));
     }
 
-    pub fn connect(&mut self, nanos: u64, now: Instant) {
+    pub fn connect(&mut self, nanos: u64, conn: &Conn<'_>) {
         self.tally.open_connection();
-        if now >= self.span.began {
+        self.shares.count(conn, |share| &mut share.opened);
+        if conn.now() >= self.span.began {
             self.harvest.connect.record(nanos);
         } else {
             self.tally.opened_early += 1;

@@ -11,6 +11,7 @@ mod request;
 mod run;
 mod search;
 mod session;
+mod shares;
 mod slice;
 mod span;
 pub(crate) mod target;

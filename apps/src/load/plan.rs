@@ -161,6 +161,7 @@ impl Plan {
             think_time: self.think_time,
             usual_status: self.usual_status(),
             workload: Some(self.workload()),
+            addresses: Vec::new(),
         }
     }
 
@@ -187,6 +188,8 @@ impl Plan {
             headers: request.shown_headers.clone(),
             completed: 0,
             failed: 0,
+            latency_us: None,
+            histogram: None,
         };
         Workload {
             url: url.into(),

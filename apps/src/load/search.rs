@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::report::{Report, Search, SearchStep, Threshold, quantity};
+use crate::report::{Report, Search, SearchStep, Threshold, error_statuses, quantity};
 
 /// The search ends when the lowest rate that failed is within this share of the highest that passed.
 const PRECISION: f64 = 0.025;
@@ -48,6 +48,7 @@ impl Searcher {
             achieved: requests.per_s,
             p99_us: report.latency_us.request.p99,
             failed: requests.failed,
+            error_statuses: error_statuses(&report.status).map(|class| class.1).sum(),
             passed: missed.is_empty(),
             missed,
             limit: report.limit.as_ref().map(|limit| limit.cause),

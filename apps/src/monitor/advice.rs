@@ -90,6 +90,12 @@ impl Advisor {
         problems
             .into_iter()
             .flatten()
+            .chain(
+                now.total
+                    .rejections
+                    .keys()
+                    .map(|rejection| format!("connections are rejected by {rejection}")),
+            )
             .filter(|problem| self.mentioned.insert(problem.clone()))
             .collect()
     }
@@ -115,6 +121,8 @@ impl Advisor {
             .sum();
         if last.dropped(DropReason::UnfinishedChecksum) > 0 {
             OFFLOAD_REMEDY.into()
+        } else if let Some(rejection) = last.total.rejections.keys().next() {
+            format!("connections are rejected by {rejection}; check its rules and routes")
         } else if count(Cause::Refused) > 0 {
             "the target refuses connections; check that a server listens on that port".into()
         } else if last.total.unreachable > 0 || received == 0 {

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use super::sample::Sample;
 use super::{Course, Record};
-use crate::report::{Bottleneck, Limit, Report, quantity, time};
+use crate::report::{
+    Bottleneck, Limit, Point, Report, dead_targets, grouped, of_class, quantity, time,
+};
 use crate::stats::Pressure;
 
 /// Ethernet's preamble, checksum and gap, which take the link's time and are in no count of bytes.
@@ -20,8 +22,13 @@ struct Evidence {
     /// Of the requests that were due.
     missed: f64,
     undone: f64,
-    /// The seconds at the end in which requests were waiting and nothing came.
-    silence: f64,
+    /// What shows that the target, or some of it, did not answer at all.
+    outage: Option<String>,
+    /// Of the completed requests: those with status 429 or 5xx.
+    turned_away: f64,
+    /// The handshakes that came to nothing, and all that were begun.
+    not_opened: u64,
+    attempts: u64,
     /// Every request could have a connection to itself.
     is_small: bool,
     /// Of the time.
@@ -58,9 +65,45 @@ pub fn is_at_line_rate(before: &Sample, now: &Sample) -> bool {
     })
 }
 
+/// In words, when or where the target did not answer at all.
+fn outage(pressure: &Pressure, report: &Report) -> Option<String> {
+    // No answer for this long is more than slowness.
+    let long = Duration::from_millis(900)
+        .max(pressure.slowest.min(Duration::from_secs_f64(report.latency_us.request.p99 / 1e6)));
+    match (pressure.last_progress, pressure.last_wait) {
+        (None, Some(_)) => {
+            return Some(report.rejections.first().map_or("it never answered".into(), |by| {
+                format!("connections were rejected by {}", by.shown)
+            }));
+        }
+        (Some(Duration::ZERO), Some(waited)) if waited >= long => {
+            return Some("it stopped answering in the warm-up".into());
+        }
+        (Some(last), Some(waited)) if waited >= last + long => {
+            return Some(format!("it stopped answering {:.1} s into the run", last.as_secs_f64()));
+        }
+        _ => {}
+    }
+    let is_silent = |point: &Point| point.completed + point.body_rx + point.body_tx == 0;
+    let stretches = report.series.points.chunk_by(|a, b| is_silent(a) == is_silent(b));
+    let outages = stretches
+        .filter(|points| is_silent(&points[0]) && points.iter().any(|point| point.failed > 0));
+    if let Some(points @ [first, ..]) = outages.max_by_key(|points| points.len()) {
+        let length: f64 = points.iter().map(|point| point.span_s).sum();
+        return Some(format!(
+            "it stopped answering for about {length:.0} s, from second {}",
+            first.second
+        ));
+    }
+    let mut dead = dead_targets(report);
+    let (first, others) = (dead.next()?.address, dead.count());
+    let others = if others > 0 { format!(" and {others} more") } else { String::new() };
+    Some(format!("{first}{others} answered nothing"))
+}
+
 pub(super) fn find(record: &Record, course: &Course, report: &Report) -> Limit {
     let Record { first, last, .. } = record;
-    let Pressure { watched, paused, late, starved, portless, waiting, quickest } =
+    let Pressure { watched, paused, late, starved, portless, waiting, quickest, .. } =
         last.total.pressure;
     let (span, requests) = (course.warmup + last.elapsed, &report.requests);
     let of_time = |part: Duration| part.as_secs_f64() / watched.as_secs_f64().max(1e-9);
@@ -68,19 +111,18 @@ pub(super) fn find(record: &Record, course: &Course, report: &Report) -> Limit {
     let worst = |shares: Vec<f64>| shares.into_iter().fold(0.0, f64::max);
     let measured = report.latency_us.request.min / 1e6;
     let quickest = quickest.map_or(measured, |quickest| quickest.as_secs_f64().min(measured));
-    let silent = report
-        .series
-        .points
-        .iter()
-        .rev()
-        .take_while(|point| point.completed + point.body_rx + point.body_tx == 0);
+    let connections = &report.connections;
+    let turned_away = of_class(&report.status, '5') + report.status.get("429").unwrap_or(&0);
     judge(&Evidence {
         is_scheduled: course.workload.as_ref().is_some_and(|workload| workload.scheduled),
         late: of_time(late),
         starved: of_time(starved),
         missed: of_due(requests.missed),
         undone: of_due(requests.failed + requests.unfinished),
-        silence: if requests.unfinished > 0 { silent.map(|point| point.span_s).sum() } else { 0.0 },
+        outage: outage(&last.total.pressure, report),
+        turned_away: turned_away as f64 / requests.completed.max(1) as f64,
+        not_opened: connections.failed + connections.unopened,
+        attempts: connections.failed + connections.unopened + connections.opened,
         is_small: course
             .requests
             .is_some_and(|all| all <= report.connections.opened && all <= report.connections.peak),
@@ -112,9 +154,8 @@ fn judge(evidence: &Evidence) -> Limit {
     // Behind the schedule with connections to spare, or by its own absence.
     let is_own_lag =
         evidence.is_scheduled && !is_on_time && (starved < late / 2.0 || paused > late / 2.0);
-    // The last point of the series may be a little short of its second.
-    let (cause, mut reason) = if evidence.silence >= 0.9 {
-        (Bottleneck::Target, format!("NOTHING ARRIVED in the last {:.0} s", evidence.silence))
+    let (cause, mut reason) = if let Some(outage) = &evidence.outage {
+        (Bottleneck::Target, outage.clone())
     } else if at_line_rate >= 0.5 {
         (
             Bottleneck::Nic,
@@ -129,6 +170,22 @@ fn judge(evidence: &Evidence) -> Limit {
         (
             Bottleneck::Target,
             format!("{}% of the requests failed or were left unfinished", quantity(100.0 * undone)),
+        )
+    } else if evidence.turned_away >= 0.01 {
+        (
+            Bottleneck::Target,
+            format!(
+                "{}% of the answers had status 429 or 5xx",
+                quantity(100.0 * evidence.turned_away)
+            ),
+        )
+    } else if 100 * evidence.not_opened >= evidence.attempts.max(1) {
+        let (not_opened, attempts) = (grouped(evidence.not_opened), grouped(evidence.attempts));
+        (
+            Bottleneck::Target,
+            format!(
+                "{not_opened} of {attempts} connections did not open; it, or a device before it, may have a limit"
+            ),
         )
     } else if is_on_time {
         (Bottleneck::None, "the schedule was kept".into())
@@ -155,6 +212,14 @@ fn judge(evidence: &Evidence) -> Limit {
             Bottleneck::Target,
             format!(
                 "answers took {mean} on average and {quickest} at best, so they waited in the target or on the way"
+            ),
+        )
+    } else if 3.0 * evidence.think_time >= evidence.mean && evidence.think_time > 0.0 {
+        let pause = time(evidence.think_time * 1e6);
+        (
+            Bottleneck::ThinkTime,
+            format!(
+                "each connection pauses {pause} after an answer, which takes {mean} on average; lower --think-time for a higher rate"
             ),
         )
     } else {
@@ -186,14 +251,18 @@ mod tests {
         for (evidence, cause) in [
             (open(), Bottleneck::Connections),
             (Evidence { mean: 0.1, ..open() }, Bottleneck::Target),
-            (Evidence { mean: 0.1, think_time: 1.0, ..open() }, Bottleneck::Connections),
+            (Evidence { mean: 0.1, think_time: 1.0, ..open() }, Bottleneck::ThinkTime),
+            (Evidence { think_time: 0.001, ..open() }, Bottleneck::Connections),
+            (Evidence { turned_away: 0.5, ..paced() }, Bottleneck::Target),
+            (Evidence { not_opened: 200, attempts: 300, ..paced() }, Bottleneck::Target),
+            (Evidence { not_opened: 2, attempts: 300, ..paced() }, Bottleneck::None),
             (Evidence { mean: 0.1, portless: 0.8, ..open() }, Bottleneck::Connections),
             (Evidence { mean: 0.1, busy: 0.97, ..open() }, Bottleneck::Cpu),
             (Evidence { mean: 0.1, paused: 0.5, ..open() }, Bottleneck::Cpu),
             (Evidence { busy: 0.97, at_line_rate: 0.95, ..open() }, Bottleneck::Nic),
             (Evidence { link_full: 0.9, ..open() }, Bottleneck::Nic),
             (Evidence { link_full: 0.9, shares_rings: true, ..open() }, Bottleneck::Target),
-            (Evidence { silence: 3.0, ..open() }, Bottleneck::Target),
+            (Evidence { outage: Some(String::new()), busy: 0.97, ..open() }, Bottleneck::Target),
             (Evidence { is_small: true, ..open() }, Bottleneck::None),
             (paced(), Bottleneck::None),
             (Evidence { busy: 0.97, ..paced() }, Bottleneck::None),

@@ -7,7 +7,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::Course;
 use super::sample::Sample;
 use crate::output::note;
-use crate::report::{Point, bit_rate, grouped, quantity, time};
+use crate::report::{Point, bad_answers, bit_rate, grouped, quantity, time};
 
 const STEPS: u64 = 1000;
 
@@ -99,16 +99,18 @@ impl Live {
         let mut line =
             format!("{requests:>7} req/s {opened:>7} conn/s {open:>7} open {bodies:>12}");
         let (completed, failed) = (grouped(now.total.completed), grouped(now.total.failed()));
+        let bad = bad_answers(&now.status());
         let mut panel =
-            format!("Requests      {requests}/s; {completed} completed, {failed} failed\n");
+            format!("Requests      {requests}/s; {completed} completed, {failed} failed{bad}\n");
         if !point.histogram.is_empty() {
             let [p50, p90, p99, max] =
                 [point.p50_us, point.p90_us, point.p99_us, point.max_us].map(time);
             line += &format!("   p50 {p50:>7}  p99 {p99:>7}");
             panel += &format!("Latency       p50 {p50}, p90 {p90}, p99 {p99}, max {max}\n");
         }
-        if point.failed > 0 {
-            line += &format!("   {} failed", grouped(point.failed));
+        let bad = bad_answers(&point.status);
+        if point.failed > 0 || !bad.is_empty() {
+            line += &format!("   {} failed{bad}", grouped(point.failed));
         }
         let busiest = 100.0 * point.busy.iter().copied().fold(0.0, f64::max);
         let resent =

@@ -9,6 +9,7 @@ mod sample;
 #[cfg(test)]
 mod tests;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -48,6 +49,8 @@ pub struct Course {
     pub usual_status: u16,
     /// A server has none.
     pub workload: Option<Workload>,
+    /// A server's addresses that the report lists whether or not they are used.
+    pub addresses: Vec<SocketAddr>,
 }
 
 pub struct Monitor {
@@ -122,10 +125,11 @@ impl Monitor {
     /// Runs the applications to their end.
     pub fn watch<A: Measured>(&mut self, fleet: &Fleet<A>, course: &Course) -> Report {
         let mut record = Record::new(self.role, Sample::default());
-        if let Err(error) = self.follow(fleet, course, &mut record) {
-            self.fail(error);
-        }
-        let mut report = self.stamped(record.finish(course));
+        let parts = self
+            .follow(fleet, course, &mut record)
+            .and_then(|()| fleet.each(|app, _| app.take_breakdown()));
+        let parts = parts.map_err(|error| self.fail(error)).ok();
+        let mut report = self.stamped(record.finish(course, parts));
         report.failure = self.failure.as_ref().map(ToString::to_string);
         report.limit.take_if(|_| self.failure.is_some());
         self.last = record.last;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::sample::{Sample, nonzero};
 use super::{Course, limit};
 use crate::report::{Point, Report, Role, Series};
-use crate::stats::{Cause, Harvest, Latencies, Second};
+use crate::stats::{Breakdown, Cause, Harvest, Latencies, Second};
 
 /// The seconds that are kept at full precision, since late answers may still count for them.
 const OPEN_SECONDS: usize = 12;
@@ -108,8 +108,16 @@ impl Record {
         Report { role: self.role, ..self.last.report(&self.first, course, &mut self.latencies) }
     }
 
-    pub fn finish(&mut self, course: &Course) -> Report {
+    /// The whole report. `parts` has each core's breakdown, unless one of them has failed.
+    pub fn finish(&mut self, course: &Course, parts: Option<Vec<Breakdown>>) -> Report {
         let mut report = self.interim(course);
+        if let Some(parts) = parts {
+            let addresses =
+                course.addresses.iter().map(|&address| (address, Default::default())).collect();
+            let mut breakdown = Breakdown { addresses, ..Breakdown::default() };
+            parts.into_iter().for_each(|part| breakdown.absorb(part));
+            report.break_down(breakdown, &mut self.latencies.request);
+        }
         self.series.end_at(report.elapsed_s);
         let last = self.series.points.last().map_or(0, |point| point.second);
         for (_, mut later) in self.seconds.split_off(&(last + 1)) {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use maar_engine::runtime::{CoreStats, DeviceInfo, EndpointStats};
-use maar_engine::{DropReason, TcpEvent};
+use maar_engine::{DropReason, Rejection, TcpEvent};
 
 use super::{Course, Record};
 use crate::fleet::Fleet;
@@ -153,7 +153,7 @@ impl Sample {
         counts(TcpEvent::ALL.iter().map(|&event| (event.name(), self.counted(event))))
     }
 
-    fn status(&self) -> Counts {
+    pub fn status(&self) -> Counts {
         counts(
             self.total
                 .status
@@ -225,6 +225,13 @@ impl Sample {
                 tso,
             }
         };
+        let rejection = |(by, &connections): (&Rejection, &u64)| report::Rejection {
+            sender: by.sender,
+            kind: by.kind,
+            code: by.code,
+            shown: by.to_string(),
+            connections,
+        };
         let mut workload = course.workload.clone();
         for (kind, counts) in
             workload.iter_mut().flat_map(|workload| &mut workload.mix).zip(&total.kinds)
@@ -249,10 +256,12 @@ impl Sample {
                 warmup: total.opened_early,
                 closed: total.closed,
                 failed: total.failed_connections,
+                unopened: total.unopened,
                 out_of_step: total.surplus,
                 peak: total.peak,
                 per_s: 0.0,
             },
+            rejections: total.rejections.iter().map(rejection).collect(),
             bytes: report::Bytes {
                 body_rx: total.body_rx,
                 body_tx: total.body_tx,
@@ -269,6 +278,7 @@ impl Sample {
                 request: Distribution::of(latencies.request.histogram(), 3),
                 connect: Distribution::of(latencies.connect.histogram(), 3),
                 first_byte: Distribution::of(latencies.first_byte.histogram(), 3),
+                ..Histograms::default()
             },
             ..Report::new()
         };

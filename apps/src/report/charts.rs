@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use maar_engine::TcpEvent;
 
-use super::{Distribution, Point, Report};
+use super::{Distribution, Point, Report, of_class};
 use crate::plot::{Chart, Mark, Series};
 
 /// More would not show.
@@ -48,13 +48,7 @@ impl OverTime {
             lines.push(self.rate("failed", |point| point.failed));
         }
         for class in ['4', '5'] {
-            let count = |point: &Point| {
-                point
-                    .status
-                    .iter()
-                    .filter(|(code, _)| code.starts_with(class))
-                    .fold(0, |sum, (_, &n)| n.saturating_add(sum))
-            };
+            let count = |point: &Point| of_class(&point.status, class);
             if self.0.iter().any(|point| count(point) > 0) {
                 lines.push(self.rate(&format!("status {class}xx"), count));
             }

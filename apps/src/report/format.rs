@@ -3,6 +3,7 @@
 //! A stored report has to open in every later release, so a new field needs `#[serde(default)]`.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, SocketAddr};
 
 use jiff::Timestamp;
 use maar_engine::TcpEvent;
@@ -42,6 +43,12 @@ pub struct Report {
     pub shards: Option<Shards>,
     pub requests: Requests,
     pub connections: Connections,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub targets: Vec<Target>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub addresses: Vec<Address>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rejections: Vec<Rejection>,
     pub bytes: Bytes,
     pub latency_us: Latency,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -85,9 +92,14 @@ impl Report {
             // With ICN off, a count of zero would claim that there was no congestion.
             self.tcp.retain(|name, _| !ICN_COUNTERS.contains(&name.as_str()));
         }
-        let Histograms { request, connect, first_byte } = &self.histograms;
+        let Histograms { request, connect, first_byte, by_status } = &self.histograms;
         let [request, connect, first_byte] = [request, connect, first_byte].map(Percentiles::of);
-        self.latency_us = Latency { request, connect, first_byte };
+        let by_status =
+            by_status.iter().map(|(class, part)| (class.clone(), Percentiles::of(part))).collect();
+        self.latency_us = Latency { request, connect, first_byte, by_status };
+        for kind in self.workload.iter_mut().flat_map(|workload| &mut workload.mix) {
+            kind.latency_us = kind.histogram.as_ref().map(Percentiles::of);
+        }
     }
 }
 
@@ -107,6 +119,56 @@ pub struct Kind {
     pub headers: Vec<String>,
     pub completed: u64,
     pub failed: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub latency_us: Option<Percentiles>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub histogram: Option<Distribution>,
+}
+
+/// One address and port that a generator sent to.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Target {
+    pub address: SocketAddr,
+    pub started: u64,
+    pub completed: u64,
+    pub failed: u64,
+    pub connections: u64,
+    pub not_opened: u64,
+}
+
+impl Target {
+    /// Whether it was tried, and nothing came of it.
+    pub fn is_dead(&self) -> bool {
+        self.completed == 0 && (self.failed > 0 || self.not_opened > 0 || self.started > 0)
+    }
+}
+
+/// One of a server's own addresses.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Address {
+    pub address: IpAddr,
+    pub connections: u64,
+    pub requests: u64,
+    pub ports: Vec<Port>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Port {
+    pub port: u16,
+    pub connections: u64,
+    pub requests: u64,
+}
+
+/// The connections that one sender ended with one kind of ICMP error.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Rejection {
+    pub sender: IpAddr,
+    #[serde(rename = "type")]
+    pub kind: u8,
+    pub code: u8,
+    /// All three in words.
+    pub shown: String,
+    pub connections: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -141,6 +203,8 @@ pub struct Connections {
     pub warmup: u64,
     pub closed: u64,
     pub failed: u64,
+    #[serde(default)]
+    pub unopened: u64,
     pub out_of_step: u64,
     pub peak: u64,
     pub per_s: f64,
@@ -159,6 +223,8 @@ pub struct Latency {
     pub request: Percentiles,
     pub connect: Percentiles,
     pub first_byte: Percentiles,
+    #[serde(default)]
+    pub by_status: BTreeMap<String, Percentiles>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -166,6 +232,8 @@ pub struct Histograms {
     pub request: Distribution,
     pub connect: Distribution,
     pub first_byte: Distribution,
+    #[serde(default)]
+    pub by_status: BTreeMap<String, Distribution>,
 }
 
 /// In microseconds. All are zero if there is no sample.
@@ -208,6 +276,8 @@ pub enum Bottleneck {
     Cpu,
     Nic,
     Connections,
+    #[serde(rename = "think_time")]
+    ThinkTime,
     Target,
     None,
 }
@@ -242,6 +312,9 @@ pub struct SearchStep {
     pub achieved: f64,
     pub p99_us: f64,
     pub failed: u64,
+    /// Answers with a status of 400 or more.
+    #[serde(default)]
+    pub error_statuses: u64,
     pub passed: bool,
     /// Why it did not pass.
     pub missed: Vec<String>,
@@ -277,6 +350,20 @@ pub struct Device {
     pub rx_checksum: bool,
     pub tx_checksum: bool,
     pub tso: bool,
+}
+
+/// How many of these answers have a status that begins with `digit`.
+pub fn of_class(status: &Counts, digit: char) -> u64 {
+    let codes = status.iter().filter(|(code, _)| code.starts_with(digit));
+    codes.fold(0, |sum, (_, &count)| count.saturating_add(sum))
+}
+
+/// The classes 4xx and 5xx, where there are any, and their counts.
+pub fn error_statuses(status: &Counts) -> impl Iterator<Item = (String, u64)> {
+    ['4', '5']
+        .into_iter()
+        .map(|digit| (format!("{digit}xx"), of_class(status, digit)))
+        .filter(|class| class.1 > 0)
 }
 
 /// Adds to `total`. Stored counts may be anything, so sums stop at the largest number.

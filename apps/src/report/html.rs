@@ -4,7 +4,7 @@ use anyhow::Result;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::text::{self, LATENCY_COLUMNS, Row};
-use super::{Report, Role, charts, grouped, quantity, time};
+use super::{Report, Role, charts, error_statuses, grouped, quantity, time};
 use crate::plot;
 
 const STYLE: &str = include_str!("page.css");
@@ -23,6 +23,16 @@ fn tiles(report: &Report) -> Vec<(&'static str, String, bool)> {
         ("completed", grouped(requests.completed), false),
         ("failed", grouped(requests.failed), requests.failed > 0),
     ];
+    for (class, count) in error_statuses(&report.status) {
+        tiles.push((
+            if class == "4xx" { "answered 4xx" } else { "answered 5xx" },
+            grouped(count),
+            true,
+        ));
+    }
+    let (unopened, dead) = (report.connections.unopened, text::dead_targets(report).count() as u64);
+    tiles.extend((unopened > 0).then(|| ("connections never opened", grouped(unopened), true)));
+    tiles.extend((dead > 0).then(|| ("targets with no answer", grouped(dead), true)));
     if latency.count > 0 {
         tiles.extend([("p50", time(latency.p50), false), ("p99", time(latency.p99), false)]);
     }

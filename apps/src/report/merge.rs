@@ -64,7 +64,7 @@ pub fn merge(mut runs: Vec<(String, Report)>) -> Result<(Report, Vec<String>), U
         Report { role: first.role, started_at: start, hugepages: true, shards, ..Report::new() };
     total.elapsed_s =
         covered(runs.iter().map(|(_, run)| (offset(run.started_at), run.elapsed_s)).collect());
-    let mut series = Vec::new();
+    let (mut series, has_breakdown) = (Vec::new(), runs.iter().all(|(_, run)| run.has_breakdown()));
     for (at, (_, mut run)) in runs.into_iter().enumerate() {
         let shard = run
             .shards
@@ -77,6 +77,9 @@ pub fn merge(mut runs: Vec<(String, Report)>) -> Result<(Report, Vec<String>), U
             run.cores.len(),
         ));
         total.absorb(run, shard);
+    }
+    if !has_breakdown {
+        total.drop_breakdown();
     }
     total.series = Series::overlay(series);
     total.derive_figures();
@@ -119,7 +122,8 @@ fn shards(runs: &[(String, Report)]) -> Result<Option<Shards>, Usage> {
 }
 
 impl Report {
-    fn absorb(&mut self, run: Self, shard: u64) {
+    fn absorb(&mut self, mut run: Self, shard: u64) {
+        self.absorb_breakdown(&mut run);
         let (sum, part) = (&mut self.requests, run.requests);
         add(
             [
@@ -148,10 +152,19 @@ impl Report {
                 &mut sum.warmup,
                 &mut sum.closed,
                 &mut sum.failed,
+                &mut sum.unopened,
                 &mut sum.out_of_step,
                 &mut sum.peak,
             ],
-            [part.opened, part.warmup, part.closed, part.failed, part.out_of_step, part.peak],
+            [
+                part.opened,
+                part.warmup,
+                part.closed,
+                part.failed,
+                part.unopened,
+                part.out_of_step,
+                part.peak,
+            ],
         );
         let (sum, part) = (&mut self.bytes, run.bytes);
         add(
@@ -187,10 +200,16 @@ impl Report {
                 own.scheduled &= other.scheduled;
                 for (at, kind) in other.mix.into_iter().enumerate() {
                     match own.mix.get_mut(at).filter(|own| own.name == kind.name) {
-                        Some(own) => add(
-                            [&mut own.completed, &mut own.failed],
-                            [kind.completed, kind.failed],
-                        ),
+                        Some(own) => {
+                            add(
+                                [&mut own.completed, &mut own.failed],
+                                [kind.completed, kind.failed],
+                            );
+                            own.histogram
+                                .iter_mut()
+                                .zip(&kind.histogram)
+                                .for_each(|(sum, part)| sum.add(part));
+                        }
                         None => own.mix.push(kind),
                     }
                 }

@@ -1,5 +1,6 @@
 //! The result of a run: its format, its forms for people, and `maar report`.
 
+mod breakdown;
 mod charts;
 mod distribution;
 mod format;
@@ -16,7 +17,7 @@ use anyhow::Result;
 pub use distribution::Distribution;
 pub use format::*;
 pub use series::{Point, Series};
-pub use text::{step_line, summary};
+pub use text::{bad_answers, dead_targets, step_line, summary};
 pub use threshold::{Threshold, verdict};
 pub use units::{bit_rate, grouped, quantity, size, time};
 

@@ -1,7 +1,10 @@
 //! A report in words. The terminal and the page show the same rows.
 
 use super::units::{bit_rate, grouped, quantity, size, time};
-use super::{Bottleneck, Counts, Percentiles, Report, Search, SearchStep};
+use super::{Bottleneck, Counts, Percentiles, Report, Search, SearchStep, Target, error_statuses};
+
+/// The most targets or addresses that get a line each.
+const MAX_LISTED: usize = 8;
 
 pub const LATENCY_COLUMNS: [&str; 5] = ["p50", "p90", "p99", "p99.9", "max"];
 
@@ -14,6 +17,7 @@ impl Bottleneck {
             Self::Cpu => "the generator's CPU",
             Self::Nic => "the NIC",
             Self::Connections => "the connection limit",
+            Self::ThinkTime => "the think time",
             Self::Target => "the target",
             Self::None => "nothing",
         }
@@ -53,6 +57,63 @@ fn nonzero<const N: usize>(counts: [(u64, &str); N]) -> impl Iterator<Item = Str
         .map(|(count, words)| format!("{} {words}", grouped(count)))
 }
 
+/// The error statuses among these answers, to follow other counts: `, 12 answered 5xx`.
+pub fn bad_answers(status: &Counts) -> String {
+    error_statuses(status)
+        .map(|(class, count)| format!(", {} answered {class}", grouped(count)))
+        .collect()
+}
+
+/// Those that answered nothing, although others did.
+pub fn dead_targets(report: &Report) -> impl Iterator<Item = &Target> {
+    report.targets.iter().filter(|target| target.is_dead() && report.requests.completed > 0)
+}
+
+/// The first few of `lines`, and how many are left out.
+fn first_few(mut lines: Vec<String>) -> Vec<String> {
+    if lines.len() > MAX_LISTED {
+        let rest = lines.split_off(MAX_LISTED - 1).len();
+        lines.push(format!("and {} more, which are in the JSON report", grouped(rest as u64)));
+    }
+    lines
+}
+
+/// A line for each of several targets, with the worst first.
+fn targets(report: &Report) -> Vec<String> {
+    let mut targets: Vec<_> = report.targets.iter().filter(|_| report.targets.len() > 1).collect();
+    targets.sort_by_key(|target| {
+        std::cmp::Reverse((target.is_dead(), target.started.saturating_sub(target.completed)))
+    });
+    let line = |target: &Target| {
+        let unfinished =
+            target.started.saturating_sub(target.completed).saturating_sub(target.failed);
+        let more =
+            nonzero([(unfinished, "unfinished"), (target.not_opened, "connections did not open")]);
+        let (completed, failed) = (grouped(target.completed), grouped(target.failed));
+        let verdict = if target.is_dead() { " ANSWERED NOTHING" } else { "" };
+        let counts: Vec<_> =
+            [format!("{completed} completed, {failed} failed")].into_iter().chain(more).collect();
+        format!("{}{verdict}: {}", target.address, counts.join(", "))
+    };
+    first_few(targets.into_iter().map(line).collect())
+}
+
+/// A line for each of a server's several addresses and ports.
+fn addresses(report: &Report) -> Vec<String> {
+    let line = |address, port: &super::Port| {
+        let (connections, requests) = (grouped(port.connections), grouped(port.requests));
+        format!(
+            "{}: {connections} connections, {requests} requests",
+            std::net::SocketAddr::new(address, port.port)
+        )
+    };
+    let lines = report
+        .addresses
+        .iter()
+        .flat_map(|own| own.ports.iter().map(|port| line(own.address, port)));
+    Some(first_few(lines.collect())).filter(|lines| lines.len() > 1).unwrap_or_default()
+}
+
 /// What was done.
 pub fn totals(report: &Report) -> Vec<Row> {
     let Report { requests, connections, bytes, elapsed_s, .. } = report;
@@ -71,12 +132,8 @@ pub fn totals(report: &Report) -> Vec<Row> {
     let done = format!(
         "{completed} completed in {elapsed_s:.2} s, {rate}/s; {failed} failed, {unfinished} unfinished"
     );
-    let bad_status = report.status.iter().filter(|(code, _)| code.starts_with(['4', '5']));
+    let done = format!("{done}{}", bad_answers(&report.status));
     let remarks = nonzero([
-        (
-            bad_status.fold(0, |sum, (_, &count)| count.saturating_add(sum)),
-            "of the completed had a status of 400 or more",
-        ),
         (requests.missed, "more were due and never started"),
         (requests.retried, "were sent again because the server had closed the connection"),
     ]);
@@ -87,14 +144,26 @@ pub fn totals(report: &Report) -> Vec<Row> {
         "{opened} opened, {}/s; {peak} at once, {failed} failed",
         quantity(connections.per_s)
     );
-    let reset = nonzero([(
-        connections.out_of_step,
-        "were reset because they brought bytes that no request had asked for",
-    )]);
+    let reset = nonzero([
+        (connections.unopened, "never opened: their SYN was still unanswered at the end"),
+        (
+            connections.out_of_step,
+            "were reset because they brought bytes that no request had asked for",
+        ),
+    ]);
     let flow = |bytes| format!("{} ({})", size(bytes), bit_rate(bytes, *elapsed_s));
     group("Shards", shards)
         .chain(group("Requests", [done].into_iter().chain(remarks).chain(cut_short)))
         .chain(group("Connections", [opened].into_iter().chain(reset)))
+        .chain(group(
+            "Rejected",
+            report
+                .rejections
+                .iter()
+                .map(|by| format!("{} by {}", grouped(by.connections), by.shown)),
+        ))
+        .chain(group("Targets", targets(report)))
+        .chain(group("Addresses", addresses(report)))
         .chain([(
             "Bodies",
             format!("{} received, {} sent", flow(bytes.body_rx), flow(bytes.body_tx)),
@@ -102,13 +171,17 @@ pub fn totals(report: &Report) -> Vec<Row> {
         .collect()
 }
 
-/// Those of the three latencies that have samples, under [`LATENCY_COLUMNS`].
-pub fn latencies(report: &Report) -> Vec<(&'static str, [String; 5])> {
+/// The latencies that have samples, under [`LATENCY_COLUMNS`]. Quick errors would flatter the whole,
+/// so where there are several classes of status each has a row.
+pub fn latencies(report: &Report) -> Vec<(String, [String; 5])> {
     let all = &report.latency_us;
-    let rows =
-        [("request", &all.request), ("first byte", &all.first_byte), ("connect", &all.connect)];
+    let classes = all.by_status.iter().filter(|_| all.by_status.len() > 1);
+    let rows = [("request".to_owned(), &all.request)]
+        .into_iter()
+        .chain(classes.map(|(class, row)| (format!("  {class} only"), row)))
+        .chain([("first byte".into(), &all.first_byte), ("connect".into(), &all.connect)]);
     let cells = |row: &Percentiles| [row.p50, row.p90, row.p99, row.p999, row.max].map(time);
-    rows.iter().filter(|(_, row)| row.count > 0).map(|(name, row)| (*name, cells(row))).collect()
+    rows.filter(|(_, row)| row.count > 0).map(|(name, row)| (name, cells(row))).collect()
 }
 
 /// What the percentiles leave out.
@@ -140,8 +213,11 @@ pub fn omissions(report: &Report) -> Vec<Row> {
 pub fn details(report: &Report) -> Vec<Row> {
     let mix = report.workload.as_ref().map_or(&[][..], |workload| &workload.mix);
     let kinds = mix.iter().filter(|_| mix.len() > 1).map(|kind| {
+        let latency = kind.latency_us.as_ref().filter(|latency| latency.count > 0);
+        let latency = latency
+            .map_or(String::new(), |own| format!("; p50 {}, p99 {}", time(own.p50), time(own.p99)));
         format!(
-            "{}: {} completed, {} failed",
+            "{}: {} completed, {} failed{latency}",
             kind.name,
             grouped(kind.completed),
             grouped(kind.failed)
@@ -176,7 +252,10 @@ pub fn step_line(step: &SearchStep) -> String {
     let limit = step.limit.filter(|&limit| !step.passed && limit != Bottleneck::None);
     let limit = limit.map_or(String::new(), |limit| format!("; limited by {}", limit.name()));
     let (rate, achieved, p99) = (quantity(step.rate), quantity(step.achieved), time(step.p99_us));
-    format!("at {rate:>6}/s: {achieved:>6}/s, p99 {p99:>7}, {verdict}{limit}")
+    let counts: String =
+        nonzero([(step.failed, "failed, "), (step.error_statuses, "answered 4xx or 5xx, ")])
+            .collect();
+    format!("at {rate:>6}/s: {achieved:>6}/s, p99 {p99:>7}, {counts}{verdict}{limit}")
 }
 
 fn search_result(search: &Search) -> String {
@@ -227,7 +306,7 @@ pub fn summary(report: &Report) -> String {
     );
     // A stored report's text must not command the terminal.
     let line = |(name, text): &(String, String)| {
-        format!("{name:<14}{}\n", text.trim_end().replace(char::is_control, "\u{fffd}"))
+        format!("{name:<14}{}", text.trim_end()).replace(char::is_control, "\u{fffd}") + "\n"
     };
     rows.iter().map(line).collect()
 }

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use anyhow::Result;
 
-use super::{Distribution, Judgement, Report, quantity, time};
+use super::{Distribution, Judgement, Report, of_class, quantity, time};
 use crate::cli::values;
 use crate::failure::Missed;
 
@@ -16,6 +16,8 @@ enum Timing {
     Request,
     FirstByte,
     Connect,
+    /// Of the requests whose status begins with this digit.
+    Status(char),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -43,6 +45,10 @@ fn figure(name: &str) -> Option<Figure> {
         ("connect.", Timing::Connect),
         ("first_byte.", Timing::FirstByte),
         ("request.", Timing::Request),
+        ("2xx.", Timing::Status('2')),
+        ("3xx.", Timing::Status('3')),
+        ("4xx.", Timing::Status('4')),
+        ("5xx.", Timing::Status('5')),
     ];
     let prefixed =
         prefixed.iter().find_map(|&(prefix, timing)| Some((timing, name.strip_prefix(prefix)?)));
@@ -83,7 +89,7 @@ impl FromStr for Threshold {
         let (allows_equal, bound) =
             rest.strip_prefix('=').map_or((false, rest), |bound| (true, bound));
         let figure = figure(&name.to_lowercase()).ok_or_else(|| {
-            format!("'{name}' is not a figure; use one such as p50, p99.9, mean, max, connect.p99, first_byte.p99, errors, 5xx or rate")
+            format!("'{name}' is not a figure; use one such as p50, p99.9, mean, max, connect.p99, first_byte.p99, 2xx.p99, errors, 5xx or rate")
         })?;
         let bound = match figure {
             Figure::Quantile(..) | Figure::Mean(_) => {
@@ -122,6 +128,9 @@ impl Threshold {
                 Timing::Request => &histograms.request,
                 Timing::FirstByte => &histograms.first_byte,
                 Timing::Connect => &histograms.connect,
+                Timing::Status(digit) => {
+                    histograms.by_status.get(&format!("{digit}xx")).ok_or("there is no sample")?
+                }
             };
             (!distribution.is_empty()).then(|| distribution.histogram()).ok_or("there is no sample")
         };
@@ -147,13 +156,7 @@ impl Threshold {
             Figure::Errors => {
                 share(requests.failed.saturating_add(requests.unfinished), requests.started)
             }
-            Figure::Status(class) => {
-                let of_class = report.status.iter().filter(|(code, _)| code.starts_with(class));
-                share(
-                    of_class.fold(0, |sum, (_, &count)| count.saturating_add(sum)),
-                    requests.started,
-                )
-            }
+            Figure::Status(class) => share(of_class(&report.status, class), requests.started),
             Figure::Rate => Ok(requests.per_s),
         }
     }

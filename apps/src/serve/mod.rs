@@ -1,5 +1,6 @@
 //! `maar serve`: the server.
 
+mod addresses;
 mod raw;
 mod response;
 mod route;
@@ -21,6 +22,9 @@ use crate::input;
 use crate::monitor::{Course, Monitor};
 use crate::output::note;
 use crate::report::{Outputs, Role};
+
+/// This many addresses and ports are in the report even if nothing came to them.
+const MAX_LISTED: usize = 1024;
 
 /// Ends a connection after its queued bytes. A reset has to wait until they are delivered.
 #[inline]
@@ -64,6 +68,13 @@ pub fn run(args: ServeArgs) -> Result<()> {
         closing: args.close,
         ..Site::with_size(0)
     };
+    let own = args.device.ip.iter().flat_map(|range| range.iter()).chain(args.vip.iter().copied());
+    let addresses = own.flat_map(|address| ports.iter().map(move |&port| (address, port).into()));
+    let course = Course {
+        duration: args.duration,
+        addresses: addresses.take(MAX_LISTED).collect(),
+        ..Course::default()
+    };
     let outputs = Outputs::new(&args.output.report)?;
     let mut monitor = Monitor::new(Role::Serve, &args.output)?;
     let virtual_ones = args.vip.iter().map(|address| format!("{address} (virtual)"));
@@ -82,6 +93,6 @@ pub fn run(args: ServeArgs) -> Result<()> {
             "note: without --gateway, replies to clients outside the subnet go back to the load balancer"
         ));
     }
-    let report = monitor.watch(&fleet, &Course { duration: args.duration, ..Course::default() });
+    let report = monitor.watch(&fleet, &course);
     monitor.conclude(fleet, &report, &outputs)
 }

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use maar_engine::{App, CloseReason, Conn, Context, Instant};
 
+use super::addresses::Addresses;
 use super::raw::{self, Raw};
 use super::web::{self, Web};
 use super::{Listener, Service, Site};
 use crate::proxy;
-use crate::stats::{Cause, Measured, Tally};
+use crate::stats::{Breakdown, Cause, Measured, Share, Tally};
 
 #[derive(Debug)]
 pub enum Session {
@@ -35,6 +36,7 @@ pub struct Server {
     proxy_timeout: Option<Duration>,
     /// Only the connections are counted here, and those without their header.
     tally: Tally,
+    addresses: Addresses,
     began: Instant,
     ended: Option<Instant>,
 }
@@ -49,9 +51,29 @@ impl Server {
             raw_listeners: raw_listeners.cloned().collect(),
             proxy_timeout: site.expects_proxy.then_some(site.idle_timeout.min(web::HEAD_TIMEOUT)),
             tally: Tally::default(),
+            addresses: Addresses::default(),
             began: Instant::ZERO,
             ended: None,
         }
+    }
+
+    fn completed(&self) -> u64 {
+        self.web.tally.completed + self.raw.tally.completed
+    }
+
+    /// Runs a callback, and counts the requests that it completes for the connection's address.
+    #[inline(always)]
+    fn counting<R>(
+        &mut self,
+        conn: &mut Conn<'_>,
+        callback: impl FnOnce(&mut Self, &mut Conn<'_>) -> R,
+    ) -> R {
+        let before = self.addresses.are_several().then(|| self.completed());
+        let result = callback(self, conn);
+        if let Some(completed @ 1..) = before.map(|before| self.completed() - before) {
+            self.addresses.count(conn.local_addr(), Share { completed, ..Share::default() });
+        }
+        result
     }
 
     /// Hands the connection to the service on its port.
@@ -81,7 +103,7 @@ impl Server {
         match reader.feed(bytes) {
             Ok(Some(rest)) => {
                 self.begin(conn, session);
-                let taken = if rest.is_empty() { 0 } else { self.data(conn, session, rest) };
+                let taken = if rest.is_empty() { 0 } else { self.read(conn, session, rest) };
                 return bytes.len() - rest.len() + taken;
             }
             Ok(None) => *session = Session::Proxied(Some(Box::new(reader))),
@@ -107,11 +129,19 @@ macro_rules! pass {
     };
 }
 
+impl Server {
+    #[inline(always)]
+    fn read(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) -> usize {
+        pass!(self.data(conn, session, bytes), self.read_proxy_header(conn, session, bytes))
+    }
+}
+
 impl App for Server {
     type State = Session;
 
     fn connected(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
         self.tally.open_connection();
+        self.addresses.count(conn.local_addr(), Share { opened: 1, ..Share::default() });
         if let Some(timeout) = self.proxy_timeout {
             *session = Session::Proxied(None);
             conn.set_timer(conn.now() + timeout);
@@ -122,11 +152,15 @@ impl App for Server {
 
     #[inline]
     fn data(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) -> usize {
-        pass!(self.data(conn, session, bytes), self.read_proxy_header(conn, session, bytes))
+        self.counting(
+            conn,
+            #[inline(always)]
+            |server, conn| server.read(conn, session, bytes),
+        )
     }
 
     fn writable(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
-        pass!(self.writable(conn, session), {});
+        self.counting(conn, |server, conn| pass!(server.writable(conn, session), {}));
     }
 
     /// Only [`close`](super::close) asks for this.
@@ -139,11 +173,16 @@ impl App for Server {
     }
 
     fn timer(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
-        pass!(self.timer(conn, session), conn.abort());
+        self.counting(conn, |server, conn| pass!(server.timer(conn, session), conn.abort()));
     }
 
     fn closed(&mut self, conn: &mut Conn<'_>, session: Session, reason: CloseReason) {
         self.tally.closed += 1;
+        if reason == CloseReason::Rejected
+            && let Some(rejection) = conn.rejection()
+        {
+            self.tally.reject(rejection, 1);
+        }
         match session {
             Session::Web(session) => self.web.closed(conn, session, reason),
             Session::Raw(mut session) => self.raw.closed(conn, &mut session, reason),
@@ -158,6 +197,15 @@ impl Measured for Server {
         tally.add(&self.web.tally);
         tally.add(&self.raw.tally);
         (tally, self.ended.unwrap_or(now) - self.began)
+    }
+
+    fn take_breakdown(&mut self) -> Breakdown {
+        let whole =
+            Share { completed: self.completed(), opened: self.tally.opened, ..Share::default() };
+        Breakdown {
+            addresses: std::mem::take(&mut self.addresses).divide(whole),
+            ..Breakdown::default()
+        }
     }
 
     fn start(&mut self, at: Instant) {

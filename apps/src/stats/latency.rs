@@ -60,6 +60,13 @@ impl Latency {
         other.histogram.reset();
     }
 
+    /// Its samples, without those that are in one of `parts`.
+    pub fn without<'a>(&mut self, parts: impl Iterator<Item = &'a mut Self>) -> Histogram<u64> {
+        let mut rest = self.histogram().clone();
+        parts.for_each(|part| rest.subtract(&*part.histogram()).expect("it is a part"));
+        rest
+    }
+
     pub fn add(&mut self, other: &mut Self) {
         self.histogram().add(&*other.histogram()).expect("the bounds are the same");
     }

@@ -1,12 +1,15 @@
 //! What an application counts on its shard, and how the control thread adds it up.
 
+mod breakdown;
 mod latency;
 mod seconds;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+pub use breakdown::{Breakdown, Share};
 pub use latency::{Latencies, Latency, empty_histogram};
-use maar_engine::CloseReason;
+use maar_engine::{CloseReason, Rejection};
 pub use seconds::{Harvest, Second};
 
 /// Why a request failed.
@@ -70,6 +73,11 @@ pub struct Pressure {
     pub waiting: f64,
     /// The quickest answer of the warm-up.
     pub quickest: Option<Duration>,
+    /// The slowest of any.
+    pub slowest: Duration,
+    /// When, in the measured time, a request last made progress, and when one was last waiting in vain.
+    pub last_progress: Option<Duration>,
+    pub last_wait: Option<Duration>,
 }
 
 impl Pressure {
@@ -84,9 +92,14 @@ impl Pressure {
         self.starved += other.starved;
         self.portless += other.portless;
         self.waiting += other.waiting;
+        self.slowest = self.slowest.max(other.slowest);
+        self.last_progress = self.last_progress.max(other.last_progress);
+        self.last_wait = self.last_wait.max(other.last_wait);
         other.quickest.into_iter().for_each(|latency| self.note_answer(latency));
     }
 }
+
+const MAX_REJECTIONS: usize = 16;
 
 /// Counts since the start of the run.
 #[derive(Clone, Debug)]
@@ -109,6 +122,10 @@ pub struct Tally {
     pub failed_connections: u64,
     /// Those of them whose neighbour was silent.
     pub unreachable: u64,
+    /// Handshakes that were still unanswered at the end.
+    pub unopened: u64,
+    /// The connections that ICMP has ended, for the first few senders and reasons.
+    pub rejections: BTreeMap<Rejection, u64>,
     /// Connections that lacked the PROXY header that a server expects, or had one that it does not.
     pub missing_proxy_headers: u64,
     pub stray_proxy_headers: u64,
@@ -137,6 +154,8 @@ impl Default for Tally {
             surplus: 0,
             failed_connections: 0,
             unreachable: 0,
+            unopened: 0,
+            rejections: BTreeMap::new(),
             missing_proxy_headers: 0,
             stray_proxy_headers: 0,
             peak: 0,
@@ -158,6 +177,12 @@ impl Tally {
 
     pub fn fail(&mut self, cause: Cause) {
         self.errors[cause as usize] += 1;
+    }
+
+    pub fn reject(&mut self, rejection: Rejection, connections: u64) {
+        if self.rejections.len() < MAX_REJECTIONS || self.rejections.contains_key(&rejection) {
+            *self.rejections.entry(rejection).or_default() += connections;
+        }
     }
 
     pub fn open_connection(&mut self) {
@@ -189,6 +214,8 @@ impl Tally {
         self.closed += other.closed;
         self.failed_connections += other.failed_connections;
         self.unreachable += other.unreachable;
+        self.unopened += other.unopened;
+        other.rejections.iter().for_each(|(&rejection, &count)| self.reject(rejection, count));
         self.missing_proxy_headers += other.missing_proxy_headers;
         self.stray_proxy_headers += other.stray_proxy_headers;
         self.peak += other.peak;
@@ -213,6 +240,11 @@ pub trait Measured: maar_engine::App + 'static {
 
     /// Swaps what it has gathered since the last call for `empty`.
     fn swap_harvest(&mut self, _empty: &mut Harvest) {}
+
+    /// Hands over what is asked for only once it is done.
+    fn take_breakdown(&mut self) -> Breakdown {
+        Breakdown::default()
+    }
 
     /// Has the run begin `at` this time, which may be a little ahead.
     fn start(&mut self, at: maar_engine::Instant);

@@ -133,10 +133,14 @@ impl Client {
         let (now, sent) = (conn.now(), self.mix.form(ticket.kind).inline_size);
         if answered.is_right {
             let Answered { status, first_byte, .. } = answered;
-            self.ledger.complete(ticket, Completion { status, first_byte, received: 0, sent }, now);
+            self.ledger.complete(
+                ticket,
+                Completion { status, first_byte, received: 0, sent },
+                conn,
+            );
         } else {
             self.ledger.deliver(ticket, sent, now);
-            self.ledger.fail(ticket, Cause::WrongBody, now);
+            self.ledger.fail(ticket, Cause::WrongBody, conn);
         }
         if let Some(upload) = transfer.upload.take() {
             // RFC 9112 §9.5: the answer came early, and the rest of the body is not wanted.
@@ -225,11 +229,7 @@ impl Client {
                 self.retries.push_back(ticket);
             } else {
                 let is_unanswered = cause == Cause::Truncated && is_untouched;
-                self.ledger.fail(
-                    ticket,
-                    if is_unanswered { Cause::Closed } else { cause },
-                    conn.now(),
-                );
+                self.ledger.fail(ticket, if is_unanswered { Cause::Closed } else { cause }, conn);
             }
         }
         self.put_back(session);

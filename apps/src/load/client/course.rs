@@ -3,11 +3,11 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use maar_engine::{Context, Instant};
+use maar_engine::{Context, Instant, State};
 
 use super::{Client, GRACE};
 use crate::load::session::{Phase, Session};
-use crate::stats::{Harvest, Measured, Tally};
+use crate::stats::{Breakdown, Harvest, Measured, Tally};
 
 /// How often the run is looked at. An odd figure, so as not to fall in step with a schedule.
 const REVIEW: Duration = Duration::from_micros(251);
@@ -176,7 +176,15 @@ impl Client {
             if let Some((mut conn, session)) = cx.conn(id) {
                 self.count_upload(&conn, session);
                 // What is still under way is unfinished, not failed.
-                if session.take_first().is_some() || session.phase == Phase::Connecting {
+                let first = session.take_first();
+                let behind = session.transfer.iter().flat_map(|transfer| &transfer.behind);
+                for ticket in first.into_iter().chain(behind.map(|entry| entry.0)) {
+                    self.ledger.leave_unfinished(ticket, &conn);
+                }
+                if conn.state() == State::SynSent {
+                    self.ledger.leave_unopened(&conn);
+                }
+                if first.is_some() || session.phase == Phase::Connecting {
                     self.put_back(session);
                     conn.abort();
                 } else {
@@ -223,6 +231,10 @@ impl Measured for Client {
 
     fn swap_harvest(&mut self, empty: &mut Harvest) {
         self.ledger.swap_harvest(empty);
+    }
+
+    fn take_breakdown(&mut self) -> Breakdown {
+        self.ledger.take_breakdown()
     }
 
     fn start(&mut self, at: Instant) {

@@ -120,7 +120,7 @@ impl Client {
             retries: VecDeque::new(),
             transfers: Pool::default(),
             last_head: LastHead::default(),
-            ledger: Ledger::new(plan.mix.len(), plan.usual_status()),
+            ledger: Ledger::new(plan.mix.len(), plan.usual_status(), &plan.targets),
         };
         client.set_limit(plan.connections.level_at(Duration::ZERO), [plan.slice, core]);
         client.idle.reserve_exact(client.to_preopen as usize);
@@ -132,7 +132,7 @@ impl Client {
         self.pacer.reschedule(rate);
         self.idle.clear();
         self.retries.clear();
-        (self.stage, self.ledger) = (Stage::Waiting, self.ledger.renewed());
+        (self.stage, self.ledger) = (Stage::Waiting, self.ledger.renewed(&self.targets));
         (self.connections, self.retired) = (0, 0);
         self.to_preopen = if self.requests_per_connection == 1 { 0 } else { self.connection_limit };
     }
@@ -180,7 +180,7 @@ impl App for Client {
 
     fn connected(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
         let (now, took) = (conn.now(), session.connected(conn.now()));
-        self.ledger.connect(took, now);
+        self.ledger.connect(took, conn);
         if let Some(version) = self.proxy {
             conn.send(&proxy::header(version, conn.local_addr(), conn.peer_addr()));
         }
@@ -217,7 +217,7 @@ impl App for Client {
             self.ledger.complete(
                 ticket,
                 Completion { status: head.status, first_byte: Some(now), received, sent },
-                now,
+                conn,
             );
             self.go_on(conn, session, persists);
             return bytes.len();
@@ -263,7 +263,9 @@ impl App for Client {
         } else if let Some(until) = self.excuse(conn.now()) {
             conn.set_timer(until);
         } else {
-            self.ledger.tally.failed_connections += u64::from(session.phase == Phase::Connecting);
+            if session.phase == Phase::Connecting {
+                self.ledger.fail_handshake(conn);
+            }
             self.give_up(conn, session, Cause::Timeout);
         }
     }
@@ -285,14 +287,19 @@ impl App for Client {
         }
         self.put_back(&mut session);
         let tally = &mut self.ledger.tally;
+        if reason == CloseReason::Rejected
+            && let Some(rejection) = conn.rejection()
+        {
+            tally.reject(rejection, 1);
+        }
         if session.phase != Phase::Connecting {
             tally.closed += 1;
         } else if reason != CloseReason::Aborted {
-            tally.failed_connections += 1;
             tally.unreachable += u64::from(reason == CloseReason::Unreachable);
             if tally.open() == 0 {
                 self.connect_after = conn.now() + PAUSE_WHILE_DOWN;
             }
+            self.ledger.fail_handshake(conn);
         }
     }
 }
