@@ -102,6 +102,10 @@ proptest! {
         prop_assert!(shape.contains("poisson") || each_second(&report) == [200; 4], "{:?}", each_second(&report));
         let latency = &report.latency_us.request;
         prop_assert!(is_delay(latency.p50, quick, 3) && is_delay(latency.p90, slow, 3), "{latency:?}");
+        for (kind, delay) in report.workload.unwrap().mix.iter().zip([quick, slow]) {
+            let own = kind.latency_us.as_ref().unwrap();
+            prop_assert!(own.count == kind.completed && is_delay(own.p50, delay, 3) && is_delay(own.max, delay, 3), "{own:?}");
+        }
     }
 
     #[test]

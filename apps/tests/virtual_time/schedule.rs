@@ -1,13 +1,15 @@
 //! When requests start, and what their latencies then say.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use maar::cli::{Closing, StageArgs};
 use maar::load::{Client, Plan, Slice};
 use maar::serve::{Server, Site};
 use maar::stats::{Cause, Measured};
-use maar_engine::sim::Direction;
+use maar_engine::Instant;
 use maar_engine::sim::packet::Seg;
+use maar_engine::sim::{Direction, Pair, host};
 
 use crate::{Run, pair, plan, server, workload};
 
@@ -222,4 +224,27 @@ fn a_server_that_resets_is_not_kept_waiting_for_a_delayed_ack() {
     let site = Site { closing: Closing::Rst, ..Site::with_size(64) };
     let run = Run::of("/ -c 1 -n 100 --requests-per-connection 1", Server::new(&site));
     assert!(run.tally.completed == 100 && run.elapsed < Duration::from_millis(100));
+}
+
+#[test]
+fn every_source_address_reaches_every_target() {
+    let mut plan = crate::plan("/ -n 2000 --requests-per-connection 1");
+    plan.targets = (1..=8).map(|last| ([198, 18, 1, last], 80).into()).collect();
+    let mut client = host(2, 1, Client::new(&plan, 0, 1), |config| {
+        config.addresses = vec!["198.18.2.1-198.18.2.8/16".parse().unwrap()]
+    });
+    client.parts_mut().0.start(Instant::ZERO);
+    let target = host(1, 1, server(), |config| {
+        config.addresses = vec!["198.18.1.1-198.18.1.8/16".parse().unwrap()];
+        config.listen = vec![80];
+    });
+    let mut pair = Pair::new(client, target, &"delay=50us".parse().unwrap());
+    let mut pairs = HashSet::new();
+    let mut wire = |_, _, frame: &mut Vec<u8>| {
+        let syn = Seg::parse(frame).filter(|seg| seg.has('S') && seg.ack.is_none());
+        pairs.extend(syn.map(|syn| (*syn.from.address.ip(), *syn.to.address.ip())));
+        true
+    };
+    pair.run_until(Duration::from_secs(60), &mut wire, |pair| pair.client.parts_mut().0.is_done());
+    assert_eq!((pair.client.parts_mut().0.completed(), pairs.len()), (2000, 64));
 }
