@@ -67,12 +67,7 @@ impl Point {
         add_counts(&mut self.status, &other.status);
         add_counts(&mut self.errors, &other.errors);
         add_counts(&mut self.tcp, &other.tcp);
-        if self.histogram.is_empty() {
-            // These are exact to three digits, and its histogram only to two.
-            [self.p50_us, self.p90_us, self.p99_us, self.max_us] =
-                [other.p50_us, other.p90_us, other.p99_us, other.max_us];
-            self.histogram = other.histogram.clone();
-        } else if !other.histogram.is_empty() {
+        if !other.histogram.is_empty() {
             self.histogram.add(&other.histogram);
             self.set_latency(&self.histogram.histogram());
         }
@@ -119,7 +114,14 @@ impl Series {
     /// Adds the counts of `part` to the point that its second is in.
     pub fn add(&mut self, part: &Point) {
         let after = self.points.partition_point(|point| point.second <= part.second);
-        self.points.get_mut(after.saturating_sub(1)).into_iter().for_each(|point| point.add(part));
+        let Some(point) = self.points.get_mut(after.saturating_sub(1)) else { return };
+        let is_first = point.histogram.is_empty();
+        point.add(part);
+        if is_first {
+            // These are exact to three digits, and its histogram only to two.
+            [point.p50_us, point.p90_us, point.p99_us, point.max_us] =
+                [part.p50_us, part.p90_us, part.p99_us, part.max_us];
+        }
     }
 
     /// The measured time was `elapsed_s` long. What came after it, or in its last half second, counts
