@@ -103,11 +103,11 @@ impl<L: Link, A: App> Core<L, A> {
             return Some(Err(DropReason::TableFull));
         }
         let (origin, addresses) = (self.origin_with(envelope, &syn, iss), envelope.addresses());
-        let (hop, _) = self.stack.reply_hop(envelope);
+        let (hop, awaited) = self.stack.reply_hop(envelope);
         let path = self.stack.paths.acquire(addresses, hop);
         let index = self.stack.open(path, ack.ports);
         self.stack.tcbs[index as usize].open(path, ack.ports, addresses.local.is_ipv6(), origin);
-        self.accept(index, &syn, None);
+        self.accept(index, &syn, awaited);
         self.stack.tcbs[index as usize].skip_syn_ack();
         self.stack.env.counters.count(TcpEvent::CookieAccepted);
         Some(Ok(index))
