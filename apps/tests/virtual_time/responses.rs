@@ -210,3 +210,20 @@ fn no_request_follows_one_that_said_close() {
     let heard = pair.server.parts_mut().0.text().replace("\r\n", "|");
     assert_eq!((run.tally.opened, run.errors(Cause::Closed)), (2, 0), "{heard}");
 }
+
+#[test]
+fn a_server_that_closes_just_after_its_answer_gets_a_fin_and_no_reset() {
+    for gap in [100, 400, 600, 5000] {
+        let answer = "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 0\r\n\r\n";
+        let server = Script {
+            gap: std::time::Duration::from_micros(gap),
+            ..Script::new([answer], End::Fin)
+        };
+        // The run goes on, so that its end does not close the connection.
+        let client = Client::new(&crate::plan("/ -c 1 -d 100ms --think-time 1s"), 0, 1);
+        let mut pair = crate::pair(client, server, "delay=5ms");
+        assert_eq!(Run::finish(&mut pair).tally.completed, 1);
+        let resets = pair.client.parts_mut().1.counters().events(maar_engine::TcpEvent::ResetSent);
+        assert_eq!(resets, 0, "{gap} µs");
+    }
+}

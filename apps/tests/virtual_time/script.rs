@@ -12,10 +12,11 @@ pub enum End {
     Reset,
 }
 
-/// Sends its pieces 1 ms apart: as a client once connected, and as a server once it has a byte.
+/// Sends its pieces `gap` apart: as a client once connected, and as a server once it has a byte.
 pub struct Script {
     pub pieces: VecDeque<Vec<u8>>,
     pub end: End,
+    pub gap: Duration,
     pub is_client: bool,
     pub reads: bool,
     /// Each segment's bytes, and when they came.
@@ -26,7 +27,16 @@ pub struct Script {
 impl Script {
     pub fn new(pieces: impl IntoIterator<Item = impl AsRef<[u8]>>, end: End) -> Self {
         let pieces = pieces.into_iter().map(|piece| piece.as_ref().to_vec()).collect();
-        Self { pieces, end, is_client: false, reads: true, heard: Vec::new(), heard_fin: false }
+        let gap = Duration::from_millis(1);
+        Self {
+            pieces,
+            end,
+            gap,
+            is_client: false,
+            reads: true,
+            heard: Vec::new(),
+            heard_fin: false,
+        }
     }
 
     /// `bytes` whole, cut in two at each place, and byte by byte.
@@ -69,7 +79,7 @@ impl App for Script {
         match (self.pieces.pop_front(), self.end) {
             (Some(piece), _) => {
                 conn.send(&piece);
-                conn.set_timer(conn.now() + Duration::from_millis(1));
+                conn.set_timer(conn.now() + self.gap);
             }
             (None, End::Stay) => {}
             (None, End::Fin) => conn.close(),

@@ -243,6 +243,9 @@ impl App for Client {
         }
         if matches!(session.phase, Phase::Open | Phase::Listed | Phase::Thinking) {
             conn.set_timer(conn.now() + self.timeout);
+        } else if session.phase == Phase::Lingering {
+            // Its timer is shorter than most round trips.
+            conn.set_timer(conn.now() + GRACE);
         }
         self.close(conn, session);
     }
