@@ -15,6 +15,8 @@ const BYTES: u64 = 5_000_000;
 /// When the trouble begins, on the simulation's clock. The flow has filled the path by then.
 const TROUBLE: Duration = Duration::from_millis(1500);
 
+/// The timer and the recovery that RFC 3522 and RFC 4015 assume, so that only the detector differs.
+const STANDARD: &str = "rto-margin=1ms,prr=off,hystart=off";
 /// One detector at a time.
 const DETECTORS: [(&str, &str); 5] = [
     ("none", "eifel=off,dsack=off,frto=off"),
@@ -65,6 +67,7 @@ fn download(seed: u64, tcp: &str, trouble: Trouble) -> Download {
         "rate=10mbit,jitter=100us,spike={spike}ms@{}ms",
         (TROUBLE - 3 * one_way).as_millis()
     );
+    let tcp = &format!("{STANDARD},{tcp}");
     // The window just fills the path, so nothing is lost but what the scenario drops.
     let setup =
         Setup { seed, bytes: BYTES, tcp, receive_window: 128 * 1024, one_way, impair: &impair };

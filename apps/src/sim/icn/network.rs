@@ -32,8 +32,8 @@ const WARM_UP: Duration = Duration::from_secs(20);
 const END: Duration = Duration::from_secs(320);
 
 /// TCP as it was in the paper's day. Timestamps are on so that every detector can watch the same run.
-const NEWRENO: &str =
-    "cc=newreno,iw=3,delack=0ms,rtor=off,early-retransmit=off,cwv=off,eifel=off,dsack=off,frto=off";
+const NEWRENO: &str = "cc=newreno,iw=3,delack=0ms,rtor=off,early-retransmit=off,cwv=off,eifel=off,dsack=off,frto=off,\
+     prr=off,hystart=off,rto-margin=1ms";
 
 /// Hosts 0 and 1 have the background traffic. Each host talks to its neighbour, and the even ones are on the left.
 const SENDER: usize = 2;
