@@ -2,12 +2,16 @@
 //! test that lacks its bed fails, and everything cleans up when it is dropped.
 
 mod guest;
+mod haproxy;
+mod lab;
 mod nginx;
 mod peer;
 mod process;
 mod veth;
 
 pub use guest::{Guest, GuestNic, Job};
+pub use haproxy::Haproxy;
+pub use lab::{BALANCER_MAC, Lab, SERVER_MAC};
 pub use nginx::Nginx;
 pub use peer::{Peer, read_head};
 pub use process::{Outcome, Process, exclusive, run, wait_until};

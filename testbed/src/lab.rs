@@ -1,0 +1,131 @@
+//! A client and a server with Linux between them, as a router, firewall or load balancer.
+//!
+//! ```text
+//! client ──── router ─┬── server
+//!  net 0              └── balancer      net 1, on the router's bridge
+//! ```
+
+use std::fs::File;
+
+use crate::{Namespace, exclusive, run};
+
+/// The server's Ethernet address.
+pub const SERVER_MAC: &str = "02:00:00:00:01:02";
+/// The balancer's.
+pub const BALANCER_MAC: &str = "02:00:00:00:01:09";
+
+/// Four namespaces. In each but the router's, the interface is `eth0`; the router has `left` and
+/// `right`. It is host 1 on both nets, and the balancer is host 9.
+#[derive(Debug)]
+pub struct Lab {
+    /// Its kernel has no address.
+    pub client: Namespace,
+    /// It forwards between the two nets.
+    pub router: Namespace,
+    /// A second box on the server's link, which also forwards.
+    pub balancer: Namespace,
+    /// Its kernel has no address, unless it [is given one](Self::address_server).
+    pub server: Namespace,
+    /// Which version of IP all of it uses.
+    pub is_ipv6: bool,
+    _turn: File,
+}
+
+impl Lab {
+    /// Makes one, which needs root.
+    pub fn create(is_ipv6: bool) -> Self {
+        let (_turn, [client, router, balancer, server]) =
+            (exclusive(), [(); 4].map(|()| Namespace::create()));
+        let lab = Self { client, router, balancer, server, is_ipv6, _turn };
+        for namespace in [&lab.client, &lab.router, &lab.balancer, &lab.server] {
+            namespace.sh("sysctl -q net.ipv6.conf.default.accept_dad=0");
+            namespace.sh("ip link set lo up");
+        }
+        lab.router.sh("ip link add right address 02:00:00:00:01:01 type bridge mcast_snooping 0");
+        for (port, namespace, mac) in [
+            ("left", &lab.client, "02:00:00:00:00:02"),
+            ("port0", &lab.server, SERVER_MAC),
+            ("port1", &lab.balancer, BALANCER_MAC),
+        ] {
+            lab.router.sh(&format!(
+                "ip link add {port} type veth peer name eth0 address {mac} netns {}",
+                namespace.name
+            ));
+            lab.router.sh(&format!(
+                "ip link set {port} {} up",
+                if port == "left" { "" } else { "master right" }
+            ));
+            lab.router.sh(&format!("ethtool -K {port} tx off"));
+            namespace.sh("ethtool -K eth0 tx off");
+            namespace.sh(&format!(
+                "sysctl -q net.ipv6.conf.eth0.disable_ipv6={}",
+                u8::from(port != "port1")
+            ));
+            namespace.sh("ip link set eth0 up");
+        }
+        lab.router.sh("ethtool -K right tx off");
+        lab.router.sh("ip link set right up");
+        lab.router.sh(&format!("ip address add {} dev left", lab.own(0, 1, 1)));
+        lab.router.sh(&format!("ip address add {} dev right", lab.own(1, 1, 1)));
+        lab.join(&lab.balancer, 9);
+        for forwarder in [&lab.router, &lab.balancer] {
+            forwarder.sh("sysctl -q net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1");
+            // Bridged frames are not the firewall's business.
+            forwarder.sh("sysctl -q -e net.bridge.bridge-nf-call-iptables=0 net.bridge.bridge-nf-call-ip6tables=0");
+        }
+        lab
+    }
+
+    fn join(&self, namespace: &Namespace, host: u8) {
+        namespace.sh(&format!("ip address add {} dev eth0", self.own(1, host, host)));
+        namespace.sh(&format!("ip route add default via {}", self.ip(1, 1)));
+    }
+
+    /// Makes the server's kernel host 2, for nginx to run on.
+    pub fn address_server(&self) {
+        self.server.sh("sysctl -q net.ipv6.conf.eth0.disable_ipv6=0");
+        self.join(&self.server, 2);
+    }
+
+    /// The address of a host on a net.
+    pub fn ip(&self, net: u8, host: u8) -> String {
+        if self.is_ipv6 {
+            format!("2001:db8:{}::{host:x}", net + 1)
+        } else {
+            format!("198.18.{net}.{host}")
+        }
+    }
+
+    /// The same, as it stands before a port.
+    pub fn host(&self, net: u8, host: u8) -> String {
+        if self.is_ipv6 { format!("[{}]", self.ip(net, host)) } else { self.ip(net, host) }
+    }
+
+    /// One host or a range of them, with the prefix length.
+    pub fn own(&self, net: u8, first: u8, last: u8) -> String {
+        let rest = if last == first { String::new() } else { format!("-{}", self.ip(net, last)) };
+        format!("{}{rest}/{}", self.ip(net, first), if self.is_ipv6 { 64 } else { 24 })
+    }
+
+    /// Loads nftables `rules`, in which `IP` stands for `ip` or `ip6`.
+    #[track_caller]
+    pub fn nft(&self, namespace: &Namespace, rules: &str) {
+        let file = tempfile::NamedTempFile::new().expect("there is a temporary folder");
+        let rules = rules.replace("IP", if self.is_ipv6 { "ip6" } else { "ip" });
+        std::fs::write(&file, rules).expect("the file is ours");
+        run(namespace.command("nft -f").arg(file.path())).ok();
+    }
+}
+
+impl Namespace {
+    /// The packets that the nftables counter of this name has seen.
+    #[track_caller]
+    pub fn nft_count(&self, name: &str) -> u64 {
+        let listing = run(&mut self.command("nft -j list counters")).ok().json();
+        let mut counters =
+            listing["nftables"].as_array().into_iter().flatten().map(|item| &item["counter"]);
+        let counter =
+            counters.find(|counter| counter["name"] == name).expect("there is such a counter");
+        counter["packets"].as_u64().expect("it counts packets")
+    }
+}
