@@ -3,6 +3,7 @@
 mod command_line;
 mod congestion;
 mod cores;
+mod devices;
 mod files;
 mod framing;
 mod http_client;
