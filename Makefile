@@ -4,7 +4,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 # Network namespaces need root, so the test binaries run as root. Cargo itself does not.
 AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
 
-.PHONY: demo build test test-nic lint bench microbench instructions scaling accuracy bench-analyze growth soak fuzz deb test-install
+.PHONY: demo build test test-nic lint bench microbench instructions scaling accuracy lossless bench-analyze growth soak fuzz deb test-install
 
 demo: build
 	$(TARGET)/release/maar demo
@@ -56,6 +56,12 @@ accuracy: build
 	@scripts/install-packages bench
 	cargo build --locked --release -p maar-benches
 	scripts/as-root $(TARGET)/release/accuracy $(TARGET)/release/maar
+
+# No timeout against Linux at any round-trip time. Run it on an idle machine.
+lossless: build
+	@scripts/install-packages bench
+	cargo build --locked --release -p maar-benches
+	scripts/as-root $(TARGET)/release/lossless $(TARGET)/release/maar
 
 # maar analyze beside tshark. It writes a capture of 1 GB to the temporary folder.
 bench-analyze: build
