@@ -239,6 +239,7 @@ impl Ledger {
         let latency = Duration::from_nanos(latency);
         self.warming -= 1;
         (self.answered, self.slowest) = (now, self.slowest.max(latency));
+        self.tally.warmup_answered += 1;
         self.span.note_early_answer(now);
         self.tally.pressure.note_answer(latency);
     }

@@ -231,7 +231,10 @@ impl Monitor {
                 live.warming(start.elapsed(), &record.last, &sample);
                 record.warm(sample);
             } else {
-                let point = record.add(sample, course);
+                let early = sample.total.warmup_answered - record.last.total.warmup_answered;
+                let mut point = record.add(sample, course);
+                // Without them, a slow target would seem to dip as the warm-up ends.
+                point.completed += early;
                 if !is_done {
                     live.second(start.elapsed(), &point, &record.last);
                 }

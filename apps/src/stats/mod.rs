@@ -112,6 +112,8 @@ pub struct Tally {
     pub missed: u64,
     /// Requests of the warm-up, which are in no other count.
     pub warmup: u64,
+    /// Those of them that have been answered.
+    pub warmup_answered: u64,
     pub errors: [u64; Cause::NAMES.len()],
     pub opened: u64,
     /// Those of them that were opened in the warm-up.
@@ -147,6 +149,7 @@ impl Default for Tally {
             retried: 0,
             missed: 0,
             warmup: 0,
+            warmup_answered: 0,
             errors: [0; _],
             opened: 0,
             opened_early: 0,
@@ -208,6 +211,7 @@ impl Tally {
         self.retried += other.retried;
         self.missed += other.missed;
         self.warmup += other.warmup;
+        self.warmup_answered += other.warmup_answered;
         self.opened += other.opened;
         self.opened_early += other.opened_early;
         self.surplus += other.surplus;
