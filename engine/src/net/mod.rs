@@ -2,6 +2,7 @@
 
 mod addresses;
 pub(crate) mod announcer;
+pub(crate) mod flow_hash;
 mod interface;
 pub(crate) mod neighbours;
 pub(crate) mod paths;

@@ -6,7 +6,7 @@ use std::ops::Index;
 
 use hashbrown::HashTable;
 
-use crate::shard::table::FlowHasher;
+use super::flow_hash::FlowHasher;
 use crate::wire::build::{Station, Template};
 use crate::wire::envelope::Addresses;
 use crate::wire::headers::Tcp;

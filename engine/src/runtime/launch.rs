@@ -13,8 +13,10 @@ use super::dpdk_link::DpdkLink;
 use super::endpoint::ShardThread;
 use super::impaired::Impaired;
 use super::memif::{Gate, Relay};
+use super::open::Dpdk;
+use super::seed::random_seed;
 use super::worker::Worker;
-use super::{CoreStats, Device, DeviceInfo, Endpoint, EndpointOptions, Error, Place, Runtime};
+use super::{CoreStats, Device, DeviceInfo, Endpoint, EndpointOptions, Error, Place};
 use crate::net::rss::Rss;
 use crate::shard::steering::Steering;
 use crate::tcp::TimestampOffset;
@@ -22,12 +24,6 @@ use crate::{App, Config, Impairment, Shard};
 
 /// How long a link may take to come up. Copper links negotiate for several seconds.
 const LINK_PATIENCE: Duration = Duration::from_secs(10);
-
-pub(super) fn random_seed() -> rustix::io::Result<u128> {
-    let mut bytes = [0; 16];
-    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())?;
-    Ok(u128::from_ne_bytes(bytes))
-}
 
 /// What the shards of one endpoint have in common.
 struct Shared<F> {
@@ -50,7 +46,7 @@ struct Parts {
 }
 
 pub(super) fn launch<A: App + 'static>(
-    runtime: &Runtime,
+    dpdk: &Dpdk,
     options: EndpointOptions,
     make_app: impl Fn(Place) -> A + Send + Sync + 'static,
 ) -> Result<Endpoint<A>, Error> {
@@ -64,9 +60,9 @@ pub(super) fn launch<A: App + 'static>(
     let checksums = checksum_offload && impairment.is_none() && capture.is_none();
     let offloads = Offloads { rx_checksum: checksums, tx_checksum: checksums, tso };
     let port_config = device.port_config(&config, shards, offloads)?;
-    let (id, mut relay) = device.open(runtime, &port_config, listens, &gate)?;
+    let (id, mut relay) = device.open(dpdk, &port_config, listens, &gate)?;
     let mut started =
-        Port::start(runtime.eal, id, port_config).map_err(|error| device.failure(&error))?;
+        Port::start(dpdk.eal, id, port_config).map_err(|error| device.failure(&error))?;
     relay.iter_mut().for_each(Relay::admit);
     if !listens {
         wait_for_link(&device, &started.port, &mut relay)?;
@@ -85,7 +81,7 @@ pub(super) fn launch<A: App + 'static>(
     let links = DpdkLink::all_of(&mut started, mac);
     let (writer, sender) = capture.map(|file| Writer::start(file, SystemTime::now())).unzip();
     let shared = Arc::new(Shared {
-        eal: runtime.eal,
+        eal: dpdk.eal,
         config,
         impairment,
         gate,

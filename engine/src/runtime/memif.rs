@@ -119,7 +119,7 @@ impl Relay {
     }
 
     fn try_start(socket: &str, listens: bool, queues: usize, gate: Arc<Gate>) -> Result<Self> {
-        let inner_name = format!("maar-{:032x}", super::launch::random_seed()?);
+        let inner_name = format!("maar-{:032x}", super::seed::random_seed()?);
         let inner = SocketAddrUnix::new_abstract_name(inner_name.as_bytes())?;
         let outer = match socket.strip_prefix('@') {
             Some(name) => SocketAddrUnix::new_abstract_name(name.as_bytes())?,

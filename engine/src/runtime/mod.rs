@@ -24,55 +24,26 @@ mod device;
 mod dpdk_link;
 mod drivers;
 mod endpoint;
+mod error;
 mod host;
 mod impaired;
 mod launch;
 mod memif;
 mod open;
 mod options;
+mod seed;
+mod stats;
 mod worker;
 
-use std::sync::Mutex;
-
-use dpdk_ffi::{Eal, PortId};
-
 pub use device::Device;
-pub use endpoint::{CoreStats, DeviceInfo, Endpoint, EndpointOptions, EndpointStats, Place};
+pub use endpoint::{Endpoint, EndpointOptions, Place};
+pub use error::Error;
 use host::hugepage_shortage;
+use open::Dpdk;
 pub use options::RuntimeOptions;
+pub use stats::{CoreStats, DeviceInfo, EndpointStats};
 
 use crate::{App, ConfigError};
-
-/// Why the runtime could not do something. The message is one line, with a remedy where there is one.
-#[derive(Clone, Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// The settings are wrong, whatever the machine.
-    #[error(transparent)]
-    Config(#[from] ConfigError),
-    /// The machine, DPDK or the device would not do it.
-    #[error("{message}")]
-    #[non_exhaustive]
-    System {
-        /// The cause and the remedy.
-        message: String,
-    },
-    /// A shard's thread has panicked.
-    #[error("the shard on core {core} has stopped: {message}")]
-    #[non_exhaustive]
-    ShardFailed {
-        /// Where it ran.
-        core: usize,
-        /// What the panic said.
-        message: String,
-    },
-}
-
-impl Error {
-    fn system(message: String) -> Self {
-        Self::System { message }
-    }
-}
 
 /// DPDK, started. There can be only one in the life of a process.
 ///
@@ -80,11 +51,9 @@ impl Error {
 /// messages.
 #[derive(Debug)]
 pub struct Runtime {
-    eal: Eal,
+    dpdk: Dpdk,
     /// Why packet buffers are not on hugepages, if they are not.
     without_hugepages: Option<String>,
-    /// The other end of the ring pair, from when the first is opened until it is.
-    ring_end: Mutex<Option<PortId>>,
 }
 
 impl Runtime {
@@ -102,8 +71,8 @@ impl Runtime {
             Some(hugepage_shortage(options.memory()))
         };
         let hugepages = without_hugepages.is_none();
-        let eal =
-            Eal::start(&options.eal_arguments(hugepages)?, options.verbose).map_err(|error| {
+        let eal = dpdk_ffi::Eal::start(&options.eal_arguments(hugepages)?, options.verbose)
+            .map_err(|error| {
                 if options.eal_args.is_empty() {
                     Error::system(format!("DPDK did not start ({})", error.cause()))
                 } else {
@@ -114,7 +83,7 @@ impl Runtime {
                     .into()
                 }
             })?;
-        Ok(Self { eal, without_hugepages, ring_end: Mutex::new(None) })
+        Ok(Self { dpdk: Dpdk::new(eal), without_hugepages })
     }
 
     /// Why packet buffers are not on hugepages, with the remedy. `None` if they are.
@@ -131,6 +100,6 @@ impl Runtime {
         options: EndpointOptions,
         make_app: impl Fn(Place) -> A + Send + Sync + 'static,
     ) -> Result<Endpoint<A>, Error> {
-        launch::launch(self, options, make_app)
+        launch::launch(&self.dpdk, options, make_app)
     }
 }

@@ -1,20 +1,34 @@
 //! Turning a device's name into a DPDK port.
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, Mutex};
 
-use dpdk_ffi::{Offloads, PortConfig, PortId};
+use dpdk_ffi::{Eal, Offloads, PortConfig, PortId};
 
+use super::Error;
 use super::device::{Device, Kind};
 use super::host::number_in;
 use super::memif::{Gate, Relay};
-use super::{Error, Runtime};
 use crate::net::rss::Rss;
 
 /// An AF_XDP buffer has to fit in a page, so it has 2,048 bytes. The kernel keeps 256 of them, and
 /// a tagged Ethernet header takes 18.
 const MAX_XDP_MTU: u16 = 1774;
+
+/// What ports are opened on.
+#[derive(Debug)]
+pub(super) struct Dpdk {
+    pub eal: Eal,
+    /// The other end of the ring pair, from when the first is opened until it is.
+    ring_end: Mutex<Option<PortId>>,
+}
+
+impl Dpdk {
+    pub fn new(eal: Eal) -> Self {
+        Self { eal, ring_end: Mutex::new(None) }
+    }
+}
 
 /// Room for a frame, with its tags and the header that AF_PACKET puts before it. The e1000
 /// driver rounds down to a power of two.
@@ -70,13 +84,13 @@ impl Device {
     /// Creates or finds the port. An endpoint that `listens` is a memif's server.
     pub(super) fn open(
         &self,
-        runtime: &Runtime,
+        dpdk: &Dpdk,
         config: &PortConfig<'_>,
         listens: bool,
         gate: &Arc<Gate>,
     ) -> Result<(PortId, Option<Relay>), Error> {
         static NEXT: AtomicU32 = AtomicU32::new(0);
-        let (name, eal) = (self.name(), runtime.eal);
+        let (name, eal) = (self.name(), dpdk.eal);
         // What the user gave takes the place of our own choice.
         let add = |driver: &str, own: &[(&str, &dyn fmt::Display)]| {
             let (number, given) = (NEXT.fetch_add(1, Ordering::Relaxed), &self.text[name.len()..]);
@@ -137,7 +151,7 @@ impl Device {
             }
             Kind::Ring => {
                 let mut other_end =
-                    runtime.ring_end.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
+                    dpdk.ring_end.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
                 other_end.take().map_or_else(
                     || {
                         let [this, other] = eal.ring_pair(1024)?;

@@ -7,10 +7,11 @@ use rand::{Rng, SeedableRng};
 use siphasher::sip::SipHasher13;
 
 use super::steering::Steering;
-use super::table::{FlowHasher, Table};
+use super::table::Table;
 use crate::memory::reserved;
 use crate::net::Interface;
 use crate::net::announcer::Announcer;
+use crate::net::flow_hash::FlowHasher;
 use crate::net::neighbours::Neighbours;
 use crate::net::paths::{Path, PathId, Paths};
 use crate::tcp::{Env, Flags, Origin, Resets, Tcb};

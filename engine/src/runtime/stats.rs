@@ -1,0 +1,69 @@
+//! What an endpoint reports about its cores and its device.
+
+use std::time::Duration;
+
+use crate::Counters;
+
+/// What one core has done since the launch.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct CoreStats {
+    /// The core's number.
+    pub core: usize,
+    /// Another shard, perhaps of another process, had the core first.
+    pub shared: bool,
+    /// Its NUMA node, if the machine says.
+    pub node: Option<u32>,
+    /// The time spent in poll steps that had something to do.
+    pub busy: Duration,
+    /// The time, by sampling, for which there was more to send than the device would take.
+    pub link_full: Duration,
+    /// The shard's counters.
+    pub counters: Counters,
+    /// Packet buffers that hold no frame and are not in the device's rings.
+    pub free_buffers: usize,
+    /// Frames that the impairment dropped.
+    pub impaired: u64,
+    /// Frames left out of the capture because the disk was too slow.
+    pub not_captured: u64,
+}
+
+/// How a device was set up.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct DeviceInfo {
+    /// DPDK's driver.
+    pub driver: String,
+    /// Its queue pairs. Shards beyond that many send and receive through the others.
+    pub queues: usize,
+    /// It spreads flows over them by RSS.
+    pub rss: bool,
+    /// It checks the TCP checksums of what it receives.
+    pub rx_checksum: bool,
+    /// It fills in those of what it sends.
+    pub tx_checksum: bool,
+    /// It cuts segments.
+    pub tso: bool,
+    /// Its NUMA node, if the machine says.
+    pub node: Option<u32>,
+    /// The link's speed in bits a second at the launch: a PCI NIC's own, or the impairment's rate.
+    pub speed: Option<u64>,
+}
+
+/// What an endpoint has done since the launch.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct EndpointStats {
+    /// In the order of the shards.
+    pub cores: Vec<CoreStats>,
+    /// How the device was set up.
+    pub device: DeviceInfo,
+    /// Whether the device has a link.
+    pub link_up: bool,
+    /// Frames that the device dropped because a receive ring was full.
+    pub device_missed: u64,
+    /// Frames that the device received with errors, or could not send.
+    pub device_errors: u64,
+    /// How often the device found no buffer for a frame.
+    pub device_no_buffer: u64,
+}
