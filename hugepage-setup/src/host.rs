@@ -1,4 +1,4 @@
-//! Reading a machine's state.
+//! Reading a machine's state. The engine reads sysfs through this too.
 
 use std::path::{Path, PathBuf};
 
@@ -12,7 +12,7 @@ pub struct Host {
 
 /// A PCI network device.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Nic {
+pub struct Nic {
     /// Such as `0000:3b:00.0`.
     pub address: String,
     /// The kernel driver that has it.
@@ -27,8 +27,10 @@ pub(crate) struct Nic {
 
 /// The hugepages of one size on one node.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Pool {
+pub struct Pool {
+    /// Pages reserved.
     pub total: u64,
+    /// Those of them that nothing uses.
     pub free: u64,
 }
 
@@ -78,7 +80,7 @@ impl Host {
     }
 
     /// The PCI network devices.
-    pub(crate) fn nics(&self) -> Vec<Nic> {
+    pub fn nics(&self) -> Vec<Nic> {
         let nic = |address: String| {
             let folder = Self::device_folder(&address);
             self.read(format!("{folder}/class")).filter(|class| class.starts_with("0x02"))?;
@@ -94,7 +96,7 @@ impl Host {
                     .chain([folder.clone()])
                     .flat_map(|folder| self.list(format!("{folder}/net")))
                     .collect(),
-                node: self.read(format!("{folder}/numa_node")).and_then(|node| node.parse().ok()),
+                node: self.node_of_device(&address),
                 group: self.link(format!("{folder}/iommu_group")),
                 address,
             })
@@ -102,9 +104,52 @@ impl Host {
         self.list("sys/bus/pci/devices").into_iter().filter_map(nic).collect()
     }
 
-    pub(crate) fn is_up(&self, interface: &str) -> bool {
-        let flags = self.read(format!("sys/class/net/{interface}/flags")).unwrap_or_default();
-        u32::from_str_radix(flags.trim_start_matches("0x"), 16).is_ok_and(|flags| flags & 1 != 0)
+    /// Whether there is a PCI device at `address`.
+    pub fn has_device(&self, address: &str) -> bool {
+        self.path(Self::device_folder(address)).exists()
+    }
+
+    /// The NUMA node of a PCI device.
+    pub fn node_of_device(&self, address: &str) -> Option<u32> {
+        self.read(format!("{}/numa_node", Self::device_folder(address)))?.parse().ok()
+    }
+
+    /// The NUMA node of an interface's device.
+    pub fn node_of_interface(&self, interface: &str) -> Option<u32> {
+        self.of_interface(interface, "device/numa_node")?.parse().ok()
+    }
+
+    /// The NUMA node of a core.
+    pub fn node_of_core(&self, core: usize) -> Option<u32> {
+        let entries = self.list(format!("sys/devices/system/cpu/cpu{core}"));
+        entries.iter().find_map(|name| name.strip_prefix("node")?.parse().ok())
+    }
+
+    /// The interfaces of the process's own network namespace, which sysfs may not show.
+    pub fn own_interfaces(&self) -> Vec<String> {
+        let table = self.read("proc/net/dev").unwrap_or_default();
+        table.lines().filter_map(|line| Some(line.split_once(':')?.0.trim().to_owned())).collect()
+    }
+
+    fn of_interface(&self, interface: &str, file: &str) -> Option<String> {
+        self.read(format!("sys/class/net/{interface}/{file}"))
+    }
+
+    /// Whether an interface is up, if sysfs shows it.
+    pub fn is_up(&self, interface: &str) -> Option<bool> {
+        let flags = self.of_interface(interface, "flags")?;
+        u32::from_str_radix(flags.trim_start_matches("0x"), 16).ok().map(|flags| flags & 1 != 0)
+    }
+
+    /// An interface's MTU.
+    pub fn mtu(&self, interface: &str) -> Option<u32> {
+        self.of_interface(interface, "mtu")?.parse().ok()
+    }
+
+    /// How many receive queues an interface has.
+    pub fn receive_queues(&self, interface: &str) -> usize {
+        let queues = self.list(format!("sys/class/net/{interface}/queues"));
+        queues.iter().filter(|queue| queue.starts_with("rx-")).count()
     }
 
     /// What the machine would lose with this NIC, if anything.
@@ -144,7 +189,9 @@ impl Host {
             Some(driver) if driver != crate::VFIO && nic.interfaces.is_empty() => {
                 Some(format!("{driver} has it for another network namespace or program"))
             }
-            _ => nic.interfaces.iter().filter(|name| self.is_up(name)).find_map(use_of),
+            _ => {
+                nic.interfaces.iter().filter(|name| self.is_up(name) == Some(true)).find_map(use_of)
+            }
         }
     }
 
@@ -174,7 +221,8 @@ impl Host {
         format!("{parent}/hugepages/hugepages-{}kB", page_size >> 10)
     }
 
-    pub(crate) fn pool(&self, node: Option<u32>, page_size: u64) -> Option<Pool> {
+    /// The hugepages of one size on a node, or without one on the whole machine.
+    pub fn pool(&self, node: Option<u32>, page_size: u64) -> Option<Pool> {
         let count = |name: &str| {
             self.read(format!("{}/{name}", Self::pool_folder(node, page_size)))?.parse().ok()
         };

@@ -1,4 +1,4 @@
-//! Preparing a machine for DPDK, for maar's own use: this crate's API is not stable.
+//! Reading a machine's state and preparing it for DPDK, for maar's own use: this crate's API is not stable.
 //!
 //! A change is first planned as a list of [`Step`]s from the state in sysfs, so asking twice does
 //! nothing the second time. Each step notes how to take it back before it acts.
@@ -11,8 +11,7 @@ mod step;
 mod tests;
 
 pub use doctor::Finding;
-pub use host::Host;
-use host::Nic;
+pub use host::{Host, Nic, Pool};
 pub use plan::{Hugepages, Request};
 pub use step::Step;
 

@@ -145,7 +145,7 @@ impl Host {
                 journal.undo.extend(
                     interfaces
                         .iter()
-                        .any(|name| self.is_up(name))
+                        .any(|name| self.is_up(name) == Some(true))
                         .then(|| Step::BringUp { address: address.clone() }),
                 );
                 journal.names.extend(interfaces.into_iter().map(|name| (name, address.clone())));

@@ -2,6 +2,8 @@
 
 use std::fs::File;
 
+use hugepage_setup::Host;
+
 use super::Error;
 use crate::ConfigError;
 
@@ -36,13 +38,6 @@ impl Claim {
     }
 }
 
-/// The NUMA node of a core.
-pub(super) fn node_of(core: usize) -> Option<u32> {
-    let mut entries =
-        std::fs::read_dir(format!("/sys/devices/system/cpu/cpu{core}")).ok()?.flatten();
-    entries.find_map(|entry| entry.file_name().to_str()?.strip_prefix("node")?.parse().ok())
-}
-
 /// Claims the `wanted` cores. If there are none, claims a free one: on `node` if it can, and the
 /// highest, since the lowest take most interrupts.
 pub(super) fn claim(wanted: &[usize], node: Option<u32>) -> Result<Vec<Claim>, Error> {
@@ -56,7 +51,8 @@ pub(super) fn claim(wanted: &[usize], node: Option<u32>) -> Result<Vec<Claim>, E
         return Err(ConfigError::new(message).into());
     }
     if wanted.is_empty() {
-        allowed.sort_by_key(|&core| node.is_some() && node_of(core) == node);
+        let host = Host::this();
+        allowed.sort_by_cached_key(|&core| node.is_some() && host.node_of_core(core) == node);
         let free =
             allowed.iter().rev().map(|&core| Claim::try_for(core)).find(|claim| !claim.is_shared());
         return Ok(vec![free.unwrap_or_else(|| Claim::try_for(allowed[0]))]);

@@ -15,8 +15,8 @@ fn host(runtime: &Runtime, number: u8, app: Transfer) -> Host {
         (Device::ring(), Config::new(format!("198.18.0.{number}/24").parse()));
     config.listen = vec![80];
     let port_config = device.port_config(&config, 1, Default::default()).unwrap();
-    let (id, _) = device.open(runtime, &port_config, true, &Default::default()).unwrap();
-    let mut started = Port::start(runtime.eal, id, port_config).unwrap();
+    let (id, _) = device.open(&runtime.dpdk, &port_config, true, &Default::default()).unwrap();
+    let mut started = Port::start(runtime.dpdk.eal, id, port_config).unwrap();
     Shard::new(&config, 1, DpdkLink::all_of(&mut started, [2, 0, 0, 0, 0, number]).remove(0), app)
         .unwrap()
 }
@@ -25,7 +25,7 @@ fn host(runtime: &Runtime, number: u8, app: Transfer) -> Host {
 fn every_buffer_comes_back_after_corrupt_frames_and_after_an_empty_pool() {
     const BYTES: u64 = 20_000_000;
     let runtime = Runtime::start(&RuntimeOptions::new([Device::ring(), Device::ring()])).unwrap();
-    let _registered = runtime.eal.register_thread().unwrap();
+    let _registered = runtime.dpdk.eal.register_thread().unwrap();
     let sender = Transfer::sending(std::net::SocketAddr::from(([198, 18, 0, 2], 80)), BYTES);
     let mut hosts = [host(&runtime, 1, sender), host(&runtime, 2, Transfer::serving(0))];
     let (at_first, mut now) =

@@ -1,101 +1,51 @@
-//! What the kernel says about devices and hugepages.
+//! What can be found wrong with a machine before DPDK starts, where the message can be better than DPDK's.
 
-use std::path::{Path, PathBuf};
+use hugepage_setup::{Host, Pool};
 
 use super::Error;
 use super::device::{Device, Kind};
 
-const PCI_DEVICES: &str = "/sys/bus/pci/devices";
-
-pub(super) fn number_in(file: impl AsRef<Path>) -> Option<u32> {
-    std::fs::read_to_string(file).ok()?.trim().parse().ok()
-}
-
-/// The PCI network devices and their drivers, as text.
-fn pci_nics() -> String {
-    let describe = |folder: PathBuf| {
-        std::fs::read_to_string(folder.join("class"))
-            .ok()
-            .filter(|class| class.starts_with("0x02"))?;
-        let driver = std::fs::read_link(folder.join("driver")).unwrap_or("no driver".into());
-        Some(format!("{} ({})", folder.file_name()?.display(), driver.file_name()?.display()))
-    };
-    let mut nics: Vec<_> = std::fs::read_dir(PCI_DEVICES)
-        .into_iter()
-        .flatten()
-        .flatten()
-        .filter_map(|entry| describe(entry.path()))
-        .collect();
-    nics.sort();
-    if nics.is_empty() { "none".into() } else { nics.join(", ") }
-}
-
 pub(super) fn hugepage_shortage(needed: usize) -> String {
-    let megabytes = |name: &str| -> usize {
-        let pages = |size: usize| {
-            std::fs::read_to_string(format!(
-                "/sys/kernel/mm/hugepages/hugepages-{}kB/{name}",
-                size << 10
-            ))
-        };
-        [2, 1024]
-            .into_iter()
-            .filter_map(|size| Some(size * pages(size).ok()?.trim().parse::<usize>().ok()?))
-            .sum()
+    let host = Host::this();
+    let megabytes = |pages: fn(Pool) -> u64| -> u64 {
+        let of_size = |size: u64| Some(size * pages(host.pool(None, size << 20)?));
+        [2, 1024].into_iter().filter_map(of_size).sum()
     };
-    let (needed, free) = (needed >> 20, megabytes("free_hugepages"));
-    let enough = (megabytes("nr_hugepages") + needed).next_multiple_of(256);
+    let (needed, free) = (needed as u64 >> 20, megabytes(|pool| pool.free));
+    let enough = (megabytes(|pool| pool.total) + needed).next_multiple_of(256);
     format!(
         "{needed} MiB are needed and {free} MiB are free; run: sudo maar setup --hugepages {enough}MiB"
     )
 }
 
 impl Device {
-    /// Finds what can be found wrong before DPDK starts, where the message can be better than DPDK's.
     pub(super) fn check(&self) -> Result<(), Error> {
-        let name = self.name();
-        match self.kind {
+        let (name, host) = (self.name(), Host::this());
+        let complaint = match self.kind {
             Kind::Xdp | Kind::Packet => {
-                // Unlike sysfs, this shows the process's own network namespace.
-                let table = std::fs::read_to_string("/proc/net/dev").unwrap_or_default();
-                let names: Vec<&str> =
-                    table.lines().filter_map(|line| Some(line.split_once(':')?.0.trim())).collect();
-                if !names.is_empty() && !names.contains(&name) {
-                    return Err(Error::system(format!(
-                        "there is no interface {name}; there are {}",
-                        names.join(", ")
-                    )));
-                }
-                let flags = std::fs::read_to_string(format!("/sys/class/net/{name}/flags"))
-                    .unwrap_or_default();
-                if u32::from_str_radix(flags.trim().trim_start_matches("0x"), 16)
-                    .is_ok_and(|flags| flags & 1 == 0)
-                {
-                    return Err(Error::system(format!(
-                        "{name} is down; run: ip link set {name} up"
-                    )));
+                let names = host.own_interfaces();
+                if !names.is_empty() && !names.iter().any(|known| known == name) {
+                    format!("there is no interface {name}; there are {}", names.join(", "))
+                } else if host.is_up(name) == Some(false) {
+                    format!("{name} is down; run: ip link set {name} up")
+                } else {
+                    return Ok(());
                 }
             }
-            Kind::Pci if !self.pci_folder().exists() => {
-                return Err(Error::system(format!(
-                    "there is no PCI device {name}; the network devices are: {}",
-                    pci_nics()
-                )));
+            Kind::Pci if !host.has_device(&name.to_ascii_lowercase()) => {
+                let nics: Vec<_> = host.nics().iter().map(ToString::to_string).collect();
+                let nics = if nics.is_empty() { "none".into() } else { nics.join(", ") };
+                format!("there is no PCI device {name}; the network devices are: {nics}")
             }
-            _ => {}
-        }
-        Ok(())
-    }
-
-    fn pci_folder(&self) -> PathBuf {
-        Path::new(PCI_DEVICES).join(self.name().to_ascii_lowercase())
+            _ => return Ok(()),
+        };
+        Err(Error::system(complaint))
     }
 
     pub(super) fn numa_node(&self) -> Option<u32> {
-        let folder = match self.kind {
-            Kind::Pci => self.pci_folder(),
-            _ => Path::new("/sys/class/net").join(self.name()).join("device"),
-        };
-        number_in(folder.join("numa_node"))
+        match self.kind {
+            Kind::Pci => Host::this().node_of_device(&self.name().to_ascii_lowercase()),
+            _ => Host::this().node_of_interface(self.name()),
+        }
     }
 }

@@ -162,7 +162,7 @@ fn spawn<A: App + 'static>(
             let stats = CoreStats {
                 core,
                 shared: claim.is_shared(),
-                node: cores::node_of(core),
+                node: hugepage_setup::Host::this().node_of_core(core),
                 ..CoreStats::default()
             };
             let (origin, has_guests) = (shared.origin, link.has_guests());

@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex};
 
 use dpdk_ffi::{Eal, Offloads, PortConfig, PortId};
+use hugepage_setup::Host;
 
 use super::Error;
 use super::device::{Device, Kind};
-use super::host::number_in;
 use super::memif::{Gate, Relay};
 use crate::net::rss::Rss;
 
@@ -59,8 +59,8 @@ impl Device {
                 "xdp: takes an MTU of at most {MAX_XDP_MTU}; use packet:{name}"
             )));
         }
-        let interface_mtu = number_in(format!("/sys/class/net/{name}/mtu"))
-            .filter(|_| matches!(self.kind, Kind::Xdp | Kind::Packet));
+        let interface_mtu =
+            Host::this().mtu(name).filter(|_| matches!(self.kind, Kind::Xdp | Kind::Packet));
         if let Some(own) = interface_mtu.filter(|&own| own < mtu.into()) {
             return Err(Error::system(format!(
                 "{name} has an MTU of {own}; lower maar's, or run: ip link set {name} mtu {mtu}"
@@ -103,13 +103,7 @@ impl Device {
             Kind::Pci => eal.find(&name.to_ascii_lowercase()),
             Kind::Virtual => eal.add_virtual(&self.text),
             Kind::Xdp => {
-                let queues = std::fs::read_dir(format!("/sys/class/net/{name}/queues"))
-                    .into_iter()
-                    .flatten()
-                    .flatten();
-                let queues = queues
-                    .filter(|queue| queue.file_name().to_string_lossy().starts_with("rx-"))
-                    .count();
+                let queues = Host::this().receive_queues(name);
                 if queues > shards {
                     // What the kernel puts on the other queues would never reach a shard.
                     let remedy = format!(
