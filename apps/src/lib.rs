@@ -5,28 +5,23 @@
 
 pub mod analyze;
 pub mod cli;
-mod demo;
-mod failure;
-mod fleet;
-mod host;
-pub mod http;
-mod input;
-pub mod load;
-mod manual;
+mod commands;
+pub mod generator;
+pub mod method;
 pub mod monitor;
-mod output;
-mod plot;
-mod pool;
-pub mod proxy;
+pub mod plan;
+pub mod protocol;
 pub mod report;
-pub mod serve;
+pub mod server;
 mod sim;
 pub mod stats;
-mod table;
+pub mod support;
 
 use std::process::ExitCode;
 
-use cli::{Command, Parsed};
+use cli::{Command, Parsed, manual};
+use commands::{demo, host};
+use support::{failure, output};
 
 pub fn main() -> ExitCode {
     // Caught, a file size limit fails the write and does not kill the process. If it cannot be, no harm is done yet.
@@ -34,8 +29,8 @@ pub fn main() -> ExitCode {
     let outcome = cli::parse().and_then(|Parsed { command, scenario }| {
         let outcome = match command {
             Command::Demo(args) => demo::run(args),
-            Command::Load(args) => load::run(args),
-            Command::Serve(args) => serve::run(args),
+            Command::Load(args) => generator::run(args),
+            Command::Serve(args) => server::run(args),
             Command::Report(args) => report::run(args),
             Command::Analyze(args) => analyze::run(args),
             Command::Completions { shell } => manual::completions(shell),

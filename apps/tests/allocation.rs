@@ -5,8 +5,8 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
 use maar::cli::WorkloadArgs;
-use maar::load::{Client, Plan};
-use maar::serve::{Server, Site};
+use maar::generator::{Client, Plan};
+use maar::server::{Server, Site};
 use maar::stats::Measured;
 use maar_engine::Config;
 use maar_engine::runtime::{Device, Endpoint, EndpointOptions, Runtime, RuntimeOptions};

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use maar::cli::WorkloadArgs;
-use maar::load::{Client, Plan};
-use maar::serve::{Server, Site};
+use maar::generator::{Client, Plan};
+use maar::server::{Server, Site};
 use maar::stats::Measured;
 use maar_engine::sim::{MemoryLink, host};
 use maar_engine::{Instant, Shard};

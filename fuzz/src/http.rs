@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use clap::Parser;
 use maar::cli::WorkloadArgs;
-use maar::load::{Client, Plan};
-use maar::serve::{Server, Site};
+use maar::generator::{Client, Plan};
+use maar::server::{Server, Site};
 use maar::stats::Measured;
 use maar_engine::sim::{Pair, host};
 use maar_engine::{App, Conn, Instant};

@@ -33,7 +33,7 @@ impl Clock {
     }
 
     pub fn warning(&self) -> Option<String> {
-        let count = crate::report::grouped(self.steps_back);
+        let count = crate::support::units::grouped(self.steps_back);
         (self.steps_back > 0).then(|| {
             format!("time goes back at {count} packets, so RTTs there are wrong; if they are only out of order, sort them with reordercap")
         })

@@ -3,8 +3,8 @@
 use serde::Serialize;
 
 use super::trace::Trace;
-use crate::report::{grouped, size, time};
-use crate::table::table;
+use crate::support::table::table;
+use crate::support::units::{grouped, size, time};
 
 /// How many of a flow's events the text names.
 const SHOWN_EVENTS: usize = 8;

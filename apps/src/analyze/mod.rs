@@ -21,10 +21,10 @@ use packet::Skip;
 pub use source::Source;
 
 use crate::cli::AnalyzeArgs;
-use crate::failure::{Usage, refuse};
-use crate::output::{self, Destination, warn};
-use crate::plot;
-use crate::report::grouped;
+use crate::support::failure::{Usage, refuse};
+use crate::support::output::{self, Destination, warn};
+use crate::support::plot;
+use crate::support::units::grouped;
 
 pub fn run(args: AnalyzeArgs) -> Result<()> {
     // A capture is seldom taken right at the sender, which the validation delay needs and an echo does not.

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::failure::{Usage, refuse};
+use crate::support::failure::{Usage, refuse};
 
 /// How other formats begin, and what to do about each.
 const OTHER_FORMATS: [(&[u8], &str, &str); 9] = [
@@ -59,7 +59,7 @@ impl Source {
         } else {
             let file = File::open(path).map_err(|error| unreadable(name, &error))?;
             let size = file.metadata().ok().filter(|file| file.is_file()).map(|file| file.len());
-            crate::input::note_read(path);
+            crate::support::input::note_read(path);
             (Box::new(file), size)
         };
         Self::new(Box::new(progress(size, is_quiet).wrap_read(file)), name)

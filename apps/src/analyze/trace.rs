@@ -1,7 +1,7 @@
 //! The time–sequence plot of one flow.
 
 use super::findings::Flow;
-use crate::plot::{Chart, Mark, Series};
+use crate::support::plot::{Chart, Mark, Series};
 
 /// More would not show.
 const MAX_POINTS: usize = 3000;

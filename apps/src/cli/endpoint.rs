@@ -10,10 +10,11 @@ use maar_engine::runtime::{Device, EndpointOptions, Runtime, RuntimeOptions};
 use maar_engine::{AddressRange, Config};
 
 use super::OutputArgs;
-use super::values::{self, Cores};
-use crate::failure::{Usage, refuse};
-use crate::load::Slice;
-use crate::{fleet, output};
+use crate::monitor::fleet;
+use crate::plan::Slice;
+use crate::support::failure::{Usage, refuse};
+use crate::support::output;
+use crate::support::values::{self, Cores};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Offload {

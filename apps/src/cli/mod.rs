@@ -1,9 +1,9 @@
 //! The command line.
 
 mod endpoint;
+pub mod manual;
 mod parse;
 mod scenario;
-pub mod values;
 mod workload;
 
 use std::net::{IpAddr, SocketAddr};
@@ -19,8 +19,9 @@ pub use workload::{
     WorkloadArgs,
 };
 
+use crate::plan::Listener;
 use crate::report::Threshold;
-use crate::serve::Listener;
+use crate::support::values;
 
 /// A kernel-bypass TCP load generator and server on DPDK.
 #[derive(Debug, Parser)]

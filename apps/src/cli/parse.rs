@@ -9,9 +9,9 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
 
 use super::scenario::Scenario;
 use super::{Cli, Command};
-use crate::failure::Usage;
-use crate::load::Slice;
-use crate::output::note;
+use crate::plan::Slice;
+use crate::support::failure::Usage;
+use crate::support::output::note;
 
 /// In a name of a file or device, this stands for the shard's number.
 const SHARD: &str = "{shard}";

@@ -12,9 +12,9 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::workload::Placed;
-use crate::failure::{Usage, refuse};
-use crate::input;
-use crate::load::Header;
+use crate::plan::Header;
+use crate::support::failure::{Usage, refuse};
+use crate::support::input;
 
 const VERSION: &str = "1";
 const MAX_BYTES: u64 = 4 << 20;

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 
-use super::values;
-use crate::load::{Header, Resolved, Slice};
-use crate::proxy;
+use crate::plan::{Header, Resolved, Slice};
+use crate::protocol::proxy;
 use crate::report::Threshold;
+use crate::support::values;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum Arrivals {

@@ -7,9 +7,9 @@ use maar_engine::runtime::{CoreStats, EndpointStats, Runtime};
 use maar_engine::{DropReason, TcpEvent};
 
 use super::sample::Sample;
-use crate::output::{note, warn};
 use crate::report::Role;
 use crate::stats::Cause;
+use crate::support::output::{note, warn};
 
 const OFFLOAD_REMEDY: &str = "the peer leaves its TCP checksums unfinished, as Linux does on a veth; \
      on the peer's end of the link, run: ethtool -K IFACE tx off";

@@ -6,8 +6,8 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::Course;
 use super::sample::Sample;
-use crate::output::note;
 use crate::report::{Point, bad_answers, bit_rate, grouped, quantity, time};
+use crate::support::output::note;
 
 const STEPS: u64 = 1000;
 

@@ -11,9 +11,9 @@ use prometheus::proto::{
 };
 use prometheus::{TEXT_FORMAT, TextEncoder};
 
-use crate::failure::Usage;
-use crate::http::{PartialHead, RequestHead};
+use crate::protocol::http1::{PartialHead, RequestHead};
 use crate::report::{Counts, Distribution, Report};
+use crate::support::failure::Usage;
 
 /// Each of this many threads serves one scraper at a time, and gives it this long.
 const THREADS: usize = 4;

@@ -1,6 +1,7 @@
 //! The control thread's part of a run: it starts and stops the shards, and samples them each second.
 
 mod advice;
+pub mod fleet;
 mod limit;
 mod live;
 mod metrics;
@@ -26,10 +27,10 @@ use sample::Sampler;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::cli::OutputArgs;
-use crate::fleet::Fleet;
-use crate::output::{note, warn};
+use crate::monitor::fleet::Fleet;
 use crate::report::{Outputs, Report, Role, Workload};
 use crate::stats::Measured;
+use crate::support::output::{note, warn};
 
 /// How often the control thread wakes. It may have to take a shard's core to do so.
 const WAKE: Duration = Duration::from_millis(50);

@@ -8,7 +8,7 @@ use maar_engine::runtime::{CoreStats, DeviceInfo, EndpointStats};
 use maar_engine::{DropReason, Rejection, TcpEvent};
 
 use super::{Course, Record};
-use crate::fleet::Fleet;
+use crate::monitor::fleet::Fleet;
 use crate::report::{self, Counts, Distribution, Histograms, Point, Report};
 use crate::stats::{Cause, Harvest, Latencies, Measured, Tally};
 

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use maar_engine::TcpEvent;
 
 use super::{Distribution, Point, Report, of_class};
-use crate::plot::{Chart, Mark, Series};
+use crate::support::plot::{Chart, Mark, Series};
 
 /// More would not show.
 const MAX_POINTS: u64 = 600;

@@ -5,7 +5,7 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::text::{self, LATENCY_COLUMNS, Row};
 use super::{Report, Role, charts, error_statuses, grouped, quantity, time};
-use crate::plot;
+use crate::support::plot;
 
 const STYLE: &str = include_str!("page.css");
 

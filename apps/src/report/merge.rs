@@ -8,8 +8,8 @@ use jiff::Timestamp;
 use super::format::{add, add_counts};
 use super::text::ranges;
 use super::{Report, Series, Shards};
-use crate::failure::{Usage, refuse};
-use crate::load::MAX_SHARDS;
+use crate::plan::MAX_SHARDS;
+use crate::support::failure::{Usage, refuse};
 
 /// Starts further apart than this, in seconds, get a warning.
 const ALIGNED: f64 = 1.0;

@@ -9,22 +9,21 @@ mod merge;
 mod series;
 mod text;
 mod threshold;
-mod units;
 
 use std::path::Path;
 
+pub use crate::support::units::{bit_rate, grouped, quantity, size, time};
 use anyhow::Result;
 pub use distribution::Distribution;
 pub use format::*;
 pub use series::{Point, Series};
 pub use text::{bad_answers, dead_targets, step_line, summary};
 pub use threshold::{Threshold, verdict};
-pub use units::{bit_rate, grouped, quantity, size, time};
 
 use crate::cli::{ReportArgs, ReportFiles};
-use crate::failure::{Usage, refuse};
-use crate::input;
-use crate::output::{self, Destination, warn};
+use crate::support::failure::{Usage, refuse};
+use crate::support::input;
+use crate::support::output::{self, Destination, warn};
 
 /// Several times the report of the longest run on the most cores.
 const MAX_BYTES: u64 = 512 << 20;

@@ -1,7 +1,7 @@
 //! A report in words. The terminal and the page show the same rows.
 
-use super::units::{bit_rate, grouped, quantity, size, time};
 use super::{Bottleneck, Counts, Percentiles, Report, Search, SearchStep, Target, error_statuses};
+use crate::support::units::{bit_rate, grouped, quantity, size, time};
 
 /// The most targets or addresses that get a line each.
 const MAX_LISTED: usize = 8;

@@ -5,8 +5,8 @@ use std::str::FromStr;
 use anyhow::Result;
 
 use super::{Distribution, Judgement, Report, of_class, quantity, time};
-use crate::cli::values;
-use crate::failure::Missed;
+use crate::support::failure::Missed;
+use crate::support::values;
 
 const FORMS: &str =
     "write a rule such as 'p99<5ms', 'errors<1%', '5xx<1%' or 'rate>100k', in quotes";

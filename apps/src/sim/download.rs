@@ -10,7 +10,7 @@ use maar_engine::sim::transfer::Transfer;
 use maar_engine::sim::{Direction, Pair, host};
 use maar_engine::{Counters, Impairment, Instant, TcpEvent};
 
-use crate::plot::{Chart, Mark, Series};
+use crate::support::plot::{Chart, Mark, Series};
 
 /// A full segment's payload.
 pub const MSS: u64 = 1448;

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::Findings;
 use super::download::{Download, Sent, Setup};
-use crate::table::table;
+use crate::support::table::table;
 
 const BYTES: u64 = 5_000_000;
 /// When the trouble begins, on the simulation's clock. The flow has filled the path by then.

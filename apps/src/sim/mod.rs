@@ -9,9 +9,9 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use crate::cli::{Experiment, SimArgs};
-use crate::failure::refuse;
-use crate::output::{self, Destination};
-use crate::plot::{self, Chart};
+use crate::support::failure::refuse;
+use crate::support::output::{self, Destination};
+use crate::support::plot::{self, Chart};
 
 /// What an experiment found.
 struct Findings {

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::Findings;
 use super::download::{Download, MSS, Sent, Setup, millis};
-use crate::table::table;
+use crate::support::table::table;
 
 const RTTS: [u64; 7] = [10, 20, 40, 80, 160, 320, 640];
 const SWITCH: [&str; 2] = ["rtor=on", "rtor=off"];

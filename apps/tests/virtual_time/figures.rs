@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use maar::cli::{MixArgs, StageArgs};
-use maar::load::{Client, Plan};
+use maar::generator::{Client, Plan};
 use maar::report::Report;
 use maar_engine::{App, Conn, ConnId, Context, Instant};
 use proptest::prelude::*;

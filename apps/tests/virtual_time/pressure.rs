@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use maar::load::Client;
-use maar::serve::{Server, Site};
+use maar::generator::Client;
+use maar::server::{Server, Site};
 use maar::stats::{Cause, Measured};
 use maar_engine::sim::packet::{End as Address, Seg};
 use maar_engine::sim::{Pair, host};

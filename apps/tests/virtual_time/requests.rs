@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use maar::serve::{Server, Site};
+use maar::server::{Server, Site};
 use maar::stats::{Cause, Measured, Tally};
 use maar_engine::sim::{Pair, host};
 

@@ -1,7 +1,7 @@
 //! The generator reads every form of response, wherever it is cut.
 
 use maar::cli::MixArgs;
-use maar::load::{Client, Plan};
+use maar::generator::{Client, Plan};
 use maar::stats::Cause;
 
 use crate::script::{End, Script};

@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use maar::cli::{Closing, StageArgs};
-use maar::load::{Client, Plan, Slice};
-use maar::serve::{Server, Site};
+use maar::generator::{Client, Plan, Slice};
+use maar::server::{Server, Site};
 use maar::stats::{Cause, Measured};
 use maar_engine::Instant;
 use maar_engine::sim::packet::Seg;

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 
 use maar::cli::MixArgs;
-use maar::load::{Client, Plan};
+use maar::generator::{Client, Plan};
 use maar::report::{Bottleneck, Report, Threshold, summary};
 use maar::stats::Measured;
 use maar_engine::sim::packet::Seg;

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use maar::serve::{Server, Site};
+use maar::server::{Server, Site};
 use maar::stats::Measured;
 use maar_benches::measure;
 use maar_engine::sim::packet::{End, Seg};

@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 
 use super::truth::Score;
 use super::{ALPHAS, BASES, DETECTORS, LOADS, Trial};
-use crate::plot::{Chart, Mark, Series};
 use crate::sim::Findings;
-use crate::table::table;
+use crate::support::plot::{Chart, Mark, Series};
+use crate::support::table::table;
 
 const RESAMPLES: usize = 2000;
 

@@ -1,0 +1,4 @@
+//! The subcommands: each wires a plan to the layers below.
+
+pub mod demo;
+pub mod host;

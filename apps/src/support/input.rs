@@ -1,0 +1,59 @@
+//! Reading users' files, within a limit, however their editor saved them.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::support::failure::{Usage, refuse};
+
+/// The files that this process has read, which no output may then replace.
+static READ: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+
+pub fn note_read(path: &Path) {
+    READ.lock()
+        .expect("no holder panics")
+        .extend(path.canonicalize().ok().filter(|path| path.is_file()));
+}
+
+pub fn was_read(path: &Path) -> bool {
+    path.canonicalize().is_ok_and(|path| READ.lock().expect("no holder panics").contains(&path))
+}
+
+/// The bytes of the file at `path`, which errors call `what`.
+pub fn bytes(what: &str, path: &Path, limit: u64) -> Result<Vec<u8>, Usage> {
+    let (name, mut bytes) = (path.display(), Vec::new());
+    let path = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
+    note_read(path);
+    let read = File::open(path).and_then(|file| match file.metadata()?.len() {
+        len if len > limit => Ok(len),
+        _ => file.take(limit + 1).read_to_end(&mut bytes).map(|len| len as u64),
+    });
+    match read {
+        Err(error) => refuse!("{what} {name} cannot be read: {error}; check the path"),
+        Ok(len) if len > limit => {
+            refuse!("{what} {name} is above the limit of {} MiB; give a smaller file", limit >> 20)
+        }
+        Ok(_) => Ok(bytes),
+    }
+}
+
+/// The file's text, from UTF-8 or UTF-16, without a byte-order mark and with plain line feeds.
+pub fn text(what: &str, path: &Path, limit: u64) -> Result<String, Usage> {
+    let bytes = bytes(what, path, limit)?;
+    // These files begin with ASCII, which gives UTF-16 away even without a mark.
+    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
+        [0, 1..=127, ..] => (UTF_16BE, 0),
+        [1..=127, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, has_errors) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    if has_errors || text.starts_with('\0') {
+        let before = text.split(['\0', char::REPLACEMENT_CHARACTER]).next().unwrap_or_default();
+        let line = before.matches('\n').count() + 1;
+        refuse!("{}:{line}: this is not UTF-8 or UTF-16; save the file as UTF-8", path.display());
+    }
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}

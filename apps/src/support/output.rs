@@ -1,0 +1,136 @@
+//! Printing and writing files, in ways that a closed pipe or a full disk cannot turn into lost results.
+
+use std::fmt::Arguments;
+use std::fs::{File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use tempfile::NamedTempFile;
+
+use crate::support::failure::{Usage, refuse};
+
+/// Prints a line on standard error. A run goes on if nobody is reading.
+pub fn note(line: Arguments<'_>) {
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
+pub fn warn(line: Arguments<'_>) {
+    note(format_args!("warning: {line}"));
+}
+
+/// Prints on standard output. A reader that has left is no error.
+pub fn print(text: &[u8]) -> io::Result<()> {
+    let mut stdout = io::stdout();
+    match stdout.write_all(text).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// Prints a result's text, and writes the result as JSON if that is wanted. The text comes first,
+/// so that a file that cannot be written does not lose it.
+pub fn publish(
+    text: &str,
+    json: Option<&Destination>,
+    result: &impl serde::Serialize,
+) -> Result<()> {
+    let printed = tell(text, json == Some(&Destination::Stdout));
+    json.map_or(Ok(()), |json| json.write_json(result)).and(printed)
+}
+
+/// Prints a result's text: on standard error if standard output `is_taken`.
+pub fn tell(text: &str, is_taken: bool) -> Result<()> {
+    if is_taken {
+        note(format_args!("{}", text.trim_end()));
+        return Ok(());
+    }
+    print(text.as_bytes()).context("cannot write to standard output")
+}
+
+/// Where a result goes. It is checked before the run, and an earlier file there stays whole until
+/// the new one is.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Destination {
+    Stdout,
+    Replace(PathBuf),
+    /// A pipe or a device, which can only be written to.
+    Stream(PathBuf),
+}
+
+impl Destination {
+    /// The destination that `flag` names, if it was given.
+    pub fn of(flag: &str, path: Option<&Path>) -> Result<Option<Self>> {
+        path.map(|path| Self::check(flag, path)).transpose()
+    }
+
+    fn check(flag: &str, path: &Path) -> Result<Self> {
+        if path == Path::new("-") {
+            return Ok(Self::Stdout);
+        }
+        if crate::support::input::was_read(path) {
+            refuse!(
+                "{flag} would replace {}, which is an input; choose another path",
+                path.display()
+            );
+        }
+        let checked = match std::fs::metadata(path) {
+            Ok(file) if file.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
+            Ok(file) if !file.is_file() => Ok(Self::Stream(path.into())),
+            Ok(_) => File::options()
+                .append(true)
+                .open(path)
+                .and_then(|_| path.canonicalize())
+                .and_then(Self::replacing),
+            Err(_) => Self::replacing(path.into()),
+        };
+        checked.map_err(|error| unwritable(flag, path, &error).into())
+    }
+
+    fn replacing(path: PathBuf) -> io::Result<Self> {
+        draft_beside(&path).map(|_| Self::Replace(path))
+    }
+
+    pub fn write_json(&self, result: &impl serde::Serialize) -> Result<()> {
+        self.write((serde_json::to_string_pretty(result)? + "\n").as_bytes())
+    }
+
+    pub fn write(&self, bytes: &[u8]) -> Result<()> {
+        let (path, outcome) = match self {
+            Self::Stdout => (Path::new("standard output"), print(bytes)),
+            Self::Stream(path) => (path.as_path(), std::fs::write(path, bytes)),
+            Self::Replace(path) => (path.as_path(), replace(path, bytes)),
+        };
+        outcome.with_context(|| format!("cannot write {}", path.display()))
+    }
+}
+
+pub fn unwritable(flag: &str, path: &Path, error: &io::Error) -> Usage {
+    // The error's own text may name the draft.
+    let cause = if error.kind() == io::ErrorKind::NotFound {
+        "no such folder".into()
+    } else {
+        error.kind().to_string()
+    };
+    Usage(format!("{flag} cannot write {} ({cause}); choose another path", path.display()))
+}
+
+fn draft_beside(path: &Path) -> io::Result<NamedTempFile> {
+    let folder =
+        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    tempfile::Builder::new()
+        .prefix(".maar")
+        .permissions(Permissions::from_mode(0o666))
+        .tempfile_in(folder)
+}
+
+fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut draft = draft_beside(path)?;
+    if let Ok(earlier) = std::fs::metadata(path) {
+        draft.as_file().set_permissions(earlier.permissions())?;
+    }
+    draft.as_file_mut().write_all(bytes)?;
+    draft.as_file().sync_all()?;
+    draft.persist(path).map(drop).map_err(|error| error.error)
+}
