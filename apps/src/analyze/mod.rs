@@ -1,6 +1,7 @@
 //! `maar analyze`: the round-trip times, retransmissions and congestion events of the flows in a capture.
 
 mod capture;
+mod chart;
 mod clock;
 mod connections;
 mod copies;

@@ -2,6 +2,7 @@
 
 mod endpoint;
 pub mod manual;
+mod message;
 mod parse;
 mod scenario;
 mod workload;
@@ -12,7 +13,6 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 pub use endpoint::{DeviceArgs, StackArgs};
-use parse::one_line;
 pub use parse::{Parsed, parse};
 pub use workload::{
     Arrivals, Closing, GoalArgs, MixArgs, RequestArgs, StageArgs, TargetArgs, TeamArgs, Version,

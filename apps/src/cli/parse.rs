@@ -7,6 +7,7 @@ use anyhow::Result;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
 
+use super::message::one_line;
 use super::scenario::Scenario;
 use super::{Cli, Command};
 use crate::plan::Slice;
@@ -29,17 +30,6 @@ const FOREIGN_FLAGS: [(&str, &str); 5] = [
 pub struct Parsed {
     pub command: Command,
     pub scenario: Option<Scenario>,
-}
-
-/// clap's message, which is a paragraph and then the usage, as one line.
-pub(super) fn one_line(error: &clap::Error) -> String {
-    let text = error.to_string();
-    let lines =
-        text.trim_start_matches("error: ").lines().map(str::trim).filter(|line| !line.is_empty());
-    let message: Vec<_> = lines
-        .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"))
-        .collect();
-    message.join(" ").replace(" tip: ", "; ")
 }
 
 /// Help and the version are printed here, and end the process.

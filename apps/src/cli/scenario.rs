@@ -162,7 +162,7 @@ impl Scenario {
             }
             let matches = command.clone().try_get_matches_from(arguments).map_err(|error| {
                 self.explain_among(entries, &error)
-                    .unwrap_or_else(|| self.error(*line, super::one_line(&error)))
+                    .unwrap_or_else(|| self.error(*line, super::message::one_line(&error)))
             })?;
             Ok((self.place(*line), T::from_arg_matches(&matches)?))
         };

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use super::Course;
 use super::sample::Sample;
-use super::{Course, Record};
 use crate::report::{
     Bottleneck, Limit, Point, Report, dead_targets, grouped, of_class, quantity, time,
 };
@@ -101,8 +101,13 @@ fn outage(pressure: &Pressure, report: &Report) -> Option<String> {
     Some(format!("{first}{others} answered nothing"))
 }
 
-pub(super) fn find(record: &Record, course: &Course, report: &Report) -> Limit {
-    let Record { first, last, .. } = record;
+/// The run went from `first` to `last`, and was `at_line_rate` for so long.
+pub(super) fn find(
+    [first, last]: [&Sample; 2],
+    at_line_rate: Duration,
+    course: &Course,
+    report: &Report,
+) -> Limit {
     let Pressure { watched, paused, late, starved, portless, waiting, quickest, .. } =
         last.total.pressure;
     let (span, requests) = (course.warmup + last.elapsed, &report.requests);
@@ -126,7 +131,7 @@ pub(super) fn find(record: &Record, course: &Course, report: &Report) -> Limit {
         is_small: course
             .requests
             .is_some_and(|all| all <= report.connections.opened && all <= report.connections.peak),
-        at_line_rate: record.at_line_rate.div_duration_f64(last.elapsed),
+        at_line_rate: at_line_rate.div_duration_f64(last.elapsed),
         link_full: worst(last.shares(first, span, |core| core.link_full)),
         busy: worst(report.cores.iter().map(|core| core.busy).collect()),
         paused: of_time(paused),

@@ -1,34 +1,36 @@
 //! The control thread's part of a run: it starts and stops the shards, and samples them each second.
 
 mod advice;
+mod course;
 pub mod fleet;
 mod limit;
 mod live;
 mod metrics;
 mod record;
 mod sample;
+mod sampler;
 #[cfg(test)]
 mod tests;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use advice::Advisor;
 use anyhow::Result;
+pub use course::Course;
 use jiff::Timestamp;
 use live::Live;
 use maar_engine::runtime::Runtime;
 use metrics::Metrics;
 pub use record::Record;
 pub use sample::Sample;
-use sample::Sampler;
+use sampler::Sampler;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::cli::OutputArgs;
 use crate::monitor::fleet::Fleet;
-use crate::report::{Outputs, Report, Role, Workload};
+use crate::report::{Outputs, Report, Role};
 use crate::stats::Measured;
 use crate::support::output::{note, warn};
 
@@ -37,22 +39,6 @@ const WAKE: Duration = Duration::from_millis(50);
 const SECOND: Duration = Duration::from_secs(1);
 /// The shards are told of their start this far ahead, so that all begin together.
 const NOTICE: Duration = Duration::from_millis(5);
-
-/// What is known of a run beforehand.
-#[derive(Debug, Default)]
-pub struct Course {
-    pub start_at: Option<Timestamp>,
-    pub warmup: Duration,
-    pub duration: Option<Duration>,
-    pub requests: Option<u64>,
-    pub think_time: Duration,
-    /// The status that a generator's cores do not count for each second.
-    pub usual_status: u16,
-    /// A server has none.
-    pub workload: Option<Workload>,
-    /// A server's addresses that the report lists whether or not they are used.
-    pub addresses: Vec<SocketAddr>,
-}
 
 pub struct Monitor {
     role: Role,

@@ -15,7 +15,7 @@ const OPEN_SECONDS: usize = 12;
 pub struct Record {
     role: Role,
     /// The counters of devices and stacks before it.
-    pub(super) first: Sample,
+    first: Sample,
     pub(super) last: Sample,
     /// The sample that the series goes on from.
     base: Sample,
@@ -24,7 +24,7 @@ pub struct Record {
     interval: Latencies,
     seconds: BTreeMap<u64, Second>,
     series: Series,
-    pub(super) at_line_rate: Duration,
+    at_line_rate: Duration,
 }
 
 impl Record {
@@ -126,7 +126,8 @@ impl Record {
         self.close_seconds(0, course);
         report.series = std::mem::take(&mut self.series);
         if self.role == Role::Load && report.requests.started > 0 {
-            report.limit = Some(limit::find(self, course, &report));
+            report.limit =
+                Some(limit::find([&self.first, &self.last], self.at_line_rate, course, &report));
         }
         report
     }

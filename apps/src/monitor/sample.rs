@@ -1,16 +1,13 @@
 //! Everything that the shards have counted at one moment, and the figures that follow from two such.
 
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::Result;
 use maar_engine::runtime::{CoreStats, DeviceInfo, EndpointStats};
 use maar_engine::{DropReason, Rejection, TcpEvent};
 
-use super::{Course, Record};
-use crate::monitor::fleet::Fleet;
+use super::Course;
 use crate::report::{self, Counts, Distribution, Histograms, Point, Report};
-use crate::stats::{Cause, Harvest, Latencies, Measured, Tally};
+use crate::stats::{Cause, Latencies, Tally};
 
 #[derive(Clone, Debug, Default)]
 pub struct Sample {
@@ -24,44 +21,6 @@ pub struct Sample {
     pub uptime: Duration,
     /// In the first sample of a run, what each core had free.
     pub free_buffers: Vec<usize>,
-}
-
-pub struct Sampler {
-    origin: Instant,
-    /// The shards get empty histograms from here, so that they need not allocate.
-    spares: Arc<Mutex<Vec<Harvest>>>,
-}
-
-impl Sampler {
-    pub fn new() -> Self {
-        Self { origin: Instant::now(), spares: Arc::default() }
-    }
-
-    pub fn uptime_at(&self, time: Instant) -> Duration {
-        time - self.origin
-    }
-
-    /// The counts so far. What the cores have gathered since the last sample goes to `record`.
-    pub fn take<A: Measured>(&self, fleet: &Fleet<A>, record: &mut Record) -> Result<Sample> {
-        let mut sample =
-            Sample { devices: fleet.stats()?, uptime: self.origin.elapsed(), ..Sample::default() };
-        let spares = self.spares.clone();
-        spares
-            .lock()
-            .expect("no holder panics")
-            .resize_with(sample.cores().count(), Harvest::default);
-        let parts = fleet.each(move |app, cx| {
-            let mut harvest = spares.lock().expect("no holder panics").pop().unwrap_or_default();
-            app.swap_harvest(&mut harvest);
-            (app.tally(cx.now()), harvest)
-        })?;
-        for ((tally, elapsed), mut harvest) in parts {
-            sample.add(&tally, elapsed);
-            record.gather(&mut harvest);
-            self.spares.lock().expect("no holder panics").push(harvest);
-        }
-        Ok(sample)
-    }
 }
 
 fn counts(pairs: impl Iterator<Item = (impl ToString, u64)>) -> Counts {

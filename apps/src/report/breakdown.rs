@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use super::format::add;
+use super::counts::add;
 use super::{Address, Distribution, Port, Report, Role, Target};
 use crate::stats::{Breakdown, Latency, Share};
 

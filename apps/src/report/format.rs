@@ -9,14 +9,11 @@ use jiff::Timestamp;
 use maar_engine::TcpEvent;
 use serde::{Deserialize, Serialize};
 
-use super::{Distribution, Series};
+use super::{Counts, Distribution, Series};
 
 pub const SCHEMA: u32 = 1;
 
 const ICN_COUNTERS: [&str; 2] = [TcpEvent::CongestionEvent.name(), TcpEvent::WatchedSegment.name()];
-
-/// Counts by name.
-pub type Counts = BTreeMap<String, u64>;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -350,27 +347,4 @@ pub struct Device {
     pub rx_checksum: bool,
     pub tx_checksum: bool,
     pub tso: bool,
-}
-
-/// How many of these answers have a status that begins with `digit`.
-pub fn of_class(status: &Counts, digit: char) -> u64 {
-    let codes = status.iter().filter(|(code, _)| code.starts_with(digit));
-    codes.fold(0, |sum, (_, &count)| count.saturating_add(sum))
-}
-
-/// The classes 4xx and 5xx, where there are any, and their counts.
-pub fn error_statuses(status: &Counts) -> impl Iterator<Item = (String, u64)> {
-    ['4', '5']
-        .into_iter()
-        .map(|digit| (format!("{digit}xx"), of_class(status, digit)))
-        .filter(|class| class.1 > 0)
-}
-
-/// Adds to `total`. Stored counts may be anything, so sums stop at the largest number.
-pub(super) fn add<const N: usize>(totals: [&mut u64; N], parts: [u64; N]) {
-    totals.into_iter().zip(parts).for_each(|(total, part)| *total = total.saturating_add(part));
-}
-
-pub(super) fn add_counts(total: &mut Counts, part: &Counts) {
-    part.iter().for_each(|(name, &count)| add([total.entry(name.clone()).or_default()], [count]));
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 
-use super::format::{add, add_counts};
+use super::counts::{add, add_counts};
 use super::text::ranges;
 use super::{Report, Series, Shards};
 use crate::plan::MAX_SHARDS;

@@ -2,6 +2,7 @@
 
 mod breakdown;
 mod charts;
+mod counts;
 mod distribution;
 mod format;
 mod html;
@@ -14,6 +15,7 @@ use std::path::Path;
 
 pub use crate::support::units::{bit_rate, grouped, quantity, size, time};
 use anyhow::Result;
+pub use counts::{Counts, error_statuses, of_class};
 pub use distribution::Distribution;
 pub use format::*;
 pub use series::{Point, Series};

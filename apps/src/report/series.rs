@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::format::{add, add_counts};
+use super::counts::{add, add_counts};
 use super::{Counts, Distribution};
 
 /// A day of seconds. Beyond that, neighbouring points are joined.

@@ -2,24 +2,18 @@
 
 mod download;
 mod eifel;
+mod findings;
 mod icn;
 mod rtor;
 
 use anyhow::Result;
-use serde_json::{Value, json};
+pub use findings::Findings;
+use serde_json::json;
 
 use crate::cli::{Experiment, SimArgs};
 use crate::support::failure::refuse;
 use crate::support::output::{self, Destination};
-use crate::support::plot::{self, Chart};
-
-/// What an experiment found.
-struct Findings {
-    text: String,
-    results: Value,
-    /// Two to a row, on the same axes.
-    charts: Vec<Chart>,
-}
+use crate::support::plot;
 
 pub fn run(args: SimArgs) -> Result<()> {
     let json = Destination::of("--json", args.json.as_deref())?;

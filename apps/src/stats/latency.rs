@@ -1,10 +1,6 @@
 //! Histograms of latency.
 
-use std::collections::BTreeMap;
-
 use hdrhistogram::Histogram;
-
-use super::{Harvest, Second};
 
 /// For nanoseconds up to a day, exact to this many digits.
 pub fn empty_histogram(digits: u8) -> Histogram<u64> {
@@ -69,34 +65,6 @@ impl Latency {
 
     pub fn add(&mut self, other: &mut Self) {
         self.histogram().add(&*other.histogram()).expect("the bounds are the same");
-    }
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Latencies {
-    pub request: Latency,
-    pub connect: Latency,
-    pub first_byte: Latency,
-}
-
-impl Latencies {
-    /// Moves the samples of `other` here.
-    pub fn absorb(&mut self, other: &mut Self) {
-        self.request.absorb(&mut other.request);
-        self.connect.absorb(&mut other.connect);
-        self.first_byte.absorb(&mut other.first_byte);
-    }
-
-    /// Takes the samples of `harvest`, and moves its seconds to `seconds`.
-    pub fn gather(&mut self, harvest: &mut Harvest, seconds: &mut BTreeMap<u64, Second>) {
-        self.connect.absorb(&mut harvest.connect);
-        self.first_byte.absorb(&mut harvest.first_byte);
-        for part in &mut harvest.seconds {
-            if let Some(second) = part.second {
-                self.request.add(&mut part.latency);
-                seconds.entry(second).or_default().absorb(part);
-            }
-        }
     }
 }
 

@@ -1,5 +1,7 @@
 //! The requests of each second, as a core hands them to the control thread.
 
+use std::collections::BTreeMap;
+
 use super::{Cause, Latency};
 
 /// The requests and bytes that count for one second of the measured time.
@@ -60,5 +62,33 @@ impl Harvest {
         }
         std::mem::swap(current, &mut self.seconds[at]);
         current.second = second;
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Latencies {
+    pub request: Latency,
+    pub connect: Latency,
+    pub first_byte: Latency,
+}
+
+impl Latencies {
+    /// Moves the samples of `other` here.
+    pub fn absorb(&mut self, other: &mut Self) {
+        self.request.absorb(&mut other.request);
+        self.connect.absorb(&mut other.connect);
+        self.first_byte.absorb(&mut other.first_byte);
+    }
+
+    /// Takes the samples of `harvest`, and moves its seconds to `seconds`.
+    pub fn gather(&mut self, harvest: &mut Harvest, seconds: &mut BTreeMap<u64, Second>) {
+        self.connect.absorb(&mut harvest.connect);
+        self.first_byte.absorb(&mut harvest.first_byte);
+        for part in &mut harvest.seconds {
+            if let Some(second) = part.second {
+                self.request.add(&mut part.latency);
+                seconds.entry(second).or_default().absorb(part);
+            }
+        }
     }
 }

@@ -5,10 +5,8 @@ use std::mem::MaybeUninit;
 use httparse::{Header, ParserConfig, Status};
 
 use super::scan::{self, RequestLine};
-use super::{Body, Error};
+use super::{Body, Error, MAX_HEAD};
 
-/// The longest head, in bytes.
-pub const MAX_HEAD: usize = 64 * 1024;
 const MAX_FIELDS: usize = 256;
 
 /// What was read and how many bytes it took, or `None` if more are needed.

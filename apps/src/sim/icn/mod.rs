@@ -3,31 +3,16 @@
 mod network;
 mod record;
 mod summary;
+mod trial;
 mod truth;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use indicatif::{ProgressBar, ProgressFinish};
-use network::{Setup, Traffic};
-use truth::Score;
+use network::Setup;
+use trial::{ALPHAS, BASES, LOADS, Trial};
 
 use super::Findings;
-
-const LOADS: [f64; 10] = [0.05, 0.15, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.95];
-const BASES: [&str; 3] = ["min", "srtt", "last"];
-const ALPHAS: [f64; 4] = [0.25, 0.5, 0.75, 1.0];
-/// In the order of [`Trial::scores`].
-const DETECTORS: [&str; 4] = ["TCP NewReno", "ICN", "ICN with timestamps", "TCP with Eifel"];
-
-/// One seed at one point.
-struct Trial {
-    setup: Setup,
-    traffic: Traffic,
-    packets: u64,
-    scores: [Score; 4],
-    /// By base, then by α.
-    sweep: [[Score; 4]; 3],
-}
 
 impl Trial {
     /// ICN only watches, so all its variants see the run of plain TCP. Eifel changes what is sent,

@@ -4,8 +4,8 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 use serde_json::{Value, json};
 
+use super::trial::{ALPHAS, BASES, DETECTORS, LOADS, Trial};
 use super::truth::Score;
-use super::{ALPHAS, BASES, DETECTORS, LOADS, Trial};
 use crate::sim::Findings;
 use crate::support::plot::{Chart, Mark, Series};
 use crate::support::table::table;

@@ -1,0 +1,49 @@
+//! Asking every core for its counts.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::fleet::Fleet;
+use super::{Record, Sample};
+use crate::stats::{Harvest, Measured};
+
+pub struct Sampler {
+    origin: Instant,
+    /// The shards get empty histograms from here, so that they need not allocate.
+    spares: Arc<Mutex<Vec<Harvest>>>,
+}
+
+impl Sampler {
+    pub fn new() -> Self {
+        Self { origin: Instant::now(), spares: Arc::default() }
+    }
+
+    pub fn uptime_at(&self, time: Instant) -> Duration {
+        time - self.origin
+    }
+
+    /// The counts so far. What the cores have gathered since the last sample goes to `record`.
+    pub fn take<A: Measured>(&self, fleet: &Fleet<A>, record: &mut Record) -> Result<Sample> {
+        let devices = fleet.stats()?;
+        let mut sample = Sample::at(self.origin.elapsed());
+        sample.devices = devices;
+        let spares = self.spares.clone();
+        spares
+            .lock()
+            .expect("no holder panics")
+            .resize_with(sample.cores().count(), Harvest::default);
+        let parts = fleet.each(move |app, cx| {
+            let mut harvest = spares.lock().expect("no holder panics").pop().unwrap_or_default();
+            app.swap_harvest(&mut harvest);
+            (app.tally(cx.now()), harvest)
+        })?;
+        for ((tally, elapsed), mut harvest) in parts {
+            sample.add(&tally, elapsed);
+            record.gather(&mut harvest);
+            self.spares.lock().expect("no holder panics").push(harvest);
+        }
+        Ok(sample)
+    }
+}

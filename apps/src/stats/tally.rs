@@ -1,0 +1,231 @@
+//! The counts of one core.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use maar_engine::{CloseReason, Rejection};
+
+/// Why a request failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Refused,
+    Reset,
+    Timeout,
+    /// The peer closed in the middle of the message.
+    Truncated,
+    Malformed,
+    Unreachable,
+    /// The answer was whole, and its body was not the one expected.
+    WrongBody,
+    /// By ICMP.
+    Rejected,
+    /// The peer closed before the first byte of its answer.
+    Closed,
+}
+
+impl Cause {
+    pub const NAMES: [&str; 9] = [
+        "refused",
+        "reset",
+        "timeout",
+        "truncated",
+        "malformed",
+        "unreachable",
+        "wrong_body",
+        "rejected",
+        "closed",
+    ];
+}
+
+impl From<CloseReason> for Cause {
+    fn from(reason: CloseReason) -> Self {
+        match reason {
+            CloseReason::Refused => Self::Refused,
+            CloseReason::TimedOut => Self::Timeout,
+            CloseReason::Unreachable => Self::Unreachable,
+            CloseReason::Rejected => Self::Rejected,
+            CloseReason::Finished => Self::Truncated,
+            _ => Self::Reset,
+        }
+    }
+}
+
+/// What a generator has been waiting for, sampled over the measured part of its run.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Pressure {
+    pub watched: Duration,
+    /// The core was running something else.
+    pub paused: Duration,
+    /// The schedule's next request was late.
+    pub late: Duration,
+    /// And no connection was free for it.
+    pub starved: Duration,
+    /// No source port was free.
+    pub portless: Duration,
+    /// The seconds that all requests together were under way.
+    pub waiting: f64,
+    /// The quickest answer of the warm-up.
+    pub quickest: Option<Duration>,
+    /// The slowest of any.
+    pub slowest: Duration,
+    /// When, in the measured time, a request last made progress, and when one was last waiting in vain.
+    pub last_progress: Option<Duration>,
+    pub last_wait: Option<Duration>,
+}
+
+impl Pressure {
+    pub fn note_answer(&mut self, latency: Duration) {
+        self.quickest = Some(self.quickest.map_or(latency, |quickest| quickest.min(latency)));
+    }
+
+    fn add(&mut self, other: &Self) {
+        self.watched += other.watched;
+        self.paused += other.paused;
+        self.late += other.late;
+        self.starved += other.starved;
+        self.portless += other.portless;
+        self.waiting += other.waiting;
+        self.slowest = self.slowest.max(other.slowest);
+        self.last_progress = self.last_progress.max(other.last_progress);
+        self.last_wait = self.last_wait.max(other.last_wait);
+        other.quickest.into_iter().for_each(|latency| self.note_answer(latency));
+    }
+}
+
+const MAX_REJECTIONS: usize = 16;
+
+/// Counts since the start of the run.
+#[derive(Clone, Debug)]
+pub struct Tally {
+    pub started: u64,
+    pub completed: u64,
+    /// Requests sent again because the server had closed their connection as idle.
+    pub retried: u64,
+    /// Requests that the schedule called for and that were never started.
+    pub missed: u64,
+    /// Requests of the warm-up, which are in no other count.
+    pub warmup: u64,
+    /// Those of them that have been answered.
+    pub warmup_answered: u64,
+    pub errors: [u64; Cause::NAMES.len()],
+    pub opened: u64,
+    /// Those of them that were opened in the warm-up.
+    pub opened_early: u64,
+    pub closed: u64,
+    /// Connections that were reset because they brought bytes that no request had asked for.
+    pub surplus: u64,
+    pub failed_connections: u64,
+    /// Those of them whose neighbour was silent.
+    pub unreachable: u64,
+    /// Handshakes that were still unanswered at the end.
+    pub unopened: u64,
+    /// The connections that ICMP has ended, for the first few senders and reasons.
+    pub rejections: BTreeMap<Rejection, u64>,
+    /// Connections that lacked the PROXY header that a server expects, or had one that it does not.
+    pub missing_proxy_headers: u64,
+    pub stray_proxy_headers: u64,
+    pub peak: u64,
+    pub body_rx: u64,
+    pub body_tx: u64,
+    /// Indexed by status code.
+    pub status: [u64; 1000],
+    /// The completed and the failed, for each request of the mix.
+    pub kinds: Vec<[u64; 2]>,
+    pub pressure: Pressure,
+}
+
+impl Default for Tally {
+    fn default() -> Self {
+        Self {
+            started: 0,
+            completed: 0,
+            retried: 0,
+            missed: 0,
+            warmup: 0,
+            warmup_answered: 0,
+            errors: [0; _],
+            opened: 0,
+            opened_early: 0,
+            closed: 0,
+            surplus: 0,
+            failed_connections: 0,
+            unreachable: 0,
+            unopened: 0,
+            rejections: BTreeMap::new(),
+            missing_proxy_headers: 0,
+            stray_proxy_headers: 0,
+            peak: 0,
+            body_rx: 0,
+            body_tx: 0,
+            status: [0; _],
+            kinds: Vec::new(),
+            pressure: Pressure::default(),
+        }
+    }
+}
+
+impl Tally {
+    #[inline]
+    pub fn complete(&mut self, status: u16) {
+        self.completed += 1;
+        self.status[usize::from(status)] += 1;
+    }
+
+    pub fn fail(&mut self, cause: Cause) {
+        self.errors[cause as usize] += 1;
+    }
+
+    pub fn reject(&mut self, rejection: Rejection, connections: u64) {
+        if self.rejections.len() < MAX_REJECTIONS || self.rejections.contains_key(&rejection) {
+            *self.rejections.entry(rejection).or_default() += connections;
+        }
+    }
+
+    pub fn open_connection(&mut self) {
+        self.opened += 1;
+        self.peak = self.peak.max(self.open());
+    }
+
+    pub fn open(&self) -> u64 {
+        self.opened - self.closed
+    }
+
+    pub fn failed(&self) -> u64 {
+        self.errors.iter().sum()
+    }
+
+    pub fn unfinished(&self) -> u64 {
+        self.started - self.completed - self.failed()
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.started += other.started;
+        self.completed += other.completed;
+        self.retried += other.retried;
+        self.missed += other.missed;
+        self.warmup += other.warmup;
+        self.warmup_answered += other.warmup_answered;
+        self.opened += other.opened;
+        self.opened_early += other.opened_early;
+        self.surplus += other.surplus;
+        self.closed += other.closed;
+        self.failed_connections += other.failed_connections;
+        self.unreachable += other.unreachable;
+        self.unopened += other.unopened;
+        other.rejections.iter().for_each(|(&rejection, &count)| self.reject(rejection, count));
+        self.missing_proxy_headers += other.missing_proxy_headers;
+        self.stray_proxy_headers += other.stray_proxy_headers;
+        self.peak += other.peak;
+        self.body_rx += other.body_rx;
+        self.body_tx += other.body_tx;
+        self.pressure.add(&other.pressure);
+        self.kinds.resize(self.kinds.len().max(other.kinds.len()), [0; 2]);
+        let lists = self
+            .errors
+            .iter_mut()
+            .zip(&other.errors)
+            .chain(self.status.iter_mut().zip(&other.status))
+            .chain(self.kinds.iter_mut().flatten().zip(other.kinds.iter().flatten()));
+        lists.for_each(|(total, part)| *total += part);
+    }
+}
