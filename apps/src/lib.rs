@@ -30,7 +30,7 @@ pub fn main() -> ExitCode {
         let outcome = match command {
             Command::Demo(args) => demo::run(args),
             Command::Load(args) => generator::run(args),
-            Command::Serve(args) => server::run(args),
+            Command::Serve(args) => commands::serve::run(args),
             Command::Report(args) => report::run(args),
             Command::Analyze(args) => analyze::run(args),
             Command::Completions { shell } => manual::completions(shell),

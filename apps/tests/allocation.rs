@@ -6,7 +6,8 @@ use std::cell::Cell;
 
 use maar::cli::WorkloadArgs;
 use maar::generator::{Client, Plan};
-use maar::server::{Server, Site};
+use maar::plan::Site;
+use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::Config;
 use maar_engine::runtime::{Device, Endpoint, EndpointOptions, Runtime, RuntimeOptions};

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use maar::cli::WorkloadArgs;
 use maar::generator::{Client, Plan};
-use maar::server::{Server, Site};
+use maar::plan::Site;
+use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::sim::{MemoryLink, host};
 use maar_engine::{Instant, Shard};

@@ -19,7 +19,7 @@ pub use workload::{
     WorkloadArgs,
 };
 
-use crate::plan::Listener;
+use crate::plan::Listen;
 use crate::report::Threshold;
 use crate::support::values;
 
@@ -177,7 +177,7 @@ pub struct LoadArgs {
 pub struct ServeArgs {
     /// http, echo, discard, source or reply, and its port or ports, as in http:80 or echo:7000-7009; repeatable
     #[arg(long, value_name = "SERVICE:PORT", default_value = "http:80")]
-    pub listen: Vec<Listener>,
+    pub listen: Vec<Listen>,
     /// Also serve this address, but never answer ARP or neighbour solicitations for it, as behind a direct-routing load balancer; repeatable
     #[arg(long, value_name = "ADDRESS", value_parser = values::host_address)]
     pub vip: Vec<IpAddr>,

@@ -6,7 +6,7 @@ use maar_engine::runtime::{Device, EndpointOptions};
 use crate::cli::{DemoArgs, TeamArgs};
 use crate::method::Run;
 use crate::monitor::fleet::Fleet;
-use crate::plan::{Answer, Listener, Plan, Service, Site, target};
+use crate::plan::{Answer, Behaviour, Listen, Plan, Site, target};
 use crate::server::Server;
 use crate::support::failure::refuse;
 
@@ -54,11 +54,11 @@ pub fn run(mut args: DemoArgs) -> Result<()> {
 /// A server with the service that the plan's requests need.
 fn site_for(plan: &Plan, body_size: u64) -> Result<Site> {
     let needs = plan.mix.iter().map(|request| match (request.body.size(), request.answer) {
-        (_, Answer::Http { .. }) => (Service::Http, (1, 1)),
-        (_, Answer::Delivery) => (Service::Discard, (1, 1)),
-        (0, _) => (Service::Source, (1, 1)),
-        (sent, Answer::Bytes(answer)) if sent == answer => (Service::Echo, (1, 1)),
-        (sent, Answer::Bytes(answer)) => (Service::Reply, (sent, answer)),
+        (_, Answer::Http { .. }) => (Behaviour::Http, (1, 1)),
+        (_, Answer::Delivery) => (Behaviour::Discard, (1, 1)),
+        (0, _) => (Behaviour::Source, (1, 1)),
+        (sent, Answer::Bytes(answer)) if sent == answer => (Behaviour::Echo, (1, 1)),
+        (sent, Answer::Bytes(answer)) => (Behaviour::Reply, (sent, answer)),
     });
     let needs: Vec<_> = needs.collect();
     if needs.iter().any(|need| *need != needs[0]) {
@@ -66,9 +66,9 @@ fn site_for(plan: &Plan, body_size: u64) -> Result<Site> {
             "the demo's server has one service, and these requests need several; use maar serve and maar load"
         );
     }
-    let (service, reply) = needs[0];
+    let (behaviour, reply) = needs[0];
     Ok(Site {
-        listeners: vec![Listener { service, ports: 80..=80 }],
+        listeners: vec![Listen { behaviour, ports: 80..=80 }],
         reply,
         expects_proxy: plan.proxy.is_some(),
         ..Site::with_size(body_size)

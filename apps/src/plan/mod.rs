@@ -10,6 +10,6 @@ pub mod target;
 pub use load::Plan;
 pub use profile::{Leg, Profile};
 pub use request::{Answer, Check, Header, Request};
-pub use site::{Listener, Service, Site};
+pub use site::{Behaviour, Listen, Site};
 pub use slice::{MAX_SHARDS, Slice};
 pub use target::Resolved;

@@ -4,13 +4,14 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
-use clap::ValueEnum;
-
 use crate::cli::Closing;
 use crate::protocol::content::Content;
+use crate::support::values;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Service {
+/// What the server does on a port.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Behaviour {
+    #[default]
     Http,
     /// Sends back what it receives.
     Echo,
@@ -22,29 +23,40 @@ pub enum Service {
     Reply,
 }
 
-/// A service and its ports.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Listener {
-    pub service: Service,
-    pub ports: RangeInclusive<u16>,
-}
+impl Behaviour {
+    const ALL: [Self; 5] = [Self::Http, Self::Echo, Self::Discard, Self::Source, Self::Reply];
 
-impl FromStr for Listener {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parts = text.split_once(':');
-        let (service, ports) = parts
-            .and_then(|(service, ports)| Some((Service::from_str(service, true).ok()?, ports)))
-            .ok_or("write http:PORT, echo:PORT, discard:PORT, source:PORT or reply:PORT")?;
-        Ok(Self { service, ports: crate::support::values::ports(ports)? })
+    fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
     }
 }
 
-impl std::fmt::Display for Listener {
+/// Ports, and what is served on them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listen {
+    pub behaviour: Behaviour,
+    pub ports: RangeInclusive<u16>,
+}
+
+impl FromStr for Listen {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let named = |name: &str| {
+            Behaviour::ALL.into_iter().find(|known| known.name().eq_ignore_ascii_case(name))
+        };
+        let (behaviour, ports) = text
+            .split_once(':')
+            .and_then(|(name, ports)| Some((named(name)?, ports)))
+            .ok_or("write http:PORT, echo:PORT, discard:PORT, source:PORT or reply:PORT")?;
+        Ok(Self { behaviour, ports: values::ports(ports)? })
+    }
+}
+
+impl std::fmt::Display for Listen {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let (first, last) = (self.ports.start(), self.ports.end());
-        write!(f, "{}:{first}", format!("{:?}", self.service).to_lowercase())?;
+        write!(f, "{}:{first}", self.behaviour.name())?;
         if first == last { Ok(()) } else { write!(f, "-{last}") }
     }
 }
@@ -53,14 +65,14 @@ impl std::fmt::Display for Listener {
 #[derive(Clone, Debug)]
 pub struct Site {
     /// A port that none of these has serves HTTP.
-    pub listeners: Vec<Listener>,
+    pub listeners: Vec<Listen>,
     /// The answer to `/`.
     pub root: Content,
     /// Unknown paths get that answer too.
     pub any_path: bool,
     /// Connections begin with a PROXY header.
     pub expects_proxy: bool,
-    /// The sizes of a request and its answer, for [`Service::Reply`].
+    /// The sizes of a request and its answer, for [`Behaviour::Reply`].
     pub reply: (u64, u64),
     /// The most that a shard holds in unfinished heads and in bodies for `/echo`.
     pub held_limit: usize,

@@ -3,3 +3,6 @@
 pub mod content;
 pub mod http1;
 pub mod proxy;
+mod stream;
+
+pub use stream::Stream;

@@ -1,7 +1,11 @@
 //! From a request's target to what answers it.
 
+use crate::protocol::content::Content;
+
+/// An answer, in any version of HTTP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
+    /// The [usual body](Routes::root).
     Root,
     /// This many bytes of the pattern.
     Bytes(u64),
@@ -14,38 +18,57 @@ pub enum Route {
     Delay(u32),
     /// The request's body.
     Echo,
-    Unknown,
+}
+
+/// What an HTTP service serves.
+pub trait Routes: 'static {
+    /// The body of most answers, which the service prepares.
+    fn root(&self) -> &Content;
+
+    /// The same target always has the same route.
+    fn find(&self, target: &[u8]) -> Route;
+}
+
+/// The paths of `maar serve`.
+pub struct Paths {
+    pub root: Content,
+    /// What answers any other path.
+    pub otherwise: Route,
+}
+
+impl Routes for Paths {
+    fn root(&self) -> &Content {
+        &self.root
+    }
+
+    #[inline(always)]
+    fn find(&self, target: &[u8]) -> Route {
+        if target == b"/" {
+            Route::Root
+        } else {
+            Route::of(str::from_utf8(target).unwrap_or_default()).unwrap_or(self.otherwise)
+        }
+    }
 }
 
 impl Route {
-    #[inline(always)]
-    pub fn of(target: &[u8]) -> Self {
-        if target == b"/" {
-            Self::Root
-        } else {
-            Self::of_other(str::from_utf8(target).unwrap_or_default())
-        }
-    }
-
-    fn of_other(target: &str) -> Self {
+    fn of(target: &str) -> Option<Self> {
         let path = target.split_once('?').map_or(target, |(path, _)| path);
         // RFC 9112 §3.2.2: the absolute form.
         let path = path
             .strip_prefix("http://")
             .map_or(path, |rest| rest.find('/').map_or("/", |at| &rest[at..]));
-        let route =
-            match path.strip_prefix('/').map(|rest| rest.split_once('/').unwrap_or((rest, ""))) {
-                Some(("", "")) => Some(Self::Root),
-                Some(("echo", "")) => Some(Self::Echo),
-                Some(("bytes", size)) => size.parse().ok().map(Self::Bytes),
-                Some(("chunked", size)) => size.parse().ok().map(Self::Chunked),
-                Some(("until-close", size)) => size.parse().ok().map(Self::UntilClose),
-                Some(("delay", millis)) => millis.parse().ok().map(Self::Delay),
-                Some(("status", code)) => {
-                    code.parse().ok().filter(|code| (200..600).contains(code)).map(Self::Status)
-                }
-                _ => None,
-            };
-        route.unwrap_or(Self::Unknown)
+        match path.strip_prefix('/').map(|rest| rest.split_once('/').unwrap_or((rest, ""))) {
+            Some(("", "")) => Some(Self::Root),
+            Some(("echo", "")) => Some(Self::Echo),
+            Some(("bytes", size)) => size.parse().ok().map(Self::Bytes),
+            Some(("chunked", size)) => size.parse().ok().map(Self::Chunked),
+            Some(("until-close", size)) => size.parse().ok().map(Self::UntilClose),
+            Some(("delay", millis)) => millis.parse().ok().map(Self::Delay),
+            Some(("status", code)) => {
+                code.parse().ok().filter(|code| (200..600).contains(code)).map(Self::Status)
+            }
+            _ => None,
+        }
     }
 }

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use maar::generator::Client;
-use maar::server::{Server, Site};
+use maar::plan::Site;
+use maar::server::Server;
 use maar::stats::{Cause, Measured};
 use maar_engine::sim::packet::{End as Address, Seg};
 use maar_engine::sim::{Pair, host};

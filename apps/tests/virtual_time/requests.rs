@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use maar::server::{Server, Site};
+use maar::plan::Site;
+use maar::server::Server;
 use maar::stats::{Cause, Measured, Tally};
 use maar_engine::sim::{Pair, host};
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use maar::cli::{Closing, StageArgs};
 use maar::generator::{Client, Plan, Slice};
-use maar::server::{Server, Site};
+use maar::plan::Site;
+use maar::server::Server;
 use maar::stats::{Cause, Measured};
 use maar_engine::Instant;
 use maar_engine::sim::packet::Seg;

@@ -193,20 +193,20 @@ pub struct RequestHead<T> {
 }
 
 impl<T> RequestHead<T> {
-    pub fn parse(bytes: &[u8], route: fn(&[u8]) -> T) -> Parsed<Self> {
-        Self::parse_plain(bytes, route)
+    pub fn parse(bytes: &[u8], route: impl Fn(&[u8]) -> T) -> Parsed<Self> {
+        Self::parse_plain(bytes, &route)
             .map_or_else(|| Self::parse_any(bytes, route), |head| Ok(Some(head)))
     }
 
     /// The head and its length, if it is whole, well formed and plain.
     #[inline(always)]
-    pub fn parse_plain(bytes: &[u8], route: fn(&[u8]) -> T) -> Option<(Self, usize)> {
+    pub fn parse_plain(bytes: &[u8], route: impl Fn(&[u8]) -> T) -> Option<(Self, usize)> {
         let (line, rest) = scan::request_line(bytes)?;
         let (fields, len) = Fields::scan(bytes, rest)?;
         Some((Self::new(line, fields, route)?, len))
     }
 
-    fn parse_any(bytes: &[u8], route: fn(&[u8]) -> T) -> Parsed<Self> {
+    fn parse_any(bytes: &[u8], route: impl Fn(&[u8]) -> T) -> Parsed<Self> {
         let mut headers = [const { MaybeUninit::uninit() }; MAX_FIELDS];
         let mut request = httparse::Request::new(&mut []);
         let Some(len) = length_of(request.parse_with_uninit_headers(bytes, &mut headers))? else {
@@ -220,7 +220,7 @@ impl<T> RequestHead<T> {
     }
 
     #[inline(always)]
-    fn new(line: RequestLine<'_>, fields: Fields, route: fn(&[u8]) -> T) -> Option<Self> {
+    fn new(line: RequestLine<'_>, fields: Fields, route: impl Fn(&[u8]) -> T) -> Option<Self> {
         // RFC 9112 §6.3.
         let body = match fields.chunked {
             None => Body::Length(fields.length.unwrap_or(0)),

@@ -3,7 +3,9 @@
 use std::io::Write;
 use std::ops::Range;
 
-use maar_engine::{Conn, Payload};
+use maar_engine::Payload;
+
+use crate::protocol::Stream;
 
 const CHUNK: u64 = 16 * 1024;
 
@@ -20,28 +22,28 @@ pub struct Outgoing {
 
 impl Outgoing {
     /// Queues as much as fits. Returns true once all is queued; until then, `writable` is asked for.
-    pub fn send(&mut self, conn: &mut Conn<'_>) -> bool {
+    pub fn send(&mut self, stream: &mut impl Stream) -> bool {
         if !self.chunked {
             self.range.start += if self.copy {
-                conn.send(&self.payload.bytes()[self.range.start as usize..]) as u64
+                stream.send(&self.payload.bytes()[self.range.start as usize..]) as u64
             } else {
-                conn.send_shared(&self.payload, self.range.clone())
+                stream.send_shared(&self.payload, self.range.clone())
             };
             return self.range.is_empty();
         }
-        while conn.is_writable() {
+        while stream.is_writable() {
             let len = CHUNK.min(self.range.end - self.range.start);
             let mut line = std::io::Cursor::new([0; 8]);
             write!(line, "{len:x}\r\n").expect("a chunk's size has at most four digits");
-            conn.send(&line.get_ref()[..line.position() as usize]);
+            stream.send(&line.get_ref()[..line.position() as usize]);
             self.range.start +=
-                conn.send_shared(&self.payload, self.range.start..self.range.start + len);
-            conn.send(b"\r\n");
+                stream.send_shared(&self.payload, self.range.start..self.range.start + len);
+            stream.send(b"\r\n");
             if len == 0 {
                 return true;
             }
         }
-        conn.notify_writable();
+        stream.notify_writable();
         false
     }
 }

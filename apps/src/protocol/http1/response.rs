@@ -1,5 +1,7 @@
 //! Writing the heads of responses.
 
+use super::RequestHead;
+
 /// What the response says about its connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Persistence {
@@ -7,6 +9,17 @@ pub enum Persistence {
     /// HTTP/1.0 has to be told that the connection stays open.
     KeepAlive,
     Close,
+}
+
+impl Persistence {
+    #[inline(always)]
+    pub fn after<T>(request: &RequestHead<T>) -> Self {
+        match (request.persists, request.is_http_10) {
+            (false, _) => Self::Close,
+            (true, true) => Self::KeepAlive,
+            (true, false) => Self::Implied,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,18 +1,20 @@
-//! The HTTP server on one shard.
+//! The HTTP/1.1 service.
 
 mod read;
 mod respond;
 
 use std::time::Duration;
 
-use maar_engine::{App, CloseReason, Conn, Payload};
-use respond::persistence;
+use maar_engine::{CloseReason, Payload};
 
-use super::Site;
-use super::routes::Route;
+use super::routes::{Route, Routes};
+use super::service::{self, Connection, Service};
 use crate::cli::Closing;
-use crate::protocol::http1::{self as http, LastHead, Outgoing, PartialHead, RequestHead};
-use crate::protocol::http1::{Framing, Persistence, write_head};
+use crate::plan::Site;
+use crate::protocol::content::pattern;
+use crate::protocol::http1::{
+    Framing, LastHead, Outgoing, PartialHead, Persistence, RequestHead, write_head,
+};
 use crate::stats::{Cause, Tally};
 use crate::support::spares::Spares;
 
@@ -60,12 +62,12 @@ pub struct Session {
     needs_fin: bool,
 }
 
-pub struct Web {
+pub struct Http1<R> {
+    routes: R,
     /// The answer to `/` for each [`Persistence`], with its body if that is small, and the head's length.
     root: [(Payload, u64); 3],
     root_body: Payload,
     root_size: u64,
-    any_path: bool,
     pattern: Payload,
     idle_timeout: Duration,
     head: Vec<u8>,
@@ -74,19 +76,19 @@ pub struct Web {
     held: usize,
     held_limit: usize,
     closing: Closing,
-    pub tally: Tally,
+    tally: Tally,
 }
 
-impl Web {
-    pub fn new(site: &Site) -> Self {
-        let (root_body, size) = (site.root.payload(), site.root.size());
+impl<R: Routes> Http1<R> {
+    pub fn new(routes: R, site: &Site) -> Self {
+        let (root_body, size) = (routes.root().payload(), routes.root().size());
         let root =
             [Persistence::Implied, Persistence::KeepAlive, Persistence::Close].map(|persistence| {
                 let mut bytes = Vec::new();
                 write_head(&mut bytes, 200, Framing::Length(size), persistence);
                 let head_len = bytes.len() as u64;
                 if size <= MAX_INLINE {
-                    bytes.extend(site.root.to_vec());
+                    bytes.extend(routes.root().to_vec());
                 }
                 (Payload::new(bytes), head_len)
             });
@@ -94,8 +96,8 @@ impl Web {
             root,
             root_body,
             root_size: size,
-            any_path: site.any_path,
-            pattern: http::pattern(),
+            routes,
+            pattern: pattern(),
             idle_timeout: site.idle_timeout,
             head: Vec::new(),
             last_head: LastHead::default(),
@@ -124,16 +126,16 @@ impl Web {
     }
 
     #[inline(always)]
-    fn begin(&mut self, conn: &mut Conn<'_>) {
+    fn begin(&mut self, conn: &mut impl Connection) {
         self.tally.started += 1;
         conn.set_timer(conn.now() + self.idle_timeout);
     }
 
     #[inline]
-    fn close(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+    fn close(&mut self, conn: &mut impl Connection, session: &mut Session) {
         self.put_back(session);
         session.closed = true;
-        super::close(conn, if session.needs_fin { Closing::Fin } else { self.closing });
+        service::close(conn, if session.needs_fin { Closing::Fin } else { self.closing });
     }
 
     /// Fails the request that is under way, if one is.
@@ -145,33 +147,34 @@ impl Web {
     }
 }
 
-impl App for Web {
-    type State = Session;
+impl<R: Routes> Service for Http1<R> {
+    type Session = Session;
 
-    fn connected(&mut self, conn: &mut Conn<'_>, _: &mut Session) {
+    fn connected(&mut self, conn: &mut impl Connection, _: &mut Session) {
         conn.set_timer(conn.now() + self.idle_timeout);
     }
 
     #[inline]
-    fn data(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) -> usize {
+    fn data(&mut self, conn: &mut impl Connection, session: &mut Session, bytes: &[u8]) -> usize {
         // Most requests arrive whole and alone, have no body, and get the one prebuilt answer.
         if session.work.is_none()
             && !session.closed
-            && let Some((request, len)) =
-                self.last_head.parse(bytes, |bytes| Request::parse_plain(bytes, Route::of))
+            && let Some((request, len)) = self.last_head.parse(bytes, |bytes| {
+                Request::parse_plain(bytes, |target| self.routes.find(target))
+            })
             && len == bytes.len()
             && request.body.is_done()
             && self.is_prebuilt(request.target)
             && conn.is_writable()
         {
             self.begin(conn);
-            self.respond_with_root(conn, session, persistence(&request), request.is_head);
+            self.respond_with_root(conn, session, Persistence::after(&request), request.is_head);
             return len;
         }
         self.read_parts(conn, session, bytes)
     }
 
-    fn writable(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+    fn writable(&mut self, conn: &mut impl Connection, session: &mut Session) {
         if let Some(Work { stage: Stage::Sending { body, status, persists }, .. }) =
             session.work.as_deref_mut()
         {
@@ -185,7 +188,7 @@ impl App for Web {
         conn.resume_reading();
     }
 
-    fn peer_closed(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+    fn peer_closed(&mut self, conn: &mut impl Connection, session: &mut Session) {
         session.peer_closed = true;
         // A client may close its direction and still wait for the answer.
         if !matches!(
@@ -197,14 +200,13 @@ impl App for Web {
         }
     }
 
-    fn timer(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+    fn timer(&mut self, conn: &mut impl Connection, session: &mut Session) {
         conn.set_timer(conn.now() + self.idle_timeout);
         if let Some(&Work { stage: Stage::Delay(request), .. }) = session.work.as_deref() {
             self.respond(conn, session, request);
             return conn.resume_reading();
         }
-        let info = conn.info();
-        let backlog = info.flight_size + info.unsent;
+        let backlog = conn.backlog();
         // A slow reader is not an idle one.
         if backlog > 0 && std::mem::replace(&mut session.backlog, backlog) != backlog {
             return;
@@ -217,12 +219,21 @@ impl App for Web {
         }
     }
 
-    fn closed(&mut self, _: &mut Conn<'_>, mut session: Session, reason: CloseReason) {
+    fn closed(&mut self, _: &impl Connection, mut session: Session, reason: CloseReason) {
         // The server aborts a request only after it has counted why, or when it stops.
         if reason == CloseReason::Aborted {
             self.put_back(&mut session);
         } else {
             self.abandon(&mut session, reason.into());
         }
+    }
+
+    #[inline]
+    fn completed(&self) -> u64 {
+        self.tally.completed
+    }
+
+    fn count(&self, total: &mut Tally) {
+        total.add(&self.tally);
     }
 }

@@ -1,19 +1,18 @@
 //! Reading a request that does not come whole, plain and alone.
 
-use maar_engine::Conn;
-
-use super::{HEAD_TIMEOUT, Request, Session, Stage, Web, Work};
+use super::{HEAD_TIMEOUT, Http1, Request, Session, Stage, Work};
 use crate::protocol::http1::{self as http, Body};
-use crate::server::routes::Route;
+use crate::server::routes::{Route, Routes};
+use crate::server::service::Connection;
 
 /// The most that `/echo` holds for one request.
 const MAX_ECHO: usize = 256 << 20;
 
-impl Web {
+impl<R: Routes> Http1<R> {
     #[inline(never)]
     pub(super) fn read_parts(
         &mut self,
-        conn: &mut Conn<'_>,
+        conn: &mut impl Connection,
         session: &mut Session,
         bytes: &[u8],
     ) -> usize {
@@ -31,11 +30,11 @@ impl Web {
     /// Reads some of `bytes`, and returns how many. Zero means that it has to wait.
     fn step(
         &mut self,
-        conn: &mut Conn<'_>,
+        conn: &mut impl Connection,
         session: &mut Session,
         bytes: &[u8],
     ) -> Result<usize, u16> {
-        let parse = |bytes: &[u8]| Request::parse(bytes, Route::of);
+        let parse = |bytes: &[u8]| Request::parse(bytes, |target| self.routes.find(target));
         let parsed = match session.work.as_deref_mut() {
             Some(Work { stage: Stage::Delay(_) | Stage::Sending { .. }, .. }) => return Ok(0),
             _ if !conn.is_writable() => {
@@ -83,7 +82,7 @@ impl Web {
 
     fn expect_body(
         &mut self,
-        conn: &mut Conn<'_>,
+        conn: &mut impl Connection,
         session: &mut Session,
         request: Request,
     ) -> Result<(), u16> {
@@ -102,7 +101,7 @@ impl Web {
 
     fn read_body(
         &mut self,
-        conn: &mut Conn<'_>,
+        conn: &mut impl Connection,
         session: &mut Session,
         bytes: &[u8],
     ) -> Result<usize, u16> {

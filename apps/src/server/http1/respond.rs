@@ -2,28 +2,25 @@
 
 use std::time::Duration;
 
-use maar_engine::{Conn, Payload};
+use maar_engine::Payload;
 
-use super::{MAX_INLINE, Request, Session, Stage, Web};
+use super::{Http1, MAX_INLINE, Request, Session, Stage};
 use crate::protocol::http1::Outgoing;
 use crate::protocol::http1::{Framing, Persistence, write_head};
-use crate::server::routes::Route;
+use crate::server::routes::{Route, Routes};
+use crate::server::service::Connection;
 use crate::stats::Cause;
 
-#[inline(always)]
-pub(super) fn persistence(request: &Request) -> Persistence {
-    match (request.persists, request.is_http_10) {
-        (false, _) => Persistence::Close,
-        (true, true) => Persistence::KeepAlive,
-        (true, false) => Persistence::Implied,
-    }
-}
-
-impl Web {
+impl<R: Routes> Http1<R> {
     /// Answers a request that has been read to its end. The connection is writable.
-    pub(super) fn respond(&mut self, conn: &mut Conn<'_>, session: &mut Session, request: Request) {
+    pub(super) fn respond(
+        &mut self,
+        conn: &mut impl Connection,
+        session: &mut Session,
+        request: Request,
+    ) {
         if self.is_prebuilt(request.target) {
-            self.respond_with_root(conn, session, persistence(&request), request.is_head);
+            self.respond_with_root(conn, session, Persistence::after(&request), request.is_head);
         } else {
             self.respond_in_parts(conn, session, request);
         }
@@ -31,14 +28,13 @@ impl Web {
 
     #[inline(always)]
     pub(super) fn is_prebuilt(&self, route: Route) -> bool {
-        (matches!(route, Route::Root) || (self.any_path && route == Route::Unknown))
-            && self.root_size <= MAX_INLINE
+        matches!(route, Route::Root) && self.root_size <= MAX_INLINE
     }
 
     #[inline(always)]
     pub(super) fn respond_with_root(
         &mut self,
-        conn: &mut Conn<'_>,
+        conn: &mut impl Connection,
         session: &mut Session,
         persistence: Persistence,
         is_head: bool,
@@ -53,7 +49,7 @@ impl Web {
     #[inline(never)]
     fn respond_in_parts(
         &mut self,
-        conn: &mut Conn<'_>,
+        conn: &mut impl Connection,
         session: &mut Session,
         mut request: Request,
     ) {
@@ -64,11 +60,7 @@ impl Web {
                 self.work(session).stage = Stage::Delay(Request { target: Route::Root, ..request });
                 return conn.set_timer(conn.now() + Duration::from_millis(millis.into()));
             }
-            Route::Unknown if !self.any_path => {
-                status = 404;
-                0
-            }
-            Route::Root | Route::Unknown => {
+            Route::Root => {
                 payload = self.root_body.clone();
                 self.root_size
             }
@@ -104,7 +96,7 @@ impl Web {
             &mut self.head,
             status,
             framing.unwrap_or(Framing::Length(len)),
-            persistence(&request),
+            Persistence::after(&request),
         );
         conn.send(&self.head);
         if !request.is_head {
@@ -122,7 +114,7 @@ impl Web {
         self.finish(conn, session, status, request.persists);
     }
 
-    pub(super) fn send_body(&mut self, conn: &mut Conn<'_>, body: &mut Outgoing) -> bool {
+    pub(super) fn send_body(&mut self, conn: &mut impl Connection, body: &mut Outgoing) -> bool {
         let before = body.range.start;
         let done = body.send(conn);
         self.tally.body_tx += body.range.start - before;
@@ -133,7 +125,7 @@ impl Web {
     #[inline(always)]
     pub(super) fn finish(
         &mut self,
-        conn: &mut Conn<'_>,
+        conn: &mut impl Connection,
         session: &mut Session,
         status: u16,
         persists: bool,
@@ -149,7 +141,12 @@ impl Web {
 
     /// Answers a request that cannot be read, and closes.
     #[cold]
-    pub(super) fn reject(&mut self, conn: &mut Conn<'_>, session: &mut Session, status: u16) {
+    pub(super) fn reject(
+        &mut self,
+        conn: &mut impl Connection,
+        session: &mut Session,
+        status: u16,
+    ) {
         self.tally.fail(Cause::Malformed);
         self.head.clear();
         write_head(&mut self.head, status, Framing::Length(0), Persistence::Close);

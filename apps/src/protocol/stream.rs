@@ -1,0 +1,67 @@
+//! The byte stream that a protocol writes to.
+
+use std::ops::Range;
+
+use maar_engine::{Conn, Payload};
+
+/// A connection as a protocol sees it. The plain one is the engine's [`Conn`], whose methods of the
+/// same names say more. A layer such as TLS wraps one stream, and is another.
+pub trait Stream {
+    /// Queues a copy of what fits of `bytes`, and returns how many that was.
+    fn send(&mut self, bytes: &[u8]) -> usize;
+
+    /// The same for a `range` of the payload repeated without end, if possible with no copy.
+    fn send_shared(&mut self, payload: &Payload, range: Range<u64>) -> u64;
+
+    /// Whether a small message would fit.
+    fn is_writable(&self) -> bool;
+
+    /// Asks to be told when there is room again.
+    fn notify_writable(&mut self);
+
+    /// Asks for the bytes that were left unread.
+    fn resume_reading(&mut self);
+
+    /// Acknowledges what has arrived at once, since no answer is about to.
+    fn acknowledge(&mut self);
+
+    /// Ends this direction after what is queued.
+    fn close(&mut self);
+}
+
+impl Stream for Conn<'_> {
+    #[inline(always)]
+    fn send(&mut self, bytes: &[u8]) -> usize {
+        Conn::send(self, bytes)
+    }
+
+    #[inline(always)]
+    fn send_shared(&mut self, payload: &Payload, range: Range<u64>) -> u64 {
+        Conn::send_shared(self, payload, range)
+    }
+
+    #[inline(always)]
+    fn is_writable(&self) -> bool {
+        Conn::is_writable(self)
+    }
+
+    #[inline(always)]
+    fn notify_writable(&mut self) {
+        Conn::notify_writable(self);
+    }
+
+    #[inline(always)]
+    fn resume_reading(&mut self) {
+        Conn::resume_reading(self);
+    }
+
+    #[inline(always)]
+    fn acknowledge(&mut self) {
+        Conn::acknowledge(self);
+    }
+
+    #[inline(always)]
+    fn close(&mut self) {
+        Conn::close(self);
+    }
+}

@@ -1,0 +1,102 @@
+//! The seam between the listener and a protocol.
+
+use maar_engine::{CloseReason, Conn, DeliveryMark, Instant};
+
+use crate::cli::Closing;
+use crate::protocol::Stream;
+use crate::stats::Tally;
+
+/// An accepted connection: its stream, and what a service needs to time it out and to count.
+pub trait Connection: Stream {
+    fn now(&self) -> Instant;
+
+    fn set_timer(&mut self, at: Instant);
+
+    fn local_port(&self) -> u16;
+
+    /// The bytes that are queued and not yet acknowledged.
+    fn backlog(&self) -> u32;
+
+    fn delivery_mark(&self) -> DeliveryMark;
+
+    /// Resets it once all that is queued has been acknowledged.
+    fn abort_when_delivered(&mut self);
+
+    fn abort(&mut self);
+}
+
+impl Connection for Conn<'_> {
+    #[inline(always)]
+    fn now(&self) -> Instant {
+        Conn::now(self)
+    }
+
+    #[inline(always)]
+    fn set_timer(&mut self, at: Instant) {
+        Conn::set_timer(self, at);
+    }
+
+    fn local_port(&self) -> u16 {
+        self.local_addr().port()
+    }
+
+    fn backlog(&self) -> u32 {
+        let info = self.info();
+        info.flight_size + info.unsent
+    }
+
+    fn delivery_mark(&self) -> DeliveryMark {
+        Conn::delivery_mark(self)
+    }
+
+    /// The listener does the rest.
+    fn abort_when_delivered(&mut self) {
+        self.notify_delivered();
+    }
+
+    fn abort(&mut self) {
+        Conn::abort(self);
+    }
+}
+
+/// Ends a connection after its queued bytes.
+#[inline]
+pub fn close(conn: &mut impl Connection, closing: Closing) {
+    match closing {
+        Closing::Fin => conn.close(),
+        Closing::Rst => conn.abort_when_delivered(),
+    }
+}
+
+/// The server's side of a protocol, on one shard. The callbacks are those of [`maar_engine::App`].
+/// A service may wrap another, to read something first or to change the bytes.
+pub trait Service: 'static {
+    type Session: Default;
+
+    fn connected(&mut self, conn: &mut impl Connection, session: &mut Self::Session);
+
+    /// Returns how many of `bytes` it took.
+    fn data(
+        &mut self,
+        conn: &mut impl Connection,
+        session: &mut Self::Session,
+        bytes: &[u8],
+    ) -> usize;
+
+    fn writable(&mut self, conn: &mut impl Connection, session: &mut Self::Session);
+
+    fn peer_closed(&mut self, conn: &mut impl Connection, session: &mut Self::Session);
+
+    fn timer(&mut self, conn: &mut impl Connection, session: &mut Self::Session);
+
+    fn closed(&mut self, conn: &impl Connection, session: Self::Session, reason: CloseReason);
+
+    /// The server stops, and this is the last chance to count something for the connection.
+    fn stopping(&mut self, _: &impl Connection, _: &mut Self::Session) {}
+
+    /// How many requests it has answered.
+    fn completed(&self) -> u64;
+
+    /// Adds its counts of requests and bytes to `total`.
+    fn count(&self, total: &mut Tally);
+}
