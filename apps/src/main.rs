@@ -1,5 +1,5 @@
 //! The `maar` command.
 
 fn main() -> std::process::ExitCode {
-    maar::main()
+    maar::cli::main()
 }

@@ -5,12 +5,15 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
 use maar::cli::WorkloadArgs;
-use maar::generator::{Client, Plan};
+use maar::generator::Generator;
 use maar::plan::Site;
+use maar::protocol::http1;
 use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::Config;
 use maar_engine::runtime::{Device, Endpoint, EndpointOptions, Runtime, RuntimeOptions};
+
+type Client = Generator<http1::Client>;
 
 thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
 
@@ -55,7 +58,7 @@ fn neither_end_allocates_per_request() {
             requests_per_connection,
             ..Default::default()
         };
-        let plan = Plan::new(&format!("http://198.18.0.1{path}"), &workload).unwrap();
+        let plan = workload.load(&format!("http://198.18.0.1{path}")).unwrap();
         let server = runtime
             .launch(options("198.18.0.1/24", &[80]), |_| Server::new(&Site::with_size(64)))
             .unwrap();

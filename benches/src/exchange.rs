@@ -3,12 +3,15 @@
 use std::time::Duration;
 
 use maar::cli::WorkloadArgs;
-use maar::generator::{Client, Plan};
+use maar::generator::Generator;
 use maar::plan::Site;
+use maar::protocol::http1;
 use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::sim::{MemoryLink, host};
 use maar_engine::{Instant, Shard};
+
+type Client = Generator<http1::Client>;
 
 /// Two shards that exchange requests for as long as they are asked to.
 pub struct Exchange {
@@ -22,7 +25,7 @@ impl Exchange {
     pub fn new(requests_per_connection: Option<u64>) -> Self {
         let workload =
             WorkloadArgs { requests: Some(1 << 60), requests_per_connection, ..Default::default() };
-        let plan = Plan::new("http://198.18.0.1/", &workload).expect("the plan is valid");
+        let plan = workload.load("http://198.18.0.1/").expect("the plan is valid");
         let server =
             host(1, 1, Server::new(&Site::with_size(64)), |config| config.listen = vec![80]);
         let mut client = host(2, 1, Client::new(&plan, 0, 1), |_| {});

@@ -4,12 +4,15 @@ use std::time::Duration;
 
 use clap::Parser;
 use maar::cli::WorkloadArgs;
-use maar::generator::{Client, Plan};
-use maar::plan::Site;
+use maar::generator::Generator;
+use maar::plan::{Load, Site};
+use maar::protocol::http1;
 use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::sim::{Pair, host};
 use maar_engine::{App, Conn, Instant};
+
+type Client = Generator<http1::Client>;
 
 /// What a byte below 16 stands for. The first is a whole message, so that zeros do useful work.
 const REQUEST_WORDS: [&str; 18] = [
@@ -132,9 +135,9 @@ struct Flags {
 }
 
 thread_local! {
-    static PLANS: [Plan; 8] = WORKLOADS.map(|flags| {
+    static PLANS: [Load; 8] = WORKLOADS.map(|flags| {
         let flags = Flags::parse_from(format!("maar -n 6 -c 2 --timeout 20ms {flags}").split_whitespace());
-        Plan::new("http://198.18.0.1/", &flags.workload).expect("the plan is valid")
+        flags.workload.load("http://198.18.0.1/").expect("the plan is valid")
     });
 }
 

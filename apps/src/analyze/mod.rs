@@ -1,4 +1,4 @@
-//! `maar analyze`: the round-trip times, retransmissions and congestion events of the flows in a capture.
+//! The round-trip times, retransmissions and congestion events of the flows in a capture.
 
 mod capture;
 mod chart;
@@ -14,58 +14,13 @@ mod trace;
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
 use connections::Connections;
 use findings::{Findings, Flow};
 use maar_engine::icn::Settings;
 use packet::Skip;
 pub use source::Source;
 
-use crate::cli::AnalyzeArgs;
-use crate::support::failure::{Usage, refuse};
-use crate::support::output::{self, Destination, warn};
-use crate::support::plot;
 use crate::support::units::grouped;
-
-pub fn run(args: AnalyzeArgs) -> Result<()> {
-    // A capture is seldom taken right at the sender, which the validation delay needs and an echo does not.
-    let settings = format!("timestamps=on,{}", args.icn.join(",")).parse();
-    let settings: Settings = settings.map_err(|error| Usage(format!("--icn: {error}")))?;
-    let name = if args.capture.as_os_str() == "-" {
-        "standard input".into()
-    } else {
-        args.capture.display().to_string()
-    };
-    let open = || Source::open(&args.capture, &name, args.quiet);
-    let source = open()?;
-    let json = Destination::of("--json", args.json.as_deref())?;
-    let svg = Destination::of("--svg", args.svg.as_deref())?;
-    if svg.is_some() && (svg == json || svg == Some(Destination::Stdout)) {
-        refuse!("--svg needs a file of its own; give it one");
-    }
-    if svg.is_some() && args.flow.is_none() && !args.capture.is_file() {
-        refuse!(
-            "a pipe can be read only once, so --svg has to know its flow beforehand; add --flow"
-        );
-    }
-
-    let mut findings = examine(source, &name, settings, args.flow);
-    findings.warnings.iter().for_each(|warning| warn(format_args!("{warning}")));
-    output::publish(&findings.text(args.top as usize, args.flow), json.as_ref(), &findings)?;
-    if let Some(number) = args.flow.filter(|&number| number > findings.flows.len() as u64) {
-        refuse!("there is no flow {number}; leave --flow out to see their numbers");
-    }
-    let Some(svg) = svg else { return Ok(()) };
-    if args.flow.is_none() {
-        let largest = findings.flows.iter().max_by_key(|flow| flow.bytes).map(|flow| flow.flow);
-        findings = examine(open()?, &name, settings, largest);
-    }
-    let Some(chart) = findings.flows.iter().find_map(|flow| Some(flow.trace.as_ref()?.chart(flow)))
-    else {
-        refuse!("no flow carried data, so there is nothing to draw; leave --svg out");
-    };
-    svg.write(plot::draw_large(&chart)?.as_bytes())
-}
 
 /// Reads the capture to its end, and keeps the points of flow number `traced`.
 pub fn examine(source: Source, name: &str, settings: Settings, traced: Option<u64>) -> Findings {

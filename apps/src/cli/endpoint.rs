@@ -1,19 +1,16 @@
 //! The flags that describe devices and the stack on them.
 
-use std::fs::File;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use maar_engine::runtime::{Device, EndpointOptions, Runtime, RuntimeOptions};
+use maar_engine::runtime::Device;
 use maar_engine::{AddressRange, Config};
 
-use super::OutputArgs;
-use crate::monitor::fleet;
-use crate::plan::Slice;
+use super::output::OutputArgs;
+use crate::plan::{Dpdk, Port, Slice};
 use crate::support::failure::{Usage, refuse};
-use crate::support::output;
 use crate::support::values::{self, Cores};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -51,13 +48,8 @@ pub struct DeviceArgs {
 }
 
 impl DeviceArgs {
-    /// The options of each device's endpoint, with `slice` of its addresses.
-    pub fn endpoints(
-        &self,
-        stack: &StackArgs,
-        output: &OutputArgs,
-        slice: Slice,
-    ) -> Result<Vec<EndpointOptions>> {
+    /// Each device, with `slice` of its addresses.
+    pub fn ports(&self, stack: &StackArgs, output: &OutputArgs, slice: Slice) -> Result<Vec<Port>> {
         let (devices, cores) = (self.dev.len(), stack.cores.clone().unwrap_or_default().0);
         if devices > 1 && self.ip.len() != devices {
             refuse!(
@@ -85,7 +77,7 @@ impl DeviceArgs {
         if devices > 1 && output.pcap.is_some() {
             refuse!("--pcap records one device; name only one --dev");
         }
-        let endpoint = |(number, device): (usize, &Device)| {
+        let port = |(number, device): (usize, &Device)| {
             if self.dev[..number].contains(device) {
                 refuse!("--dev names {device} twice; name it once");
             }
@@ -97,17 +89,13 @@ impl DeviceArgs {
             config.vlan = self.vlan.get(number).or(self.vlan.first()).copied();
             config.source_ports = self.source_ports.clone();
             config.validate()?;
-            let mut options = stack.endpoint(device.clone(), config, output)?;
-            options.cores = cores[number * cores.len() / devices..][..cores.len() / devices].into();
-            (options.checksum_offload, options.tso) =
+            let mut port = stack.port(device.clone(), config, output)?;
+            port.cores = cores[number * cores.len() / devices..][..cores.len() / devices].into();
+            (port.checksum_offload, port.tso) =
                 (self.offload != Offload::Off, self.offload == Offload::All);
-            Ok(options)
+            Ok(port)
         };
-        self.dev.iter().enumerate().map(endpoint).collect()
-    }
-
-    pub fn names(&self) -> String {
-        self.dev.iter().map(Device::to_string).collect::<Vec<_>>().join(" and ")
+        self.dev.iter().enumerate().map(port).collect()
     }
 }
 
@@ -144,37 +132,20 @@ impl StackArgs {
         Ok(config)
     }
 
-    /// The options of the endpoint that the user is watching.
-    pub fn endpoint(
-        &self,
-        device: Device,
-        config: Config,
-        output: &OutputArgs,
-    ) -> Result<EndpointOptions> {
-        let mut options = EndpointOptions::new(device, config);
-        options.cores = self.cores.clone().unwrap_or_default().0;
-        if !self.impair.is_empty() {
-            let impairment = self.impair.join(",").parse();
-            options.impairment =
-                Some(impairment.map_err(|error| Usage(format!("--impair: {error}")))?);
-        }
-        if let Some(path) = &output.pcap {
-            // Not emptied yet: an earlier capture outlives a run that fails to start.
-            let file = File::options().write(true).create(true).truncate(false).open(path);
-            options.capture =
-                Some(file.map_err(|error| output::unwritable("--pcap", path, &error))?);
-        }
-        Ok(options)
+    /// The device that the user is watching.
+    pub fn port(&self, device: Device, config: Config, output: &OutputArgs) -> Result<Port> {
+        let impairment =
+            (!self.impair.is_empty()).then(|| self.impair.join(",").parse()).transpose();
+        Ok(Port {
+            cores: self.cores.clone().unwrap_or_default().0,
+            impairment: impairment.map_err(|error| Usage(format!("--impair: {error}")))?,
+            capture: output.pcap.clone(),
+            ..Port::new(device, config)
+        })
     }
 
-    /// Starts DPDK for these endpoints.
-    pub fn start_runtime(&self, endpoints: &[EndpointOptions]) -> Result<Runtime> {
-        let mut options =
-            RuntimeOptions::new(endpoints.iter().map(|options| options.device.clone()));
-        (options.shards, options.mtu, options.verbose) =
-            (fleet::shards(endpoints), self.mtu, self.verbose);
-        options.eal_args =
-            self.eal.iter().flat_map(|list| list.split_whitespace()).map(str::to_owned).collect();
-        Ok(Runtime::start(&options)?)
+    pub fn dpdk(&self) -> Dpdk {
+        let eal_args = self.eal.iter().flat_map(|list| list.split_whitespace()).map(str::to_owned);
+        Dpdk { eal_args: eal_args.collect(), is_verbose: self.verbose }
     }
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use crate::cli::Cli;
+use super::args::Cli;
 use crate::support::output;
 
 pub fn completions(shell: Shell) -> Result<()> {

@@ -1,276 +1,64 @@
-//! The command line.
+//! The command line: flags and scenario files in, a plan out. Nothing else knows clap.
 
+mod args;
+mod demo;
 mod endpoint;
-pub mod manual;
+mod header;
+mod load;
+mod manual;
 mod message;
+mod output;
 mod parse;
+mod plans;
+mod request;
 mod scenario;
+mod target;
 mod workload;
 
-use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
-use std::time::Duration;
+use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
-pub use endpoint::{DeviceArgs, StackArgs};
-pub use parse::{Parsed, parse};
-pub use workload::{
-    Arrivals, Closing, GoalArgs, MixArgs, RequestArgs, StageArgs, TargetArgs, TeamArgs, Version,
-    WorkloadArgs,
-};
+use anyhow::Result;
+pub use args::{Cli, Command};
+use parse::Parsed;
+pub use workload::{MixArgs, StageArgs, WorkloadArgs};
 
-use crate::plan::Listen;
-use crate::report::Threshold;
-use crate::support::values;
+use crate::commands;
+use crate::support::failure::exit_code;
+use crate::support::output::note;
 
-/// A kernel-bypass TCP load generator and server on DPDK.
-#[derive(Debug, Parser)]
-#[command(name = "maar", version, arg_required_else_help = true)]
-pub struct Cli {
-    #[command(subcommand)]
-    pub command: Command,
+fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Demo(args) => commands::load::demo(&args.plan()?),
+        Command::Load(args) => commands::load::load(&args.plan()?),
+        Command::Serve(args) => commands::serve::run(&args.plan()?),
+        Command::Report(args) => {
+            commands::report::run(&args.runs, &args.threshold, &args.files.plan())
+        }
+        Command::Analyze(args) => commands::analyze::run(&args.plan()?),
+        Command::Sim(args) => {
+            commands::sim::run(args.plan()?, args.seed, args.json.as_deref(), args.svg.as_deref())
+        }
+        Command::Doctor => commands::host::doctor(),
+        Command::Setup(args) => commands::host::setup(&args.plan(), args.undo, args.dry_run),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Manual { folder } => manual::pages(&folder),
+    }
 }
 
-#[derive(Debug, Subcommand)]
-pub enum Command {
-    /// Run a generator against a server over an in-memory link; needs no root, NIC or hugepages
-    Demo(DemoArgs),
-    /// Send requests to a server and time each of them
-    Load(LoadArgs),
-    /// Answer requests until a signal or --duration
-    Serve(ServeArgs),
-    /// Show a saved report, or merge those of several machines
-    Report(ReportArgs),
-    /// Find the RTT, retransmissions and congestion events of each flow in a capture
-    Analyze(AnalyzeArgs),
-    /// Run a seeded experiment on the real engine, in virtual time
-    Sim(SimArgs),
-    /// Check hugepages, the IOMMU, NICs and permissions, and say how to mend each problem
-    Doctor,
-    /// Reserve hugepages and bind NICs to vfio-pci, until the next reboot or --undo
-    Setup(SetupArgs),
-    /// Print the completions for a shell
-    Completions { shell: clap_complete::Shell },
-    /// Write the manual pages to a folder
-    Manual { folder: PathBuf },
-}
-
-#[derive(Debug, Args)]
-#[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
-pub struct SetupArgs {
-    /// Have at least this much in hugepages on each NUMA node, and a hugetlbfs mounted
-    #[arg(long, value_name = "SIZE", value_parser = values::size, group = "change")]
-    pub hugepages: Option<u64>,
-    /// 2M or 1G
-    #[arg(long, value_name = "SIZE", default_value = "2M", value_parser = values::page_size, requires = "hugepages")]
-    pub page_size: u64,
-    /// Only on these NUMA nodes
-    #[arg(long, value_name = "LIST", value_delimiter = ',', requires = "hugepages")]
-    pub node: Vec<u32>,
-    /// Give a NIC to vfio-pci, by PCI address or interface name; repeatable
-    #[arg(long, value_name = "NIC", group = "change")]
-    pub bind: Vec<String>,
-    /// Give a NIC back to the kernel; repeatable
-    #[arg(long, value_name = "NIC", group = "change")]
-    pub unbind: Vec<String>,
-    /// Go back to the state before the first change
-    #[arg(long, group = "change", conflicts_with_all = ["hugepages", "bind", "unbind"])]
-    pub undo: bool,
-    /// Bind a NIC even though it is up with an address or route
-    #[arg(long)]
-    pub force: bool,
-    /// Say what would be done, and do nothing
-    #[arg(long)]
-    pub dry_run: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Experiment {
-    /// How soon a lost tail segment is sent again, with and without RTO Restart
-    Rtor,
-    /// What a delay spike costs with each detector of spurious timeouts
-    Eifel,
-    /// How accurately ICN, TCP and Eifel find congestion events on a loaded dumbbell
-    Icn,
-}
-
-#[derive(Debug, Args)]
-pub struct SimArgs {
-    pub experiment: Experiment,
-    /// The same seed gives the same results
-    #[arg(long, default_value_t = 1)]
-    pub seed: u64,
-    /// For icn, how many seeds to run at each point [default: 30]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=10_000))]
-    pub seeds: Option<u64>,
-    /// Write the results as JSON; - is standard output, with nothing else on it
-    #[arg(long, value_name = "FILE")]
-    pub json: Option<PathBuf>,
-    /// Draw the experiment's plots, as SVG
-    #[arg(long, value_name = "FILE")]
-    pub svg: Option<PathBuf>,
-}
-
-#[derive(Debug, Args)]
-pub struct AnalyzeArgs {
-    /// A pcap or pcapng file, perhaps compressed with gzip; - is standard input
-    pub capture: PathBuf,
-    /// The detector's settings: alpha, base and timestamps [default: alpha=1,base=min,timestamps=on]
-    #[arg(long, value_name = "KEY=VALUE,...")]
-    pub icn: Vec<String>,
-    /// Show and draw the flow with this number in the table
-    #[arg(long, value_name = "N", value_parser = values::count)]
-    pub flow: Option<u64>,
-    /// List this many flows, the most congested first
-    #[arg(long, value_name = "N", default_value = "20", value_parser = values::count)]
-    pub top: u64,
-    /// Write all flows as JSON; - is standard output, with nothing else on it
-    #[arg(long, value_name = "FILE")]
-    pub json: Option<PathBuf>,
-    /// Draw sequence against time as SVG, for --flow or else the flow with the most bytes
-    #[arg(long, value_name = "FILE", visible_alias = "plot")]
-    pub svg: Option<PathBuf>,
-    /// Show no progress
-    #[arg(short, long)]
-    pub quiet: bool,
-}
-
-#[derive(Debug, Args)]
-pub struct DemoArgs {
-    /// What to ask the built-in server for: a path, or tcp:// for raw bytes
-    #[arg(default_value = "/")]
-    pub path: String,
-    #[command(flatten)]
-    pub scenario: ScenarioArgs,
-    #[command(flatten)]
-    pub content: ContentArgs,
-    #[command(flatten)]
-    pub workload: WorkloadArgs,
-    #[command(flatten)]
-    pub stack: StackArgs,
-    #[command(flatten)]
-    pub output: OutputArgs,
-}
-
-#[derive(Debug, Args)]
-pub struct LoadArgs {
-    /// The target: http://HOST[:PORT]/PATH or tcp://HOST:PORT
-    #[allow(rustdoc::broken_intra_doc_links, reason = "this is help text")]
-    pub url: String,
-    #[command(flatten)]
-    pub scenario: ScenarioArgs,
-    #[command(flatten)]
-    pub target: TargetArgs,
-    #[command(flatten)]
-    pub device: DeviceArgs,
-    #[command(flatten)]
-    pub workload: WorkloadArgs,
-    #[command(flatten)]
-    pub team: TeamArgs,
-    #[command(flatten)]
-    pub stack: StackArgs,
-    #[command(flatten)]
-    pub output: OutputArgs,
-}
-
-#[derive(Debug, Args)]
-pub struct ServeArgs {
-    /// http, echo, discard, source or reply, and its port or ports, as in http:80 or echo:7000-7009; repeatable
-    #[arg(long, value_name = "SERVICE:PORT", default_value = "http:80")]
-    pub listen: Vec<Listen>,
-    /// Also serve this address, but never answer ARP or neighbour solicitations for it, as behind a direct-routing load balancer; repeatable
-    #[arg(long, value_name = "ADDRESS", value_parser = values::host_address)]
-    pub vip: Vec<IpAddr>,
-    /// Expect a PROXY header, of version 1 or 2, at the start of every connection
-    #[arg(long)]
-    pub proxy_protocol: bool,
-    /// Stop after this long
-    #[arg(short, long, value_name = "TIME", value_parser = values::positive_duration)]
-    pub duration: Option<Duration>,
-    /// Close a connection on which nothing has happened for this long
-    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = values::positive_duration)]
-    pub idle_timeout: Duration,
-    /// The most connections on each core, in any state [default: 16777216]
-    #[arg(long, value_name = "N", value_parser = values::count)]
-    pub max_connections: Option<u64>,
-    /// The most half-open connections on each core; beyond them, or half of --max-connections, it sends SYN cookies [default: 262144]
-    #[arg(long, value_name = "N", value_parser = values::count_or_zero)]
-    pub max_half_open: Option<u64>,
-    /// Answer / with this file, in place of --body-size bytes
-    #[arg(long, value_name = "FILE", conflicts_with = "body_size")]
-    pub body_file: Option<PathBuf>,
-    /// For reply:PORT, the bytes of a request
-    #[arg(long, value_name = "SIZE", default_value = "64", value_parser = values::size)]
-    pub request_size: u64,
-    /// And of its answer
-    #[arg(long, value_name = "SIZE", default_value = "64", value_parser = values::size)]
-    pub response_size: u64,
-    /// How the server ends connections
-    #[arg(long, value_enum, default_value_t)]
-    pub close: Closing,
-    #[command(flatten)]
-    pub scenario: ScenarioArgs,
-    #[command(flatten)]
-    pub content: ContentArgs,
-    #[command(flatten)]
-    pub device: DeviceArgs,
-    #[command(flatten)]
-    pub stack: StackArgs,
-    #[command(flatten)]
-    pub output: OutputArgs,
-}
-
-#[derive(Debug, Args)]
-pub struct ContentArgs {
-    /// The size of the server's answer to /
-    #[arg(long, value_name = "SIZE", default_value = "64", value_parser = values::size)]
-    pub body_size: u64,
-    /// Answer unknown paths as /, for health checks and varied URLs
-    #[arg(long)]
-    pub any_path: bool,
-}
-
-#[derive(Debug, Args)]
-pub struct ScenarioArgs {
-    /// Take settings, and a generator's stages and mix of requests, from this TOML file; flags win over it
-    #[arg(long, value_name = "FILE")]
-    pub scenario: Option<PathBuf>,
-}
-
-#[derive(Debug, Args)]
-pub struct ReportArgs {
-    /// Reports that --json wrote
-    #[arg(value_name = "RUN.json", required = true)]
-    pub runs: Vec<PathBuf>,
-    /// Exit with status 3 unless this holds: 'p99<5ms', 'errors<1%', '5xx<1%' or 'rate>100k'; repeatable
-    #[arg(long, value_name = "RULE")]
-    pub threshold: Vec<Threshold>,
-    #[command(flatten)]
-    pub files: ReportFiles,
-}
-
-#[derive(Debug, Args)]
-pub struct ReportFiles {
-    /// Write the report as JSON; - is standard output, with nothing else on it
-    #[arg(long, value_name = "FILE")]
-    pub json: Option<PathBuf>,
-    /// Write the report as one self-contained page, with charts
-    #[arg(long, value_name = "FILE")]
-    pub html: Option<PathBuf>,
-}
-
-#[derive(Debug, Args)]
-#[command(next_help_heading = "Output")]
-pub struct OutputArgs {
-    #[command(flatten)]
-    pub report: ReportFiles,
-    /// Write every frame to a capture file, which slows the run
-    #[arg(long, value_name = "FILE")]
-    pub pcap: Option<PathBuf>,
-    /// Serve Prometheus metrics on this address of the kernel's, such as 127.0.0.1:9100
-    #[arg(long, value_name = "ADDRESS:PORT", value_parser = values::listen_address)]
-    pub metrics: Option<SocketAddr>,
-    /// Show no progress
-    #[arg(short, long)]
-    pub quiet: bool,
+pub fn main() -> ExitCode {
+    // Caught, a file size limit fails the write and does not kill the process. If it cannot be, no harm is done yet.
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default());
+    let outcome = parse::parse().and_then(|Parsed { command, scenario }| {
+        run(command).map_err(|error| match scenario {
+            Some(scenario) => scenario.locate(error),
+            None => error,
+        })
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            note(format_args!("maar: {error:#}"));
+            exit_code(&error)
+        }
+    }
 }

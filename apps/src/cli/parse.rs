@@ -7,9 +7,9 @@ use anyhow::Result;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
 
+use super::args::{Cli, Command};
 use super::message::one_line;
 use super::scenario::Scenario;
-use super::{Cli, Command};
 use crate::plan::Slice;
 use crate::support::failure::Usage;
 use crate::support::output::note;

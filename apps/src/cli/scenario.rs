@@ -11,8 +11,8 @@ use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::header::Header;
 use super::workload::Placed;
-use crate::plan::Header;
 use crate::support::failure::{Usage, refuse};
 use crate::support::input;
 

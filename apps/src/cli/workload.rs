@@ -1,13 +1,12 @@
 //! The flags that describe a generator's work.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 
-use crate::plan::{Header, Resolved, Slice};
+use super::request::RequestArgs;
+use crate::plan::{self, Slice, Threshold};
 use crate::protocol::proxy;
-use crate::report::Threshold;
 use crate::support::values;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
@@ -28,13 +27,32 @@ pub enum Closing {
     Rst,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
-pub enum Version {
-    #[value(name = "1.0")]
-    Http10,
-    #[default]
-    #[value(name = "1.1")]
-    Http11,
+impl From<Closing> for plan::Closing {
+    fn from(closing: Closing) -> Self {
+        match closing {
+            Closing::Fin => Self::Fin,
+            Closing::Rst => Self::Rst,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum ProxyVersion {
+    /// A line of text
+    #[value(alias = "1")]
+    V1,
+    /// Binary
+    #[value(alias = "2")]
+    V2,
+}
+
+impl From<ProxyVersion> for proxy::Version {
+    fn from(version: ProxyVersion) -> Self {
+        match version {
+            ProxyVersion::V1 => Self::V1,
+            ProxyVersion::V2 => Self::V2,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, Args)]
@@ -84,7 +102,7 @@ pub struct WorkloadArgs {
     pub close: Option<Closing>,
     /// Begin each connection with a PROXY header, as a load balancer would [default version: v1]
     #[arg(long, value_enum, value_name = "VERSION", num_args = 0..=1, require_equals = true, default_missing_value = "v1")]
-    pub proxy_protocol: Option<proxy::Version>,
+    pub proxy_protocol: Option<ProxyVersion>,
     #[command(flatten)]
     pub request: RequestArgs,
     #[command(flatten)]
@@ -98,68 +116,6 @@ pub struct WorkloadArgs {
 
 /// A table of a scenario, with its file and line.
 pub type Placed<T> = (String, T);
-
-#[derive(Clone, Debug, Default, Args)]
-#[command(next_help_heading = "Request")]
-pub struct RequestArgs {
-    /// The HTTP method [default: GET, or POST with a body]
-    #[arg(short = 'X', long, value_name = "METHOD", value_parser = values::method)]
-    pub method: Option<http::Method>,
-    /// Add or replace a header; 'Name:' removes one, and 'Name;' sends it empty; repeatable
-    #[arg(short = 'H', long, value_name = "NAME: VALUE")]
-    pub header: Vec<Header>,
-    /// The version of HTTP [default: 1.1]
-    #[arg(long, value_enum, value_name = "VERSION")]
-    pub http: Option<Version>,
-    /// Send this text: as the HTTP body, or as the whole tcp:// request
-    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, conflicts_with_all = ["body_file", "request_size", "upload", "download"])]
-    pub body: Option<String>,
-    /// Send this file's bytes
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["request_size", "upload", "download"])]
-    pub body_file: Option<PathBuf>,
-    /// Send this many bytes of the pattern [default for tcp://: 64]
-    #[arg(long, value_name = "SIZE", value_parser = values::size, conflicts_with_all = ["upload", "download"])]
-    pub request_size: Option<u64>,
-    /// For tcp://, the bytes that answer a request [default: as many as were sent]
-    #[arg(long, value_name = "SIZE", value_parser = values::size, conflicts_with_all = ["upload", "download"])]
-    pub response_size: Option<u64>,
-    /// For tcp://, send this much and expect no answer; a request ends when it is acknowledged
-    #[arg(long, value_name = "SIZE", value_parser = values::size, conflicts_with = "download")]
-    pub upload: Option<u64>,
-    /// For tcp://, send nothing and read this much for each request
-    #[arg(long, value_name = "SIZE", value_parser = values::size)]
-    pub download: Option<u64>,
-    /// Fail a request unless its answer's body is maar's 'pattern', an 'echo' of what was sent, or this file
-    #[arg(long, value_name = "pattern|echo|FILE")]
-    pub check_body: Option<PathBuf>,
-}
-
-impl RequestArgs {
-    /// These settings, and where they are silent those of `common`.
-    pub fn or(mut self, common: &Self) -> Self {
-        let common = common.clone();
-        let is_streamed = self.upload.or(self.download).is_some();
-        let has_body = self.body.is_some() || self.body_file.is_some();
-        if !is_streamed && !has_body && self.request_size.is_none() {
-            (self.body, self.body_file) = (common.body, common.body_file);
-            self.request_size = common.request_size;
-            if self.response_size.is_none() {
-                (self.upload, self.download) = (common.upload, common.download);
-            }
-        }
-        let mut header = common.header;
-        header.retain(|common| !self.header.iter().any(|own| own.is(&common.name)));
-        header.append(&mut self.header);
-        Self {
-            method: self.method.or(common.method),
-            header,
-            http: self.http.or(common.http),
-            response_size: self.response_size.or(common.response_size.filter(|_| !is_streamed)),
-            check_body: self.check_body.or(common.check_body),
-            ..self
-        }
-    }
-}
 
 #[derive(Clone, Debug, Default, Args)]
 #[command(next_help_heading = "Goals")]
@@ -181,19 +137,6 @@ pub struct TeamArgs {
     /// Start at this time: 2030-01-31T12:00:00Z, or seconds since 1970
     #[arg(long, value_name = "TIME", value_parser = values::timestamp)]
     pub start_at: Option<jiff::Timestamp>,
-}
-
-#[derive(Clone, Debug, Args)]
-pub struct TargetArgs {
-    /// Use this address for the URL's host name, in place of the system's resolver
-    #[arg(long, value_name = "HOST[:PORT]:ADDRESS")]
-    pub resolve: Vec<Resolved>,
-    /// Spread connections over this many addresses, from the URL's on
-    #[arg(long, value_name = "N", default_value = "1", value_parser = values::count)]
-    pub target_addresses: u64,
-    /// And over this many ports, from the URL's on
-    #[arg(long, value_name = "N", default_value = "1", value_parser = values::count)]
-    pub target_ports: u64,
 }
 
 /// A scenario's `[[stage]]`.

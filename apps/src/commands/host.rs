@@ -1,30 +1,24 @@
 //! `maar setup` and `maar doctor`: preparing a machine, and finding what is wrong with it.
 
 use anyhow::{Result, bail};
-use hugepage_setup::{Host, Hugepages, Request};
+use hugepage_setup::{Host, Request};
 
-use crate::cli::SetupArgs;
 use crate::support::output::print;
 
-pub fn setup(args: SetupArgs) -> Result<()> {
+/// Makes the changes, or if asked to `undo` takes back all earlier ones.
+pub fn setup(request: &Request, undo: bool, is_dry_run: bool) -> Result<()> {
     let host = Host::this();
-    let hugepages = args.hugepages.map(|bytes| Hugepages {
-        bytes,
-        page_size: args.page_size,
-        nodes: args.node,
-    });
-    let request = Request { hugepages, bind: args.bind, unbind: args.unbind, force: args.force };
-    let steps = if args.undo { host.plan_undo(request.force)? } else { host.plan(&request)? };
+    let steps = if undo { host.plan_undo(request.force)? } else { host.plan(request)? };
     if steps.is_empty() {
         print(b"nothing to do\n")?;
     }
     for step in &steps {
-        print(format!("{}{step}\n", if args.dry_run { "would " } else { "" }).as_bytes())?;
-        if !args.dry_run {
+        print(format!("{}{step}\n", if is_dry_run { "would " } else { "" }).as_bytes())?;
+        if !is_dry_run {
             host.apply(step)?;
         }
     }
-    if args.undo && !args.dry_run {
+    if undo && !is_dry_run {
         host.forget_changes()?;
     }
     Ok(())

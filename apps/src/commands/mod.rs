@@ -1,5 +1,8 @@
 //! The subcommands: each wires a plan to the layers below.
 
-pub mod demo;
+pub mod analyze;
 pub mod host;
+pub mod load;
+pub mod report;
 pub mod serve;
+pub mod sim;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use maar_engine::{Conn, Instant};
 
-use super::session::Ticket;
+use super::requests::Ticket;
 use super::shares::Shares;
 use super::span::{Outline, Span, Work};
 use crate::stats::{Breakdown, Cause, Harvest, Second, Share, Tally};
@@ -41,12 +41,12 @@ pub struct Ledger {
     progressed: Instant,
     pub failed_at: Option<Instant>,
     pub answered: Instant,
-    /// When the run began, warm-up and all, and when it gave up what was still under way.
+    /// When the run began, warm-up and all, and when it gave up what was still in flight.
     origin: Instant,
     abandoned_at: Option<Instant>,
     /// The longest that an answer has taken, but for those in `current`.
     slowest: Duration,
-    /// Requests of the warm-up that are under way.
+    /// Requests of the warm-up that are in flight.
     warming: u64,
 }
 
@@ -59,11 +59,6 @@ impl Ledger {
     pub fn new(kinds: usize, usual_status: u16, targets: &[SocketAddr]) -> Self {
         let tally = Tally { kinds: vec![[0; 2]; kinds], ..Tally::default() };
         Self { tally, usual_status, shares: Shares::new(targets), ..Self::default() }
-    }
-
-    /// One for another run of the same requests.
-    pub fn renewed(&self, targets: &[SocketAddr]) -> Self {
-        Self::new(self.tally.kinds.len(), self.usual_status, targets)
     }
 
     pub fn begin(&mut self, outline: Outline, at: Instant) {
@@ -126,7 +121,7 @@ impl Ledger {
         self.slowest
     }
 
-    pub fn under_way(&self) -> u64 {
+    pub fn in_flight(&self) -> u64 {
         self.tally.unfinished() + self.warming
     }
 

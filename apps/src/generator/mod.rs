@@ -1,37 +1,84 @@
-//! `maar load`: the generator.
+//! The generator on one shard: it opens connections, hands them requests, and times the answers.
+//!
+//! | Part | Knows | Does not know |
+//! |---|---|---|
+//! | `schedule` | when the next request is due | connections |
+//! | `requests` | which request is next | when, or on what |
+//! | `pool` | which connection has room; opening, retiring, retrying | any protocol's bytes |
+//! | the protocol | how to write a request and recognise its answer | rates and reports |
+//!
+//! `start`, `answer` and `steer` join them, and `phase` is the life of a connection.
 
-mod client;
+mod answer;
+mod callbacks;
 mod ledger;
-mod reader;
+mod phase;
+mod pool;
+mod protocols;
 mod requests;
 mod schedule;
 mod session;
 mod shares;
 mod span;
+mod start;
+mod steer;
+mod timeline;
 mod upload;
 
-use anyhow::Result;
-pub use client::Client;
+use std::time::Duration;
 
-use crate::cli::LoadArgs;
-use crate::method::Run;
-use crate::plan::target;
-pub use crate::plan::{Plan, Slice};
-use crate::support::failure::refuse;
+use ledger::Ledger;
+use pool::Pool;
+pub use protocols::Protocol;
+use requests::Requests;
+use schedule::Schedule;
+use session::Transfer;
+use timeline::Timeline;
 
-pub fn run(args: LoadArgs) -> Result<()> {
-    let mut plan = Plan::new(&args.url, &args.workload)?;
-    plan.take_slice(args.team.shard.unwrap_or_default())?;
-    if let Some(at) = args.team.start_at.filter(|&at| at < jiff::Timestamp::now()) {
-        refuse!("--start-at {at} has passed; give a later time, and check this machine's clock");
+use crate::plan::{Load, Slice};
+use crate::support::spares::Spares;
+
+pub struct Generator<P: Protocol> {
+    schedule: Schedule,
+    requests: Requests,
+    pool: Pool,
+    protocol: P,
+    ledger: Ledger,
+    timeline: Timeline,
+    transfers: Spares<Transfer<P>>,
+    /// For one request.
+    timeout: Duration,
+    /// Which shard it is, and of how many.
+    seat: (usize, usize),
+}
+
+impl<P: Protocol> Generator<P> {
+    /// The generator for part `shard` of `shards` of the load.
+    pub fn new(load: &Load, shard: usize, shards: usize) -> Self {
+        // A core with no connection can take no request.
+        let core = Slice { index: shard as u64, count: load.most_connections().min(shards as u64) };
+        let slice = load.slice.nested(core);
+        let schedule =
+            Schedule::new(load, slice, core.of(load.slice.of(load.requests.unwrap_or(u64::MAX))));
+        Self {
+            requests: Requests::new(load.mix.iter().map(|entry| entry.weight), slice.index),
+            pool: Pool::new(load, core, schedule.left()),
+            schedule,
+            protocol: P::for_load(load),
+            ledger: Ledger::new(load.mix.len(), load.usual_status(), &load.targets),
+            timeline: Timeline::new(load.drain),
+            transfers: Spares::default(),
+            timeout: load.timeout,
+            seat: (shard, shards),
+        }
     }
-    let endpoints = args.device.endpoints(&args.stack, &args.output, plan.slice)?;
-    let configs: Vec<_> = endpoints.iter().map(|options| &options.config).collect();
-    plan.targets = target::find(&plan.url, &args.target, &configs)?;
-    let next_hops = target::check(&plan.targets, plan.most_connections(), &configs)?;
-    let mut run = Run::new(plan, &args.workload, &args.team, &args.output)?;
-    run.monitor.advisor.next_hops = next_hops;
-    let runtime = args.stack.start_runtime(&endpoints)?;
-    let fleet = run.launch(&runtime, endpoints)?;
-    run.perform(&runtime, fleet, "load", &format!("on {}", args.device.names()))
+
+    /// Makes a generator that has no connection left ready for another run.
+    pub fn replan(&mut self, load: &Load) {
+        *self = Self::new(load, self.seat.0, self.seat.1);
+    }
+
+    pub fn completed(&self) -> u64 {
+        self.ledger.tally.completed
+    }
 }

@@ -7,13 +7,13 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
 use super::span::{NEVER, Outline};
-use crate::plan::Plan;
+use crate::plan::Load;
 use crate::plan::Slice;
 use crate::plan::{Leg, Profile};
 
 /// One shard's part of the requests of all shards on all machines.
 #[derive(Debug)]
-struct Schedule {
+struct Arrivals {
     rate: Profile,
     leg: Leg,
     /// The shards take turns: this one has the request at `position`, then every `stride`th.
@@ -23,7 +23,7 @@ struct Schedule {
     random: Option<Pcg64Mcg>,
 }
 
-impl Schedule {
+impl Arrivals {
     #[inline]
     fn advance(&mut self) {
         self.position += match &mut self.random {
@@ -43,9 +43,9 @@ impl Schedule {
 }
 
 #[derive(Debug)]
-pub struct Pacer {
-    /// Without one, a request is due whenever a connection is free.
-    schedule: Option<Schedule>,
+pub struct Schedule {
+    /// Without them, a request is due whenever a connection is free.
+    arrivals: Option<Arrivals>,
     /// How many more requests there may be, those of the warm-up aside.
     left: u64,
     /// How many there are on all shards together.
@@ -60,41 +60,33 @@ pub struct Pacer {
     pub end: Instant,
 }
 
-impl Pacer {
-    pub fn new(plan: &Plan, slice: Slice, left: u64) -> Self {
-        let schedule = plan.rate.clone().map(|rate| {
+impl Schedule {
+    pub fn new(load: &Load, slice: Slice, left: u64) -> Self {
+        let arrivals = load.rate.clone().map(|rate| {
             let seed = |seed: u64| Pcg64Mcg::seed_from_u64(seed ^ slice.index.rotate_right(24));
-            let mut schedule = Schedule {
+            let mut arrivals = Arrivals {
                 leg: rate.leg_of(0.0),
                 rate,
                 position: slice.index as f64,
                 stride: slice.count as f64,
-                random: plan.poisson_seed.map(seed),
+                random: load.poisson_seed.map(seed),
             };
-            if schedule.random.is_some() {
-                schedule.position = 0.0;
-                schedule.advance();
+            if arrivals.random.is_some() {
+                arrivals.position = 0.0;
+                arrivals.advance();
             }
-            schedule
+            arrivals
         });
         Self {
-            schedule,
+            arrivals,
             left,
-            total: plan.requests,
-            warmup: plan.warmup,
-            duration: plan.duration,
+            total: load.requests,
+            warmup: load.warmup,
+            duration: load.duration,
             origin: Instant::ZERO,
             measured_from: Instant::ZERO,
             next: NEVER,
             end: NEVER,
-        }
-    }
-
-    /// Begins again, at another rate.
-    pub fn reschedule(&mut self, rate: Profile) {
-        if let Some(schedule) = &mut self.schedule {
-            (schedule.leg, schedule.rate) = (rate.leg_of(0.0), rate);
-            schedule.position %= schedule.stride;
         }
     }
 
@@ -107,7 +99,7 @@ impl Pacer {
     /// What lies ahead, just after the start.
     pub fn outline(&self) -> Outline {
         let (mut end, mut scheduled) = (self.end, None);
-        if let Some(Schedule { rate, stride, .. }) = &self.schedule {
+        if let Some(Arrivals { rate, stride, .. }) = &self.arrivals {
             let first = rate.position_at(self.warmup).ceil();
             if let Some(next) = self.total.map(|total| first + total as f64) {
                 let offset = rate.leg_of(next).time_of(next).round() as u64;
@@ -121,16 +113,16 @@ impl Pacer {
 
     #[inline]
     fn scheduled(&mut self) -> Instant {
-        match &mut self.schedule {
+        match &mut self.arrivals {
             _ if self.left == 0 => NEVER,
-            Some(schedule) => Instant::from_nanos(self.origin.as_nanos() + schedule.offset()),
+            Some(arrivals) => Instant::from_nanos(self.origin.as_nanos() + arrivals.offset()),
             None => self.origin,
         }
     }
 
     #[inline]
     pub fn is_scheduled(&self) -> bool {
-        self.schedule.is_some()
+        self.arrivals.is_some()
     }
 
     pub fn has_end(&self) -> bool {
@@ -162,8 +154,8 @@ impl Pacer {
     pub fn take(&mut self, now: Instant) -> Instant {
         let due = if self.is_scheduled() { self.next } else { now };
         self.left -= u64::from(due >= self.measured_from);
-        if let Some(schedule) = &mut self.schedule {
-            schedule.advance();
+        if let Some(arrivals) = &mut self.arrivals {
+            arrivals.advance();
         }
         self.next = self.scheduled();
         due
@@ -171,9 +163,9 @@ impl Pacer {
 
     /// Gives up what is left of the warm-up's requests, which would otherwise use up measured time.
     pub fn skip_warmup(&mut self) {
-        if let Some(schedule) = self.schedule.as_mut().filter(|_| self.next < self.measured_from) {
-            let behind = schedule.rate.position_at(self.warmup) - schedule.position;
-            schedule.position += (behind / schedule.stride).ceil().max(0.0) * schedule.stride;
+        if let Some(arrivals) = self.arrivals.as_mut().filter(|_| self.next < self.measured_from) {
+            let behind = arrivals.rate.position_at(self.warmup) - arrivals.position;
+            arrivals.position += (behind / arrivals.stride).ceil().max(0.0) * arrivals.stride;
             self.next = self.scheduled();
         }
     }
@@ -181,12 +173,12 @@ impl Pacer {
     /// How many requests were due between the warm-up and the end, and have not been taken. For a
     /// Poisson schedule, this is the number to be expected.
     pub fn missed(&self) -> u64 {
-        let Some(schedule) = self.schedule.as_ref().filter(|_| self.next < self.end) else {
+        let Some(arrivals) = self.arrivals.as_ref().filter(|_| self.next < self.end) else {
             return 0;
         };
         let due_before = |time: Instant| {
-            let ahead = schedule.rate.position_at(time - self.origin) - schedule.position;
-            (ahead / schedule.stride).ceil() as u64
+            let ahead = arrivals.rate.position_at(time - self.origin) - arrivals.position;
+            (ahead / arrivals.stride).ceil() as u64
         };
         due_before(self.end).saturating_sub(due_before(self.measured_from)).min(self.left)
     }

@@ -5,74 +5,82 @@ use std::time::Duration;
 
 use maar_engine::Instant;
 
-use super::reader::Reader;
+use super::phase::{Phase, Step};
+use super::requests::Ticket;
 use super::upload::Upload;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Phase {
-    #[default]
-    Connecting,
-    Open,
-    /// Open, and in the queue of those that can take a request.
-    Listed,
-    /// It waits before its next request.
-    Thinking,
-    /// It takes no more requests, and waits for the server to close first.
-    Lingering,
-    /// The same, having acknowledged the answer in case the server waits for that.
-    Lingered,
-    Closing,
-    /// Closing, because fewer connections are wanted.
-    Retired,
-}
-
-/// A request that has been started.
-#[derive(Clone, Copy, Debug)]
-pub struct Ticket {
-    /// Its latency counts from here.
-    pub due: Instant,
-    /// Which of the mix it is.
-    pub kind: u16,
-}
+use crate::protocol::{Client, Kind, http1, raw};
 
 /// This is multiplied by millions, so anything that an idle connection does not need is in `transfer`.
-#[derive(Debug, Default)]
-pub struct Session {
-    /// With `kind` and `has_request`, the request that is answered next. As an `Option<Ticket>`
-    /// they would take half as much again.
+pub struct Session<P: Client> {
+    /// With `kind`, the request that is answered next. As an `Option<Ticket>` they would take half
+    /// as much again.
     due: Instant,
-    pub transfer: Option<Box<Transfer>>,
+    pub transfer: Option<Box<Transfer<P>>>,
     /// How many requests it has sent. Until it is connected, when it was opened, in wrapping [`STAMP`]s.
     pub requests: u32,
-    kind: u16,
-    pub phase: Phase,
-    has_request: bool,
+    kind: Kind,
+    phase: Phase,
+    pub protocol: P::Connection,
 }
 
-const _: () = assert!(size_of::<Session>() <= 24);
+const _: () =
+    assert!(size_of::<Session<http1::Client>>() <= 24 && size_of::<Session<raw::Client>>() <= 24);
 
-/// Attached while there is more to a request than one send and one segment in answer.
-#[derive(Debug, Default)]
-pub struct Transfer {
-    pub reader: Reader,
-    pub upload: Option<Upload>,
-    /// The pipelined requests after the first, and when each times out.
-    pub behind: VecDeque<(Ticket, Instant)>,
-}
-
+const NO_REQUEST: Kind = Kind::MAX;
 /// In nanoseconds.
 const STAMP: u64 = 64;
 /// The longest that a handshake is waited for, which is a little less than 2³² stamps.
 pub const LONGEST_HANDSHAKE: Duration = Duration::from_secs(270);
 
-impl Session {
+/// Attached while there is more to a request than one send and one segment in answer.
+pub struct Transfer<P: Client> {
+    pub reader: P::Reader,
+    /// When the next answer began to come.
+    pub first_byte: Option<Instant>,
+    pub upload: Option<Upload>,
+    /// The pipelined requests after the first, and when each times out.
+    pub behind: VecDeque<(Ticket, Instant)>,
+}
+
+impl<P: Client> Default for Transfer<P> {
+    fn default() -> Self {
+        Self { reader: Default::default(), first_byte: None, upload: None, behind: VecDeque::new() }
+    }
+}
+
+impl<P: Client> Transfer<P> {
+    pub fn clear(&mut self) {
+        P::reset(&mut self.reader);
+        (self.first_byte, self.upload) = (None, None);
+        self.behind.clear();
+    }
+}
+
+impl<P: Client> Default for Session<P> {
+    fn default() -> Self {
+        let (due, transfer, requests, phase, protocol) = Default::default();
+        Self { due, transfer, requests, kind: NO_REQUEST, phase, protocol }
+    }
+}
+
+impl<P: Client> Session<P> {
+    #[inline(always)]
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    #[inline(always)]
+    pub fn step(&mut self, step: Step) {
+        self.phase = self.phase.after(step);
+    }
+
     pub fn start_connecting(&mut self, now: Instant) {
         self.requests = (now.as_nanos() / STAMP) as u32;
     }
 
     /// Returns how many nanoseconds connecting took.
     pub fn connected(&mut self, now: Instant) -> u64 {
-        self.phase = Phase::Open;
+        self.step(Step::Establish);
         let opened = std::mem::take(&mut self.requests);
         u64::from(((now.as_nanos() / STAMP) as u32).wrapping_sub(opened)) * STAMP
     }
@@ -80,19 +88,24 @@ impl Session {
     /// The request that is answered next.
     #[inline(always)]
     pub fn first(&self) -> Option<Ticket> {
-        self.has_request.then_some(Ticket { due: self.due, kind: self.kind })
+        (self.kind != NO_REQUEST).then_some(Ticket { due: self.due, kind: self.kind })
     }
 
     #[inline(always)]
     pub fn set_first(&mut self, ticket: Ticket) {
-        (self.has_request, self.due, self.kind) = (true, ticket.due, ticket.kind);
+        (self.due, self.kind) = (ticket.due, ticket.kind);
     }
 
     #[inline(always)]
     pub fn take_first(&mut self) -> Option<Ticket> {
         let first = self.first();
-        self.has_request = false;
+        self.kind = NO_REQUEST;
         first
+    }
+
+    /// The pipelined requests after the first.
+    pub fn behind(&self) -> impl Iterator<Item = Ticket> {
+        self.transfer.iter().flat_map(|transfer| &transfer.behind).map(|entry| entry.0)
     }
 
     /// Notes when the next request may follow, on a connection that has none.
@@ -102,18 +115,18 @@ impl Session {
 
     /// That time, if it is still to come.
     pub fn thinks_until(&self, now: Instant) -> Option<Instant> {
-        (!self.has_request && self.due > now).then_some(self.due)
+        (self.first().is_none() && self.due > now).then_some(self.due)
     }
 
     /// How many requests await their answers.
-    pub fn under_way(&self) -> usize {
-        usize::from(self.has_request)
+    pub fn in_flight(&self) -> usize {
+        usize::from(self.first().is_some())
             + self.transfer.as_ref().map_or(0, |transfer| transfer.behind.len())
     }
 
     /// Whether no byte of the next answer has come.
     pub fn is_between_answers(&self) -> bool {
-        self.transfer.as_ref().is_none_or(|transfer| transfer.reader.first_byte.is_none())
+        self.transfer.as_ref().is_none_or(|transfer| transfer.first_byte.is_none())
     }
 
     pub fn upload(&mut self) -> Option<&mut Upload> {

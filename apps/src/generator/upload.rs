@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use maar_engine::{Conn, DeliveryMark, Instant};
 
-use super::requests::Form;
-use crate::protocol::http1::Outgoing;
+use crate::protocol::Shape;
 
 /// RFC 9110 §10.1.1: a client does not wait for 100 Continue for ever. curl waits this long.
 const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
@@ -14,8 +13,8 @@ const TICK: Duration = Duration::from_millis(50);
 
 #[derive(Debug)]
 pub struct Upload {
-    /// What is still to be queued.
-    body: Option<Outgoing>,
+    /// How much of the body is queued, until all of it is.
+    queued: Option<u64>,
     /// The body waits for the server's word until then.
     held_until: Option<Instant>,
     deadline: Instant,
@@ -27,14 +26,12 @@ pub struct Upload {
 
 impl Upload {
     /// All that comes before the body has just been queued.
-    pub fn new(conn: &Conn<'_>, form: &Form, deadline: Instant) -> Option<Self> {
+    pub fn new(conn: &Conn<'_>, shape: Shape, deadline: Instant) -> Option<Self> {
         let queued = conn.info();
-        let (request, payload) = (&form.request, form.upload.clone()?);
-        let (range, chunked) = (0..request.body.size(), request.is_chunked);
         Some(Self {
-            body_left: range.end,
-            body: Some(Outgoing { payload, range, chunked, copy: false }),
-            held_until: request.expects_continue.then(|| conn.now() + CONTINUE_PATIENCE),
+            body_left: shape.upload?,
+            queued: Some(0),
+            held_until: shape.awaits_consent.then(|| conn.now() + CONTINUE_PATIENCE),
             deadline,
             mark: conn.delivery_mark(),
             head_left: (queued.flight_size + queued.unsent).into(),
@@ -55,18 +52,22 @@ impl Upload {
     }
 
     pub fn is_queued(&self) -> bool {
-        self.body.is_none()
+        self.queued.is_none()
     }
 
     pub fn has_timed_out(&self, now: Instant) -> bool {
         now >= self.deadline
     }
 
-    /// Queues what it may, and sets the connection's timer.
-    pub fn advance(&mut self, conn: &mut Conn<'_>) {
+    /// Has `send` queue the body from an offset on, if it may, and sets the connection's timer.
+    pub fn advance(
+        &mut self,
+        conn: &mut Conn<'_>,
+        send: impl FnOnce(&mut Conn<'_>, &mut u64) -> bool,
+    ) {
         let now = conn.now();
         self.held_until = self.held_until.filter(|&until| now < until);
-        if !self.is_held() && self.body.take_if(|body| body.send(conn)).is_some() {
+        if !self.is_held() && self.queued.take_if(|offset| send(conn, offset)).is_some() {
             conn.notify_delivered();
         }
         let is_moving = self.body_left > 0 || !self.is_queued();

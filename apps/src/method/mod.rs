@@ -1,6 +1,7 @@
-//! What is made of one run or many.
+//! What is made of runs: a single test, or the search for the highest rate.
 
-mod run;
+mod rig;
 mod search;
+mod test;
 
-pub use run::Run;
+pub use test::{measure, verdict};

@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
-use crate::report::{Report, Search, SearchStep, Threshold, error_statuses, quantity};
+use super::rig::Rig;
+use crate::generator::Protocol;
+use crate::plan::{Profile, Test, Threshold};
+use crate::report::{Report, Search, SearchStep, error_statuses, quantity, step_line};
+use crate::support::output::note;
 
 /// The search ends when the lowest rate that failed is within this share of the highest that passed.
 const PRECISION: f64 = 0.025;
@@ -11,7 +15,37 @@ const SHORTFALL: f64 = 0.01;
 /// Beyond any link, and so an end to the doubling.
 const MAX_RATE: f64 = 1e10;
 
-pub struct Searcher {
+/// Begins with the test's load, which has a rate and a duration. Returns the report of the highest
+/// rate that passed, or else of the last one tried.
+pub fn find_max<P: Protocol>(rig: &mut Rig<'_, P>, test: &Test) -> Report {
+    let (mut load, mut start_at, mut best) = (test.load.clone(), test.start_at, None);
+    let mut rate = load.rate.as_ref().map_or(1.0, Profile::peak);
+    let mut searcher = Searcher::new(rate, load.duration.unwrap_or_default());
+    let last = loop {
+        let mut report = rig.run(start_at.take());
+        report.judge(&test.thresholds);
+        if rig.monitor.has_ended_early() {
+            break report;
+        }
+        let step = searcher.record(rate, &report, &test.thresholds);
+        note(format_args!("{}", step_line(step)));
+        if step.passed {
+            best = Some(report.clone());
+        }
+        // A target that answers nothing at the first rate will not do so at another.
+        let is_down =
+            report.requests.completed == 0 && best.is_none() && report.connections.opened == 0;
+        let Some(next) = searcher.next().filter(|_| !is_down) else { break report };
+        (rate, load.rate) = (next, Some(Profile::constant(next)));
+        if let Err(error) = rig.replan(&load) {
+            rig.monitor.fail(error);
+            break report;
+        }
+    };
+    Report { search: Some(searcher.finish()), ..best.unwrap_or(last) }
+}
+
+struct Searcher {
     /// Below this, a step would have less than a request.
     floor: f64,
     step_s: f64,

@@ -5,7 +5,11 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
+use crate::plan::{Load, Serve};
 use crate::report::Workload;
+
+/// This many of a server's addresses and ports are in the report even if nothing came to them.
+const MAX_LISTED: usize = 1024;
 
 /// What is known of a run beforehand.
 #[derive(Debug, Default)]
@@ -21,4 +25,34 @@ pub struct Course {
     pub workload: Option<Workload>,
     /// A server's addresses that the report lists whether or not they are used.
     pub addresses: Vec<SocketAddr>,
+}
+impl Course {
+    /// That of this machine's part of a load.
+    pub fn of(load: &Load) -> Self {
+        Self {
+            warmup: load.warmup,
+            duration: load.duration,
+            requests: load.requests.map(|requests| load.slice.of(requests)),
+            think_time: load.think_time,
+            usual_status: load.usual_status(),
+            workload: Some(Workload::of(load)),
+            ..Self::default()
+        }
+    }
+
+    pub fn of_server(serve: &Serve) -> Self {
+        let ports = &serve.server.ports;
+        let own =
+            ports.iter().flat_map(|port| &port.config.addresses).flat_map(|range| range.iter());
+        // These are the same on every device.
+        let (virtual_ones, listen) = (&ports[0].config.virtual_addresses, &ports[0].config.listen);
+        let addresses = own.chain(virtual_ones.iter().copied());
+        let addresses =
+            addresses.flat_map(|address| listen.iter().map(move |&port| (address, port).into()));
+        Self {
+            duration: serve.duration,
+            addresses: addresses.take(MAX_LISTED).collect(),
+            ..Self::default()
+        }
+    }
 }

@@ -1,10 +1,14 @@
 //! The endpoints of a run, one for each device, taken together.
 
+use std::fs::File;
 use std::sync::Arc;
 
 use anyhow::Result;
 use maar_engine::runtime::{Endpoint, EndpointOptions, EndpointStats, Runtime};
 use maar_engine::{App, Config, Context};
+
+use crate::plan::Port;
+use crate::support::output::unwritable;
 
 /// Which of a run's shards an application is for.
 #[derive(Clone, Copy, Debug)]
@@ -16,24 +20,30 @@ pub struct Seat<'a> {
     pub config: &'a Config,
 }
 
-pub struct Fleet<A: App>(Vec<(String, Endpoint<A>)>);
+pub struct Fleet<A: App>(Vec<(Port, Endpoint<A>)>);
 
-/// How many shards these endpoints will have.
-pub fn shards(endpoints: &[EndpointOptions]) -> usize {
-    endpoints.iter().map(|options| options.cores.len().max(1)).sum()
+fn options(port: &Port) -> Result<EndpointOptions> {
+    let mut options = EndpointOptions::new(port.device.clone(), port.config.clone());
+    (options.cores, options.impairment) = (port.cores.clone(), port.impairment.clone());
+    (options.checksum_offload, options.tso) = (port.checksum_offload, port.tso);
+    if let Some(path) = &port.capture {
+        // Not emptied yet: an earlier capture outlives a run that fails to start.
+        let file = File::options().write(true).create(true).truncate(false).open(path);
+        options.capture = Some(file.map_err(|error| unwritable("--pcap", path, &error))?);
+    }
+    Ok(options)
 }
 
 impl<A: App + 'static> Fleet<A> {
     pub fn launch(
         runtime: &Runtime,
-        all: Vec<EndpointOptions>,
+        ports: &[Port],
         make_app: impl Fn(Seat<'_>) -> A + Send + Sync + 'static,
     ) -> Result<Self> {
         let (shards, devices, make_app, mut endpoints) =
-            (shards(&all), all.len(), Arc::new(make_app), Vec::new());
-        for (number, options) in all.into_iter().enumerate() {
-            let (name, config, make_app) =
-                (options.device.to_string(), options.config.clone(), make_app.clone());
+            (ports.iter().map(Port::shards).sum(), ports.len(), Arc::new(make_app), Vec::new());
+        for (number, port) in ports.iter().enumerate() {
+            let (config, make_app) = (port.config.clone(), make_app.clone());
             // Devices have equally many cores, and take turns, so that little work still uses them all.
             let seat = move |place: maar_engine::runtime::Place| {
                 make_app(Seat {
@@ -43,7 +53,7 @@ impl<A: App + 'static> Fleet<A> {
                     config: &config,
                 })
             };
-            endpoints.push((name, runtime.launch(options, seat)?));
+            endpoints.push((port.clone(), runtime.launch(options(port)?, seat)?));
         }
         Ok(Self(endpoints))
     }
@@ -61,9 +71,25 @@ impl<A: App + 'static> Fleet<A> {
         Ok(results)
     }
 
+    /// Has `change` give every shard the part of a plan that `part_for` finds for its device's settings.
+    pub fn hand_out<T: Send + Sync + 'static>(
+        &self,
+        part_for: impl Fn(&Config, usize) -> T,
+        change: fn(&mut A, &T),
+    ) -> Result<()> {
+        for (port, endpoint) in &self.0 {
+            let part = part_for(&port.config, self.0.len());
+            endpoint.each(move |app, _| change(app, &part))?;
+        }
+        Ok(())
+    }
+
     /// Each device's name and counters.
     pub fn stats(&self) -> Result<Vec<(String, EndpointStats)>> {
-        self.0.iter().map(|(name, endpoint)| Ok((name.clone(), endpoint.stats()?))).collect()
+        self.0
+            .iter()
+            .map(|(port, endpoint)| Ok((port.device.to_string(), endpoint.stats()?)))
+            .collect()
     }
 
     pub fn stop(self) -> Result<()> {

@@ -19,6 +19,7 @@ use std::time::{Duration, Instant};
 use advice::Advisor;
 use anyhow::Result;
 pub use course::Course;
+use fleet::Fleet;
 use jiff::Timestamp;
 use live::Live;
 use maar_engine::runtime::Runtime;
@@ -28,8 +29,7 @@ pub use sample::Sample;
 use sampler::Sampler;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use crate::cli::OutputArgs;
-use crate::monitor::fleet::Fleet;
+use crate::plan::Reporting;
 use crate::report::{Outputs, Report, Role};
 use crate::stats::Measured;
 use crate::support::output::{note, warn};
@@ -58,15 +58,15 @@ pub struct Monitor {
 
 impl Monitor {
     /// Takes over the signals, so that they end the run with a report.
-    pub fn new(role: Role, output: &OutputArgs) -> Result<Self> {
-        let metrics = output.metrics.map(Metrics::serve).transpose()?;
+    pub fn new(role: Role, reporting: &Reporting) -> Result<Self> {
+        let metrics = reporting.metrics.map(Metrics::serve).transpose()?;
         let interrupted = Arc::new(AtomicBool::new(false));
         for signal in [SIGINT, SIGTERM] {
             signal_hook::flag::register(signal, interrupted.clone())?;
         }
         Ok(Self {
             role,
-            quiet: output.quiet,
+            quiet: reporting.is_quiet,
             hugepages: false,
             interrupted,
             metrics,
@@ -84,6 +84,7 @@ impl Monitor {
         runtime: &Runtime,
         fleet: &Fleet<A>,
     ) -> Result<()> {
+        self.last = Sample::default();
         self.hugepages = runtime.without_hugepages().is_none();
         advice::introduce(headline, runtime, &fleet.stats()?);
         if let Some(metrics) = &self.metrics {
@@ -123,16 +124,15 @@ impl Monitor {
         report
     }
 
-    /// Stops the devices, and publishes the report whatever else has gone wrong.
-    pub fn conclude<A: Measured>(
-        &mut self,
-        fleet: Fleet<A>,
-        report: &Report,
-        outputs: &Outputs,
-    ) -> Result<()> {
-        let stopped = fleet.stop();
+    /// Stops the devices. A failure waits until the report is published.
+    pub fn stop<A: Measured>(&mut self, fleet: Fleet<A>) {
+        fleet.stop().unwrap_or_else(|error| self.fail(error));
+    }
+
+    /// Publishes the report whatever else has gone wrong.
+    pub fn conclude(&mut self, report: &Report, outputs: &Outputs) -> Result<()> {
         let published = outputs.publish(report);
-        self.failure.take().map_or(Ok(()), Err).and(stopped).and(published)
+        self.failure.take().map_or(published, Err)
     }
 
     /// The report with what only the monitor knows.

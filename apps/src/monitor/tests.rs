@@ -1,8 +1,8 @@
-use clap::Parser;
-use maar_engine::runtime::{Device, EndpointOptions, RuntimeOptions};
+use maar_engine::runtime::{Device, RuntimeOptions};
 use maar_engine::{App, Config, Conn, Context};
 
 use super::*;
+use crate::plan::{Files, Port};
 use crate::stats::{Harvest, Tally};
 
 /// Completes seven requests, and panics once they have been collected.
@@ -39,23 +39,18 @@ impl Measured for Doomed {
     }
 }
 
-#[derive(Parser)]
-struct Flags {
-    #[command(flatten)]
-    output: OutputArgs,
-}
-
 #[test]
 fn a_panic_in_a_shard_ends_the_run_with_its_message_and_a_report() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    let Flags { output } = Flags::parse_from(["maar", "--json", file.path().to_str().unwrap()]);
+    let files = Files { json: Some(file.path().into()), html: None };
     let runtime = Runtime::start(&RuntimeOptions::new([Device::ring(), Device::ring()])).unwrap();
-    let options = EndpointOptions::new(Device::ring(), Config::new("198.18.0.1/24".parse()));
-    let fleet = Fleet::launch(&runtime, vec![options], |_| Doomed::default()).unwrap();
+    let port = Port::new(Device::ring(), Config::new("198.18.0.1/24".parse()));
+    let fleet = Fleet::launch(&runtime, &[port], |_| Doomed::default()).unwrap();
     let (outputs, mut monitor) =
-        (Outputs::new(&output.report).unwrap(), Monitor::new(Role::Load, &output).unwrap());
+        (Outputs::new(&files).unwrap(), Monitor::new(Role::Load, &Reporting::default()).unwrap());
     let report = monitor.watch(&fleet, &Course::default());
-    let message = monitor.conclude(fleet, &report, &outputs).unwrap_err().to_string();
+    monitor.stop(fleet);
+    let message = monitor.conclude(&report, &outputs).unwrap_err().to_string();
     assert!(message.contains("has stopped: as planned"), "{message}");
     let stored: Report = serde_json::from_slice(&std::fs::read(&file).unwrap()).unwrap();
     assert_eq!((stored.requests.completed, stored.failure), (7, Some(message)));

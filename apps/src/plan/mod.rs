@@ -1,15 +1,21 @@
 //! What a run is, as plain data that has been checked.
 
+mod closing;
 mod load;
+mod port;
 mod profile;
 mod request;
+mod run;
 mod site;
 mod slice;
-pub mod target;
+mod threshold;
 
-pub use load::Plan;
-pub use profile::{Leg, Profile};
-pub use request::{Answer, Check, Header, Request};
+pub use closing::Closing;
+pub use load::Load;
+pub use port::{Dpdk, Port};
+pub use profile::{Leg, Profile, Step};
+pub use request::{Entry, Request};
+pub use run::{Files, Reporting, Serve, Serving, Test};
 pub use site::{Behaviour, Listen, Site};
 pub use slice::{MAX_SHARDS, Slice};
-pub use target::Resolved;
+pub use threshold::{Figure, Threshold, Timing};

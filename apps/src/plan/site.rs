@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::cli::Closing;
+use super::Closing;
 use crate::protocol::content::Content;
 use crate::support::values;
 

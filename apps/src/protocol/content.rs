@@ -5,7 +5,7 @@ use std::sync::Arc;
 use maar_engine::Payload;
 
 /// Byte `i` of the pattern is `i` mod this. A prime period shows up misplaced bytes.
-const PERIOD: usize = 251;
+pub const PERIOD: usize = 251;
 
 /// Whole periods: enough that a segment seldom wraps, few enough to stay in cache.
 static PATTERN: [u8; 32 * PERIOD] = {
@@ -23,7 +23,7 @@ pub fn pattern() -> Payload {
 }
 
 /// Whether `bytes` are those of the pattern from `offset` on.
-pub fn is_pattern(offset: u64, bytes: &[u8]) -> bool {
+fn is_pattern(offset: u64, bytes: &[u8]) -> bool {
     let expected = &PATTERN[(offset % PERIOD as u64) as usize..];
     bytes.chunks(PATTERN.len() - PERIOD).all(|part| expected.starts_with(part))
 }
@@ -60,11 +60,44 @@ impl Content {
     }
 
     /// Whether it has `bytes` at `offset`.
-    pub fn has(&self, offset: u64, bytes: &[u8]) -> bool {
+    fn has(&self, offset: u64, bytes: &[u8]) -> bool {
         offset + bytes.len() as u64 <= self.size()
             && match self {
                 Self::Pattern(_) => is_pattern(offset, bytes),
                 Self::Bytes(all) => all[offset as usize..].starts_with(bytes),
             }
+    }
+}
+
+/// What an answer's body has to be.
+#[derive(Clone, Debug)]
+pub enum Check {
+    /// The pattern, of any length.
+    Pattern,
+    Exactly(Content),
+}
+
+/// A body that is being read.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Checked {
+    pub size: u64,
+    differs: bool,
+}
+
+impl Checked {
+    /// Takes the next bytes. If the body is the pattern, it began at `start` of that.
+    #[inline]
+    pub fn feed(&mut self, check: Option<&Check>, start: u64, bytes: &[u8]) {
+        self.differs |= match check {
+            None => false,
+            Some(Check::Pattern) => !is_pattern(start + self.size, bytes),
+            Some(Check::Exactly(expected)) => !expected.has(self.size, bytes),
+        };
+        self.size += bytes.len() as u64;
+    }
+
+    /// Whether it is right, now that it has ended.
+    pub fn passes(self, check: Option<&Check>) -> bool {
+        !self.differs && !matches!(check, Some(Check::Exactly(whole)) if self.size < whole.size())
     }
 }

@@ -1,8 +1,12 @@
 //! Protocols: bytes in, events out. Nothing here knows a plan, a clock or a report.
 
+mod client;
 pub mod content;
+pub mod http;
 pub mod http1;
 pub mod proxy;
+pub mod raw;
 mod stream;
 
+pub use client::{Answer, Client, Event, Kind, MAX_INLINE, Shape};
 pub use stream::Stream;

@@ -13,13 +13,11 @@ const V1_MAX: usize = 107;
 const V2_START: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
 const V2_FIXED: usize = 16;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Version {
     /// A line of text
-    #[value(alias = "1")]
     V1,
     /// Binary
-    #[value(alias = "2")]
     V2,
 }
 

@@ -1,126 +1,12 @@
-//! Rules such as `p99<5ms`, and whether a report keeps them.
-
-use std::str::FromStr;
+//! Whether a report keeps its thresholds.
 
 use anyhow::Result;
 
 use super::{Distribution, Judgement, Report, of_class, quantity, time};
+use crate::plan::{Figure, Threshold, Timing};
 use crate::support::failure::Missed;
-use crate::support::values;
-
-const FORMS: &str =
-    "write a rule such as 'p99<5ms', 'errors<1%', '5xx<1%' or 'rate>100k', in quotes";
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Timing {
-    Request,
-    FirstByte,
-    Connect,
-    /// Of the requests whose status begins with this digit.
-    Status(char),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Figure {
-    Quantile(Timing, f64),
-    Mean(Timing),
-    Errors,
-    /// The share of answers whose status begins with this digit.
-    Status(char),
-    Rate,
-}
-
-#[derive(Clone, Debug)]
-pub struct Threshold {
-    rule: String,
-    figure: Figure,
-    is_floor: bool,
-    allows_equal: bool,
-    /// In microseconds, as a share, or in requests a second.
-    bound: f64,
-}
-
-fn figure(name: &str) -> Option<Figure> {
-    let prefixed = [
-        ("connect.", Timing::Connect),
-        ("first_byte.", Timing::FirstByte),
-        ("request.", Timing::Request),
-        ("2xx.", Timing::Status('2')),
-        ("3xx.", Timing::Status('3')),
-        ("4xx.", Timing::Status('4')),
-        ("5xx.", Timing::Status('5')),
-    ];
-    let prefixed =
-        prefixed.iter().find_map(|&(prefix, timing)| Some((timing, name.strip_prefix(prefix)?)));
-    Some(match (prefixed.unwrap_or((Timing::Request, name)), prefixed) {
-        ((timing, "max"), _) => Figure::Quantile(timing, 1.0),
-        ((timing, "mean" | "avg"), _) => Figure::Mean(timing),
-        ((_, "errors"), None) => Figure::Errors,
-        ((_, "rate"), None) => Figure::Rate,
-        ((_, "2xx" | "3xx" | "4xx" | "5xx"), None) => Figure::Status(name.chars().next()?),
-        ((timing, name), _) => {
-            let digits = name.strip_prefix('p')?.trim_matches(['(', ')']);
-            // p999 is p99.9, as in the report.
-            let fraction =
-                digits.strip_prefix("99").filter(|rest| !rest.is_empty() && !rest.contains('.'));
-            // Dividing by 100 would round, and so pick another sample.
-            let percent = fraction.map_or(digits.into(), |rest| format!("99.{rest}"));
-            let quantile: f64 = format!("{percent}e-2").parse().ok()?;
-            (quantile > 0.0 && quantile <= 1.0).then_some(Figure::Quantile(timing, quantile))?
-        }
-    })
-}
-
-fn share(text: &str) -> Option<f64> {
-    let percent = text.strip_suffix('%').and_then(|digits| digits.trim().parse().ok());
-    // A bare 1 is more likely meant as one request than as all of them.
-    let share = percent
-        .map(|percent: f64| percent / 100.0)
-        .or_else(|| text.parse().ok().filter(|&fraction| fraction < 1.0));
-    share.filter(|share| (0.0..=1.0).contains(share))
-}
-
-impl FromStr for Threshold {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let rule = text.replace(' ', "");
-        let (name, rest) = rule.split_once(['<', '>']).ok_or(FORMS)?;
-        let (allows_equal, bound) =
-            rest.strip_prefix('=').map_or((false, rest), |bound| (true, bound));
-        let figure = figure(&name.to_lowercase()).ok_or_else(|| {
-            format!("'{name}' is not a figure; use one such as p50, p99.9, mean, max, connect.p99, first_byte.p99, 2xx.p99, errors, 5xx or rate")
-        })?;
-        let bound = match figure {
-            Figure::Quantile(..) | Figure::Mean(_) => {
-                let span = humantime::parse_duration(bound);
-                span.map_err(|_| "give the time with its unit, such as 5ms or 250us")?.as_nanos()
-                    as f64
-                    / 1000.0
-            }
-            Figure::Errors | Figure::Status(_) => {
-                share(bound).ok_or("give a share such as 1% or 0.01")?
-            }
-            Figure::Rate => values::rate_or_zero(bound)?,
-        };
-        let is_floor = rule.contains('>');
-        if bound == 0.0 && !is_floor && !allows_equal {
-            return Err(format!("nothing is below zero; write '{name}<={rest}'"));
-        }
-        Ok(Self { figure, is_floor, allows_equal, bound, rule })
-    }
-}
 
 impl Threshold {
-    pub fn is_on_errors(&self) -> bool {
-        self.figure == Figure::Errors
-    }
-
-    /// Whether it asks for at least a rate.
-    pub fn is_floor(&self) -> bool {
-        self.figure == Figure::Rate && self.is_floor
-    }
-
     fn measure(&self, report: &Report) -> Result<f64, &'static str> {
         let (requests, histograms) = (&report.requests, &report.histograms);
         let samples = |timing| {
@@ -163,10 +49,6 @@ impl Threshold {
 
     fn judge(&self, report: &Report) -> Judgement {
         let value = self.measure(report);
-        let holds = |value: f64| {
-            (self.allows_equal && value == self.bound)
-                || if self.is_floor { value > self.bound } else { value < self.bound }
-        };
         let shown = value.map_or_else(String::from, |value| match self.figure {
             Figure::Quantile(..) | Figure::Mean(_) => time(value),
             Figure::Errors | Figure::Status(_) if value > 0.0 && value < 1e-4 => {
@@ -177,7 +59,7 @@ impl Threshold {
         });
         Judgement {
             rule: self.rule.clone(),
-            passed: value.is_ok_and(holds),
+            passed: value.is_ok_and(|value| self.is_kept_by(value)),
             value: value.ok(),
             shown,
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use maar_engine::{CloseReason, DeliveryMark, Instant, Payload};
 
 use super::service::{self, Connection, Service};
-use crate::cli::Closing;
+use crate::plan::Closing;
 use crate::plan::{Behaviour, Listen, Site};
 use crate::stats::{Cause, Tally};
 

@@ -2,7 +2,7 @@
 
 use maar_engine::{CloseReason, Conn, DeliveryMark, Instant};
 
-use crate::cli::Closing;
+use crate::plan::Closing;
 use crate::protocol::Stream;
 use crate::stats::Tally;
 

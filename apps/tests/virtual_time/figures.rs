@@ -4,14 +4,14 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use maar::cli::{MixArgs, StageArgs};
-use maar::generator::{Client, Plan};
+use maar::plan::Load;
 use maar::report::Report;
 use maar_engine::{App, Conn, ConnId, Context, Instant};
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 
-use crate::{pair, report, report_of, server, workload};
+use crate::{Client, pair, report, report_of, server, workload};
 
 /// The most that the path, a handshake, ARP and the wheel add to a delay, in milliseconds.
 const OVERHEAD: f64 = 0.33;
@@ -70,7 +70,7 @@ proptest! {
             let from = from.unwrap_or(rate);
             expected.extend((0..seconds).map(|second| from + (rate - from) * (second as f64 + 0.5) / seconds as f64));
         }
-        let plan = Plan::new(&format!("http://198.18.0.1/delay/{delay}"), &args).unwrap();
+        let plan = args.load(&format!("http://198.18.0.1/delay/{delay}")).unwrap();
         let mut pairs: Vec<_> = (0..cores).map(|core| pair(Client::new(&plan, core, cores), server(), "")).collect();
         let report = report_of(&plan, &mut pairs);
 
@@ -96,7 +96,7 @@ proptest! {
     ) {
         let mut args = workload(&format!("-R 200 -c 500 --warmup {warmup}ms {shape}"));
         args.mix = delays(quick, slow);
-        let plan = Plan::new("http://198.18.0.1/", &args).unwrap();
+        let plan = args.load("http://198.18.0.1/").unwrap();
         let report = report_of(&plan, &mut [pair(Client::new(&plan, 0, 1), server(), "")]);
         prop_assert_eq!((report.elapsed_s, report.requests.completed), (4.0, report.requests.started));
         prop_assert!(shape.contains("poisson") || each_second(&report) == [200; 4], "{:?}", each_second(&report));

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use maar::generator::Client;
 use maar::plan::Site;
 use maar::server::Server;
 use maar::stats::{Cause, Measured};
@@ -11,7 +10,7 @@ use maar_engine::sim::{Pair, host};
 use maar_engine::{DropReason, Instant, TcpEvent};
 
 use crate::script::{End, Script};
-use crate::{Host, Run, pair, plan, server};
+use crate::{Client, Host, Run, pair, plan, server};
 
 fn visited(
     mut script: Script,

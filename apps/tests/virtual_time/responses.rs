@@ -1,11 +1,11 @@
 //! The generator reads every form of response, wherever it is cut.
 
 use maar::cli::MixArgs;
-use maar::generator::{Client, Plan};
+use maar::plan::Load;
 use maar::stats::Cause;
 
 use crate::script::{End, Script};
-use crate::{Run, pair, plan, workload};
+use crate::{Client, Run, pair, plan, workload};
 
 const CHUNKED: &str = "HTTP/1.1 200 OK\r\ntRANSFER-eNCODING: Chunked\r\n\r\n2;a=b;c=\"d\"\r\nhe\r\n003 \r\nllo\r\n0;e\r\nSum: 1\r\nMore: 2\r\n\r\n";
 const PLAIN: &str = "HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nhello";
@@ -204,7 +204,7 @@ fn a_line_end_after_a_response_does_not_cost_the_connection() {
 fn no_request_follows_one_that_said_close() {
     let mut args = workload("-n 2 -c 1 --timeout 50ms");
     args.mix = vec![entry("/a", 1, "--body x"), entry("/b", 1, "-H Connection:close")];
-    let client = Client::new(&Plan::new("http://198.18.0.1/", &args).unwrap(), 0, 1);
+    let client = Client::new(&args.load("http://198.18.0.1/").unwrap(), 0, 1);
     let mut pair = pair(client, Script::new([PLAIN], End::Fin), "");
     let run = Run::finish(&mut pair);
     let heard = pair.server.parts_mut().0.text().replace("\r\n", "|");

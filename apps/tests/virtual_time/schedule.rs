@@ -3,19 +3,18 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use maar::cli::{Closing, StageArgs};
-use maar::generator::{Client, Plan, Slice};
-use maar::plan::Site;
+use maar::cli::StageArgs;
+use maar::plan::{Closing, Load, Site, Slice};
 use maar::server::Server;
 use maar::stats::{Cause, Measured};
 use maar_engine::Instant;
 use maar_engine::sim::packet::Seg;
 use maar_engine::sim::{Direction, Pair, host};
 
-use crate::{Run, pair, plan, server, workload};
+use crate::{Client, Run, pair, plan, server, workload};
 
 /// The times, in seconds, at which a core's requests go on the wire.
-fn starts(plan: &Plan, core: usize, cores: usize) -> Vec<f64> {
+fn starts(plan: &Load, core: usize, cores: usize) -> Vec<f64> {
     let (mut pair, mut times) = (pair(Client::new(plan, core, cores), server(), ""), Vec::new());
     let mut wire = |at: maar_engine::Instant, direction, frame: &mut Vec<u8>| {
         if direction == Direction::Up
@@ -37,13 +36,13 @@ fn each_second(times: &[f64]) -> Vec<usize> {
 }
 
 /// Each stage is seconds, seconds of ramp, a rate and connections.
-fn staged(path: &str, stages: &[(u64, u64, Option<f64>, Option<u64>)]) -> Plan {
+fn staged(path: &str, stages: &[(u64, u64, Option<f64>, Option<u64>)]) -> Load {
     let mut args = workload("");
     for &(duration, ramp, rate, connections) in stages {
         let [duration, ramp] = [duration, ramp].map(|seconds| Some(Duration::from_secs(seconds)));
         args.stages.push((String::new(), StageArgs { duration, ramp, rate, connections }));
     }
-    Plan::new(&format!("http://198.18.0.1{path}"), &args).unwrap()
+    args.load(&format!("http://198.18.0.1{path}")).unwrap()
 }
 
 #[test]
@@ -114,7 +113,7 @@ fn a_ramp_rises_evenly_and_stages_follow_one_another() {
 
 #[test]
 fn without_a_rate_the_connections_ramp_and_follow_their_stages() {
-    let open_at = |plan: &Plan, millis: &[u64]| {
+    let open_at = |plan: &Load, millis: &[u64]| {
         let mut pair = pair(Client::new(plan, 0, 1), server(), "");
         let mut open = Vec::new();
         for &millis in millis {

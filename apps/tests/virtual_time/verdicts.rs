@@ -4,17 +4,18 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 
 use maar::cli::MixArgs;
-use maar::generator::{Client, Plan};
-use maar::report::{Bottleneck, Report, Threshold, summary};
+use maar::plan::Load;
+use maar::plan::Threshold;
+use maar::report::{Bottleneck, Report, summary};
 use maar::stats::Measured;
 use maar_engine::sim::packet::Seg;
 use maar_engine::sim::{Pair, host};
 use maar_engine::{Instant, TcpEvent};
 
-use crate::{Run, pair, plan, report, report_through, server, workload};
+use crate::{Client, Run, pair, plan, report, report_through, server, workload};
 
 /// The report of `plan` on two cores, behind a firewall that lets through what `passes`.
-fn behind_firewall(plan: &Plan, mut passes: impl FnMut(f64, &Seg) -> bool) -> Report {
+fn behind_firewall(plan: &Load, mut passes: impl FnMut(f64, &Seg) -> bool) -> Report {
     let mut cores = [0, 1].map(|core| pair(Client::new(plan, core, 2), server(), ""));
     let mut wire = |at: Instant, _, frame: &mut Vec<u8>| {
         Seg::parse(frame).is_none_or(|seg| passes(at.as_nanos() as f64 / 1e9, &seg))
@@ -39,7 +40,7 @@ fn quick_errors_do_not_hide_slow_successes() {
     args.mix = [entry("/status/429", 3), entry("/delay/300", 1)]
         .map(|entry| (String::new(), entry))
         .into();
-    let mut report = behind_firewall(&Plan::new("http://198.18.0.1/", &args).unwrap(), |_, _| true);
+    let mut report = behind_firewall(&args.load("http://198.18.0.1/").unwrap(), |_, _| true);
     let classes = &report.latency_us.by_status;
     assert_eq!([classes["2xx"].count, classes["4xx"].count, classes.len() as u64], [100, 300, 2]);
     assert!(
@@ -189,7 +190,7 @@ fn a_lossless_path_has_no_timeout_at_any_round_trip() {
         for flags in ["", "--think-time 250ms", "--requests-per-connection 3"] {
             let mut args = workload(&format!("-n 1500 -c 10 {flags}"));
             args.mix = paths.clone().map(|entry| (String::new(), entry)).into();
-            let client = Client::new(&Plan::new("http://198.18.0.1/", &args).unwrap(), 0, 1);
+            let client = Client::new(&args.load("http://198.18.0.1/").unwrap(), 0, 1);
             let mut pair = pair(client, server(), &format!("delay={}us", rtt / 2));
             assert_eq!(Run::finish(&mut pair).tally.completed, 1500);
             let timeouts = [

@@ -9,7 +9,7 @@ use maar_engine::{CloseReason, Payload};
 
 use super::routes::{Route, Routes};
 use super::service::{self, Connection, Service};
-use crate::cli::Closing;
+use crate::plan::Closing;
 use crate::plan::Site;
 use crate::protocol::content::pattern;
 use crate::protocol::http1::{

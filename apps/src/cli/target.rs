@@ -7,10 +7,24 @@ use std::str::FromStr;
 use maar_engine::Config;
 use url::Url;
 
-use crate::cli::TargetArgs;
 use crate::support::failure::{Usage, refuse};
+use crate::support::values;
+use clap::Args;
 
 const FORMS: &str = "write http://HOST[:PORT]/PATH or tcp://HOST:PORT";
+
+#[derive(Clone, Debug, Args)]
+pub struct TargetArgs {
+    /// Use this address for the URL's host name, in place of the system's resolver
+    #[arg(long, value_name = "HOST[:PORT]:ADDRESS")]
+    pub resolve: Vec<Resolved>,
+    /// Spread connections over this many addresses, from the URL's on
+    #[arg(long, value_name = "N", default_value = "1", value_parser = values::count)]
+    pub target_addresses: u64,
+    /// And over this many ports, from the URL's on
+    #[arg(long, value_name = "N", default_value = "1", value_parser = values::count)]
+    pub target_ports: u64,
+}
 
 /// A host's address, as `--resolve` takes it.
 #[derive(Clone, Debug)]

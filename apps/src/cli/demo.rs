@@ -1,0 +1,81 @@
+//! The plan of `maar demo`: both ends in one process, on DPDK's ring driver.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use maar_engine::runtime::Device;
+
+use super::args::DemoArgs;
+use super::target;
+use super::workload::TeamArgs;
+use crate::plan::{Behaviour, Listen, Load, Port, Request, Serving, Site, Test};
+use crate::support::failure::refuse;
+
+impl DemoArgs {
+    pub fn plan(self) -> Result<Test> {
+        let Self { path, content, mut workload, stack, output, .. } = self;
+        let url = match path.as_str() {
+            "tcp://" => "tcp://198.18.0.1:80".into(),
+            path if path.starts_with('/') => format!("http://198.18.0.1{path}"),
+            _ => refuse!(
+                "the demo has its own server, so give only a path such as /bytes/1000, or tcp://, or use maar load"
+            ),
+        };
+        if workload.requests.is_none() && workload.stages.is_empty() && !workload.goal.find_max {
+            workload.duration.get_or_insert(Duration::from_secs(5));
+        }
+        let mut load = workload.load(&url)?;
+        let mut server = Port::new(Device::ring(), stack.config(vec!["198.18.0.1/16".parse()?])?);
+        server.config.listen = vec![80];
+        // As few addresses as will do, at half their ports, so that finding a free one is quick.
+        let addresses = load.most_connections().div_ceil(32_000).min(500) as u16;
+        let [high, low] = (addresses + 1).to_be_bytes();
+        let config = stack.config(vec![format!("198.18.0.2-198.18.{high}.{low}/16").parse()?])?;
+        target::check(&load.targets, load.most_connections(), &[&config])?;
+        let site = Site { any_path: content.any_path, ..site_for(&load, content.body_size)? };
+        workload.prepare_search(&mut load, &TeamArgs::default())?;
+        let mut client = stack.port(Device::ring(), config, &output)?;
+        if client.cores.len() > 2 {
+            refuse!("the demo uses two cores, one for each end; name one or two in --cores");
+        }
+        server.cores = client.cores.split_off(client.cores.len().min(1));
+        Ok(Test {
+            load,
+            ports: vec![client],
+            next_hops: Default::default(),
+            server: Some(Serving { site, ports: vec![server] }),
+            thresholds: workload.goal.threshold,
+            finds_max: workload.goal.find_max,
+            is_shard: false,
+            start_at: None,
+            dpdk: stack.dpdk(),
+            reporting: output.plan(),
+        })
+    }
+}
+
+/// What the server has to do for this request, and the sizes of a request and its reply.
+fn need(request: &Request) -> (Behaviour, (u64, u64)) {
+    match request.as_raw().map(|raw| (raw.body.size(), raw.answer_size)) {
+        None => (Behaviour::Http, (1, 1)),
+        Some((_, 0)) => (Behaviour::Discard, (1, 1)),
+        Some((0, _)) => (Behaviour::Source, (1, 1)),
+        Some((sent, answer)) if sent == answer => (Behaviour::Echo, (1, 1)),
+        Some(sizes) => (Behaviour::Reply, sizes),
+    }
+}
+
+fn site_for(load: &Load, body_size: u64) -> Result<Site> {
+    let (behaviour, reply) = need(&load.mix[0].request);
+    if load.mix.iter().any(|entry| need(&entry.request) != (behaviour, reply)) {
+        refuse!(
+            "the demo's server has one service, and these requests need several; use maar serve and maar load"
+        );
+    }
+    Ok(Site {
+        listeners: vec![Listen { behaviour, ports: 80..=80 }],
+        reply,
+        expects_proxy: load.proxy.is_some(),
+        ..Site::with_size(body_size)
+    })
+}

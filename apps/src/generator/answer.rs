@@ -1,0 +1,261 @@
+//! How requests end: answered, failed, or sent again.
+
+use std::time::Duration;
+
+use maar_engine::{Conn, State};
+
+use super::ledger::Completion;
+use super::phase::Step;
+use super::session::Session;
+use super::timeline::GRACE;
+use super::{Generator, Protocol};
+use crate::plan::Closing;
+use crate::protocol::{Answer, Event};
+use crate::stats::Cause;
+
+/// A FIN that comes this soon after the answer shares the answer's ACK.
+const PROMPT_CLOSE: Duration = Duration::from_micros(500);
+
+impl<P: Protocol> Generator<P> {
+    /// Reads answers that do not come whole and alone, and returns how many bytes it took.
+    #[inline(never)]
+    pub(super) fn read(
+        &mut self,
+        conn: &mut Conn<'_>,
+        session: &mut Session<P>,
+        bytes: &[u8],
+    ) -> usize {
+        // The next request waits until all is read, or these bytes would be taken for its answer.
+        let (mut rest, mut has_room) = (bytes, false);
+        while !rest.is_empty() {
+            let ticket = session.first();
+            let awaited = ticket.map(|ticket| {
+                (
+                    ticket.kind,
+                    &mut session.transfer.get_or_insert_with(|| self.transfers.take()).reader,
+                )
+            });
+            let event = self.protocol.read(conn, &mut session.protocol, awaited, &mut rest);
+            match (event, ticket.zip(session.transfer.as_deref_mut())) {
+                (Event::Part { body, end }, Some((ticket, transfer))) => {
+                    let first_byte = *transfer.first_byte.get_or_insert(conn.now());
+                    self.ledger.receive(ticket, body, first_byte, conn.now());
+                    if let Some(answer) = end {
+                        has_room = self.complete(conn, session, answer);
+                        if !has_room {
+                            self.go_on(conn, session, false);
+                        }
+                        continue;
+                    }
+                    if transfer.upload.is_some() {
+                        self.heed_consent(conn, session);
+                    }
+                    // A server that uses Nagle's algorithm holds the rest back until this is acknowledged.
+                    if bytes.len() < 1000 {
+                        conn.acknowledge();
+                    }
+                }
+                (Event::Skipped, _) => {}
+                (Event::Ahead, _) if std::mem::take(&mut has_room) => {
+                    self.go_on(conn, session, true)
+                }
+                (Event::Ahead, _) => return bytes.len() - rest.len(),
+                (Event::Part { .. } | Event::Unasked | Event::Malformed, _) => {
+                    self.ledger.tally.surplus += u64::from(ticket.is_none());
+                    self.give_up(conn, session, Cause::Malformed);
+                    return bytes.len();
+                }
+            }
+        }
+        if has_room {
+            self.go_on(conn, session, true);
+        }
+        bytes.len()
+    }
+
+    /// The server has closed while a request is in flight.
+    pub(super) fn read_end(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+        let awaited = session.first().zip(session.transfer.as_mut());
+        let answer = awaited.and_then(|(ticket, transfer)| {
+            self.protocol.read_end(ticket.kind, &mut transfer.reader)
+        });
+        if let Some(answer) = answer {
+            self.complete(conn, session, answer);
+        } else {
+            let is_uploading = session.upload().is_some();
+            self.abandon(conn, session, Cause::Truncated, true);
+            if is_uploading {
+                conn.abort();
+            }
+        }
+    }
+
+    /// Releases or withholds a body that waits for the server's word.
+    fn heed_consent(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+        let consent = session.transfer.as_ref().and_then(|transfer| P::consent(&transfer.reader));
+        match (session.upload().filter(|upload| upload.is_held()), consent) {
+            (Some(upload), Some(true)) => {
+                upload.release();
+                self.advance_upload(conn, session);
+            }
+            (Some(upload), Some(false)) => upload.withhold(),
+            _ => {}
+        }
+    }
+
+    pub(super) fn advance_upload(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+        self.count_upload(conn, session);
+        let first = session.first();
+        let upload = session.transfer.as_mut().and_then(|transfer| transfer.upload.as_mut());
+        if let Some((ticket, upload)) = first.zip(upload) {
+            upload.advance(conn, |conn, offset| {
+                self.protocol.send_body(conn, &mut session.protocol, ticket.kind, offset)
+            });
+        }
+    }
+
+    pub(super) fn count_upload(&mut self, conn: &Conn<'_>, session: &mut Session<P>) {
+        if let (Some(ticket), Some(upload)) = (session.first(), session.upload()) {
+            let sent = upload.progress(conn);
+            if sent > 0 {
+                self.ledger.deliver(ticket, sent, conn.now());
+            }
+        }
+    }
+
+    /// Whether the session's first request is one that has no answer.
+    pub(super) fn ends_on_delivery(&self, session: &Session<P>) -> bool {
+        session.first().is_some_and(|ticket| self.protocol.shape(ticket.kind).ends_on_delivery)
+    }
+
+    pub(super) fn upload_delivered(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+        self.count_upload(conn, session);
+        if self.ends_on_delivery(session)
+            && let Some(transfer) = &mut session.transfer
+            && transfer.upload.as_ref().is_some_and(|upload| upload.is_queued())
+        {
+            // Whatever the peer has sent is no answer.
+            transfer.first_byte = None;
+            let persists = self.complete(conn, session, Answer::PLAIN);
+            self.go_on(conn, session, persists);
+        }
+    }
+
+    /// Ends the session's first request. Returns whether the connection can be used further.
+    fn complete(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, answer: Answer) -> bool {
+        self.count_upload(conn, session);
+        let (Some(ticket), Some(transfer)) = (session.take_first(), &mut session.transfer) else {
+            unreachable!("only a request that is being followed is answered");
+        };
+        let (first_byte, sent) =
+            (transfer.first_byte.take(), self.protocol.shape(ticket.kind).inline_size);
+        if answer.is_right {
+            let completion = Completion { status: answer.status, first_byte, received: 0, sent };
+            self.ledger.complete(ticket, completion, conn);
+        } else {
+            self.ledger.deliver(ticket, sent, conn.now());
+            self.ledger.fail(ticket, Cause::WrongBody, conn);
+        }
+        if let Some(upload) = transfer.upload.take() {
+            // RFC 9112 §9.5: the answer came early, and the rest of the body is not wanted.
+            if !upload.is_queued() || (!answer.persists && conn.info().unsent > 0) {
+                conn.abort();
+                return false;
+            }
+        }
+        if !answer.persists {
+            // RFC 9112 §9.6: a server that closes has left these alone, whatever their method.
+            for (ticket, _) in transfer.behind.drain(..) {
+                self.ledger.retry(ticket);
+                self.pool.retries.push_back(ticket);
+            }
+        }
+        if let Some((next, deadline)) = transfer.behind.pop_front() {
+            session.set_first(next);
+            conn.set_timer(deadline);
+        } else {
+            self.put_back(session);
+        }
+        answer.persists
+    }
+
+    /// Finds the connection its next work after an answer.
+    #[inline(always)]
+    pub(super) fn go_on(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, persists: bool) {
+        let terms = &self.pool.terms;
+        if !persists || conn.state() != State::Established || session.requests == terms.requests {
+            self.leave(conn, session, persists);
+        } else if self.pipelines(session) {
+            self.fill_pipeline(conn, session);
+        } else if terms.think_time.is_zero() {
+            self.carry_on(conn, session);
+        } else {
+            session.step(Step::Think);
+            session.think_until(conn.now() + terms.think_time);
+            conn.set_timer(conn.now() + terms.think_time);
+        }
+    }
+
+    /// The connection takes no more requests.
+    #[inline(always)]
+    fn leave(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, persists: bool) {
+        if session.first().is_some() {
+            return session.step(Step::Unlist);
+        }
+        session.think_until(conn.now() + self.pool.terms.think_time);
+        // Whoever closes first is left with TIME-WAIT, and our ports are the scarce ones.
+        if self.pool.terms.closing == Closing::Fin && !persists {
+            session.step(Step::Linger);
+            let is_open = conn.state() == State::Established;
+            conn.set_timer(conn.now() + if is_open { PROMPT_CLOSE } else { GRACE });
+        } else {
+            conn.set_timer(conn.now() + GRACE);
+            self.close(conn, session);
+        }
+    }
+
+    /// Fails the session's requests, or if the server `has_closed` sends again those that may be.
+    ///
+    /// RFC 9112 §9.3.1: a server may close a connection that has served its turn while requests
+    /// are on their way. Linux then sends a FIN, or a reset if they had arrived unread.
+    pub(super) fn abandon(
+        &mut self,
+        conn: &Conn<'_>,
+        session: &mut Session<P>,
+        cause: Cause,
+        has_closed: bool,
+    ) {
+        self.count_upload(conn, session);
+        let has_served =
+            !session.phase().is_connecting() && session.requests as usize > session.in_flight();
+        let is_untouched = session.is_between_answers();
+        let first = session.take_first().map(|ticket| (ticket, is_untouched));
+        for (ticket, is_untouched) in
+            first.into_iter().chain(session.behind().map(|ticket| (ticket, true)))
+        {
+            let is_idempotent = self.protocol.shape(ticket.kind).is_idempotent;
+            if has_closed && has_served && is_untouched && is_idempotent {
+                self.ledger.retry(ticket);
+                self.pool.retries.push_back(ticket);
+            } else {
+                let is_unanswered = cause == Cause::Truncated && is_untouched;
+                self.ledger.fail(ticket, if is_unanswered { Cause::Closed } else { cause }, conn);
+            }
+        }
+        self.put_back(session);
+    }
+
+    pub(super) fn give_up(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, cause: Cause) {
+        self.abandon(conn, session, cause, false);
+        session.step(Step::Abort);
+        conn.abort();
+    }
+
+    #[inline]
+    pub(super) fn put_back(&mut self, session: &mut Session<P>) {
+        if let Some(mut transfer) = session.transfer.take() {
+            transfer.clear();
+            self.transfers.put(transfer);
+        }
+    }
+}

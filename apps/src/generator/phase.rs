@@ -1,0 +1,71 @@
+//! The life of a connection.
+//!
+//! ```text
+//! Connecting ────┐         ┌──▶ Listed ────┐
+//!                ├──▶ Open ┼──▶ Thinking ──┴──▶ Open
+//! Reconnecting ──┘         ├──▶ Lingering ──▶ Lingered ──▶ Closing
+//!                          ├─────────────────────────────▶ Closing
+//!                          └──▶ Retired
+//! ```
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Phase {
+    #[default]
+    Connecting,
+    /// Connecting, for a request that is sent again.
+    Reconnecting,
+    Open,
+    /// Open, and in the pool's queue of those that can take a request.
+    Listed,
+    /// It waits before its next request.
+    Thinking,
+    /// It takes no more requests, and waits for the server to close first.
+    Lingering,
+    /// The same, having acknowledged the answer in case the server waits for that.
+    Lingered,
+    Closing,
+    /// Closing, because fewer connections are wanted.
+    Retired,
+}
+
+/// What happens to a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Retry,
+    Establish,
+    List,
+    Unlist,
+    Think,
+    Linger,
+    /// The wait that its phase stands for is over.
+    Wake,
+    Close,
+    Retire,
+    Abort,
+}
+
+impl Phase {
+    /// Nothing else changes a phase.
+    #[inline(always)]
+    pub fn after(self, step: Step) -> Self {
+        match (step, self) {
+            (Step::Retry, _) => Self::Reconnecting,
+            (Step::Establish, _) => Self::Open,
+            (Step::List, Self::Open) => Self::Listed,
+            (Step::Unlist, Self::Listed) => Self::Open,
+            (Step::Think, _) => Self::Thinking,
+            (Step::Linger, _) => Self::Lingering,
+            (Step::Wake, Self::Thinking) => Self::Open,
+            (Step::Wake, Self::Lingering) => Self::Lingered,
+            // The pool counts those that are retired, until they have closed.
+            (Step::Close, Self::Retired) | (Step::Retire, _) => Self::Retired,
+            (Step::Close, _) | (Step::Abort, Self::Listed) => Self::Closing,
+            (Step::List | Step::Unlist | Step::Wake | Step::Abort, _) => self,
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_connecting(self) -> bool {
+        matches!(self, Self::Connecting | Self::Reconnecting)
+    }
+}

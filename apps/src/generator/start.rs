@@ -1,0 +1,194 @@
+//! Starting requests, and finding or opening a connection for each.
+
+use maar_engine::{Conn, Context, Instant};
+
+use super::phase::{Phase, Step};
+use super::requests::Ticket;
+use super::session::{LONGEST_HANDSHAKE, Session};
+use super::timeline::GRACE;
+use super::upload::Upload;
+use super::{Generator, Protocol};
+use crate::plan::Closing;
+
+impl<P: Protocol> Generator<P> {
+    #[inline]
+    fn has_work(&self, now: Instant) -> bool {
+        self.timeline.is_running() && self.schedule.is_due(now)
+    }
+
+    /// Takes the request that is due.
+    #[inline(always)]
+    fn take(&mut self, now: Instant) -> Ticket {
+        let ticket = Ticket { due: self.schedule.take(now), kind: self.requests.pick() };
+        self.ledger.start(ticket);
+        ticket
+    }
+
+    /// Queues a request whose timeout runs from `started`.
+    #[inline(always)]
+    pub(super) fn send(
+        &mut self,
+        conn: &mut Conn<'_>,
+        session: &mut Session<P>,
+        ticket: Ticket,
+        started: Instant,
+    ) {
+        session.requests = session.requests.saturating_add(1);
+        let is_last = session.requests == self.pool.terms.requests;
+        let is_upload = self.protocol.shape(ticket.kind).upload.is_some();
+        self.protocol.send(conn, &mut session.protocol, ticket.kind, is_last);
+        if is_upload {
+            self.begin_upload(conn, session, ticket, started);
+        }
+    }
+
+    #[cold]
+    fn begin_upload(
+        &mut self,
+        conn: &mut Conn<'_>,
+        session: &mut Session<P>,
+        ticket: Ticket,
+        started: Instant,
+    ) {
+        session.transfer.get_or_insert_with(|| self.transfers.take()).upload =
+            Upload::new(conn, self.protocol.shape(ticket.kind), started + self.timeout);
+        self.advance_upload(conn, session);
+    }
+
+    /// Starts the request that is due on a connection that has none.
+    #[inline(always)]
+    fn start_request(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+        let (now, ticket) = (conn.now(), self.take(conn.now()));
+        session.set_first(ticket);
+        conn.set_timer(now + self.timeout);
+        self.send(conn, session, ticket, now);
+    }
+
+    /// Sends a request on a connection that may have others in flight.
+    fn append(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, ticket: Ticket) {
+        let deadline = conn.now() + self.timeout;
+        if session.first().is_some() {
+            let transfer = session.transfer.get_or_insert_with(|| self.transfers.take());
+            transfer.behind.push_back((ticket, deadline));
+        } else {
+            session.set_first(ticket);
+            conn.set_timer(deadline);
+        }
+        self.send(conn, session, ticket, conn.now());
+    }
+
+    #[inline(always)]
+    pub(super) fn pipelines(&self, session: &Session<P>) -> bool {
+        self.protocol.depth(&session.protocol) > 1
+    }
+
+    fn has_room(&self, session: &Session<P>) -> bool {
+        let limit = self.pool.terms.requests;
+        session.in_flight() < self.protocol.depth(&session.protocol)
+            && (limit == 0 || session.requests < limit)
+    }
+
+    /// Whether a connection may go straight on. Others may be waiting for the link.
+    #[inline(always)]
+    fn is_next(&self, conn: &Conn<'_>) -> bool {
+        self.pool.lets_go_on(conn.now()) && !conn.is_backlogged() && self.has_work(conn.now())
+    }
+
+    /// The connection has no request in flight.
+    #[inline(always)]
+    pub(super) fn carry_on(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+        if self.is_next(conn) {
+            self.start_request(conn, session);
+        } else {
+            self.rest(conn, session);
+        }
+    }
+
+    pub(super) fn fill_pipeline(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+        while self.has_room(session) {
+            let ticket = match self.pool.retries.pop_front() {
+                Some(ticket) => ticket,
+                None if self.is_next(conn) => self.take(conn.now()),
+                None => return self.rest(conn, session),
+            };
+            self.append(conn, session, ticket);
+        }
+    }
+
+    /// Has the connection wait for a request.
+    #[inline(always)]
+    pub(super) fn rest(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+        if self.pool.has_surplus() {
+            return self.retire(conn, session);
+        }
+        if session.first().is_none() {
+            conn.cancel_timer();
+        }
+        // Once all requests are started, the queue would only take memory.
+        if self.schedule.left() > 0 && session.phase() == Phase::Open {
+            session.step(Step::List);
+            self.pool.list(conn.id());
+        }
+    }
+
+    /// Closes a connection that is one too many, once its requests are answered.
+    #[cold]
+    pub(super) fn retire(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+        if session.first().is_none() {
+            session.step(Step::Retire);
+            self.pool.note_retired();
+            conn.set_timer(conn.now() + GRACE);
+            self.close(conn, session);
+        }
+    }
+
+    /// Ends a connection that has no request in flight.
+    #[inline]
+    pub(super) fn close(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+        session.step(Step::Close);
+        match self.pool.terms.closing {
+            Closing::Fin => self.protocol.close(conn, &mut session.protocol),
+            Closing::Rst => conn.abort(),
+        }
+    }
+
+    pub(super) fn start_work(&mut self, cx: &mut Context<'_, Session<P>>) {
+        let now = cx.now();
+        for _ in 0..cx.headroom() {
+            let has_work = self.has_work(now);
+            if self.pool.wants_new(has_work, now) && self.open(cx) {
+                continue;
+            }
+            let Some(id) = has_work.then(|| self.pool.next_idle()).flatten() else { return };
+            let Some((mut conn, session)) =
+                cx.conn(id).filter(|(_, session)| session.phase() == Phase::Listed)
+            else {
+                continue;
+            };
+            session.step(Step::Unlist);
+            if !self.pipelines(session) {
+                self.start_request(&mut conn, session);
+            } else if self.has_room(session) {
+                let ticket = self.take(now);
+                self.append(&mut conn, session, ticket);
+                self.fill_pipeline(&mut conn, session);
+            }
+        }
+    }
+
+    /// Opens a connection, if one may be, for the request that is waiting, if one is.
+    #[inline(always)]
+    fn open(&mut self, cx: &mut Context<'_, Session<P>>) -> bool {
+        let (now, Some(id)) = (cx.now(), self.pool.open(cx)) else { return false };
+        let (mut conn, session) = cx.conn(id).expect("it was just opened");
+        session.start_connecting(now);
+        conn.set_timer(now + self.timeout.min(LONGEST_HANDSHAKE));
+        if let Some(ticket) = self.pool.retries.pop_front() {
+            session.step(Step::Retry);
+            session.set_first(ticket);
+        } else if self.has_work(now) {
+            session.set_first(self.take(now));
+        }
+        true
+    }
+}

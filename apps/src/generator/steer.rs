@@ -1,0 +1,233 @@
+//! The course of a run on one shard: its start, its stages, what holds it back, and its end.
+
+use std::time::Duration;
+
+use maar_engine::{Context, Instant, State};
+
+use super::phase::{Phase, Step};
+use super::session::Session;
+use super::timeline::{GRACE, Stage};
+use super::{Generator, Protocol};
+use crate::stats::{Breakdown, Harvest, Measured, Tally};
+
+/// How often the run is looked at. An odd figure, so as not to fall in step with a schedule.
+const REVIEW: Duration = Duration::from_micros(251);
+/// A request is late, and a core has been kept from polling, after this long.
+const LATE: Duration = Duration::from_millis(2);
+/// How long after the end requests that were due before it are still started.
+const CATCH_UP: Duration = Duration::from_millis(100);
+
+impl<P: Protocol> Generator<P> {
+    #[inline(always)]
+    pub(super) fn steer(&mut self, cx: &mut Context<'_, Session<P>>) {
+        let now = cx.now();
+        if !self.timeline.is_running() {
+            return self.wind_down(cx);
+        }
+        if now >= self.timeline.reviewed + REVIEW {
+            self.review(cx);
+        }
+        let is_over = now >= self.schedule.end || self.has_run_out();
+        if is_over && (self.schedule.lag(now).is_zero() || now >= self.schedule.end + CATCH_UP) {
+            self.end_starts(now, false);
+        }
+    }
+
+    #[inline(always)]
+    fn has_run_out(&self) -> bool {
+        self.schedule.left() == 0 && self.ledger.in_flight() == 0
+    }
+
+    #[cold]
+    fn review(&mut self, cx: &mut Context<'_, Session<P>>) {
+        let now = cx.now();
+        self.timeline.excuse(now, self.timeout);
+        let span = now - std::mem::replace(&mut self.timeline.reviewed, now);
+        if now > self.ledger.span.began {
+            let is_late = self.schedule.lag(now) > LATE;
+            if is_late {
+                self.schedule.skip_warmup();
+            }
+            let is_full = self.pool.is_exhausted();
+            let in_flight = self.ledger.in_flight();
+            let pressure = &mut self.ledger.tally.pressure;
+            let span_if = |holds: bool| if holds { span } else { Duration::ZERO };
+            pressure.watched += span;
+            pressure.paused += span_if(span > LATE);
+            pressure.late += span_if(is_late);
+            pressure.starved += span_if(is_late && is_full);
+            pressure.portless +=
+                span_if(now < self.pool.connect_after && self.ledger.failed_at.is_none());
+            pressure.waiting += span.as_secs_f64() * in_flight as f64;
+        }
+        self.pool.review(self.schedule.origin, now, self.schedule.left());
+        self.shed(cx);
+        // With only a count to reach, a target that is down would keep the run going for hours, and
+        // a link that takes no frames for ever.
+        if cx.headroom() > 0 {
+            self.timeline.unblocked = now;
+        }
+        let is_down = self.ledger.tally.opened == 0
+            && self.ledger.failed_at.is_some()
+            && now >= self.schedule.origin + self.timeout;
+        let is_stuck = now >= self.timeline.unblocked.max(self.ledger.last_event()) + self.timeout;
+        if (is_down || is_stuck) && !self.schedule.has_end() {
+            self.end_starts(now, true);
+        }
+    }
+
+    /// Closes idle connections that a stage no longer wants.
+    fn shed(&mut self, cx: &mut Context<'_, Session<P>>) {
+        for _ in 0..cx.headroom() {
+            let Some(id) = self.pool.has_surplus().then(|| self.pool.next_idle()).flatten() else {
+                return;
+            };
+            if let Some((mut conn, session)) =
+                cx.conn(id).filter(|(_, session)| session.phase() == Phase::Listed)
+            {
+                session.step(Step::Unlist);
+                self.retire(&mut conn, session);
+            }
+        }
+    }
+
+    fn end_starts(&mut self, now: Instant, is_cut_short: bool) {
+        self.schedule.end = self.schedule.end.min(now);
+        self.ledger.tally.missed = self.schedule.missed();
+        self.ledger.end_starts(self.schedule.end, is_cut_short);
+        self.pool.end_starts();
+        self.timeline.stage = Stage::Draining {
+            since: now,
+            until: now + self.timeline.drain.unwrap_or(self.timeout.max(GRACE)),
+        };
+    }
+
+    /// When the wait for the last answers is over. Unless the user has chosen its length, that is as
+    /// soon as none has come for well over the time that the slowest took.
+    fn end_of_drain(&self, since: Instant, until: Instant) -> Instant {
+        let patience = GRACE.max(self.ledger.slowest() * 3 / 2);
+        if self.timeline.drain.is_some() {
+            until
+        } else {
+            until.min(since.max(self.ledger.answered) + patience)
+        }
+    }
+
+    /// Moves towards the end of the run, if it is time.
+    #[cold]
+    fn wind_down(&mut self, cx: &mut Context<'_, Session<P>>) {
+        let now = cx.now();
+        match self.timeline.stage {
+            Stage::Draining { since, until }
+                if self.ledger.in_flight() == 0 || now >= self.end_of_drain(since, until) =>
+            {
+                self.pool.retries.clear();
+                self.timeline.stage = Stage::Closing(now + GRACE);
+                self.timeline.to_close = cx.next_conn(None);
+            }
+            Stage::Closing(until) if now >= until => {
+                cx.for_each(|conn, _| conn.abort());
+                self.ledger.tally.closed = self.ledger.tally.opened;
+                self.timeline.stage = Stage::Done;
+            }
+            Stage::Closing(_) => self.close_some(cx),
+            Stage::Draining { .. } | Stage::Waiting | Stage::Running | Stage::Done => {}
+        }
+        if matches!(self.timeline.stage, Stage::Closing(_)) && self.pool.is_empty() {
+            self.timeline.stage = Stage::Done;
+        }
+    }
+
+    /// Millions of FINs at once would be an overload of our own making.
+    fn close_some(&mut self, cx: &mut Context<'_, Session<P>>) {
+        for _ in 0..cx.headroom() {
+            let Some(id) = self.timeline.to_close else { return };
+            if let Some((mut conn, session)) = cx.conn(id) {
+                self.count_upload(&conn, session);
+                // What is still in flight is unfinished, not failed.
+                let first = session.take_first();
+                for ticket in first.into_iter().chain(session.behind()) {
+                    self.ledger.leave_unfinished(ticket, &conn);
+                }
+                if conn.state() == State::SynSent {
+                    self.ledger.leave_unopened(&conn);
+                }
+                if first.is_some() || session.phase().is_connecting() {
+                    self.put_back(session);
+                    conn.abort();
+                } else {
+                    self.close(&mut conn, session);
+                }
+            }
+            self.timeline.to_close = cx.next_conn(Some(id));
+            self.timeline.stage = Stage::Closing(cx.now() + GRACE);
+        }
+    }
+
+    /// When [`poll`](maar_engine::App::poll) next has work.
+    pub(super) fn next_event(&self) -> Option<Instant> {
+        let at_once = Some(self.ledger.last_event());
+        match self.timeline.stage {
+            Stage::Running if self.has_run_out() => at_once,
+            Stage::Running => {
+                let can_start = !self.pool.is_exhausted();
+                let start = self
+                    .schedule
+                    .next()
+                    .filter(|_| can_start)
+                    .map(|due| due.max(self.pool.connect_after));
+                let is_behind = !self.schedule.lag(self.schedule.end).is_zero();
+                let end = self.schedule.end + if is_behind { CATCH_UP } else { Duration::ZERO };
+                let review =
+                    Some(self.timeline.reviewed + REVIEW).filter(|&at| at < self.schedule.end);
+                start.into_iter().chain(review).chain([end]).min()
+            }
+            Stage::Draining { .. } if self.ledger.in_flight() == 0 => at_once,
+            Stage::Closing(_) if self.pool.is_empty() || self.timeline.to_close.is_some() => {
+                at_once
+            }
+            Stage::Draining { since, until } => Some(self.end_of_drain(since, until)),
+            Stage::Closing(until) => Some(until),
+            Stage::Waiting | Stage::Done => None,
+        }
+    }
+}
+
+impl<P: Protocol> Measured for Generator<P> {
+    fn tally(&self, now: Instant) -> (Tally, Duration) {
+        let elapsed = if self.timeline.is_running() {
+            now - self.ledger.span.began
+        } else {
+            self.ledger.elapsed()
+        };
+        (self.ledger.snapshot(), elapsed)
+    }
+
+    fn swap_harvest(&mut self, empty: &mut Harvest) {
+        self.ledger.swap_harvest(empty);
+    }
+
+    fn take_breakdown(&mut self) -> Breakdown {
+        self.ledger.take_breakdown()
+    }
+
+    fn start(&mut self, at: Instant) {
+        self.schedule.start(at);
+        self.ledger.begin(self.schedule.outline(), at);
+        self.timeline.start(at);
+        self.pool.connect_after = at;
+    }
+
+    fn stop(&mut self, cx: &mut Context<'_, Session<P>>) {
+        if self.timeline.is_running() {
+            self.end_starts(cx.now(), true);
+        }
+        if let Stage::Draining { until, .. } = &mut self.timeline.stage {
+            *until = (cx.now() + GRACE).min(*until);
+        }
+    }
+
+    fn is_done(&self) -> bool {
+        self.timeline.stage == Stage::Done
+    }
+}

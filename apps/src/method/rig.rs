@@ -1,0 +1,46 @@
+//! Generators on their devices, for one run after another.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use jiff::Timestamp;
+use maar_engine::runtime::Runtime;
+
+use crate::generator::{Generator, Protocol};
+use crate::monitor::fleet::{Fleet, Seat};
+use crate::monitor::{Course, Monitor};
+use crate::plan::{Load, Test};
+use crate::report::Report;
+
+pub struct Rig<'a, P: Protocol> {
+    pub fleet: Fleet<Generator<P>>,
+    pub monitor: &'a mut Monitor,
+    /// What the next run is.
+    course: Course,
+}
+
+impl<'a, P: Protocol> Rig<'a, P> {
+    /// Opens the test's devices, ready for its load.
+    pub fn launch(runtime: &Runtime, test: &Test, monitor: &'a mut Monitor) -> Result<Self> {
+        let load = test.load.clone();
+        let fleet = Fleet::launch(runtime, &test.ports, move |seat: Seat<'_>| {
+            Generator::new(&load.for_device(seat.config, seat.devices), seat.shard, seat.shards)
+        })?;
+        Ok(Self { fleet, monitor, course: Course::of(&test.load) })
+    }
+
+    pub fn run(&mut self, start_at: Option<Timestamp>) -> Report {
+        self.course.start_at = start_at;
+        self.monitor.watch(&self.fleet, &self.course)
+    }
+
+    /// Makes it ready for another run, on new connections.
+    pub fn replan(&mut self, load: &Load) -> Result<()> {
+        // Connections that were aborted at the end have one more callback each.
+        while self.fleet.each(|_, cx| cx.next_conn(None).is_some())?.contains(&true) {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        self.course = Course::of(load);
+        self.fleet.hand_out(|config, devices| load.for_device(config, devices), Generator::replan)
+    }
+}

@@ -1,0 +1,76 @@
+//! A generator's test, from its plan to its report and its exit status.
+
+use anyhow::{Result, bail};
+use maar_engine::runtime::Runtime;
+
+use super::rig::Rig;
+use super::search::find_max;
+use crate::generator::Protocol;
+use crate::monitor::Monitor;
+use crate::monitor::fleet::Fleet;
+use crate::plan::{Request, Serving, Test};
+use crate::protocol::{http1, raw};
+use crate::report::{self, Report, Shards};
+use crate::server::Server;
+use crate::support::failure::Missed;
+
+/// Runs the test, and closes its devices again. What goes wrong once it has begun stays with the
+/// monitor, so that the report is not lost.
+pub fn measure(
+    test: &Test,
+    runtime: &Runtime,
+    monitor: &mut Monitor,
+    headline: &str,
+) -> Result<Report> {
+    // The protocol is chosen here, once, and costs nothing for each request.
+    match test.load.mix[0].request {
+        Request::Http(_) => measure_with::<http1::Client>(test, runtime, monitor, headline),
+        Request::Raw(_) => measure_with::<raw::Client>(test, runtime, monitor, headline),
+    }
+}
+
+fn measure_with<P: Protocol>(
+    test: &Test,
+    runtime: &Runtime,
+    monitor: &mut Monitor,
+    headline: &str,
+) -> Result<Report> {
+    monitor.advisor.next_hops = test.next_hops.clone();
+    let mut rig = Rig::<P>::launch(runtime, test, monitor)?;
+    let serve =
+        |Serving { site, ports }| Fleet::launch(runtime, &ports, move |_| Server::new(&site));
+    let server = test.server.clone().map(serve).transpose()?;
+    rig.monitor.introduce(headline, runtime, &rig.fleet)?;
+    let mut report = if test.finds_max {
+        find_max(&mut rig, test)
+    } else {
+        let mut report = rig.run(test.start_at);
+        report.judge(&test.thresholds);
+        report
+    };
+    report.shards =
+        test.is_shard.then(|| Shards::one(test.load.slice.index, test.load.slice.count));
+    // If the server has panicked, that is the cause of whatever else went wrong.
+    if let Some(Err(error)) = server.as_ref().map(|server| server.each(|_, _| ())) {
+        rig.monitor.fail(error);
+    }
+    rig.monitor.stop(rig.fleet);
+    Ok(report)
+}
+
+/// An error if nothing worked, or a goal was missed.
+pub fn verdict(test: &Test, report: &Report, monitor: &Monitor) -> Result<()> {
+    let was_cut_short = monitor.is_interrupted() && report.requests.failed == 0;
+    if report.requests.completed == 0 && !was_cut_short {
+        bail!("no request completed: {}", monitor.diagnosis());
+    }
+    if report
+        .search
+        .as_ref()
+        .is_some_and(|search| search.max_rate.is_none() && !search.steps.is_empty())
+    {
+        return Err(Missed("no rate that was tried kept the thresholds".into()).into());
+    }
+    // A step that a signal cut short says nothing.
+    if test.finds_max && monitor.is_interrupted() { Ok(()) } else { report::verdict(report) }
+}

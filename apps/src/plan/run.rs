@@ -1,0 +1,66 @@
+//! Whole runs.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::{Dpdk, Load, Port, Site, Threshold};
+
+/// Where a report is written.
+#[derive(Clone, Debug, Default)]
+pub struct Files {
+    pub json: Option<PathBuf>,
+    pub html: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Reporting {
+    pub files: Files,
+    pub metrics: Option<SocketAddr>,
+    pub is_quiet: bool,
+}
+
+/// A server, and its devices.
+#[derive(Clone, Debug)]
+pub struct Serving {
+    pub site: Site,
+    pub ports: Vec<Port>,
+}
+
+/// A server's run.
+#[derive(Clone, Debug)]
+pub struct Serve {
+    pub server: Serving,
+    pub duration: Option<Duration>,
+    pub dpdk: Dpdk,
+    pub reporting: Reporting,
+}
+
+/// A generator's run.
+#[derive(Clone, Debug)]
+pub struct Test {
+    pub load: Load,
+    pub ports: Vec<Port>,
+    /// The neighbours that they send to, for advice if one is silent.
+    pub next_hops: BTreeSet<IpAddr>,
+    /// The target, if it runs in the same process.
+    pub server: Option<Serving>,
+    pub thresholds: Vec<Threshold>,
+    /// The load is the first step of a search for the highest rate that keeps them.
+    pub finds_max: bool,
+    /// Its report is one of several machines', even if the load's slice is the whole.
+    pub is_shard: bool,
+    pub start_at: Option<Timestamp>,
+    pub dpdk: Dpdk,
+    pub reporting: Reporting,
+}
+
+impl Test {
+    /// The generator's and the server's.
+    pub fn all_ports(&self) -> impl Iterator<Item = &Port> + Clone {
+        self.ports.iter().chain(self.server.iter().flat_map(|server| &server.ports))
+    }
+}

@@ -1,0 +1,141 @@
+//! The seam between the generator and a protocol.
+
+use super::Stream;
+
+/// A body up to this size is stored with its request, and the whole is queued at once.
+pub const MAX_INLINE: u64 = 64 * 1024;
+
+/// Which request of a run's mix, from 0.
+pub type Kind = u16;
+
+/// What the generator has to know of a request, in any protocol.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Shape {
+    /// The size of the body that [`Client::send`] queues.
+    pub inline_size: u64,
+    /// The size of one that [`Client::send_body`] does, which is followed until it is acknowledged.
+    pub upload: Option<u64>,
+    /// That body waits a while for the server's [consent](Client::consent).
+    pub awaits_consent: bool,
+    /// It has no answer, and is complete when that body is acknowledged.
+    pub ends_on_delivery: bool,
+    /// It may be sent again when its fate is unknown.
+    pub is_idempotent: bool,
+}
+
+impl Shape {
+    /// That of a request with a body of `size` bytes.
+    pub fn with_body(size: u64, is_upload: bool) -> Self {
+        let inline_size = if is_upload { 0 } else { size };
+        Self { inline_size, upload: is_upload.then_some(size), ..Self::default() }
+    }
+}
+
+/// The end of an answer.
+#[derive(Clone, Copy, Debug)]
+pub struct Answer {
+    /// Below 1,000, and zero in a protocol that has none.
+    pub status: u16,
+    /// The server keeps the connection open for another request.
+    pub persists: bool,
+    /// The body passed its check, or had none.
+    pub is_right: bool,
+}
+
+impl Answer {
+    pub const PLAIN: Self = Self { status: 0, persists: true, is_right: true };
+}
+
+/// What [`Client::read`] has found.
+#[derive(Clone, Copy, Debug)]
+pub enum Event {
+    /// Some of the awaited answer, with this many bytes of its `body`, and perhaps its `end`.
+    Part {
+        body: u64,
+        end: Option<Answer>,
+    },
+    /// Bytes that belong to no answer, and do no harm.
+    Skipped,
+    /// The answer to a request that has not been started. The bytes are left unread.
+    Ahead,
+    /// Bytes that no request has asked for.
+    Unasked,
+    Malformed,
+}
+
+/// The client's side of a protocol, on one shard. A connection's answers come in the order of its requests.
+pub trait Client: 'static {
+    /// What it keeps for the life of a connection. Beyond one byte, that makes connections larger.
+    type Connection: Default;
+    /// What it keeps of an answer that has come in part. A connection borrows one meanwhile.
+    type Reader: Default;
+
+    fn shape(&self, _: Kind) -> Shape {
+        Shape::default()
+    }
+
+    /// How many requests may be in flight on the connection.
+    fn depth(&self, _: &Self::Connection) -> usize {
+        1
+    }
+
+    /// The connection has been established.
+    fn open(&mut self, _: &mut impl Stream, _: &mut Self::Connection) {}
+
+    /// Queues a request, but for an upload's body. It may be the last on its connection.
+    fn send(
+        &mut self,
+        stream: &mut impl Stream,
+        connection: &mut Self::Connection,
+        kind: Kind,
+        is_last: bool,
+    );
+
+    /// Queues what fits of an upload's body from `offset` on, and advances that. Returns true once
+    /// all is queued.
+    fn send_body(
+        &mut self,
+        _: &mut impl Stream,
+        _: &mut Self::Connection,
+        _: Kind,
+        _offset: &mut u64,
+    ) -> bool {
+        true
+    }
+
+    /// Reads from the start of `bytes`, at most to the end of one answer, and leaves the rest in it.
+    /// `awaited` is the oldest request in flight, and its reader, which the answer's end leaves as new.
+    fn read(
+        &mut self,
+        stream: &mut impl Stream,
+        connection: &mut Self::Connection,
+        awaited: Option<(Kind, &mut Self::Reader)>,
+        bytes: &mut &[u8],
+    ) -> Event;
+
+    /// A shortcut past [`read`](Self::read), for `bytes` that are exactly one answer: that, and
+    /// the size of its body.
+    fn read_whole(&mut self, _: Kind, _bytes: &[u8]) -> Option<(Answer, u64)> {
+        None
+    }
+
+    /// The answer, if the end of the stream completes it.
+    fn read_end(&mut self, _: Kind, _: &mut Self::Reader) -> Option<Answer> {
+        None
+    }
+
+    /// Whether the server wants an upload's body, once it has said.
+    fn consent(_: &Self::Reader) -> Option<bool> {
+        None
+    }
+
+    /// Makes a reader as good as new. It may keep its buffers.
+    fn reset(reader: &mut Self::Reader) {
+        *reader = Self::Reader::default();
+    }
+
+    /// Ends a connection in order.
+    fn close(&mut self, stream: &mut impl Stream, _: &mut Self::Connection) {
+        stream.close();
+    }
+}

@@ -1,0 +1,194 @@
+//! The client: requests that are built once, and answers that may be split at any byte.
+
+use http::Method;
+use maar_engine::Payload;
+
+use super::request::opening;
+use super::{Body, Error, LastHead, Outgoing, PartialHead, ResponseHead};
+use crate::protocol::content::{Check, Checked};
+use crate::protocol::http::Request;
+use crate::protocol::{self, Answer, Event, Kind, Shape, Stream};
+
+/// A request, ready to send.
+struct Form {
+    shape: Shape,
+    /// What is queued first: usually, and for a connection's last request.
+    openings: [Payload; 2],
+    upload: Option<Payload>,
+    is_chunked: bool,
+    is_head: bool,
+    closes: bool,
+    check: Option<Check>,
+    /// Its answer is framed as its head says, and is not checked.
+    is_plain: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Reader {
+    has_begun: bool,
+    partial: PartialHead,
+    head: Option<ResponseHead>,
+    /// The server has said 100 Continue.
+    may_continue: bool,
+    body: Checked,
+}
+
+impl Reader {
+    /// Returns how much of the body there was in `bytes`.
+    #[inline]
+    fn feed(&mut self, form: &Form, bytes: &mut &[u8]) -> Result<u64, Error> {
+        self.has_begun = true;
+        let head = loop {
+            if let Some(head) = &mut self.head {
+                break head;
+            }
+            let parse = |bytes: &[u8]| ResponseHead::parse(bytes, form.is_head);
+            let Some((head, len)) = self.partial.feed(bytes, parse)? else {
+                *bytes = &[];
+                return Ok(0);
+            };
+            *bytes = &bytes[len..];
+            self.may_continue |= head.status == 100;
+            self.head = Some(head).filter(|head| !head.is_interim());
+        };
+        let before = self.body.size;
+        let len =
+            head.body.feed(bytes, |content| self.body.feed(form.check.as_ref(), 0, content))?;
+        *bytes = &bytes[len..];
+        Ok(self.body.size - before)
+    }
+
+    /// The answer, if what is left of its body is `rest`.
+    #[inline]
+    fn finish(&mut self, form: &Form, rest: Body) -> Option<Answer> {
+        let ResponseHead { status, persists, .. } = self.head.filter(|head| head.body == rest)?;
+        let has_body = !form.is_head && status != 204 && status != 304;
+        // The pattern may have any length, but an empty error page is not it.
+        let is_blank =
+            matches!(form.check, Some(Check::Pattern)) && self.body.size == 0 && status >= 300;
+        let is_right = !has_body || (self.body.passes(form.check.as_ref()) && !is_blank);
+        self.clear();
+        // RFC 9112 §9.6: no request follows our own "close", whatever the answer says.
+        Some(Answer { status, persists: persists && !form.closes, is_right })
+    }
+
+    fn clear(&mut self) {
+        self.partial.clear();
+        (self.has_begun, self.head, self.may_continue, self.body) = Default::default();
+    }
+}
+
+pub struct Client {
+    forms: Vec<Form>,
+    pipeline: usize,
+    last_head: LastHead<ResponseHead>,
+}
+
+impl Client {
+    /// The last request on a connection asks the server to close if `asks_to_close`.
+    pub fn new<'a>(
+        requests: impl Iterator<Item = &'a Request>,
+        pipeline: usize,
+        asks_to_close: bool,
+    ) -> Self {
+        let form = |request: &Request| {
+            let (shape, is_head) = (request.shape(), request.method == Method::HEAD);
+            Form {
+                shape,
+                openings: [false, asks_to_close]
+                    .map(|closes| Payload::new(opening(request, closes))),
+                upload: shape.upload.map(|_| request.body.payload()),
+                is_chunked: request.is_chunked(),
+                is_head,
+                closes: request.closes(),
+                check: request.check.clone(),
+                is_plain: !is_head && request.check.is_none(),
+            }
+        };
+        Self { forms: requests.map(form).collect(), pipeline, last_head: LastHead::default() }
+    }
+}
+
+impl protocol::Client for Client {
+    type Connection = ();
+    type Reader = Reader;
+
+    #[inline(always)]
+    fn shape(&self, kind: Kind) -> Shape {
+        self.forms[usize::from(kind)].shape
+    }
+
+    #[inline(always)]
+    fn depth(&self, (): &()) -> usize {
+        self.pipeline
+    }
+
+    #[inline(always)]
+    fn send(&mut self, stream: &mut impl Stream, (): &mut (), kind: Kind, is_last: bool) {
+        let opening = &self.forms[usize::from(kind)].openings[usize::from(is_last)];
+        stream.send_shared(opening, 0..opening.bytes().len() as u64);
+    }
+
+    fn send_body(
+        &mut self,
+        stream: &mut impl Stream,
+        (): &mut (),
+        kind: Kind,
+        offset: &mut u64,
+    ) -> bool {
+        let form = &self.forms[usize::from(kind)];
+        let Some((payload, size)) = form.upload.clone().zip(form.shape.upload) else { return true };
+        let mut body =
+            Outgoing { payload, range: *offset..size, chunked: form.is_chunked, copy: false };
+        let is_queued = body.send(stream);
+        *offset = body.range.start;
+        is_queued
+    }
+
+    #[inline]
+    fn read(
+        &mut self,
+        _: &mut impl Stream,
+        (): &mut (),
+        awaited: Option<(Kind, &mut Reader)>,
+        bytes: &mut &[u8],
+    ) -> Event {
+        // RFC 9112 §9.2: line ends between answers are no part of either.
+        if awaited.as_ref().is_none_or(|(_, reader)| !reader.has_begun)
+            && let [b'\r' | b'\n', rest @ ..] = *bytes
+        {
+            *bytes = rest;
+            return Event::Skipped;
+        }
+        let Some((kind, reader)) = awaited else { return Event::Unasked };
+        let form = &self.forms[usize::from(kind)];
+        match reader.feed(form, bytes) {
+            Ok(body) => Event::Part { body, end: reader.finish(form, Body::Length(0)) },
+            Err(_) => Event::Malformed,
+        }
+    }
+
+    #[inline(always)]
+    fn read_whole(&mut self, kind: Kind, bytes: &[u8]) -> Option<(Answer, u64)> {
+        let form = Some(&self.forms[usize::from(kind)]).filter(|form| form.is_plain)?;
+        let (head, len) =
+            self.last_head.parse(bytes, |bytes| ResponseHead::parse_plain(bytes, false))?;
+        let (body, persists) = ((bytes.len() - len) as u64, head.persists && !form.closes);
+        (head.body == Body::Length(body) && !head.is_interim())
+            .then_some((Answer { status: head.status, persists, is_right: true }, body))
+    }
+
+    fn read_end(&mut self, kind: Kind, reader: &mut Reader) -> Option<Answer> {
+        reader.finish(&self.forms[usize::from(kind)], Body::UntilClose)
+    }
+
+    /// RFC 9110 §10.1.1: a final response in place of 100 Continue refuses the body.
+    fn consent(reader: &Reader) -> Option<bool> {
+        (reader.may_continue || reader.head.is_some()).then_some(reader.may_continue)
+    }
+
+    #[inline]
+    fn reset(reader: &mut Reader) {
+        reader.clear();
+    }
+}
