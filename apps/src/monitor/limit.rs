@@ -189,11 +189,11 @@ fn judge(evidence: &Evidence) -> Limit {
         (
             Bottleneck::Target,
             format!(
-                "{not_opened} of {attempts} connections did not open; it, or a device before it, may have a limit"
+                "{not_opened} of {attempts} connections did not open; the target, or a device on the path, may have a connection limit"
             ),
         )
     } else if is_on_time {
-        (Bottleneck::None, "the schedule was kept".into())
+        (Bottleneck::None, "every request was sent on time".into())
     } else if evidence.is_small && !evidence.is_scheduled {
         (Bottleneck::None, "all requests were sent at once".into())
     } else if portless >= 0.25 {
@@ -209,14 +209,14 @@ fn judge(evidence: &Evidence) -> Limit {
         (
             Bottleneck::Cpu,
             format!(
-                "it was behind or kept off its cores {share} of the time; give it cores of its own"
+                "maar was behind schedule or preempted {share} of the time; give it dedicated cores with --cores"
             ),
         )
     } else if has_queue {
         (
             Bottleneck::Target,
             format!(
-                "answers took {mean} on average and {quickest} at best, so they waited in the target or on the way"
+                "responses took {mean} on average and {quickest} at best; so requests queued in the target or on the path"
             ),
         )
     } else if 3.0 * evidence.think_time >= evidence.mean && evidence.think_time > 0.0 {
@@ -231,7 +231,7 @@ fn judge(evidence: &Evidence) -> Limit {
         (
             Bottleneck::Connections,
             format!(
-                "all were in use, and little time was lost in queues (answers took {mean} on average and {quickest} at best); raise --connections"
+                "every connection was busy; responses took {mean} on average and {quickest} at best, so the target had little queue; raise --connections"
             ),
         )
     };
@@ -239,7 +239,7 @@ fn judge(evidence: &Evidence) -> Limit {
     if cause != Bottleneck::Cpu && paused >= 0.001 && evidence.quickest > 0.0 {
         let share = quantity(100.0 * paused);
         reason += &format!(
-            "; the latencies include the {share}% of the time that maar was kept off its cores"
+            "; other work took maar's cores for {share}% of the run, which adds to the latencies"
         );
     }
     Limit { cause, reason }

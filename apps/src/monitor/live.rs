@@ -116,7 +116,7 @@ impl Live {
         let resent =
             per_s(point.tcp.get(maar_engine::TcpEvent::Retransmit.name()).copied().unwrap_or(0));
         panel += &format!(
-            "Connections   {open} open, {opened}/s\nTraffic       {bodies}, {resent} retransmits/s\n"
+            "Connections   {open} open, {opened}/s\nThroughput    {bodies}, {resent} retransmits/s\n"
         );
         panel += &format!("Busiest core  {busiest:.0}%");
         self.show(elapsed, &line, panel);

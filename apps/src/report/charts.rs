@@ -112,7 +112,7 @@ pub fn all(report: &Report) -> Vec<Chart> {
         time.rate("requests", |point| point.completed),
         time.rate("new connections", |point| point.opened),
     ];
-    let mut charts = vec![chart("Rate", "a second", rates)];
+    let mut charts = vec![chart("Requests and new connections", "per second", rates)];
     if !report.histograms.request.is_empty() {
         let (unit, micros) =
             if report.latency_us.request.max < 5000.0 { ("µs", 1.0) } else { ("ms", 1000.0) };
@@ -137,18 +137,22 @@ pub fn all(report: &Report) -> Vec<Chart> {
         time.line(name, |point| Some(point.per_s(bytes(point)) * 8e-6))
     };
     charts.extend([
-        chart("Errors", "a second", time.errors()),
-        chart("TCP recovery events", "a second", time.recovery()),
-        Chart { spans: &[0.0, 100.0], ..chart("Load on each core", "% busy", time.cores(report)) },
+        chart("Errors", "per second", time.errors()),
+        chart("TCP recovery events", "per second", time.recovery()),
+        Chart { spans: &[0.0, 100.0], ..chart("CPU use by core", "% busy", time.cores(report)) },
         chart(
-            "Bodies",
+            "Throughput (payload)",
             "Mbit/s",
             vec![
                 megabits("received", |point| point.body_rx),
                 megabits("sent", |point| point.body_tx),
             ],
         ),
-        chart("Connections", "open", vec![time.line("open", |point| Some(point.open as f64))]),
+        chart(
+            "Concurrent connections",
+            "open",
+            vec![time.line("open", |point| Some(point.open as f64))],
+        ),
     ]);
     if let Some(search) = &report.search {
         let steps = |name, mark, passed| {
@@ -157,8 +161,8 @@ pub fn all(report: &Report) -> Vec<Chart> {
         };
         let lines = vec![steps("passed", Mark::Dots, true), steps("missed", Mark::Crosses, false)];
         charts.push(Chart {
-            axes: ("requests a second offered", "p99, ms"),
-            ..chart("The search", "", lines)
+            axes: ("offered requests/s", "p99, ms"),
+            ..chart("Search for the highest rate", "", lines)
         });
     }
     charts

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::{Report, SCHEMA, html, summary};
+use super::{Report, SCHEMA, html, summary_within};
 use crate::plan::Files;
 use crate::support::failure::{Usage, refuse};
 use crate::support::input;
@@ -33,7 +33,7 @@ impl Outputs {
     /// Each form is tried even if an earlier one could not be written.
     pub fn publish(&self, report: &Report) -> Result<()> {
         let is_taken = [&self.json, &self.html].contains(&&Some(Destination::Stdout));
-        let printed = output::tell(&summary(report), is_taken);
+        let printed = output::tell(&summary_within(report, output::columns(is_taken)), is_taken);
         let json = self.json.as_ref().map_or(Ok(()), |json| json.write_json(report));
         let html =
             self.html.as_ref().map_or(Ok(()), |html| html.write(html::page(report)?.as_bytes()));

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
+use super::findings::findings;
 use super::text::{self, LATENCY_COLUMNS, Row};
 use super::{Report, Role, charts, error_statuses, grouped, quantity, time};
 use crate::support::plot;
@@ -19,7 +20,7 @@ fn rows(rows: Vec<Row>) -> Markup {
 fn tiles(report: &Report) -> Vec<(&'static str, String, bool)> {
     let (requests, latency) = (&report.requests, &report.latency_us.request);
     let mut tiles = vec![
-        ("requests a second", quantity(requests.per_s), false),
+        ("requests/s", quantity(requests.per_s), false),
         ("completed", grouped(requests.completed), false),
         ("failed", grouped(requests.failed), requests.failed > 0),
     ];
@@ -34,12 +35,15 @@ fn tiles(report: &Report) -> Vec<(&'static str, String, bool)> {
     tiles.extend((unopened > 0).then(|| ("connections never opened", grouped(unopened), true)));
     tiles.extend((dead > 0).then(|| ("targets with no answer", grouped(dead), true)));
     if latency.count > 0 {
-        tiles.extend([("p50", time(latency.p50), false), ("p99", time(latency.p99), false)]);
+        tiles.extend([
+            ("p50 latency", time(latency.p50), false),
+            ("p99 latency", time(latency.p99), false),
+        ]);
     }
     if !report.thresholds.is_empty() {
         let (kept, all) =
             (report.thresholds.iter().filter(|held| held.passed).count(), report.thresholds.len());
-        tiles.push(("thresholds kept", format!("{kept} of {all}"), kept < all));
+        tiles.push(("thresholds met", format!("{kept} of {all}"), kept < all));
     }
     let missing = report.shards.as_ref().map_or(0, |shards| shards.missing.len());
     tiles.extend((missing > 0).then(|| ("shards missing", missing.to_string(), true)));
@@ -71,7 +75,7 @@ pub fn page(report: &Report) -> Result<String> {
                     (report.started_at.strftime("%F %T UTC")) " · maar " (report.version)
                 }
                 section.tiles { @for (name, figure, is_bad) in tiles(report) { div.bad[is_bad] { b { (figure) } (name) } } }
-                (rows(text::findings(report)))
+                (rows(findings(report)))
                 // The plotting library escapes the text in its drawings.
                 section.charts { @for (svg, title) in &charts { figure role="img" aria-label=(title) { (PreEscaped(svg)) } } }
                 @if !latencies.is_empty() {

@@ -5,21 +5,26 @@ mod charts;
 mod counts;
 mod distribution;
 mod files;
+mod findings;
 mod format;
 mod html;
 mod merge;
 mod series;
+mod summary;
 mod text;
 mod threshold;
+mod words;
 mod workload;
 
 pub use counts::{Counts, error_statuses, of_class};
 pub use distribution::Distribution;
 pub use files::{Outputs, read};
+pub use findings::step_line;
 pub use format::*;
 pub use merge::merge;
 pub use series::{Point, Series};
-pub use text::{bad_answers, dead_targets, step_line, summary};
+pub use summary::{summary, summary_within};
+pub use text::{bad_answers, dead_targets};
 pub use threshold::verdict;
 
 pub use crate::support::units::{bit_rate, grouped, quantity, size, time};

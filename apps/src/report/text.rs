@@ -1,7 +1,7 @@
-//! A report in words. The terminal and the page show the same rows.
+//! A report's figures in words. The terminal and the page show the same rows.
 
-use super::{Bottleneck, Counts, Percentiles, Report, Search, SearchStep, Target, error_statuses};
-use crate::support::units::{bit_rate, grouped, quantity, size, time};
+use super::{Counts, Percentiles, Report, Target, error_statuses, words};
+use crate::support::units::{bit_rate, grouped, percent, quantity, size, time};
 
 /// The most targets or addresses that get a line each.
 const MAX_LISTED: usize = 8;
@@ -10,19 +10,6 @@ pub const LATENCY_COLUMNS: [&str; 5] = ["p50", "p90", "p99", "p99.9", "max"];
 
 /// A heading, which is empty if the row continues the one before, and its text.
 pub type Row = (&'static str, String);
-
-impl Bottleneck {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Cpu => "the generator's CPU",
-            Self::Nic => "the NIC",
-            Self::Connections => "the connection limit",
-            Self::ThinkTime => "the think time",
-            Self::Target => "the target",
-            Self::None => "nothing",
-        }
-    }
-}
 
 /// Rising numbers as `1, 4-7`.
 pub fn ranges(numbers: &[u64]) -> String {
@@ -33,13 +20,8 @@ pub fn ranges(numbers: &[u64]) -> String {
     numbers.chunk_by(|a, b| a.checked_add(1) == Some(*b)).map(range).collect::<Vec<_>>().join(", ")
 }
 
-fn listed(counts: &Counts) -> String {
-    let items = counts.iter().filter(|&(_, &count)| count > 0);
-    items.map(|(name, &count)| format!("{name}: {}", grouped(count))).collect::<Vec<_>>().join(", ")
-}
-
 /// Gives the first of `texts` the heading.
-fn group(
+pub fn group(
     heading: &'static str,
     texts: impl IntoIterator<Item = String>,
 ) -> impl Iterator<Item = Row> {
@@ -50,11 +32,35 @@ fn group(
 }
 
 /// Each count that is above zero, with its words.
-fn nonzero<const N: usize>(counts: [(u64, &str); N]) -> impl Iterator<Item = String> {
+pub fn nonzero<const N: usize>(counts: [(u64, &str); N]) -> impl Iterator<Item = String> {
     counts
         .into_iter()
         .filter(|count| count.0 > 0)
         .map(|(count, words)| format!("{} {words}", grouped(count)))
+}
+
+/// Each count above zero in words. One that a later version has added goes by its name.
+fn in_words(counts: &Counts, glossary: &words::Glossary) -> Vec<String> {
+    let entry = |(name, &count): (&String, &u64)| {
+        let place = glossary.iter().position(|entry| entry.0 == name);
+        let words = place.map_or(name.as_str(), |place| glossary[place].1);
+        (count > 0).then(|| (place.unwrap_or(usize::MAX), format!("{} {words}", grouped(count))))
+    };
+    let mut entries: Vec<_> = counts.iter().filter_map(entry).collect();
+    entries.sort();
+    entries.into_iter().map(|entry| entry.1).collect()
+}
+
+/// A line for each status code, the commonest first.
+fn statuses(report: &Report) -> Vec<String> {
+    let mut codes: Vec<_> = report.status.iter().filter(|entry| *entry.1 > 0).collect();
+    codes.sort_by_key(|entry| std::cmp::Reverse(entry.1));
+    let line = |(code, &count): (&String, &u64)| {
+        let reason = code.parse::<http::StatusCode>().ok().and_then(|code| code.canonical_reason());
+        let name = reason.map_or(code.clone(), |reason| format!("{code} {reason}"));
+        format!("{name}: {} ({})", grouped(count), percent(count, report.requests.completed))
+    };
+    first_few(codes.into_iter().map(line).collect())
 }
 
 /// The error statuses among these answers, to follow other counts: `, 12 answered 5xx`.
@@ -130,18 +136,18 @@ pub fn totals(report: &Report) -> Vec<Row> {
         [requests.completed, requests.failed, requests.unfinished].map(grouped);
     let rate = quantity(requests.per_s);
     let done = format!(
-        "{completed} completed in {elapsed_s:.2} s, {rate}/s; {failed} failed, {unfinished} unfinished"
+        "{completed} completed in {elapsed_s:.2} s ({rate}/s), {failed} failed, {unfinished} unfinished"
     );
     let done = format!("{done}{}", bad_answers(&report.status));
     let remarks = nonzero([
-        (requests.missed, "more were due and never started"),
+        (requests.missed, "more were due by --rate, but could not be sent in time"),
         (requests.retried, "were sent again because the server had closed the connection"),
     ]);
     let cut_short = report.interrupted.then(|| "a signal cut the run short".into());
     let [opened, peak, failed] =
         [connections.opened, connections.peak, connections.failed].map(grouped);
     let opened = format!(
-        "{opened} opened, {}/s; {peak} at once, {failed} failed",
+        "{opened} opened ({}/s), {failed} failed, up to {peak} concurrent",
         quantity(connections.per_s)
     );
     let reset = nonzero([
@@ -151,7 +157,8 @@ pub fn totals(report: &Report) -> Vec<Row> {
             "were reset because they brought bytes that no request had asked for",
         ),
     ]);
-    let flow = |bytes| format!("{} ({})", size(bytes), bit_rate(bytes, *elapsed_s));
+    let flow = |bytes| (bit_rate(bytes, *elapsed_s), size(bytes));
+    let [(rate_in, size_in), (rate_out, size_out)] = [bytes.body_rx, bytes.body_tx].map(flow);
     group("Shards", shards)
         .chain(group("Requests", [done].into_iter().chain(remarks).chain(cut_short)))
         .chain(group("Connections", [opened].into_iter().chain(reset)))
@@ -164,10 +171,9 @@ pub fn totals(report: &Report) -> Vec<Row> {
         ))
         .chain(group("Targets", targets(report)))
         .chain(group("Addresses", addresses(report)))
-        .chain([(
-            "Bodies",
-            format!("{} received, {} sent", flow(bytes.body_rx), flow(bytes.body_tx)),
-        )])
+        .chain([("Payload", format!("{rate_in} in ({size_in}), {rate_out} out ({size_out})"))])
+        .chain(group("Responses", statuses(report)))
+        .chain(group("Failures", in_words(&report.errors, words::ERRORS)))
         .collect()
 }
 
@@ -195,18 +201,14 @@ pub fn omissions(report: &Report) -> Vec<Row> {
         (requests.failed, "failed"),
         (requests.unfinished, "unfinished"),
         (requests.missed, "never started"),
-        (requests.warmup, "of the warm-up"),
+        (requests.warmup, "in the warm-up"),
     ]);
     let absent: Vec<_> = absent.collect();
-    let absent = if absent.is_empty() {
-        "no request".into()
-    } else {
-        format!("requests: {}", absent.join(", "))
-    };
+    let absent =
+        (!absent.is_empty()).then(|| format!("not in these latencies: {}", absent.join(", ")));
     let waiting =
-        "without --rate, nothing is sent while the target stalls, so a stall weighs little".into();
-    group("Left out", [absent].into_iter().chain((!workload.scheduled).then_some(waiting)))
-        .collect()
+        "without --rate, a stalled target delays few requests (coordinated omission)".into();
+    group("  note", absent.into_iter().chain((!workload.scheduled).then_some(waiting))).collect()
 }
 
 /// The counters.
@@ -223,14 +225,10 @@ pub fn details(report: &Report) -> Vec<Row> {
             grouped(kind.failed)
         )
     });
-    let counts = [
-        ("Status", &report.status),
-        ("Errors", &report.errors),
-        ("TCP", &report.tcp),
-        ("Drops", &report.drops),
-    ];
-    let cores =
-        report.cores.iter().map(|core| format!("{}: {:.0}% busy", core.name(), core.busy * 100.0));
+    let cores = report
+        .cores
+        .iter()
+        .map(|core| format!("core {} was {:.0}% busy", core.name(), core.busy * 100.0));
     let congestion = report.congestion().map(|(events, segments)| {
         let ratio = 100.0 * events as f64 / segments as f64;
         format!(
@@ -241,72 +239,8 @@ pub fn details(report: &Report) -> Vec<Row> {
     });
     group("Mix", kinds)
         .chain(group("Congestion", congestion))
-        .chain(counts.into_iter().flat_map(|(name, counts)| group(name, [listed(counts)])))
-        .chain(group("Cores", [cores.collect::<Vec<_>>().join(", ")]))
+        .chain(group("TCP", in_words(&report.tcp, words::TCP)))
+        .chain(group("Packet drops", in_words(&report.drops, words::DROPS)))
+        .chain(group("CPU", [cores.collect::<Vec<_>>().join(", ")]))
         .collect()
-}
-
-pub fn step_line(step: &SearchStep) -> String {
-    let verdict =
-        if step.passed { "passed".into() } else { format!("missed: {}", step.missed.join(", ")) };
-    let limit = step.limit.filter(|&limit| !step.passed && limit != Bottleneck::None);
-    let limit = limit.map_or(String::new(), |limit| format!("; limited by {}", limit.name()));
-    let (rate, achieved, p99) = (quantity(step.rate), quantity(step.achieved), time(step.p99_us));
-    let counts: String =
-        nonzero([(step.failed, "failed, "), (step.error_statuses, "answered 4xx or 5xx, ")])
-            .collect();
-    format!("at {rate:>6}/s: {achieved:>6}/s, p99 {p99:>7}, {counts}{verdict}{limit}")
-}
-
-fn search_result(search: &Search) -> String {
-    let remark = if search.complete { "" } else { ", when the search was stopped" };
-    match search.max_rate {
-        Some(rate) => format!("{}/s{remark}; the figures above are that step's", quantity(rate)),
-        None => format!("none that was tried kept the thresholds{remark}"),
-    }
-}
-
-/// What it all comes to.
-pub fn findings(report: &Report) -> Vec<Row> {
-    let limit =
-        report.limit.iter().map(|limit| format!("{}: {}", limit.cause.name(), limit.reason));
-    let thresholds = report.thresholds.iter().map(|judgement| {
-        format!(
-            "{} {} ({})",
-            if judgement.passed { "kept  " } else { "MISSED" },
-            judgement.rule,
-            judgement.shown
-        )
-    });
-    group(
-        "CUT SHORT",
-        report
-            .failure
-            .iter()
-            .map(|failure| format!("{failure}; the figures are from the second before")),
-    )
-    .chain(group("Limited by", limit))
-    .chain(group("Thresholds", thresholds))
-    .chain(group("Search", report.search.iter().flat_map(|search| &search.steps).map(step_line)))
-    .chain(group("Highest rate", report.search.iter().map(search_result)))
-    .collect()
-}
-
-pub fn summary(report: &Report) -> String {
-    let columns = |cells: [String; 5]| cells.map(|cell| format!("{cell:<10}")).concat();
-    let own = |(name, text): Row| (name.to_owned(), text);
-    let mut rows: Vec<_> = totals(report).into_iter().map(own).collect();
-    let latencies = latencies(report);
-    if !latencies.is_empty() {
-        rows.push(("Latency".into(), columns(LATENCY_COLUMNS.map(String::from))));
-    }
-    rows.extend(latencies.into_iter().map(|(name, cells)| (format!("  {name}"), columns(cells))));
-    rows.extend(
-        [omissions(report), details(report), findings(report)].into_iter().flatten().map(own),
-    );
-    // A stored report's text must not command the terminal.
-    let line = |(name, text): &(String, String)| {
-        format!("{name:<14}{}", text.trim_end()).replace(char::is_control, "\u{fffd}") + "\n"
-    };
-    rows.iter().map(line).collect()
 }

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
+use terminal_size::terminal_size_of;
 
 use crate::support::failure::{Usage, refuse};
 
@@ -38,6 +39,13 @@ pub fn publish(
 ) -> Result<()> {
     let printed = tell(text, json == Some(&Destination::Stdout));
     json.map_or(Ok(()), |json| json.write_json(result)).and(printed)
+}
+
+/// The width of the terminal that [`tell`] prints to, if it is one.
+pub fn columns(is_taken: bool) -> Option<usize> {
+    let size =
+        if is_taken { terminal_size_of(io::stderr()) } else { terminal_size_of(io::stdout()) };
+    size.map(|(width, _)| width.0.into())
 }
 
 /// Prints a result's text: on standard error if standard output `is_taken`.

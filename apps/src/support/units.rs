@@ -21,6 +21,15 @@ pub fn quantity(value: f64) -> String {
     in_units(value, &["", " k", " M", " G"])
 }
 
+/// `part` of `whole`. A share that is not quite none, or all, does not look like it.
+pub fn percent(part: u64, whole: u64) -> String {
+    match 100.0 * part as f64 / whole.max(1) as f64 {
+        share if share > 0.0 && share < 0.01 => "<0.01%".into(),
+        share if share >= 99.95 && part < whole => ">99.9%".into(),
+        share => format!("{}%", quantity(share)),
+    }
+}
+
 pub fn time(micros: f64) -> String {
     in_units(micros, &[" µs", " ms", " s"])
 }
@@ -42,6 +51,10 @@ mod tests {
         assert_eq!(
             [0.0, 7.126, 99.96, 999.6, 2_345_678.0].map(quantity),
             ["0", "7.13", "100", "1.00 k", "2.35 M"]
+        );
+        assert_eq!(
+            [0, 1, 5000, 999_999, 1_000_000].map(|part| percent(part, 1_000_000)),
+            ["0%", "<0.01%", "0.50%", ">99.9%", "100%"]
         );
         assert_eq!([0, 999, 1000, 12_345_678].map(grouped), ["0", "999", "1,000", "12,345,678"]);
     }

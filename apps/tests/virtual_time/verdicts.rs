@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use maar::cli::MixArgs;
 use maar::plan::Load;
 use maar::plan::Threshold;
-use maar::report::{Bottleneck, Report, summary};
+use maar::report::{Bottleneck, Report, summary, summary_within};
 use maar::stats::Measured;
 use maar_engine::sim::packet::Seg;
 use maar_engine::sim::{Pair, host};
@@ -200,4 +200,19 @@ fn a_lossless_path_has_no_timeout_at_any_round_trip() {
             assert_eq!(timeouts, [0; 2], "{rtt} µs, {flags}");
         }
     }
+}
+
+#[test]
+fn the_summary_begins_with_the_verdict_and_fits_the_terminal() {
+    let mut report = crate::report("/status/503 -c 4 -d 1s --think-time 10ms", server(), "loss=5%");
+    report.judge(&["5xx<1%".parse().unwrap()]);
+    let whole = summary(&report);
+    assert!(whole.starts_with("Result        FAIL: "), "{whole}");
+    for words in ["503 Service Unavailable: ", " segments retransmitted\n", "MISSED 5xx<1%"] {
+        assert!(whole.contains(words) && !whole.contains('_'), "{whole}");
+    }
+    let widest = |text: &str| text.lines().map(|line| line.chars().count()).max().unwrap();
+    let narrow = summary_within(&report, Some(64));
+    assert!(widest(&whole) > 64 && widest(&narrow) <= 64, "{narrow}");
+    assert!(whole.split_whitespace().eq(narrow.split_whitespace()));
 }

@@ -127,7 +127,7 @@ fn each_kind_of_failure_is_counted_under_its_cause_and_left_out_aloud() {
     for cause in causes {
         report(&outcome).has(&[(&format!("errors.{cause}"), 2), ("latency_us.request.count", 2)]);
     }
-    assert!(outcome.stderr.contains("Left out      requests: 8 failed"), "{}", outcome.stderr);
+    assert!(outcome.stderr.contains("not in these latencies: 8 failed"), "{}", outcome.stderr);
 }
 
 #[test]
