@@ -14,10 +14,8 @@ use maar_engine::{App, Conn, Instant};
 
 type Client = Generator<http1::Client>;
 
-/// What a byte below 16 stands for. The first is a whole message, so that zeros do useful work.
+/// What the lowest bytes stand for. The first is a whole message, so that zeros do useful work.
 const REQUEST_WORDS: [&str; 18] = [
-    "PROXY TCP4 198.18.0.2 198.18.0.1 1 80\r\n",
-    "\r\n\r\n\0\r\nQUIT\n\x21\x11\0",
     "GET / HTTP/1.1\r\n\r\n",
     "POST /echo",
     "HEAD /",
@@ -34,6 +32,8 @@ const REQUEST_WORDS: [&str; 18] = [
     "\r",
     "Expect: 100-continue\r\n",
     "Connection: close\r\n",
+    "PROXY TCP4 198.18.0.2 198.18.0.1 1 80\r\n",
+    "\r\n\r\n\0\r\nQUIT\n\x21\x11\0",
 ];
 const RESPONSE_WORDS: [&str; 16] = [
     "HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\n\0",

@@ -193,7 +193,7 @@ fn judge(evidence: &Evidence) -> Limit {
             ),
         )
     } else if is_on_time {
-        (Bottleneck::None, "every request was sent on time".into())
+        (Bottleneck::None, "the schedule was kept".into())
     } else if evidence.is_small && !evidence.is_scheduled {
         (Bottleneck::None, "all requests were sent at once".into())
     } else if portless >= 0.25 {

@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use maar::cli::{MixArgs, StageArgs};
-use maar::plan::Load;
 use maar::report::Report;
 use maar_engine::{App, Conn, ConnId, Context, Instant};
 use proptest::prelude::*;

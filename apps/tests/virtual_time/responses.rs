@@ -1,7 +1,6 @@
 //! The generator reads every form of response, wherever it is cut.
 
 use maar::cli::MixArgs;
-use maar::plan::Load;
 use maar::stats::Cause;
 
 use crate::script::{End, Script};

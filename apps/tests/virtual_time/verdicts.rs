@@ -204,7 +204,8 @@ fn a_lossless_path_has_no_timeout_at_any_round_trip() {
 
 #[test]
 fn the_summary_begins_with_the_verdict_and_fits_the_terminal() {
-    let mut report = crate::report("/status/503 -c 4 -d 1s --think-time 10ms", server(), "loss=5%");
+    let mut report = crate::report("/status/503 -c 4 -d 1s --think-time 10ms", server(), "");
+    report.tcp.insert("retransmits".into(), 3);
     report.judge(&["5xx<1%".parse().unwrap()]);
     let whole = summary(&report);
     assert!(whole.starts_with("Result        FAIL: "), "{whole}");
