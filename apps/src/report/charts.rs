@@ -112,7 +112,7 @@ pub fn all(report: &Report) -> Vec<Chart> {
         time.rate("requests", |point| point.completed),
         time.rate("new connections", |point| point.opened),
     ];
-    let mut charts = vec![chart("Requests and new connections", "per second", rates)];
+    let mut charts = vec![chart("Rate", "per second", rates)];
     if !report.histograms.request.is_empty() {
         let (unit, micros) =
             if report.latency_us.request.max < 5000.0 { ("µs", 1.0) } else { ("ms", 1000.0) };
@@ -139,7 +139,7 @@ pub fn all(report: &Report) -> Vec<Chart> {
     charts.extend([
         chart("Errors", "per second", time.errors()),
         chart("TCP recovery events", "per second", time.recovery()),
-        Chart { spans: &[0.0, 100.0], ..chart("CPU use by core", "% busy", time.cores(report)) },
+        Chart { spans: &[0.0, 100.0], ..chart("Load on each core", "% busy", time.cores(report)) },
         chart(
             "Throughput (payload)",
             "Mbit/s",

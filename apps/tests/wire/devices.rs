@@ -91,7 +91,10 @@ fn a_nat_with_one_port_never_meets_time_wait_with_an_old_timestamp() {
             "table IP box {{ chain hide {{ type nat hook postrouting priority 100; tcp dport 80 snat to {}:7777; }}; }}",
             lab.host(1, 1)
         ));
-        lab.router.sh("sysctl -q net.netfilter.nf_conntrack_tcp_timeout_time_wait=0");
+        // The port has to be free again soon, even if an ACK comes after the NAT has forgotten its connection.
+        for timeout in ["time_wait=0", "unacknowledged=1", "last_ack=1", "close=1"] {
+            lab.router.sh(&format!("sysctl -q net.netfilter.nf_conntrack_tcp_timeout_{timeout}"));
+        }
         let flags = "/ -n 20 -c 1 --think-time 30ms --requests-per-connection 1 --request-size 60kB --timeout 1m";
         // The second run has to go on from the first one's timestamps.
         for _ in 0..2 {

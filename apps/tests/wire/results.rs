@@ -100,7 +100,12 @@ fn the_page_is_self_contained_and_users_text_stays_text() {
         ["<script", "src=", "href=", "url(", "hunter2"].iter().all(|part| !page.contains(part))
     );
     assert!(!read("a.json").contains("hunter2"));
-    assert!(in_folder("report a.json --html b.html", &[]).ok().text().contains("503: "));
+    assert!(
+        in_folder("report a.json --html b.html", &[])
+            .ok()
+            .text()
+            .contains("503 Service Unavailable: ")
+    );
     assert_eq!(read("b.html"), page);
 
     // A stored report may have been edited, and names also reach the charts and the terminal.

@@ -102,7 +102,14 @@ fn marks_line_ends_and_utf_16_make_no_difference() {
     };
     let result = |bytes: Vec<u8>| {
         let report = report(&demo_with(folder_with(bytes).path(), "-n 10 -d 100s").ok());
-        (report.0["workload"].clone(), report.count("bytes.body_tx"))
+        let mut workload = report.0["workload"].clone();
+        for request in workload["mix"].as_array_mut().unwrap() {
+            request
+                .as_object_mut()
+                .unwrap()
+                .retain(|key, _| key != "latency_us" && key != "histogram");
+        }
+        (workload, report.count("bytes.body_tx"))
     };
     let clean = result(SCENARIO.into());
     for bytes in [
