@@ -82,13 +82,8 @@ impl<P: Protocol> App for Generator<P> {
             }
             self.read_end(conn, session);
         }
-        match session.phase() {
-            Phase::Open | Phase::Listed | Phase::Thinking => {
-                conn.set_timer(conn.now() + self.timeout)
-            }
-            // Its timer is shorter than most round trips.
-            Phase::Lingering => conn.set_timer(conn.now() + GRACE),
-            _ => {}
+        if matches!(session.phase(), Phase::Open | Phase::Listed | Phase::Thinking) {
+            conn.set_timer(conn.now() + self.timeout);
         }
         self.close(conn, session);
     }

@@ -19,7 +19,7 @@ pub enum Phase {
     Listed,
     /// It waits before its next request.
     Thinking,
-    /// It takes no more requests, and waits for the server to close first.
+    /// It takes no more requests, and waits for the server to close first, or has just answered that.
     Lingering,
     /// The same, having acknowledged the answer in case the server waits for that.
     Lingered,
@@ -57,6 +57,8 @@ impl Phase {
             (Step::Linger, _) => Self::Lingering,
             (Step::Wake, Self::Thinking) => Self::Open,
             (Step::Wake, Self::Lingering) => Self::Lingered,
+            // Its timer is shorter than most round trips, and in any other phase would abort the close.
+            (Step::Close, Self::Lingering) => self,
             // The pool counts those that are retired, until they have closed.
             (Step::Close, Self::Retired) | (Step::Retire, _) => Self::Retired,
             (Step::Close, _) | (Step::Abort, Self::Listed) => Self::Closing,
