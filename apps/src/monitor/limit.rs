@@ -216,7 +216,7 @@ fn judge(evidence: &Evidence) -> Limit {
         (
             Bottleneck::Target,
             format!(
-                "responses took {mean} on average and {quickest} at best; so requests queued in the target or on the path"
+                "responses took {mean} on average and {quickest} at best, so requests queued in the target or on the path"
             ),
         )
     } else if 3.0 * evidence.think_time >= evidence.mean && evidence.think_time > 0.0 {

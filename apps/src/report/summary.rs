@@ -6,8 +6,8 @@ use super::text::{LATENCY_COLUMNS, Row, details, latencies, omissions, totals};
 
 /// The width of the headings.
 const INDENT: usize = 14;
-/// Narrower than this, wrapping would do more harm than good.
-const NARROWEST: usize = 40;
+/// What the table of latencies needs.
+const NARROWEST: usize = 64;
 
 /// With no line wrapped, as for a pipe.
 pub fn summary(report: &Report) -> String {
