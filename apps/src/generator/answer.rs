@@ -205,8 +205,9 @@ impl<P: Protocol> Generator<P> {
         session.think_until(conn.now() + self.pool.terms.think_time);
         // Whoever closes first is left with TIME-WAIT, and our ports are the scarce ones.
         if self.pool.terms.closing == Closing::Fin && !persists {
-            session.step(Step::Linger);
+            // If the server's FIN has come with the answer, its callback is next.
             let is_open = conn.state() == State::Established;
+            session.step(if is_open { Step::Linger } else { Step::Close });
             conn.set_timer(conn.now() + if is_open { PROMPT_CLOSE } else { GRACE });
         } else {
             conn.set_timer(conn.now() + GRACE);

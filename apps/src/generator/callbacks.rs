@@ -1,6 +1,6 @@
 //! What the generator does at each of the engine's callbacks.
 
-use maar_engine::{App, CloseReason, Conn, Context, Instant};
+use maar_engine::{App, CloseReason, Conn, Context, Instant, State};
 
 use super::ledger::Completion;
 use super::phase::{Phase, Step};
@@ -97,7 +97,8 @@ impl<P: Protocol> App for Generator<P> {
                 conn.acknowledge();
                 conn.set_timer(now + GRACE);
             }
-            Phase::Lingered => {
+            // If both ends have closed by now, our FIN has had its time.
+            Phase::Lingered if conn.state() != State::LastAck => {
                 self.close(conn, session);
                 conn.set_timer(now + GRACE);
             }

@@ -226,3 +226,23 @@ fn a_server_that_closes_just_after_its_answer_gets_a_fin_and_no_reset() {
         assert_eq!(resets, 0, "{gap} µs");
     }
 }
+
+#[test]
+fn a_close_that_is_never_acknowledged_holds_its_place_for_a_second() {
+    use maar_engine::sim::packet::Seg;
+    // The first server's FIN comes with its answer, and the second's just after.
+    let plan = crate::plan("/ -c 1 -d 1500ms --requests-per-connection 1");
+    let mut wire = |_, _, frame: &mut Vec<u8>| {
+        Seg::parse(frame).is_none_or(|seg| seg.to.address.port() != 80 || !seg.has('F'))
+    };
+    let answer = "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 0\r\n\r\n";
+    let script =
+        Script { gap: std::time::Duration::from_micros(100), ..Script::new([answer], End::Fin) };
+    let client = || Client::new(&plan, 0, 1);
+    for report in [
+        crate::report_through(&mut wire, &plan, &mut [crate::pair(client(), crate::server(), "")]),
+        crate::report_through(&mut wire, &plan, &mut [crate::pair(client(), script, "")]),
+    ] {
+        assert_eq!(report.connections.opened, 2);
+    }
+}

@@ -4,8 +4,7 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 
 use maar::cli::MixArgs;
-use maar::plan::Load;
-use maar::plan::Threshold;
+use maar::plan::{Load, Threshold};
 use maar::report::{Bottleneck, Report, summary, summary_within};
 use maar::stats::Measured;
 use maar_engine::sim::packet::Seg;
