@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
@@ -11,6 +13,7 @@ use maar_engine::{AddressRange, Config};
 use super::output::OutputArgs;
 use crate::plan::{Dpdk, Port, Slice};
 use crate::support::failure::{Usage, refuse};
+use crate::support::output::open_capture;
 use crate::support::values::{self, Cores};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -136,6 +139,9 @@ impl StackArgs {
     pub fn port(&self, device: Device, config: Config, output: &OutputArgs) -> Result<Port> {
         let impairment =
             (!self.impair.is_empty()).then(|| self.impair.join(",").parse()).transpose();
+        // A pipe is opened only once, since its reader would take a close for the end.
+        let is_pipe = |path: &&Path| path.metadata().is_ok_and(|file| file.file_type().is_fifo());
+        output.pcap.as_deref().filter(|path| !is_pipe(path)).map(open_capture).transpose()?;
         Ok(Port {
             cores: self.cores.clone().unwrap_or_default().0,
             impairment: impairment.map_err(|error| Usage(format!("--impair: {error}")))?,

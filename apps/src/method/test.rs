@@ -52,7 +52,7 @@ fn measure_with<P: Protocol>(
         test.is_shard.then(|| Shards::one(test.load.slice.index, test.load.slice.count));
     // If the server has panicked, that is the cause of whatever else went wrong.
     if let Some(Err(error)) = server.as_ref().map(|server| server.each(|_, _| ())) {
-        rig.monitor.fail(error);
+        rig.monitor.blame(error);
     }
     rig.monitor.stop(rig.fleet);
     Ok(report)

@@ -1,6 +1,5 @@
 //! The endpoints of a run, one for each device, taken together.
 
-use std::fs::File;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -8,7 +7,7 @@ use maar_engine::runtime::{Endpoint, EndpointOptions, EndpointStats, Runtime};
 use maar_engine::{App, Config, Context};
 
 use crate::plan::Port;
-use crate::support::output::unwritable;
+use crate::support::output::open_capture;
 
 /// Which of a run's shards an application is for.
 #[derive(Clone, Copy, Debug)]
@@ -26,11 +25,7 @@ fn options(port: &Port) -> Result<EndpointOptions> {
     let mut options = EndpointOptions::new(port.device.clone(), port.config.clone());
     (options.cores, options.impairment) = (port.cores.clone(), port.impairment.clone());
     (options.checksum_offload, options.tso) = (port.checksum_offload, port.tso);
-    if let Some(path) = &port.capture {
-        // Not emptied yet: an earlier capture outlives a run that fails to start.
-        let file = File::options().write(true).create(true).truncate(false).open(path);
-        options.capture = Some(file.map_err(|error| unwritable("--pcap", path, &error))?);
-    }
+    options.capture = port.capture.as_deref().map(open_capture).transpose()?;
     Ok(options)
 }
 

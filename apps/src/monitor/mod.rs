@@ -101,8 +101,14 @@ impl Monitor {
         self.is_interrupted() || self.failure.is_some()
     }
 
+    /// Ends the run with `error`, unless it has failed already.
     pub fn fail(&mut self, error: anyhow::Error) {
         self.failure.get_or_insert(error);
+    }
+
+    /// The same for what has caused any earlier failure.
+    pub fn blame(&mut self, error: anyhow::Error) {
+        self.failure = Some(error);
     }
 
     /// The likeliest reason why nothing worked.

@@ -114,7 +114,13 @@ impl Destination {
     }
 }
 
-pub fn unwritable(flag: &str, path: &Path, error: &io::Error) -> Usage {
+/// It is not emptied yet: an earlier capture outlives a run that fails to start.
+pub fn open_capture(path: &Path) -> Result<File, Usage> {
+    let file = File::options().write(true).create(true).truncate(false).open(path);
+    file.map_err(|error| unwritable("--pcap", path, &error))
+}
+
+fn unwritable(flag: &str, path: &Path, error: &io::Error) -> Usage {
     // The error's own text may name the draft.
     let cause = if error.kind() == io::ErrorKind::NotFound {
         "no such folder".into()
