@@ -30,7 +30,7 @@ lint:
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	cargo clippy --locked -p maar-engine -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib --all-features
-	shellcheck .ci/run scripts/*
+	shellcheck .ci/run scripts/* benches/mirror/build
 
 # ARGS goes to the harness, as in: make bench ARGS="keep-alive --repetitions 3"
 bench: build
