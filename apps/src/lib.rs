@@ -5,16 +5,23 @@
 #![doc(hidden)]
 #![allow(missing_docs)]
 
+#[cfg(feature = "command")]
 pub mod analyze;
+#[cfg(feature = "command")]
 pub mod cli;
+#[cfg(feature = "command")]
 pub mod commands;
 pub mod generator;
+#[cfg(feature = "command")]
 pub mod method;
+#[cfg(feature = "command")]
 pub mod monitor;
 pub mod plan;
 pub mod protocol;
+#[cfg(feature = "command")]
 pub mod report;
 pub mod server;
+#[cfg(feature = "command")]
 pub mod sim;
 pub mod stats;
 pub mod support;

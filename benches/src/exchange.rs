@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use maar::cli::WorkloadArgs;
 use maar::generator::Generator;
 use maar::plan::Site;
 use maar::protocol::http1;
@@ -10,6 +9,8 @@ use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::sim::{MemoryLink, host};
 use maar_engine::{Instant, Shard};
+
+use crate::plans::endless_load;
 
 type Client = Generator<http1::Client>;
 
@@ -22,10 +23,8 @@ pub struct Exchange {
 
 impl Exchange {
     /// Without a limit, the connections stay open.
-    pub fn new(requests_per_connection: Option<u64>) -> Self {
-        let workload =
-            WorkloadArgs { requests: Some(1 << 60), requests_per_connection, ..Default::default() };
-        let plan = workload.load("http://198.18.0.1/").expect("the plan is valid");
+    pub fn new(requests_per_connection: Option<u32>) -> Self {
+        let plan = endless_load(([198, 18, 0, 1], 80).into(), 64, requests_per_connection);
         let server =
             host(1, 1, Server::new(&Site::with_size(64)), |config| config.listen = vec![80]);
         let mut client = host(2, 1, Client::new(&plan, 0, 1), |_| {});
@@ -36,13 +35,12 @@ impl Exchange {
     /// How long this many requests take.
     pub fn time(&mut self, requests: u64) -> Duration {
         let start = std::time::Instant::now();
-        let done = self.timed_section(requests);
+        let done = self.complete(requests);
         start.elapsed().mul_f64(requests as f64 / done as f64)
     }
 
-    /// Completes at least this many requests, and returns how many. callgrind finds it by its name.
-    #[inline(never)]
-    pub fn timed_section(&mut self, requests: u64) -> u64 {
+    /// Completes at least this many requests, and returns how many.
+    fn complete(&mut self, requests: u64) -> u64 {
         let Self { client, server, now } = self;
         let before = client.parts_mut().0.completed();
         while client.parts_mut().0.completed() < before + requests {

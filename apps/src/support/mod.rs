@@ -1,10 +1,15 @@
 //! The small parts that every layer uses: errors, files, units, tables and plots.
 
 pub mod failure;
+#[cfg(feature = "command")]
 pub mod input;
+#[cfg(feature = "command")]
 pub mod output;
+#[cfg(feature = "command")]
 pub mod plot;
 pub mod spares;
+#[cfg(feature = "command")]
 pub mod table;
+#[cfg(feature = "command")]
 pub mod units;
 pub mod values;

@@ -1,0 +1,55 @@
+//! The generator's default plan, made without the command line.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use maar::plan::{Closing, Entry, Load, Profile, Request};
+use maar::protocol::content::Content;
+use maar::protocol::http;
+
+/// As many requests as are asked for. Without a limit, the connections stay open.
+pub fn endless_load(target: SocketAddr, connections: u32, limit: Option<u32>) -> Load {
+    let url = format!("http://{target}/");
+    let host = target.to_string().trim_end_matches(":80").to_owned();
+    let request = http::Request {
+        method: Default::default(),
+        target: "/".into(),
+        fields: vec![("Host".into(), host)],
+        is_http_10: false,
+        body: Content::Pattern(0),
+        check: None,
+    };
+    Load {
+        url: url.parse().expect("it is a URL"),
+        targets: vec![target],
+        peers_every: 1,
+        slice: Default::default(),
+        connections: Profile::constant(connections.into()),
+        rate: None,
+        poisson_seed: None,
+        warmup: Duration::ZERO,
+        duration: None,
+        requests: Some(1 << 60),
+        mix: vec![Entry { name: "GET /".into(), weight: 1, request: Request::Http(request) }],
+        requests_per_connection: limit,
+        pipeline: 1,
+        timeout: Duration::from_secs(10),
+        drain: None,
+        think_time: Duration::ZERO,
+        closing: Closing::Fin,
+        proxy: None,
+    }
+}
+
+#[cfg(all(test, feature = "command"))]
+mod tests {
+    #[test]
+    fn it_is_the_plan_that_the_command_line_makes() {
+        let flags = maar::cli::WorkloadArgs { requests: Some(1 << 60), ..Default::default() };
+        let (usual, own) = (
+            flags.load("http://198.18.0.1/").unwrap(),
+            super::endless_load("198.18.0.1:80".parse().unwrap(), 64, None),
+        );
+        assert_eq!(format!("{own:?}"), format!("{usual:?}"));
+    }
+}
