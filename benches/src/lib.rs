@@ -5,6 +5,8 @@
 mod cases;
 mod cost;
 mod exchange;
+mod mirrored;
+mod plans;
 mod rig;
 mod smol;
 mod subject;
@@ -12,6 +14,7 @@ mod subject;
 pub use cases::{CASES, Case, Flight, IN_ORDER, ONE_CONNECTION};
 pub use cost::measure;
 pub use exchange::Exchange;
+pub use mirrored::{Role, WORKS, Work};
 pub use rig::{Peer, Rig};
 pub use smol::Smoltcp;
 pub use subject::{Maar, Subject};

@@ -127,6 +127,15 @@ impl<S: Subject> Rig<S> {
         }
     }
 
+    /// Plays a whole round without timing it, so that pools are full.
+    pub fn warm_up(mut self) -> Self {
+        self.start_round();
+        while let Some((peer, number)) = self.plan.pop() {
+            self.feed([(self.case.ack)(&self.peers[peer as usize], number)]);
+        }
+        self
+    }
+
     /// Times at least `acks` ACKs. Returns how many there were, and how long they took.
     pub fn time(&mut self, acks: u64) -> (u64, Duration) {
         let (mut done, mut total) = (0, Duration::ZERO);

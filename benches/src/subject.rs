@@ -27,11 +27,19 @@ pub struct Replay {
     pub next: usize,
     pub buffer: Vec<u8>,
     pub kept: Option<Vec<Vec<u8>>>,
+    /// The device vouches for the checksums of what it receives.
+    pub has_offloads: bool,
 }
 
 impl Default for Replay {
     fn default() -> Self {
-        Self { frames: Rc::default(), next: 0, buffer: vec![0; MAX_FRAME], kept: None }
+        Self {
+            frames: Rc::default(),
+            next: 0,
+            buffer: vec![0; MAX_FRAME],
+            kept: None,
+            has_offloads: false,
+        }
     }
 }
 
@@ -42,11 +50,15 @@ impl Replay {
 }
 
 #[derive(Default)]
-pub struct Window(Rc<[Vec<u8>]>, std::ops::Range<usize>);
+pub struct Window(Rc<[Vec<u8>]>, std::ops::Range<usize>, bool);
 
 impl Burst for Window {
     fn frames(&self) -> impl Iterator<Item = &[u8]> {
         self.0[self.1.clone()].iter().map(Vec::as_slice)
+    }
+
+    fn verified(&self) -> u64 {
+        if self.2 { u64::MAX } else { 0 }
     }
 }
 
@@ -60,7 +72,7 @@ impl Link for Replay {
     fn receive(&mut self, _: Instant, burst: &mut Window) {
         let start = self.next;
         self.next = self.frames.len().min(start + BURST);
-        *burst = Window(self.frames.clone(), start..self.next);
+        *burst = Window(self.frames.clone(), start..self.next, self.has_offloads);
     }
 
     fn buffer(&mut self) -> Option<&mut [u8]> {
@@ -112,6 +124,12 @@ impl Maar {
         let shard = Shard::new(&config, 1, Replay::default(), Accepted::default())
             .expect("the settings are valid");
         Self { shard, payload: Payload::new(vec![0; 4096]) }
+    }
+
+    /// Has its device vouch for the checksums of what it receives, or not.
+    pub fn with_offloads(mut self, has_offloads: bool) -> Self {
+        self.shard.link_mut().has_offloads = has_offloads;
+        self
     }
 
     /// The shard's counters.

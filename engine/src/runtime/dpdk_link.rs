@@ -15,7 +15,7 @@ use crate::{BURST, Burst, Instant, Link};
 const GUEST_QUEUE: usize = 256;
 
 #[derive(Debug, Default)]
-pub(super) struct Packets {
+pub struct Packets {
     list: ArrayVec<Mbuf, BURST>,
     verified: u64,
 }
@@ -40,8 +40,9 @@ enum Queues {
     Guest(Arc<ArrayQueue<Mbuf>>),
 }
 
+/// One shard's queue pair, and its buffers.
 #[derive(Debug)]
-pub(super) struct DpdkLink {
+pub struct DpdkLink {
     mac: [u8; 6],
     queues: Queues,
     pool: Mempool,

@@ -50,15 +50,12 @@ pub(super) fn launch<A: App + 'static>(
     options: EndpointOptions,
     make_app: impl Fn(Place) -> A + Send + Sync + 'static,
 ) -> Result<Endpoint<A>, Error> {
-    let EndpointOptions { device, config, cores, impairment, capture, checksum_offload, tso } =
-        options;
+    let offloads = offloads_of(&options);
+    let EndpointOptions { device, config, cores, impairment, capture, .. } = options;
     config.validate()?;
     let claims = cores::claim(&cores, device.numa_node())?;
     let (shards, gate, listens) =
         (claims.len(), Arc::new(Gate::default()), !config.listen.is_empty());
-    // An impaired or captured frame is copied, and has to be whole.
-    let checksums = checksum_offload && impairment.is_none() && capture.is_none();
-    let offloads = Offloads { rx_checksum: checksums, tx_checksum: checksums, tso };
     let port_config = device.port_config(&config, shards, offloads)?;
     let (id, mut relay) = device.open(dpdk, &port_config, listens, &gate)?;
     let mut started =
@@ -105,6 +102,28 @@ pub(super) fn launch<A: App + 'static>(
     drop(records);
     endpoint.each(|_, _| ())?;
     Ok(endpoint)
+}
+
+fn offloads_of(options: &EndpointOptions) -> Offloads {
+    // An impaired or captured frame is copied, and has to be whole.
+    let checksums =
+        options.checksum_offload && options.impairment.is_none() && options.capture.is_none();
+    Offloads { rx_checksum: checksums, tx_checksum: checksums, tso: options.tso }
+}
+
+#[cfg(feature = "unstable")]
+pub(super) fn with_link<R>(
+    dpdk: &Dpdk,
+    options: &EndpointOptions,
+    work: impl FnOnce(DpdkLink) -> R,
+) -> Result<R, Error> {
+    let (device, failure) = (&options.device, |error| options.device.failure(&error));
+    let port_config = device.port_config(&options.config, 1, offloads_of(options))?;
+    let (id, _relay) = device.open(dpdk, &port_config, true, &Arc::default())?;
+    let mut started = Port::start(dpdk.eal, id, port_config).map_err(failure)?;
+    let mac = started.port.mac().map_err(failure)?;
+    let _registered = dpdk.eal.register_thread().map_err(failure)?;
+    Ok(work(DpdkLink::all_of(&mut started, mac).remove(0)))
 }
 
 fn wait_for_link(device: &Device, port: &Port, relay: &mut Option<Relay>) -> Result<(), Error> {

@@ -36,6 +36,9 @@ mod stats;
 mod worker;
 
 pub use device::Device;
+#[cfg(feature = "unstable")]
+#[doc(hidden)]
+pub use dpdk_link::DpdkLink;
 pub use endpoint::{Endpoint, EndpointOptions, Place};
 pub use error::Error;
 use host::hugepage_shortage;
@@ -101,5 +104,17 @@ impl Runtime {
         make_app: impl Fn(Place) -> A + Send + Sync + 'static,
     ) -> Result<Endpoint<A>, Error> {
         launch::launch(&self.dpdk, options, make_app)
+    }
+
+    /// Opens the device, and lends `work` its link on this thread, to drive a shard in virtual
+    /// time. Not part of the stable API.
+    #[cfg(feature = "unstable")]
+    #[doc(hidden)]
+    pub fn with_link<R>(
+        &self,
+        options: &EndpointOptions,
+        work: impl FnOnce(DpdkLink) -> R,
+    ) -> Result<R, Error> {
+        launch::with_link(&self.dpdk, options, work)
     }
 }

@@ -1,0 +1,159 @@
+//! The real generator or server on DPDK, with the mirror for its device, in virtual time.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use maar::generator::Generator;
+use maar::plan::Site;
+use maar::protocol::http1;
+use maar::server::Server;
+use maar::stats::Measured;
+use maar_engine::runtime::{Device, DpdkLink, EndpointOptions, Runtime, RuntimeOptions};
+use maar_engine::{App, Config, Instant, Shard, TcpEvent};
+
+use crate::plans::endless_load;
+
+/// About what a full burst takes.
+const STEP: Duration = Duration::from_micros(10);
+
+/// Which end maar is. The mirror is the other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// `maar load`.
+    Load,
+    /// `maar serve`.
+    Serve,
+}
+
+/// One kind of traffic on the mirror.
+#[derive(Clone, Copy, Debug)]
+pub struct Work {
+    /// Its name in the results.
+    pub name: &'static str,
+    /// Which end maar is.
+    pub role: Role,
+    /// How many connections there are at once.
+    pub connections: u32,
+    /// Whether each has only one request.
+    pub closes: bool,
+    /// `same`, `varied` or `ragged`, as the mirror takes it.
+    pub heads: &'static str,
+    /// The size of a response's body.
+    pub body: u64,
+    /// The server's address.
+    pub server: &'static str,
+    /// Zero without one.
+    pub vlan: u16,
+}
+
+const LOAD: Work = Work {
+    name: "keep-alive",
+    role: Role::Load,
+    connections: 256,
+    closes: false,
+    heads: "same",
+    body: 64,
+    server: "198.18.0.1",
+    vlan: 0,
+};
+const SERVE: Work = Work { name: "serve-keep-alive", role: Role::Serve, ..LOAD };
+
+/// Every kind.
+pub const WORKS: [Work; 11] = [
+    LOAD,
+    Work { name: "varied-heads", heads: "varied", ..LOAD },
+    Work { name: "ragged-heads", heads: "ragged", ..LOAD },
+    Work { name: "connections", closes: true, ..LOAD },
+    Work { name: "million", connections: 1_000_000, ..LOAD },
+    Work { name: "download", connections: 16, body: 1_000_000, ..LOAD },
+    Work { name: "ipv6", server: "2001:db8::1", ..LOAD },
+    Work { name: "vlan", vlan: 7, ..LOAD },
+    SERVE,
+    Work { name: "serve-connections", closes: true, ..SERVE },
+    Work { name: "serve-bulk", connections: 16, body: 1_000_000, ..SERVE },
+];
+
+impl Work {
+    /// The mirror's settings.
+    pub fn environment(&self) -> Vec<(&'static str, String)> {
+        let clients = if self.role == Role::Serve { self.connections } else { 0 };
+        // Connections that stay are spread over the addresses too.
+        let ports = if self.closes { 64_512 } else { self.connections.div_ceil(200) };
+        vec![
+            ("MIRROR_HEADS", self.heads.into()),
+            ("MIRROR_CLOSE", u8::from(self.closes).to_string()),
+            ("MIRROR_BODY", self.body.to_string()),
+            ("MIRROR_CLIENTS", clients.to_string()),
+            ("MIRROR_PORTS", ports.to_string()),
+            ("MIRROR_TARGET", self.server.into()),
+            ("MIRROR_VLAN", self.vlan.to_string()),
+        ]
+    }
+
+    /// maar's addresses, of which a generator has 200.
+    pub fn addresses(&self) -> &'static str {
+        match (self.role, self.server.contains(':')) {
+            (Role::Load, false) => "198.18.1.1-198.18.1.200/16",
+            (Role::Load, true) => "2001:db8::101-2001:db8::1c8/64",
+            (Role::Serve, false) => "198.18.0.1/16",
+            (Role::Serve, true) => "2001:db8::1/64",
+        }
+    }
+
+    /// Where the server listens.
+    pub fn target(&self) -> SocketAddr {
+        SocketAddr::new(self.server.parse().expect("it is an address"), 80)
+    }
+
+    /// Completes at least `requests` as a warm-up and as many again, and returns how many those were.
+    /// The process must have the mirror preloaded, and can do this once.
+    pub fn run(&self, has_offloads: bool, requests: u64) -> u64 {
+        let device: Device = "vdev:net_ring0".parse().expect("it names a device");
+        let mut dpdk = RuntimeOptions::new([device.clone()]);
+        dpdk.eal_args = vec!["--no-huge".into(), "-m".into(), "64".into()];
+        let mut options = EndpointOptions::new(device, Config::new(self.addresses().parse()));
+        options.checksum_offload = has_offloads;
+        options.config.vlan = Some(self.vlan).filter(|&vlan| vlan != 0);
+        options.config.listen.extend((self.role == Role::Serve).then_some(80));
+        // The warm-up fills TIME-WAIT, as the first second of a real run does.
+        options.config.max_time_wait = options.config.max_time_wait.min(requests as usize / 2);
+        let (config, runtime) = (&options.config, Runtime::start(&dpdk).expect("DPDK starts"));
+        let work = |link| match self.role {
+            Role::Load => {
+                let load = endless_load(self.target(), self.connections, self.closes.then_some(1));
+                drive(config, link, Generator::<http1::Client>::new(&load, 0, 1), requests)
+            }
+            Role::Serve => drive(config, link, Server::new(&Site::with_size(self.body)), requests),
+        };
+        runtime.with_link(&options, work).expect("the port opens")
+    }
+}
+
+fn drive<A: Measured>(config: &Config, link: DpdkLink, mut app: A, requests: u64) -> u64 {
+    app.start(Instant::ZERO);
+    let mut shard = Shard::new(config, 1, link, app).expect("the settings are valid");
+    let (mut now, mut steps) = (Instant::ZERO, 0);
+    let tally = |shard: &mut Shard<DpdkLink, A>| shard.parts_mut().0.tally(Instant::ZERO).0;
+    while tally(&mut shard).completed < requests {
+        (0..64).for_each(|_| step(&mut shard, &mut now));
+        steps += 64;
+        assert!(steps < 1000 * requests, "the mirror answers");
+    }
+    let before = tally(&mut shard).completed;
+    timed_section(&mut shard, &mut now, steps);
+    let timeouts = shard.parts_mut().1.counters().events(TcpEvent::Timeout);
+    assert_eq!((tally(&mut shard).failed(), timeouts), (0, 0), "nothing goes wrong");
+    tally(&mut shard).completed - before
+}
+
+#[inline(never)]
+fn step<A: App>(shard: &mut Shard<DpdkLink, A>, now: &mut Instant) {
+    *now += STEP;
+    shard.poll(*now);
+}
+
+/// callgrind finds it by its name.
+#[inline(never)]
+fn timed_section<A: App>(shard: &mut Shard<DpdkLink, A>, now: &mut Instant, steps: u64) {
+    (0..steps).for_each(|_| step(shard, now));
+}
