@@ -103,8 +103,10 @@ impl<L: Link, A: App> Core<L, A> {
             }
         }
         let tcbs = || slots.iter().filter_map(|&slot| stack.tcbs.get(slot as usize));
-        if tcbs().fold(false, |any, tcb| tcb.prefetch_rest() | any) {
-            tcbs().for_each(|tcb| tcb.prefetch_oldest_segment());
+        for step in 0..3 {
+            if !tcbs().fold(false, |any, tcb| tcb.prefetch_log(step) | any) {
+                break;
+            }
         }
         count
     }

@@ -49,7 +49,7 @@ impl Tcb {
 
     #[inline(always)]
     fn sack_blocks_of(&self, segment: &Segment<'_>) -> SackBlocks {
-        if !segment.options.is_empty() && self.cold.notes.contains(Notes::SACK_AGREED) {
+        if !segment.options.is_empty() && self.notes.contains(Notes::SACK_AGREED) {
             options::sack_blocks(segment.options)
         } else {
             SackBlocks::new()
@@ -85,11 +85,8 @@ impl Tcb {
             return;
         }
         self.snd_wl1 = segment.seq;
-        let window = segment.window.bytes(self.snd_shift);
-        if window != self.snd_wnd {
-            self.snd_wnd = window;
-            self.cold.max_snd_wnd = self.cold.max_snd_wnd.max(window);
-        }
+        self.snd_wnd = segment.window.bytes(self.snd_shift);
+        self.max_window.0 = self.max_window.0.max(segment.window.0);
     }
 
     /// An ACK for new data, on a connection with no sign of loss.
@@ -98,7 +95,7 @@ impl Tcb {
         if ack == self.snd_nxt {
             self.advance_to_end(env);
         } else {
-            let (oldest, before, left) = self.take_acknowledged(ack);
+            let (oldest, before, left) = self.take_acknowledged(ack, env);
             self.note_acknowledged(ack, oldest, before, env);
             self.time_remaining_flight(left, env);
         }
@@ -106,7 +103,7 @@ impl Tcb {
 
     #[inline(always)]
     fn advance_to_end(&mut self, env: &mut Env) {
-        let (oldest, segments) = (self.flight.first_sent(), self.flight.segments());
+        let (oldest, segments) = (self.first_sent(), self.segments_in_flight());
         self.clear_flight(env);
         self.note_acknowledged(self.snd_nxt, oldest, segments, env);
         // RFC 6298 (5.2).
@@ -126,7 +123,7 @@ impl Tcb {
         if let Some(sample) = sample {
             self.rtt.sample(sample, outstanding);
             if self.backoff != 0 {
-                (self.backoff, self.cold.retries) = (0, 0);
+                self.end_backoff(env);
             }
         }
         let previous = std::mem::replace(&mut self.snd_una, ack);

@@ -10,11 +10,12 @@ fn second(now: Instant) -> u64 {
 /// RFC 5961 §7: a connection's challenge ACKs. A limit that all connections shared would let one
 /// peer count the challenges sent to another.
 ///
-/// One byte is all the room there is: four bits of the second, and four of the count.
-#[derive(Clone, Copy, Debug, Default)]
+/// It has four bits of the second, and four of the count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Challenges(u8);
 
 impl Challenges {
+    pub const NONE: Self = Self(0);
     const EACH_SECOND: u8 = 10;
 
     pub fn take(&mut self, now: Instant) -> bool {

@@ -140,8 +140,8 @@ impl Tcb {
         env.half_open -= usize::from(self.state == State::SynReceived);
         if self.state == State::TimeWait {
             env.time_wait -= 1;
-        } else {
-            self.cold.close_reason = reason;
+        } else if reason != self.cold.close_reason {
+            self.cold.attach(env).close_reason = reason;
         }
         self.state = State::Closed;
         self.timer = Timer::Off;
@@ -184,6 +184,7 @@ impl Tcb {
         if self.has(Flags::REASSEMBLY) {
             self.drop_reassembly(env);
         }
+        self.cold.clear(env);
         self.flags -= !Flags::QUEUED;
     }
 }

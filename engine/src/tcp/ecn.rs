@@ -30,7 +30,7 @@ impl Tcb {
     pub(super) fn negotiate_ecn(&mut self, syn: &Segment<'_>, env: &Env) {
         let agreed = if syn.has(Control::ACK) {
             // The peer may never have seen our plain SYN, and then expects its marks to be echoed.
-            self.cold.notes.set(Notes::ONLY_ECHOES_ECN, !self.offers_ecn(env));
+            self.notes.set(Notes::ONLY_ECHOES_ECN, !self.offers_ecn(env));
             env.config(self).ecn == Ecn::On && syn.control & SETUP == Control::ECE
         } else {
             env.config(self).ecn != Ecn::Off && syn.control.contains(SETUP)
@@ -54,7 +54,7 @@ impl Tcb {
         header.control.set(Control::ECE, self.has(Flags::ECHO_CE));
         // RFC 3168 §6.1.4 to §6.1.6: not on ACKs, retransmissions or window probes.
         // §6.1.1: nor after a plain SYN.
-        if is_new_data && !self.cold.notes.contains(Notes::ONLY_ECHOES_ECN) {
+        if is_new_data && !self.notes.contains(Notes::ONLY_ECHOES_ECN) {
             header.ecn_capable = true;
             // RFC 3168 §6.1.2.
             header.control.set(Control::CWR, self.has(Flags::SEND_CWR));

@@ -6,7 +6,7 @@ use super::recovery::Recovery;
 use super::send_queue::Pieces;
 use super::sent_log::SentLog;
 use super::watch::Watchers;
-use super::{Tcb, TcpConfig, TimestampOffset};
+use super::{Tcb, TcpConfig, TimestampOffset, cold};
 use crate::cpu::Summer;
 use crate::memory::Pool;
 use crate::time::Clock;
@@ -39,6 +39,8 @@ pub(crate) struct Env {
     pub half_open: usize,
     /// How many connections are in TIME-WAIT.
     pub time_wait: usize,
+    #[allow(clippy::vec_box, reason = "connections take the boxes")]
+    pub(super) spare_colds: Vec<Box<cold::Record>>,
     pub(super) pieces: Pool<Pieces>,
     pub(super) logs: Pool<SentLog>,
     pub(super) recoveries: Pool<Recovery>,
@@ -68,6 +70,7 @@ impl Env {
             send_memory: config.send_memory.try_into().unwrap_or(i64::MAX),
             half_open: 0,
             time_wait: 0,
+            spare_colds: Vec::new(),
             pieces: Pool::default(),
             logs: Pool::default(),
             recoveries: Pool::default(),

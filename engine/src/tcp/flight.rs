@@ -1,7 +1,8 @@
 //! The boundaries and send times of the outstanding segments.
 //!
-//! A request or a small response fits in the connection itself. Anything longer, and anything in
-//! loss recovery, moves to a pooled [`SentLog`].
+//! A request or a small response is a run: segments that were sent at one time, and that are all
+//! full but the last. A count and a time describe it. Any other flight, and any in loss recovery,
+//! moves to a pooled [`SentLog`].
 
 use super::sent_log::{Sent, SentLog};
 use super::{Env, Tcb};
@@ -9,152 +10,130 @@ use crate::cpu;
 use crate::time::Stamp;
 use crate::wire::{Seq, SeqRange};
 
-const FEW: usize = 3;
+/// As the length of the run, it says that the log is attached.
+const LOGGED: u8 = u8::MAX;
 
-#[derive(Debug)]
-pub(super) enum Flight {
-    /// Oldest first. The last segment ends at SND.NXT.
-    Few {
-        len: u8,
-        ends: [Seq; FEW - 1],
-        sent: [Stamp; FEW],
-    },
-    Many(Box<SentLog>),
-}
-
-impl Default for Flight {
-    fn default() -> Self {
-        Self::Few { len: 0, ends: Default::default(), sent: Default::default() }
-    }
-}
-
-impl Flight {
-    pub fn one(sent: Stamp) -> Self {
-        Self::Few { len: 1, ends: Default::default(), sent: [sent; FEW] }
+impl Tcb {
+    #[inline(always)]
+    fn attached_log(&self) -> Option<&SentLog> {
+        if self.run == LOGGED { self.cold.log.as_deref() } else { None }
     }
 
     /// How many segments are outstanding.
-    #[inline]
-    pub fn segments(&self) -> u32 {
-        match self {
-            Self::Few { len, .. } => (*len).into(),
-            Self::Many(log) => log.len() as u32,
-        }
+    #[inline(always)]
+    pub(super) fn segments_in_flight(&self) -> u32 {
+        self.attached_log().map_or(self.run.into(), |log| log.len() as u32)
     }
 
     /// When the earliest outstanding segment was last sent.
     #[inline(always)]
-    pub fn first_sent(&self) -> Option<Stamp> {
-        match self {
-            Self::Few { len, sent, .. } => (*len > 0).then_some(sent[0]),
-            Self::Many(log) => log.first().map(|segment| segment.last_sent),
+    pub(super) fn first_sent(&self) -> Option<Stamp> {
+        match self.attached_log() {
+            Some(log) => log.first().map(|segment| segment.last_sent),
+            None => (self.run > 0).then_some(self.run_sent),
         }
     }
-}
 
-impl Tcb {
     /// Notes the first sending of the sequence numbers from SND.NXT to `end`, and moves SND.NXT.
     #[inline(always)]
     pub(super) fn record_sent(&mut self, end: Seq, env: &mut Env) {
-        let (start, now) = (self.snd_nxt, env.clock.stamp());
-        match &mut self.flight {
-            Flight::Few { len, ends, sent } if usize::from(*len) < FEW => {
-                let at = usize::from(*len);
-                if at > 0 {
-                    ends[at - 1] = start;
-                }
-                sent[at] = now;
-                *len += 1;
-            }
-            _ => {
-                let timestamp = self.timestamp(env);
-                self.sent_log(env).push(Sent::new(SeqRange::new(start, end), now, timestamp));
+        if self.run == 0 {
+            (self.run, self.run_sent, self.snd_nxt) = (1, env.clock.stamp(), end);
+        } else {
+            self.record_more(1, end - self.snd_nxt, env);
+        }
+    }
+
+    /// The same for `count` segments of `len` each, which follow others.
+    #[inline(never)]
+    pub(super) fn record_more(&mut self, count: u32, len: u32, env: &mut Env) {
+        let (start, now, run) = (self.snd_nxt, env.clock.stamp(), u32::from(self.run));
+        if run + count < LOGGED.into()
+            && self.run_sent == now
+            && self.flight_size() == run * self.mss()
+        {
+            self.run += count as u8;
+        } else {
+            let (timestamp, log) = (self.timestamp(env), self.sent_log(env));
+            for from in (0..count).map(|at| start + at * len) {
+                log.push(Sent::new(SeqRange::new(from, from + len), now, timestamp));
             }
         }
-        self.snd_nxt = end;
+        self.snd_nxt = start + count * len;
     }
 
     /// Forgets the segments that `ack` covers, which are not all, and of which none was sent twice.
     /// Returns when the oldest whole one was sent, and how many were and are outstanding.
     #[inline(always)]
-    pub(super) fn take_acknowledged(&mut self, ack: Seq) -> (Option<Stamp>, u32, u32) {
-        match &mut self.flight {
-            Flight::Many(log) => {
-                let before = log.len() as u32;
-                (log.acknowledge_clean(ack), before, log.len() as u32)
+    pub(super) fn take_acknowledged(
+        &mut self,
+        ack: Seq,
+        env: &mut Env,
+    ) -> (Option<Stamp>, u32, u32) {
+        if self.run != LOGGED {
+            let (acked, before) = (ack - self.snd_una, u32::from(self.run));
+            let whole = acked / self.mss();
+            if whole * self.mss() == acked && whole < before {
+                self.run -= whole as u8;
+                return (Some(self.run_sent), before, before - whole);
             }
-            Flight::Few { len, ends, sent } => {
-                let (mut oldest, before) = (None, *len);
-                while *len > 1 && !ends[0].after(ack) {
-                    oldest = oldest.or(Some(sent[0]));
-                    (ends[0], sent[0], sent[1]) = (ends[1], sent[1], sent[2]);
-                    *len -= 1;
-                }
-                (oldest, before.into(), (*len).into())
-            }
+            self.spill(env);
         }
+        let log = self.log();
+        let before = log.len() as u32;
+        (log.acknowledge_clean(ack), before, log.len() as u32)
     }
 
-    /// Starts loading what the first two lines point to: the third, for a connection that is
-    /// opening or closing, and the log. Returns whether there is a log.
+    /// Starts loading the next of the three things that lead to the oldest logged segment, by
+    /// `step`. Returns whether there is a log.
     #[inline(always)]
-    pub fn prefetch_rest(&self) -> bool {
-        if self.state != super::State::Established {
-            cpu::prefetch(&self.cold);
+    pub fn prefetch_log(&self, step: u8) -> bool {
+        match step {
+            _ if self.run != LOGGED => return false,
+            0 => cpu::prefetch(&*self.cold),
+            1 => self.attached_log().into_iter().for_each(cpu::prefetch),
+            _ => self.attached_log().and_then(SentLog::first).into_iter().for_each(cpu::prefetch),
         }
-        let Flight::Many(log) = &self.flight else { return false };
-        cpu::prefetch::<SentLog>(log);
         true
-    }
-
-    #[inline(always)]
-    pub fn prefetch_oldest_segment(&self) {
-        if let Flight::Many(log) = &self.flight {
-            log.first().into_iter().for_each(cpu::prefetch);
-        }
     }
 
     /// The full log, which is attached if need be.
     #[inline]
     pub(super) fn sent_log(&mut self, env: &mut Env) -> &mut SentLog {
-        if let Flight::Few { len, ends, sent } = self.flight {
-            self.spill(&sent[..len.into()], &ends, env);
+        if self.run != LOGGED {
+            self.spill(env);
         }
         self.log()
     }
 
     /// The full log, which must be attached. It is whenever a recovery record is.
-    #[inline]
+    #[inline(always)]
     pub(super) fn log(&mut self) -> &mut SentLog {
-        match &mut self.flight {
-            Flight::Many(log) => log,
-            Flight::Few { .. } => unreachable!("the log is attached"),
-        }
+        self.cold.attached().and_then(|cold| cold.log.as_mut()).expect("the log is attached")
     }
 
-    fn spill(&mut self, sent: &[Stamp], ends: &[Seq], env: &mut Env) {
+    #[inline(never)]
+    fn spill(&mut self, env: &mut Env) {
         let (mut log, mut start) = (env.logs.take(), self.snd_una);
-        for (at, &stamp) in sent.iter().enumerate() {
-            let end = if at + 1 == sent.len() { self.snd_nxt } else { ends[at] };
-            let timestamp = env.clock.timestamp_at(stamp).wrapping_add(self.ts_offset);
-            log.push(Sent::new(SeqRange::new(start, end), stamp, timestamp));
+        let timestamp = env.clock.timestamp_at(self.run_sent).wrapping_add(self.ts_offset);
+        for left in (0..self.run).rev() {
+            let end = if left == 0 { self.snd_nxt } else { start + self.mss() };
+            log.push(Sent::new(SeqRange::new(start, end), self.run_sent, timestamp));
             start = end;
         }
-        self.flight = Flight::Many(log);
+        (self.cold.attach(env).log, self.run) = (Some(log), LOGGED);
     }
 
     #[inline(always)]
     pub(super) fn clear_flight(&mut self, env: &mut Env) {
-        match &mut self.flight {
-            Flight::Few { len, .. } => *len = 0,
-            Flight::Many(_) => self.drop_log(env),
+        if std::mem::take(&mut self.run) == LOGGED {
+            self.drop_log(env);
         }
     }
 
     #[inline(never)]
     fn drop_log(&mut self, env: &mut Env) {
-        if let Flight::Many(log) = std::mem::take(&mut self.flight) {
-            env.logs.put(log);
-        }
+        self.cold.log.take().into_iter().for_each(|log| env.logs.put(log));
+        self.cold.shed(env);
     }
 }

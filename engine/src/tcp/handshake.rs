@@ -2,7 +2,6 @@
 
 use super::config::{Icn, MIN_MSS};
 use super::flags::Notes;
-use super::flight::Flight;
 use super::input::Verdict;
 use super::rtt::Rtt;
 use super::timers::{Timer, backed_off};
@@ -12,7 +11,7 @@ use crate::time::Micros;
 use crate::wire::headers::{Ipv4, Ipv6, TimestampOption};
 use crate::wire::options::SynOptions;
 use crate::wire::parse::Segment;
-use crate::wire::{Control, Ports, Seq, ts_before};
+use crate::wire::{Control, Ports, RawWindow, Seq, ts_before};
 use crate::{DropReason, TcpEvent};
 
 /// RFC 9293 §3.7.1: the MSS of a peer that announces none, over IPv4 and IPv6.
@@ -44,12 +43,12 @@ impl Tcb {
     pub fn open(&mut self, path: PathId, ports: Ports, is_ipv6: bool, origin: Origin) {
         debug_assert!(!self.has(Flags::RECOVERY | Flags::REASSEMBLY | Flags::WATCHED));
         let kept = self.flags.get() & (Flags::QUEUED | Flags::ARMED);
-        let (armed_at, generation) = (self.armed_at, self.cold.generation.wrapping_add(1));
+        let (armed_at, generation) = (self.armed_at, self.generation.wrapping_add(1));
         *self = Self::default();
         (self.path, self.ports, self.armed_at) = (path, ports, armed_at);
-        (self.cold.generation, self.cold.ssthresh) = (generation, u32::MAX);
+        self.generation = generation;
         self.flags |= kept | Flags::LIVE;
-        self.cold.notes.set(Notes::IPV6, is_ipv6);
+        self.notes.set(Notes::IPV6, is_ipv6);
         self.state = State::SynSent;
         self.ts_offset = origin.ts_offset;
         self.snd_una = origin.iss;
@@ -58,7 +57,7 @@ impl Tcb {
     }
 
     pub fn is_ipv6(&self) -> bool {
-        self.cold.notes.contains(Notes::IPV6)
+        self.notes.contains(Notes::IPV6)
     }
 
     pub fn send_syn(&mut self) {
@@ -66,13 +65,13 @@ impl Tcb {
     }
 
     pub(super) fn resend_syn(&mut self) {
-        self.cold.notes |= Notes::SYN_RESENT;
+        self.notes |= Notes::SYN_RESENT;
         self.send_syn();
     }
 
     /// RFC 9293 §3.10.7.2: answers the SYN that a connection was just opened for.
     pub fn accept(&mut self, syn: &Segment<'_>, env: &mut Env) {
-        self.cold.notes |= Notes::PASSIVE;
+        self.notes |= Notes::PASSIVE;
         self.take_syn(syn, env);
         (self.state, env.half_open) = (State::SynReceived, env.half_open + 1);
         self.send_syn();
@@ -135,7 +134,7 @@ impl Tcb {
             .min(self.own_mss(env))
             .max(MIN_MSS);
         self.flags.set(Flags::SACK, config.sack && options.sack_permitted);
-        self.cold.notes.set(Notes::SACK_AGREED, self.has(Flags::SACK));
+        self.notes.set(Notes::SACK_AGREED, self.has(Flags::SACK));
         self.flags.set(Flags::SCALING, options.window_shift.is_some());
         self.snd_shift = options.window_shift.unwrap_or(0);
         if let Some(stamps) = syn.timestamps.filter(|_| config.timestamps) {
@@ -163,10 +162,10 @@ impl Tcb {
     /// Notes that a SYN or SYN-ACK has gone out.
     pub(super) fn syn_sent(&mut self, env: &mut Env) {
         self.flags -= Flags::SEND_SYN;
-        if self.cold.notes.contains(Notes::SYN_RESENT) {
+        if self.notes.contains(Notes::SYN_RESENT) {
             env.counters.count(TcpEvent::Retransmit);
         }
-        self.flight = Flight::one(env.clock.stamp());
+        (self.run, self.run_sent) = (1, env.clock.stamp());
         if self.timer == Timer::Off {
             self.start_timer(Timer::Retransmit, self.rto(env).min(self.patience(env)), env);
         }
@@ -176,7 +175,7 @@ impl Tcb {
     #[inline]
     fn patience(&self, env: &Env) -> Micros {
         let config = env.config(self);
-        if self.cold.notes.contains(Notes::PASSIVE) {
+        if self.notes.contains(Notes::PASSIVE) {
             return Micros::MAX;
         }
         let waits = (0..self.backoff).map(|backoff| backed_off(config.initial_rto, backoff));
@@ -184,7 +183,7 @@ impl Tcb {
     }
 
     pub(super) fn handshake_timeout(&mut self, env: &mut Env) {
-        let passive = self.cold.notes.contains(Notes::PASSIVE);
+        let passive = self.notes.contains(Notes::PASSIVE);
         if self.count_timeout(if passive { SYN_ACK_RETRIES } else { u8::MAX })
             && self.patience(env) > 0
         {
@@ -197,11 +196,13 @@ impl Tcb {
 
     /// Our SYN is acknowledged.
     pub(super) fn establish(&mut self, segment: &Segment<'_>, window: u32, env: &mut Env) {
-        let sent = std::mem::take(&mut self.flight).first_sent();
-        let timed_out = self.backoff > 0;
-        (self.backoff, self.cold.retries) = (0, 0);
+        let (sent, timed_out) = (self.first_sent(), self.backoff > 0);
+        self.clear_flight(env);
+        if timed_out || self.notes.contains(Notes::SYN_RESENT) {
+            self.end_backoff(env);
+        }
         // RFC 6298 §3: no sample from a segment that was sent twice.
-        match sent.filter(|_| !self.cold.notes.contains(Notes::SYN_RESENT)) {
+        match sent.filter(|_| !self.notes.contains(Notes::SYN_RESENT)) {
             Some(sent) => self.rtt = Rtt::of_handshake(env.clock.stamp().since(sent)),
             None if timed_out => {
                 let initial = env.config(self).initial_rto;
@@ -218,7 +219,8 @@ impl Tcb {
         self.flags -= Flags::SEND_SYN;
         self.timer = Timer::Off;
         self.snd_una = segment.ack;
-        (self.snd_wnd, self.cold.max_snd_wnd, self.snd_wl1) = (window, window, segment.seq);
+        (self.snd_wnd, self.snd_wl1) = (window, segment.seq);
+        self.max_window = RawWindow::from_bytes(window, self.snd_shift);
         // RFC 5681 §3.1: after a lost SYN, the initial window is one segment.
         self.cwnd = if timed_out { self.mss() } else { self.initial_window(env) };
         self.watch_for_silence(env);
@@ -252,6 +254,7 @@ impl Tcb {
         env.counters.count(TcpEvent::TimeWaitReuse);
         self.finish(CloseReason::Finished, env);
         self.drop_reassembly(env);
+        self.cold.clear(env);
         let next = self.ts_offset.wrapping_add(1);
         Origin {
             iss: origin.iss.later(self.snd_nxt + 1),

@@ -84,7 +84,7 @@ impl Tcb {
         match segment.control & (Control::SYN | Control::ACK) {
             Control::ACK => {
                 segment.seq.within(self.rcv_nxt - window, self.rcv_nxt + window)
-                    && segment.ack.within(self.snd_una - self.cold.max_snd_wnd, self.snd_nxt)
+                    && segment.ack.within(self.snd_una - self.max_snd_wnd(), self.snd_nxt)
             }
             kind => kind == Control::SYN,
         }
@@ -154,7 +154,7 @@ impl Tcb {
                 return Ok(Verdict::Reset(DropReason::BadAck));
             }
             self.establish(segment, segment.window.bytes(self.snd_shift), env);
-        } else if segment.ack.within(self.snd_una - self.cold.max_snd_wnd, self.snd_nxt) {
+        } else if segment.ack.within(self.snd_una - self.max_snd_wnd(), self.snd_nxt) {
             self.input_ack(segment, env);
         } else {
             // RFC 5961 §5.2.

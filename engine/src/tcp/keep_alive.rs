@@ -19,7 +19,7 @@ impl Tcb {
             && self.timer == Timer::Off
             && self.state.sends_data()
         {
-            self.cold.probes = 0;
+            self.cold.attached().into_iter().for_each(|cold| cold.probes = 0);
             self.start_long_timer(Timer::KeepAlive, idle, env);
         }
     }

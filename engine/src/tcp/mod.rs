@@ -7,6 +7,7 @@
 mod ack;
 mod allowance;
 mod close;
+mod cold;
 mod config;
 mod congestion;
 mod ecn;

@@ -103,7 +103,7 @@ impl Tcb {
             .cold
             .reassembly
             .as_ref()
-            .filter(|_| self.cold.notes.contains(Notes::SACK_AGREED))
+            .filter(|_| self.notes.contains(Notes::SACK_AGREED))
             .map(|held| held.sack_blocks());
         let (blocks, snd_nxt) = (blocks.unwrap_or_default(), self.snd_nxt);
         let range = if !blocks.is_empty() && self.has(Flags::ACK_NOW) {
@@ -122,7 +122,7 @@ impl Tcb {
             option_room.min((self.mss() - outgoing.len) as usize),
             options,
         );
-        if self.cold.reassembly.as_mut().is_some_and(|held| held.duplicate.take().is_some()) {
+        if self.held().is_some_and(|held| held.duplicate.take().is_some()) {
             self.open_window(env);
         }
         if self.has(Flags::WATCHED) {
@@ -196,7 +196,7 @@ impl Tcb {
         let is_idle = self.flight_size() == 0;
         // RFC 9293 §3.7.4.
         let nagle_allows = is_idle || !env.config(self).nagle || self.has(Flags::FIN_QUEUED);
-        let is_large = len == self.unsent() || len >= self.cold.max_snd_wnd / 2;
+        let is_large = len == self.unsent() || len >= self.max_snd_wnd() / 2;
         if usable > 0 && ((is_large && nagle_allows) || self.has(Flags::SEND_PROBE)) {
             self.flags -= Flags::SEND_PROBE;
             return true;

@@ -93,7 +93,7 @@ impl Tcb {
         }
         let held_fin = self.cold.reassembly.as_ref().and_then(|held| held.fin);
         if (fin && end == self.rcv_nxt) || held_fin.is_some_and(|at| !at.after(self.rcv_nxt)) {
-            if let Some(held) = &mut self.cold.reassembly {
+            if let Some(held) = self.held() {
                 held.drop_ahead(&mut env.pages);
             }
             self.receive_fin(env);
@@ -140,7 +140,7 @@ impl Tcb {
     /// Notes for the next ACK that `range` has arrived before.
     pub(super) fn report_duplicate(&mut self, range: SeqRange, env: &mut Env) {
         self.flags |= Flags::ACK_NOW;
-        if self.cold.notes.contains(Notes::SACK_AGREED) && range.len() > 0 {
+        if self.notes.contains(Notes::SACK_AGREED) && range.len() > 0 {
             self.reassembly(env).duplicate = Some(range);
         }
     }
@@ -148,11 +148,16 @@ impl Tcb {
     fn reassembly(&mut self, env: &mut Env) -> &mut Reassembly {
         let edge = self.rcv_nxt + self.full_window(env);
         self.flags |= Flags::REASSEMBLY;
-        self.cold.reassembly.get_or_insert_with(|| {
+        self.cold.attach(env).reassembly.get_or_insert_with(|| {
             let mut held = env.reassemblies.take();
             held.edge = edge;
             held
         })
+    }
+
+    #[inline]
+    pub(super) fn held(&mut self) -> Option<&mut Reassembly> {
+        self.cold.attached()?.reassembly.as_deref_mut()
     }
 
     /// Whether in-order bytes are waiting for the application.
@@ -186,7 +191,9 @@ impl Tcb {
     /// longer needed.
     pub(super) fn open_window(&mut self, env: &mut Env) {
         let (full, mss) = (self.full_window(env), self.mss());
-        let Some(held) = &mut self.cold.reassembly else { return };
+        let Some(held) = self.cold.attached().and_then(|cold| cold.reassembly.as_mut()) else {
+            return;
+        };
         let window = held.edge.past(self.rcv_nxt);
         let possible = full.saturating_sub(held.unread());
         // RFC 9293 §3.8.6.2.2: the edge moves only by a useful amount.
@@ -204,9 +211,10 @@ impl Tcb {
 
     pub(super) fn drop_reassembly(&mut self, env: &mut Env) {
         self.flags -= Flags::REASSEMBLY;
-        if let Some(mut held) = self.cold.reassembly.take() {
+        if let Some(mut held) = self.cold.attached().and_then(|cold| cold.reassembly.take()) {
             held.drop_pages(&mut env.pages);
             env.reassemblies.put(held);
+            self.cold.shed(env);
         }
     }
 }

@@ -14,19 +14,6 @@ const MAX_PIECES: usize = 1024;
 /// What a connection may hold in copies even when the shard has no more room for them.
 const LEAST_COPIED: u32 = 32 * 1024;
 
-/// Covers the sequence numbers from SND.UNA to `snd_end`.
-#[derive(Debug, Default)]
-pub(super) enum SendQueue {
-    #[default]
-    Empty,
-    /// One shared payload, whose first byte would have sequence number `base`.
-    One {
-        payload: Payload,
-        base: Seq,
-    },
-    Many(Box<Pieces>),
-}
-
 #[derive(Debug)]
 struct Piece {
     end: Seq,
@@ -36,6 +23,7 @@ struct Piece {
     payload: Option<Payload>,
 }
 
+/// The queue from SND.UNA to `snd_end`, when it is more than one shared payload.
 #[derive(Debug, Default)]
 pub(super) struct Pieces {
     list: VecDeque<Piece>,
@@ -105,18 +93,23 @@ impl Tcb {
     /// Fills `out` with the queued bytes from `seq` on, and returns their ones' complement sum.
     #[inline(always)]
     pub fn read_queued(&self, seq: Seq, out: &mut [u8], summer: Summer) -> u16 {
-        match &self.queue {
-            SendQueue::One { payload, base } => payload.read((seq - *base) as usize, out, summer),
-            SendQueue::Many(pieces) => pieces.read(seq, out, summer),
-            SendQueue::Empty => unreachable!("only queued bytes are sent"),
+        match &self.payload {
+            Some(payload) => payload.read((seq - self.payload_base) as usize, out, summer),
+            None => {
+                self.queued_pieces().expect("only queued bytes are sent").read(seq, out, summer)
+            }
         }
+    }
+
+    #[inline(always)]
+    fn queued_pieces(&self) -> Option<&Pieces> {
+        if self.has(Flags::PIECES) { self.cold.pieces.as_deref() } else { None }
     }
 
     /// How many more bytes may be queued by reference.
     #[inline(always)]
     fn shared_room(&self) -> u32 {
-        let is_full =
-            matches!(&self.queue, SendQueue::Many(pieces) if pieces.list.len() >= MAX_PIECES);
+        let is_full = self.queued_pieces().is_some_and(|pieces| pieces.list.len() >= MAX_PIECES);
         if is_full || self.has(Flags::FIN_QUEUED) || self.state == State::Closed {
             return 0;
         }
@@ -125,8 +118,7 @@ impl Tcb {
 
     /// How many copied bytes the connection holds, and how many it may.
     fn copy_limit(&self, env: &Env) -> (u32, u32) {
-        let held =
-            if let SendQueue::Many(pieces) = &self.queue { pieces.copied.len() as u32 } else { 0 };
+        let held = self.queued_pieces().map_or(0, |pieces| pieces.copied.len() as u32);
         let of_shard = env.send_memory.saturating_add(held.into()).max(LEAST_COPIED.into());
         (held, of_shard.min(env.send_buffer.into()) as u32)
     }
@@ -134,7 +126,7 @@ impl Tcb {
     /// Whether at least half of each limit is free.
     #[inline]
     pub fn is_writable(&self, env: &Env) -> bool {
-        let SendQueue::Many(pieces) = &self.queue else {
+        let Some(pieces) = self.queued_pieces() else {
             return self.shared_room() >= MAX_QUEUED / 2;
         };
         let (held, limit) = self.copy_limit(env);
@@ -158,6 +150,22 @@ impl Tcb {
     /// Queues as much of `range` of the endlessly repeated `payload` as there is room for.
     #[inline(always)]
     pub fn queue_shared(&mut self, payload: &Payload, range: Range<u64>, env: &mut Env) -> u32 {
+        // Nearly always, a short message goes from its start into an empty queue.
+        if range.start == 0
+            && (1..=payload.bytes().len().min(MAX_QUEUED as usize) as u64).contains(&range.end)
+            && self.payload.is_none()
+            && !self.has(Flags::PIECES | Flags::FIN_QUEUED)
+            && self.state != State::Closed
+        {
+            (self.payload, self.payload_base) = (Some(payload.clone()), self.snd_end);
+            self.snd_end += range.end as u32;
+            return range.end as u32;
+        }
+        self.queue_any_shared(payload, range, env)
+    }
+
+    #[inline(never)]
+    fn queue_any_shared(&mut self, payload: &Payload, range: Range<u64>, env: &mut Env) -> u32 {
         let period = payload.bytes().len() as u64;
         let len = range.end.saturating_sub(range.start).min(self.shared_room().into()) as u32;
         if len == 0 || period == 0 {
@@ -171,9 +179,10 @@ impl Tcb {
         }
         let (payload, base, end) =
             (payload.clone(), self.snd_end - offset as u32, self.snd_end + len);
-        match self.queue {
-            SendQueue::Empty => self.queue = SendQueue::One { payload, base },
-            _ => self.pieces(env).list.push_back(Piece { end, base, payload: Some(payload) }),
+        if self.payload.is_none() && !self.has(Flags::PIECES) {
+            (self.payload, self.payload_base) = (Some(payload), base);
+        } else {
+            self.pieces(env).list.push_back(Piece { end, base, payload: Some(payload) });
         }
         self.snd_end = end;
         len
@@ -202,18 +211,12 @@ impl Tcb {
 
     #[inline(never)]
     fn pieces(&mut self, env: &mut Env) -> &mut Pieces {
-        if !matches!(self.queue, SendQueue::Many(_)) {
-            let mut pieces = env.pieces.take();
-            if let SendQueue::One { payload, base } = std::mem::take(&mut self.queue) {
-                pieces.list.push_back(Piece { end: self.snd_end, base, payload: Some(payload) });
-            }
-            self.queue = SendQueue::Many(pieces);
-            self.flags |= Flags::PIECES;
+        self.flags |= Flags::PIECES;
+        let pieces = self.cold.attach(env).pieces.get_or_insert_with(|| env.pieces.take());
+        if let payload @ Some(_) = self.payload.take() {
+            pieces.list.push_back(Piece { end: self.snd_end, base: self.payload_base, payload });
         }
-        match &mut self.queue {
-            SendQueue::Many(pieces) => pieces,
-            _ => unreachable!("just made so"),
-        }
+        pieces
     }
 
     /// Lets go of what lies before SND.UNA.
@@ -222,7 +225,7 @@ impl Tcb {
         if self.has(Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED | Flags::PIECES) {
             self.trim_pieces(env);
         } else if !self.snd_una.before(self.snd_end) {
-            self.clear_queue(env);
+            self.payload = None;
         }
     }
 
@@ -230,7 +233,7 @@ impl Tcb {
     fn trim_pieces(&mut self, env: &mut Env) {
         if !self.snd_una.before(self.snd_end) {
             self.clear_queue(env);
-        } else if let SendQueue::Many(pieces) = &mut self.queue {
+        } else if let Some(pieces) = self.cold.attached().and_then(|cold| cold.pieces.as_mut()) {
             let held = pieces.copied.len();
             pieces.drop_until(self.snd_una);
             env.send_memory += (held - pieces.copied.len()) as i64;
@@ -242,14 +245,19 @@ impl Tcb {
 
     #[inline(always)]
     pub(super) fn clear_queue(&mut self, env: &mut Env) {
-        match std::mem::take(&mut self.queue) {
-            SendQueue::Many(pieces) => {
-                self.flags -= Flags::PIECES;
-                env.send_memory += pieces.copied.len() as i64;
-                env.pieces.put(pieces);
-            }
-            SendQueue::One { payload, .. } => drop(payload),
-            SendQueue::Empty => {}
+        self.payload = None;
+        if self.has(Flags::PIECES) {
+            self.drop_pieces(env);
         }
+    }
+
+    #[inline(never)]
+    fn drop_pieces(&mut self, env: &mut Env) {
+        self.flags -= Flags::PIECES;
+        if let Some(pieces) = self.cold.pieces.take() {
+            env.send_memory += pieces.copied.len() as i64;
+            env.pieces.put(pieces);
+        }
+        self.cold.shed(env);
     }
 }

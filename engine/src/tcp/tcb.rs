@@ -1,17 +1,14 @@
-//! The state of one connection, laid out so that an in-order segment touches two cache lines.
+//! The state of one connection, in two cache lines.
 
-use super::CloseReason;
-use super::congestion::Congestion;
+use super::Payload;
+use super::cold::Cold;
 use super::flags::{FlagWord, Flags, Notes};
-use super::flight::Flight;
-use super::reassembly::Reassembly;
-use super::recovery::{Recovery, ReorderWindow};
 use super::rtt::Rtt;
-use super::send_queue::SendQueue;
 use super::timers::Timer;
 use crate::net::paths::PathId;
-use crate::time::Deadline;
-use crate::wire::{Ports, Seq};
+use crate::time::{Deadline, Stamp};
+use crate::wire::envelope::Ends;
+use crate::wire::{Ports, RawWindow, Seq};
 
 /// A connection's state, as in RFC 9293 §3.3.2. Listeners are kept apart from connections.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -53,6 +50,7 @@ impl State {
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
 pub(crate) struct Tcb {
+    pub ends: Ends,
     pub path: PathId,
     pub ports: Ports,
     pub flags: FlagWord,
@@ -91,33 +89,20 @@ pub(crate) struct Tcb {
     /// Where the connection's wheel entry is.
     pub(super) armed_at: Deadline,
 
-    pub(super) queue: SendQueue,
-    pub(super) flight: Flight,
+    /// What is queued, if that is one shared payload. Its first byte would be at `payload_base`.
+    pub(super) payload: Option<Payload>,
     pub(super) cold: Cold,
+    pub(super) payload_base: Seq,
+    /// When the outstanding segments were sent, and how many they are: see [`flight`](super::flight).
+    pub(super) run_sent: Stamp,
+    pub(super) generation: u32,
+    /// The largest window field so far.
+    pub(super) max_window: RawWindow,
+    pub(super) run: u8,
+    pub(super) notes: Notes,
 }
 
-/// The third cache line.
-#[derive(Debug, Default)]
-pub(super) struct Cold {
-    pub recovery: Option<Box<Recovery>>,
-    pub reassembly: Option<Box<Reassembly>>,
-    pub congestion: Option<Box<Congestion>>,
-    pub ssthresh: u32,
-    pub generation: u32,
-    /// RFC 5961's MAX.SND.WND.
-    pub max_snd_wnd: u32,
-    /// Timeouts in a row with no sign of the peer.
-    pub retries: u8,
-    /// Keep-alive probes in a row with none.
-    pub probes: u8,
-    pub app_timer_laps: u8,
-    pub close_reason: CloseReason,
-    pub notes: Notes,
-    pub reorder_window: ReorderWindow,
-    pub challenges: super::allowance::Challenges,
-}
-
-const _: () = assert!(std::mem::offset_of!(Tcb, cold) == 128 && size_of::<Tcb>() == 192);
+const _: () = assert!(size_of::<Tcb>() == 128);
 
 impl Tcb {
     #[inline]
@@ -127,14 +112,20 @@ impl Tcb {
 
     /// Tells this connection from earlier ones in the same slot.
     pub fn generation(&self) -> u32 {
-        self.cold.generation
+        self.generation
+    }
+
+    /// RFC 5961's MAX.SND.WND.
+    #[inline]
+    pub(super) fn max_snd_wnd(&self) -> u32 {
+        self.max_window.bytes(self.snd_shift).max(self.snd_wnd)
     }
 
     /// Starts loading the lines that an in-order segment touches.
     #[inline]
     pub fn prefetch(&self) {
         crate::cpu::prefetch(&self.path);
-        crate::cpu::prefetch(&self.flight);
+        crate::cpu::prefetch(&self.run);
     }
 
     /// RFC 5681's FlightSize.

@@ -112,15 +112,23 @@ impl Tcb {
 
     #[inline(always)]
     pub fn start_app_timer(&mut self, at: Instant, env: &Env) {
-        let mut ahead = at.as_nanos().div_ceil(TICK_NANOS).saturating_sub(env.clock.tick);
+        let tick = at.as_nanos().saturating_add(TICK_NANOS - 1) / TICK_NANOS;
         self.flags.change(Flags::APP_TIMER_FAR, Flags::APP_TIMER);
+        self.app_timer_at = Deadline(tick as u32);
+        if tick.wrapping_sub(env.clock.tick) >= LAP {
+            self.start_in_laps(tick.saturating_sub(env.clock.tick), env);
+        }
+        self.note_deadline(self.app_timer_at);
+    }
+
+    /// The application's timer is in the past, or too far `ahead` for a deadline.
+    #[cold]
+    fn start_in_laps(&mut self, ahead: u64, env: &Env) {
+        self.app_timer_at = Deadline((env.clock.tick + ahead % LAP) as u32);
         if ahead >= LAP {
             self.flags |= Flags::APP_TIMER_FAR;
             self.cold.app_timer_laps = (ahead / LAP).try_into().unwrap_or(u8::MAX);
-            ahead %= LAP;
         }
-        self.app_timer_at = Deadline((env.clock.tick + ahead) as u32);
-        self.note_deadline(self.app_timer_at);
     }
 
     /// RFC 6298 (5.1), after sending new data.
@@ -139,7 +147,7 @@ impl Tcb {
 
     /// RFC 6298 (5.2) and (5.3), after an ACK for new data.
     pub(super) fn restart_retransmit_timer(&mut self, env: &mut Env) {
-        match self.flight.segments() {
+        match self.segments_in_flight() {
             0 => self.timer = Timer::Off,
             outstanding => self.time_remaining_flight(outstanding, env),
         }
@@ -168,7 +176,7 @@ impl Tcb {
 
     #[inline]
     fn since_earliest(&self, env: &Env) -> Micros {
-        self.flight.first_sent().map_or(0, |sent| env.clock.stamp().since(sent))
+        self.first_sent().map_or(0, |sent| env.clock.stamp().since(sent))
     }
 
     /// Where the retransmission timer would be, had another not stood in for it: an RTO after the
@@ -180,7 +188,7 @@ impl Tcb {
 
     #[inline(never)]
     fn start_probe_timer(&mut self, until_rto: Micros, env: &Env) {
-        let timeout = probe_timeout(self.rtt.smoothed(), self.flight.segments(), until_rto);
+        let timeout = probe_timeout(self.rtt.smoothed(), self.segments_in_flight(), until_rto);
         self.start_timer(Timer::Probe, timeout, env);
     }
 
@@ -267,10 +275,17 @@ impl Tcb {
         self.cold.retries <= max_retries
     }
 
+    #[cold]
+    pub(super) fn end_backoff(&mut self, env: &mut Env) {
+        self.backoff = 0;
+        self.cold.clear_retries();
+        self.cold.shed(env);
+    }
+
     /// An ACK has come while the window was being probed. RFC 9293 §3.8.6.1: as long as they do,
     /// the connection stays open.
     pub(super) fn probe_answered(&mut self, window_grew: bool, env: &mut Env) {
-        self.cold.retries = 0;
+        self.cold.clear_retries();
         if window_grew {
             self.backoff = 0;
             self.flags -= Flags::SEND_PROBE;

@@ -15,6 +15,10 @@ pub(crate) struct Addresses {
     pub remote: IpAddr,
 }
 
+/// The last four bytes of both addresses, in the order of a received header: all of IPv4's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Ends(pub u64);
+
 /// The addresses of a frame that is known to hold a whole IP header.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Envelope<'a>(pub &'a [u8]);

@@ -40,7 +40,7 @@ impl Tcb {
     #[inline]
     pub(super) fn congestion(&mut self, env: &mut Env) -> &mut Congestion {
         self.flags |= Flags::CONGESTION;
-        self.cold.congestion.get_or_insert_with(|| {
+        self.cold.attach(env).congestion.get_or_insert_with(|| {
             let mut congestion = env.windows.take();
             congestion.validation = Validation::at(env.clock.now);
             congestion
@@ -52,6 +52,7 @@ impl Tcb {
         if self.has(Flags::CONGESTION) {
             self.flags -= Flags::CONGESTION;
             self.cold.congestion.take().into_iter().for_each(|record| env.windows.put(record));
+            self.cold.shed(env);
         }
     }
     #[inline]

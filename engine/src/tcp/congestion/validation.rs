@@ -47,7 +47,7 @@ impl Tcb {
         if t_last != now
             && let halvings @ 1.. = rtos_since(self, env, t_last)
         {
-            self.decay(self.cwnd.min(self.cold.max_snd_wnd) >> halvings.min(31), now - t_last, env);
+            self.decay(self.cwnd.min(self.max_snd_wnd()) >> halvings.min(31), now - t_last, env);
         }
         if self.has(Flags::CWND_LIMITED) {
             self.congestion(env).validation = Validation::at(now);
@@ -57,11 +57,7 @@ impl Tcb {
             validation.w_used = validation.w_used.max(flight_size);
             let Validation { t_prev, w_used, .. } = *validation;
             if rtos_since(self, env, t_prev) > 0 {
-                self.decay(
-                    self.cwnd.min(self.cold.max_snd_wnd).midpoint(w_used),
-                    now - t_prev,
-                    env,
-                );
+                self.decay(self.cwnd.min(self.max_snd_wnd()).midpoint(w_used), now - t_prev, env);
             }
         }
     }

@@ -36,9 +36,7 @@ impl Tcb {
             // It was sent again in the recovery before, so there is no first retransmission to judge.
             return;
         }
-        if config.dsack
-            && self.has(Flags::SACK)
-            && !self.cold.notes.contains(Notes::NETWORK_DUPLICATES)
+        if config.dsack && self.has(Flags::SACK) && !self.notes.contains(Notes::NETWORK_DUPLICATES)
         {
             recovery.dsack.start(trigger, self.snd_una, env.clock.stamp());
         }
@@ -70,13 +68,13 @@ impl Tcb {
         had_sacks: bool,
         env: &mut Env,
     ) -> Option<Spurious> {
-        let peer_sends_dsack = self.cold.notes.contains(Notes::PEER_SENDS_DSACK);
+        let peer_sends_dsack = self.notes.contains(Notes::PEER_SENDS_DSACK);
         if let Some(block) = ack.dsack {
-            self.cold.notes |= Notes::PEER_SENDS_DSACK;
+            self.notes |= Notes::PEER_SENDS_DSACK;
             if recovery.dsack.on_dsack(block, ack.previous, !had_sacks)
                 == dsack::Finding::NetworkDuplicates
             {
-                self.cold.notes |= Notes::NETWORK_DUPLICATES;
+                self.notes |= Notes::NETWORK_DUPLICATES;
             }
         }
         let by_eifel = ack.echo.filter(|_| ack.acked() > 0).and_then(|echo| {

@@ -155,7 +155,7 @@ impl Tcb {
         env: &mut Env,
         work: impl FnOnce(&mut Self, &mut Recovery, &mut Env) -> R,
     ) -> R {
-        let mut recovery = self.cold.recovery.take().unwrap_or_else(|| {
+        let mut recovery = self.cold.attach(env).recovery.take().unwrap_or_else(|| {
             self.sent_log(env);
             env.recoveries.take()
         });
@@ -183,7 +183,9 @@ impl Tcb {
                 self.stop_watching(env);
             }
             self.flags -= Flags::RECOVERY | Flags::REPAIRING;
-            self.cold.recovery.take().into_iter().for_each(|recovery| env.recoveries.put(recovery));
+            if let Some(recovery) = self.cold.attached().and_then(|cold| cold.recovery.take()) {
+                env.recoveries.put(recovery);
+            }
         }
     }
 

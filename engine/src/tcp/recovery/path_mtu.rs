@@ -9,7 +9,7 @@ use crate::wire::headers::TimestampOption;
 
 impl Tcb {
     pub fn is_in_flight(&self, seq: Seq) -> bool {
-        self.flight.segments() > 0 && seq - self.snd_una < self.flight_size()
+        self.segments_in_flight() > 0 && seq - self.snd_una < self.flight_size()
     }
 
     /// Keeps segments, their options included, within `limit`.
@@ -19,10 +19,13 @@ impl Tcb {
         if mss >= self.mss {
             return;
         }
-        self.mss = mss;
         if self.flight_size() == 0 {
+            self.mss = mss;
             return;
         }
+        // A run's boundaries follow from the old size.
+        self.sent_log(env);
+        self.mss = mss;
         env.counters.count(TcpEvent::MtuReduction);
         self.watch_mtu_repair(env);
         self.with_recovery(env, |tcb, recovery, _| {

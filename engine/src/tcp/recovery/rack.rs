@@ -9,7 +9,7 @@ use crate::wire::{Seq, ts_before};
 const PERSISTENCE: u8 = 16;
 
 /// What RACK has learnt about the path. It outlasts any one recovery.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::tcp) struct ReorderWindow {
     reordering_seen: bool,
     /// RACK.reo_wnd_mult, less one.
@@ -27,6 +27,7 @@ pub(super) struct Path {
 }
 
 impl ReorderWindow {
+    pub const NEW: Self = Self { reordering_seen: false, extra_quarters: 0, persist: 0 };
     pub(super) fn on_recovery_end(&mut self) {
         self.persist = self.persist.saturating_sub(1);
         if self.persist == 0 {

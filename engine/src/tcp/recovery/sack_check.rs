@@ -31,7 +31,7 @@ impl Tcb {
             return;
         }
         let is_dsack =
-            blocks.iter().any(|block| lies_from(self.snd_una - self.cold.max_snd_wnd, block));
+            blocks.iter().any(|block| lies_from(self.snd_una - self.max_snd_wnd(), block));
         if !self.has(Flags::SACK) || !repeats || is_dsack || self.flight_size() == 0 {
             return;
         }
