@@ -11,6 +11,8 @@ mod memory;
 mod port;
 mod queue;
 mod setup;
+mod shared;
+mod stock;
 
 pub use eal::{Eal, RegisteredThread, plugin_folder};
 pub use error::Error;
@@ -19,3 +21,5 @@ pub use memory::{hugepages_available, prefer_hugepages};
 pub use port::{Port, PortId, PortStats};
 pub use queue::{RxQueue, TxQueue};
 pub use setup::{Offloads, PortConfig, RssState, Started};
+pub use shared::SharedBytes;
+pub use stock::Stock;

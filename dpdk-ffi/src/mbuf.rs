@@ -6,7 +6,10 @@ use arrayvec::ArrayVec;
 use dpdk_sys as sys;
 
 use crate::eal::unique_name;
-use crate::{Eal, Error};
+use crate::{Eal, Error, SharedBytes, Stock};
+
+/// More than the headers of any [`Layout`].
+const LEAST_ROOM: u16 = 1024;
 
 /// A pool of packet buffers. It is never freed, so no buffer can outlive it.
 #[derive(Clone, Copy, Debug)]
@@ -23,7 +26,7 @@ impl Mempool {
     pub fn new(eal: Eal, count: u32, room: u16, node: Option<u32>) -> Result<Self, Error> {
         let cache = sys::RTE_MEMPOOL_CACHE_MAX_SIZE.min(count / 2);
         let (size, node) = (
-            room.saturating_add(sys::RTE_PKTMBUF_HEADROOM as u16),
+            room.max(LEAST_ROOM).saturating_add(sys::RTE_PKTMBUF_HEADROOM as u16),
             node.map_or(-1, |node| node as i32),
         );
         eal.control(|| {
@@ -60,47 +63,17 @@ impl Mempool {
             taken
         }
     }
-
-    /// Empties `used`. As many of its buffers as fit go to `empty` as good as new, which saves
-    /// freeing one and allocating another; the rest are freed.
-    #[inline]
-    pub fn recycle<const N: usize, const M: usize>(
-        &self,
-        used: &mut ArrayVec<Mbuf, N>,
-        empty: &mut ArrayVec<Mbuf, M>,
-    ) {
-        let (len, count) = (used.len(), used.len().min(empty.remaining_capacity()));
-        if count > 0 {
-            // SAFETY: `used` owns its packets. The last `renewed` of them move to `empty`, which has
-            // room for them, and `used` forgets them.
-            unsafe {
-                let renewed = sys::maar_renew(
-                    used.as_mut_ptr().add(len - count).cast(),
-                    count as u32,
-                    self.0.as_ptr(),
-                ) as usize;
-                std::ptr::copy_nonoverlapping(
-                    used.as_ptr().add(len - renewed),
-                    empty.as_mut_ptr().add(empty.len()),
-                    renewed,
-                );
-                used.set_len(len - renewed);
-                empty.set_len(empty.len() + renewed);
-            }
-        }
-        Mbuf::free_all(used);
-    }
 }
 
 /// The lengths of a TCP frame's headers.
 #[derive(Clone, Copy, Debug)]
 pub struct Layout {
     /// Ethernet, with any tag.
-    pub link: usize,
+    pub link: u8,
     /// IP.
-    pub ip: usize,
+    pub ip: u8,
     /// TCP, with its options.
-    pub tcp: usize,
+    pub tcp: u8,
     /// Which IP it is.
     pub is_ipv6: bool,
 }
@@ -108,7 +81,7 @@ pub struct Layout {
 /// A packet that owns its buffer, and frees it when dropped.
 #[derive(Debug)]
 #[repr(transparent)]
-pub struct Mbuf(NonNull<sys::rte_mbuf>);
+pub struct Mbuf(pub(crate) NonNull<sys::rte_mbuf>);
 
 // SAFETY: nothing else refers to the buffer, and any thread may free it.
 unsafe impl Send for Mbuf {}
@@ -117,52 +90,36 @@ impl Mbuf {
     /// # Safety
     /// `offset` must be that of a field of type `T`.
     #[inline(always)]
-    unsafe fn field<T>(&self, offset: usize) -> *mut T {
+    pub(crate) unsafe fn field<T>(&self, offset: usize) -> *mut T {
         // SAFETY: the field lies inside the mbuf.
         unsafe { self.0.as_ptr().byte_add(offset).cast() }
     }
 
-    /// The start of the frame, and the room from there to the end of the buffer.
+    /// Where the frame starts, and its length in the first buffer.
     #[inline(always)]
     fn span(&self) -> (*mut u8, usize) {
-        // SAFETY: `wrapper.h` checks the fields' sizes, and DPDK keeps `data_off` within `buf_len`.
+        // SAFETY: `wrapper.h` checks the fields' sizes, and DPDK keeps `data_off` within the buffer.
         unsafe {
-            let offset = usize::from(*self.field::<u16>(sys::MAAR_MBUF_DATA_OFF));
-            let size = usize::from(*self.field::<u16>(sys::MAAR_MBUF_BUF_LEN));
-            ((*self.field::<*mut u8>(sys::MAAR_MBUF_BUF_ADDR)).add(offset), size - offset)
+            let offset = *self.field::<u16>(sys::MAAR_MBUF_DATA_OFF);
+            let start = (*self.field::<*mut u8>(sys::MAAR_MBUF_BUF_ADDR)).add(offset.into());
+            (start, (*self.field::<u16>(sys::MAAR_MBUF_DATA_LEN)).into())
         }
     }
 
     /// The frame. Of a chain of buffers, only the first one's part.
     #[inline(always)]
     pub fn frame(&self) -> &[u8] {
-        // SAFETY: `data_len` bytes from the start are inside the buffer, which this owns.
-        unsafe {
-            std::slice::from_raw_parts(
-                self.span().0,
-                (*self.field::<u16>(sys::MAAR_MBUF_DATA_LEN)).into(),
-            )
-        }
-    }
-
-    /// All the room that there is for a frame.
-    #[inline(always)]
-    pub fn room(&mut self) -> &mut [u8] {
         let (start, len) = self.span();
-        // SAFETY: the bytes are inside the buffer, which this owns. Pools are made of mapped
-        // pages, so they are initialised.
-        unsafe { std::slice::from_raw_parts_mut(start, len) }
+        // SAFETY: the bytes are inside the buffer, which this owns.
+        unsafe { std::slice::from_raw_parts(start, len) }
     }
 
-    /// Makes the first `len` bytes of the room the whole packet.
+    /// The same, to change.
     #[inline(always)]
-    pub fn set_len(&mut self, len: usize) {
-        assert!(len <= self.span().1);
-        // SAFETY: `wrapper.h` checks the fields' sizes, and the length is within the buffer.
-        unsafe {
-            *self.field(sys::MAAR_MBUF_DATA_LEN) = len as u16;
-            *self.field(sys::MAAR_MBUF_PKT_LEN) = len as u32;
-        }
+    pub fn frame_mut(&mut self) -> &mut [u8] {
+        let (start, len) = self.span();
+        // SAFETY: as above. Shared bytes are never the first buffer.
+        unsafe { std::slice::from_raw_parts_mut(start, len) }
     }
 
     /// Whether the device vouches for the TCP checksum of a received packet.
@@ -186,41 +143,46 @@ impl Mbuf {
         unsafe { *self.field::<u32>(sys::MAAR_MBUF_PKT_LEN) as usize }
     }
 
-    /// Has the device fill in the TCP checksum.
-    #[inline]
+    /// Has the device fill in the TCP checksum, whose field holds the pseudo-header's sum.
+    #[inline(always)]
     pub fn ask_for_checksum(&mut self, Layout { link, ip, tcp, is_ipv6 }: Layout) {
-        assert!(
-            link < 128
-                && ip >= if is_ipv6 { 40 } else { 20 }
-                && tcp >= 20
-                && link + ip + tcp <= self.frame().len()
-        );
-        // SAFETY: the headers that this reads and writes are inside the frame.
+        let lengths = u64::from(link & 0x7f) << sys::MAAR_L2_LEN_SHIFT
+            | u64::from(ip) << sys::MAAR_L3_LEN_SHIFT
+            | u64::from(tcp) << sys::MAAR_L4_LEN_SHIFT;
+        // SAFETY: `wrapper.h` checks the fields' sizes. Any such lengths end inside the buffer.
         unsafe {
-            sys::maar_ask_for_checksum(self.0.as_ptr(), link as u16, ip as u16, tcp as u16, is_ipv6)
+            *self.field(sys::MAAR_MBUF_TX_OFFLOAD) = lengths;
+            *self.field(sys::MAAR_MBUF_OL_FLAGS) =
+                if is_ipv6 { sys::MAAR_SUM_TCP_IN_IPV6 } else { sys::MAAR_SUM_TCP_IN_IPV4 };
         }
     }
 
-    /// Chains `more` to a packet that has asked for its checksum, to be cut into segments of `mss`.
+    /// Has the device also cut the packet into segments of `mss`. Its IP header gives the whole length.
     #[inline]
-    pub fn extend_for_tso(&mut self, more: Self, mss: u16, sum_ipv4: bool) {
+    pub fn ask_for_tso(&mut self, mss: u16, sum_ipv4: bool) {
+        // SAFETY: the packet is ours, and DPDK checks that its first buffer has the headers.
+        unsafe { sys::maar_ask_for_tso(self.0.as_ptr(), mss, sum_ipv4) }
+    }
+
+    /// Chains `more` to the packet.
+    #[inline]
+    pub fn append(&mut self, more: Self) {
         // SAFETY: both packets are ours. On success the chain owns `more`, which is then forgotten.
-        if unsafe { sys::maar_extend_for_tso(self.0.as_ptr(), more.0.as_ptr(), mss, sum_ipv4) } == 0
-        {
+        if unsafe { sys::rte_pktmbuf_chain(self.0.as_ptr(), more.0.as_ptr()) } == 0 {
             std::mem::forget(more);
         }
     }
 
-    /// Empties `list`, freeing all its packets in one call.
+    /// Chains the `len` bytes at `offset` of `bytes`, by reference. That takes a buffer of `stock`.
     #[inline]
-    pub fn free_all<const N: usize>(list: &mut ArrayVec<Self, N>) {
-        if !list.is_empty() {
-            // SAFETY: the list owns the packets, and forgets them without dropping them again.
-            unsafe {
-                sys::rte_pktmbuf_free_bulk(list.as_mut_ptr().cast(), list.len() as u32);
-                list.set_len(0);
-            }
-        }
+    pub fn append_shared(
+        &mut self,
+        stock: &mut Stock,
+        bytes: &SharedBytes,
+        offset: usize,
+        len: u16,
+    ) {
+        self.append(bytes.part(stock, offset, len));
     }
 }
 

@@ -39,7 +39,8 @@ impl RxQueue {
 #[derive(Debug)]
 pub struct TxQueue {
     pub(crate) queue: Queue,
-    pub(crate) has_offloads: bool,
+    /// Whether the driver has to prepare a packet that asks only for its checksum.
+    pub(crate) prepares_checksums: bool,
 }
 
 impl TxQueue {
@@ -59,11 +60,12 @@ impl TxQueue {
         }
     }
 
-    /// Sends packets from the front of `list`. Those that do not fit stay in it.
+    /// Sends packets from the front of `list`. Those that do not fit stay in it. `has_tso` says
+    /// that some may ask to be cut.
     #[inline]
-    pub fn send<const N: usize>(&mut self, list: &mut ArrayVec<Mbuf, N>) {
+    pub fn send<const N: usize>(&mut self, list: &mut ArrayVec<Mbuf, N>, has_tso: bool) {
         let Queue { id, index, .. } = self.queue;
-        if self.has_offloads {
+        if has_tso || self.prepares_checksums {
             self.prepare(list);
         }
         let (len, first) = (list.len(), list.as_mut_ptr());

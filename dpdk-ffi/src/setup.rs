@@ -6,6 +6,21 @@ use crate::error::check;
 use crate::queue::Queue;
 use crate::{Eal, Error, Mempool, Port, PortId, RxQueue, TxQueue};
 
+/// For a checksum, these drivers' `tx_prepare` only checks the request and writes the pseudo-header's
+/// sum, which is there already. That would parse every frame again.
+const NEED_ONLY_PSEUDO_HEADER: [&str; 10] = [
+    "net_e1000_em",
+    "net_e1000_igb",
+    "net_i40e",
+    "net_iavf",
+    "net_ice",
+    "net_igc",
+    "net_ixgbe",
+    "net_ixgbe_vf",
+    "net_virtio",
+    "net_vmxnet3",
+];
+
 /// Which of a device's offloads are wanted, or in use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Offloads {
@@ -173,9 +188,10 @@ impl Port {
         })?;
         port.note_started();
         let queue = |index| Queue { id, index, _port: port.clone() };
+        let prepares_checksums = tx_checksum && !NEED_ONLY_PSEUDO_HEADER.contains(&&*driver);
         let queues = (0..queues)
             .map(|index| {
-                (RxQueue(queue(index)), TxQueue { queue: queue(index), has_offloads: tx_checksum })
+                (RxQueue(queue(index)), TxQueue { queue: queue(index), prepares_checksums })
             })
             .collect();
         Ok(Started {

@@ -10,6 +10,7 @@
 #include <rte_ethdev.h>
 #include <rte_lcore.h>
 #include <rte_log.h>
+#include <rte_malloc.h>
 #include <rte_mbuf.h>
 #include <rte_net.h>
 #include <rte_ring.h>
@@ -19,44 +20,62 @@ static inline int maar_errno(void) { return rte_errno; }
 
 static inline bool maar_link_is_up(const struct rte_eth_link *link) { return link->link_status == RTE_ETH_LINK_UP; }
 
-/* Makes packets that nothing else refers to as good as newly allocated, from the end of the list
- * back, and stops at the first that is anything else. Returns how many. */
-static inline unsigned maar_renew(struct rte_mbuf **list, unsigned count, const struct rte_mempool *pool)
-{
-	unsigned done = 0;
-
-	for (; done < count; done++) {
-		struct rte_mbuf *packet = list[count - 1 - done];
-
-		if (packet->pool != pool || packet->next != NULL || !RTE_MBUF_DIRECT(packet) ||
-		    rte_mbuf_refcnt_read(packet) != 1)
-			break;
-		rte_pktmbuf_reset(packet);
-	}
-	return done;
-}
 
 static inline uint32_t maar_link_speed(const struct rte_eth_link *link)
 {
 	return link->link_speed == RTE_ETH_SPEED_NUM_UNKNOWN ? 0 : link->link_speed;
 }
 
-/* Asks the device for the TCP checksum, and leaves the pseudo-header's sum where it is to go. */
-static inline void maar_ask_for_checksum(struct rte_mbuf *packet, uint16_t link, uint16_t ip, uint16_t tcp, bool is_ipv6)
-{
-	packet->l2_len = link;
-	packet->l3_len = ip;
-	packet->l4_len = tcp;
-	packet->ol_flags = RTE_MBUF_F_TX_TCP_CKSUM | (is_ipv6 ? RTE_MBUF_F_TX_IPV6 : RTE_MBUF_F_TX_IPV4);
-	rte_net_intel_cksum_prepare(packet);
-}
-
-static inline int maar_extend_for_tso(struct rte_mbuf *packet, struct rte_mbuf *more, uint16_t mss, bool sum_ipv4)
+/* Has the device cut a packet whose IP header gives its whole length. */
+static inline void maar_ask_for_tso(struct rte_mbuf *packet, uint16_t mss, bool sum_ipv4)
 {
 	packet->tso_segsz = mss;
 	packet->ol_flags |= RTE_MBUF_F_TX_TCP_SEG | (sum_ipv4 ? RTE_MBUF_F_TX_IP_CKSUM : 0);
 	rte_net_intel_cksum_prepare(packet);
-	return rte_pktmbuf_chain(packet, more);
+}
+
+/* What stands before bytes that packets refer to. */
+struct maar_shared {
+	struct rte_mbuf_ext_shared_info users;
+	rte_iova_t iova;
+};
+
+static inline void maar_shared_free(void *bytes __rte_unused, void *shared) { rte_free(shared); }
+
+/* Room for `len` bytes that a device sees in one piece, or NULL. The caller is its first user. */
+static inline uint8_t *maar_shared_new(size_t len)
+{
+	struct maar_shared *shared = rte_malloc(NULL, sizeof *shared + len, 0);
+	if (shared == NULL)
+		return NULL;
+	uint8_t *bytes = (uint8_t *)(shared + 1);
+	*shared = (struct maar_shared){{maar_shared_free, shared, 1}, rte_malloc_virt2iova(bytes)};
+	bool is_whole = shared->iova != RTE_BAD_IOVA;
+	for (size_t at = (len - 1) % RTE_PGSIZE_4K; is_whole && at < len; at += RTE_PGSIZE_4K)
+		is_whole = rte_malloc_virt2iova(bytes + at) == shared->iova + at;
+	if (!is_whole)
+		rte_free(shared);
+	return is_whole ? bytes : NULL;
+}
+
+static inline uint16_t maar_shared_users(const uint8_t *bytes)
+{
+	return rte_mbuf_ext_refcnt_read(&((const struct maar_shared *)bytes - 1)->users);
+}
+
+static inline void maar_shared_release(uint8_t *bytes)
+{
+	struct maar_shared *shared = (struct maar_shared *)bytes - 1;
+	if (rte_mbuf_ext_refcnt_update(&shared->users, -1) == 0)
+		rte_free(shared);
+}
+
+static inline void maar_shared_attach(uint8_t *bytes, size_t offset, uint16_t len, struct rte_mbuf *packet)
+{
+	struct maar_shared *shared = (struct maar_shared *)bytes - 1;
+	rte_mbuf_ext_refcnt_update(&shared->users, 1);
+	rte_pktmbuf_attach_extbuf(packet, bytes + offset, shared->iova + offset, len, &shared->users);
+	packet->pkt_len = packet->data_len = len;
 }
 
 /* bindgen cannot evaluate the macros behind these. */
@@ -66,6 +85,12 @@ static const uint64_t MAAR_TX_IPV4_CKSUM = RTE_ETH_TX_OFFLOAD_IPV4_CKSUM;
 static const uint64_t MAAR_TX_TSO = RTE_ETH_TX_OFFLOAD_TCP_TSO | RTE_ETH_TX_OFFLOAD_MULTI_SEGS;
 static const uint64_t MAAR_RSS_TCP = RTE_ETH_RSS_NONFRAG_IPV4_TCP | RTE_ETH_RSS_NONFRAG_IPV6_TCP;
 static const uint32_t MAAR_MQ_RX_RSS = RTE_ETH_MQ_RX_RSS;
+static const uint64_t MAAR_SUM_TCP_IN_IPV4 = RTE_MBUF_F_TX_TCP_CKSUM | RTE_MBUF_F_TX_IPV4;
+static const uint64_t MAAR_SUM_TCP_IN_IPV6 = RTE_MBUF_F_TX_TCP_CKSUM | RTE_MBUF_F_TX_IPV6;
+static const uint64_t MAAR_BORROWED = RTE_MBUF_F_INDIRECT | RTE_MBUF_F_EXTERNAL;
+static const unsigned MAAR_L2_LEN_SHIFT = RTE_MBUF_L2_LEN_OFS;
+static const unsigned MAAR_L3_LEN_SHIFT = RTE_MBUF_L3_LEN_OFS;
+static const unsigned MAAR_L4_LEN_SHIFT = RTE_MBUF_L4_LEN_OFS;
 /* Both "good" and "none", which means intact but unfinished, have this bit. */
 static const uint64_t MAAR_RX_L4_INTACT = RTE_MBUF_F_RX_L4_CKSUM_GOOD;
 
@@ -81,3 +106,7 @@ MBUF_FIELD(DATA_LEN, data_len, 2);
 MBUF_FIELD(PKT_LEN, pkt_len, 4);
 MBUF_FIELD(NB_SEGS, nb_segs, 2);
 MBUF_FIELD(OL_FLAGS, ol_flags, 8);
+MBUF_FIELD(REFCNT, refcnt, 2);
+MBUF_FIELD(POOL, pool, sizeof(void *));
+MBUF_FIELD(PACKET_TYPE, packet_type, 4);
+MBUF_FIELD(TX_OFFLOAD, tx_offload, 8);

@@ -115,13 +115,20 @@ impl Conn<'_> {
     }
 
     /// Our end.
+    #[inline]
     pub fn local_addr(&self) -> SocketAddr {
-        SocketAddr::new(self.paths[self.tcb.path].addresses.local, self.tcb.ports.local())
+        SocketAddr::new(
+            self.paths[self.tcb.path].addresses(self.tcb.ends).local,
+            self.tcb.ports.local(),
+        )
     }
 
     /// The peer's end.
     pub fn peer_addr(&self) -> SocketAddr {
-        SocketAddr::new(self.paths[self.tcb.path].addresses.remote, self.tcb.ports.remote())
+        SocketAddr::new(
+            self.paths[self.tcb.path].addresses(self.tcb.ends).remote,
+            self.tcb.ports.remote(),
+        )
     }
 
     /// Where the connection is in its life.

@@ -1,6 +1,7 @@
 //! What a shard sends and receives frames through.
 
-use crate::Instant;
+use crate::wire::build::Layout;
+use crate::{Instant, Payload};
 
 /// The most frames that a link hands over in one burst: one for each bit of [`Burst::verified`].
 pub const BURST: usize = 64;
@@ -50,6 +51,23 @@ pub trait Link {
     /// Sends the queued frames. Those that do not fit stay queued for the next call.
     fn flush(&mut self, now: Instant);
 
+    /// Shows `handle` each frame of `burst`, and whether it is verified. A link may use a frame's
+    /// buffer again as soon as that returns. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn consume<H>(
+        host: &mut H,
+        _link_of: impl Fn(&mut H) -> &mut Self,
+        burst: &mut Self::Burst,
+        mut handle: impl FnMut(&mut H, &[u8], bool),
+    ) {
+        let mut verified = burst.verified();
+        for frame in burst.frames().take(BURST) {
+            handle(host, frame, verified & 1 != 0);
+            verified >>= 1;
+        }
+    }
+
     /// The device's help with sending, if it gives any. Not part of the stable API.
     #[doc(hidden)]
     fn offload(&mut self) -> Option<&mut impl Offload> {
@@ -57,29 +75,40 @@ pub trait Link {
     }
 }
 
+/// Full segments that may follow the one in a frame, and differ only in their sequence numbers.
+#[derive(Clone, Copy, Debug)]
+pub struct Train<'a> {
+    pub layout: Layout,
+    pub mss: u16,
+    /// The most bytes that they may have.
+    pub most: usize,
+    /// The payload that they begin in, the offset there, and how far it goes on.
+    pub shared: Option<(&'a Payload, usize, usize)>,
+}
+
 /// A device that fills in TCP checksums, and perhaps cuts segments.
 pub trait Offload {
-    /// As [`Link::commit`], for a TCP frame whose checksum the device is to fill in.
-    fn commit_unsummed(&mut self, len: usize);
+    /// As [`Link::commit`], for a TCP frame that has the pseudo-header's sum for a checksum.
+    fn commit_unsummed(&mut self, len: usize, layout: Layout);
 
-    /// Whether another `len` bytes can be added to the frame that was last committed.
-    fn may_extend(&self, len: usize) -> bool;
+    /// Whether it cuts segments.
+    fn has_tso(&self) -> bool;
 
-    /// Adds the buffer's first `len` bytes to that frame's payload, and `control` to its flags. The
-    /// device cuts the whole into segments of `mss`.
-    fn extend(&mut self, len: usize, control: u8, mss: u16);
+    /// Adds as much of `train` as it can to the frame that was just committed, and returns how many
+    /// segments that is. `copy` fills a buffer with their bytes from an offset on.
+    fn extend(&mut self, train: Train<'_>, copy: impl FnMut(usize, &mut [u8])) -> u32;
 }
 
 impl Offload for std::convert::Infallible {
-    fn commit_unsummed(&mut self, _: usize) {
+    fn commit_unsummed(&mut self, _: usize, _: Layout) {
         match *self {}
     }
 
-    fn may_extend(&self, _: usize) -> bool {
+    fn has_tso(&self) -> bool {
         match *self {}
     }
 
-    fn extend(&mut self, _: usize, _: u8, _: u16) {
+    fn extend(&mut self, _: Train<'_>, _: impl FnMut(usize, &mut [u8])) -> u32 {
         match *self {}
     }
 }

@@ -2,8 +2,9 @@
 
 mod addresses;
 pub(crate) mod announcer;
-pub(crate) mod flow_hash;
+pub(crate) mod flow;
 mod interface;
+pub(crate) mod narrows;
 pub(crate) mod neighbours;
 pub(crate) mod paths;
 pub(crate) mod rss;

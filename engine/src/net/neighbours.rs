@@ -25,6 +25,8 @@ const MAX_WAITING: usize = 1 << 16;
 #[derive(Clone, Copy, Debug)]
 struct Known {
     mac: Mac,
+    /// The one that it had before.
+    former: Option<Mac>,
     /// Without a time, the address was configured, and never changes.
     heard: Option<Instant>,
 }
@@ -64,12 +66,19 @@ pub(crate) struct Neighbours {
 impl Neighbours {
     /// A table with these configured entries.
     pub fn new(fixed: impl Iterator<Item = (IpAddr, Mac)>) -> Self {
-        let known = fixed.map(|(address, mac)| (address, Known { mac, heard: None })).collect();
+        let known = fixed
+            .map(|(address, mac)| (address, Known { mac, former: None, heard: None }))
+            .collect();
         Self { known, ..Self::default() }
     }
 
     pub fn lookup(&self, address: IpAddr) -> Option<Mac> {
         self.known.get(&address).map(|known| known.mac)
+    }
+
+    /// Where the neighbour is now, if it has moved there from `old`.
+    pub fn moved(&self, address: IpAddr, old: Mac) -> Option<Mac> {
+        self.known.get(&address).filter(|known| known.former == Some(old)).map(|known| known.mac)
     }
 
     pub fn owner_of(&self, mac: Mac) -> Option<IpAddr> {
@@ -122,12 +131,11 @@ impl Neighbours {
             return News::default();
         }
         self.disown(address);
-        self.known.insert(address, Known { mac, heard: Some(now) });
+        let moved_from = earlier.map(|known| known.mac).filter(|&old| old != mac);
+        let former = moved_from.or(earlier.and_then(|known| known.former));
+        self.known.insert(address, Known { mac, former, heard: Some(now) });
         self.owners.insert(mac, address);
-        News {
-            moved_from: earlier.map(|known| known.mac).filter(|&old| old != mac),
-            waiting: query.map(|query| query.waiting).unwrap_or_default(),
-        }
+        News { moved_from, waiting: query.map(|query| query.waiting).unwrap_or_default() }
     }
 
     fn disown(&mut self, address: IpAddr) {

@@ -1,47 +1,50 @@
-//! What the connections between one pair of addresses, through one next hop, share. Keeping it out
-//! of the connection makes connections small, and keeps the prebuilt headers in cache.
+//! What the connections through one next hop share: their Ethernet and IP headers, but for the last
+//! four bytes of each address. So a million IPv4 clients behind one router have one path, and its
+//! prebuilt headers stay in cache.
 
 use std::net::IpAddr;
 use std::ops::Index;
 
 use hashbrown::HashTable;
 
-use super::flow_hash::FlowHasher;
+use super::flow::{Flow, FlowHasher};
 use crate::wire::build::{Station, Template};
-use crate::wire::envelope::Addresses;
-use crate::wire::headers::Tcp;
+use crate::wire::envelope::{Addresses, Ends};
 use crate::wire::{Mac, Ports};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct PathId(pub u32);
 
+/// Why a path's frames go where they do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Way {
+    /// The route leads through this neighbour, whose word keeps the Ethernet address up to date.
+    Through(IpAddr),
+    /// The segments of peers on the link come from there.
+    BackToNear,
+    /// Those of peers beyond it do.
+    BackToFar,
+}
+
 /// Where a path's frames go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Hop {
     pub mac: Mac,
-    /// The neighbour whose word keeps `mac` up to date. Without one, `mac` is where the peer's
-    /// segments come from.
-    pub neighbour: Option<IpAddr>,
-}
-
-impl Hop {
-    pub fn back_to(mac: Mac) -> Self {
-        Self { mac, neighbour: None }
-    }
+    pub way: Way,
 }
 
 #[derive(Debug)]
 #[repr(C, align(64))]
 pub(crate) struct Path {
-    pub key: u64,
+    pub template: Template,
+    /// As in a [`Flow`].
+    pub prefixes: u64,
     /// `hop.mac`, as [`word`] has it.
     mac_word: u64,
-    pub template: Template,
-    pub addresses: Addresses,
-    /// The MSS that the path's MTU allows, once ICMP has told of one.
-    pub mss_limit: Option<u16>,
-    pub hop: Hop,
     users: u32,
+    pub hop: Hop,
+    /// Those of its first connection.
+    addresses: Addresses,
     /// Where it was filed, which its hop may have moved on from.
     hash: u64,
 }
@@ -57,11 +60,17 @@ fn mac_word([a, b, c, d, e, f]: Mac) -> u64 {
 }
 
 impl Path {
+    #[inline]
+    pub fn addresses(&self, ends: Ends) -> Addresses {
+        self.addresses.with_ends(ends)
+    }
+
     /// Whether replies go back to where segments come from, and `frame` came from elsewhere.
     #[inline(always)]
     pub fn is_left_by(&self, frame: &[u8]) -> bool {
         let source = frame.first_chunk::<12>().and_then(|head| head.last_chunk());
-        source.is_some_and(|&source| word(source) != self.mac_word) && self.hop.neighbour.is_none()
+        source.is_some_and(|&source| word(source) != self.mac_word)
+            && !matches!(self.hop.way, Way::Through(_))
     }
 
     fn point_at(&mut self, mac: Mac) {
@@ -74,73 +83,108 @@ impl Path {
 pub(crate) struct Paths {
     paths: Vec<Path>,
     free: Vec<PathId>,
-    by_addresses: HashTable<PathId>,
+    filed: HashTable<PathId>,
+    /// The one that was last asked for. This counts as a user, so it outlasts short connections.
+    latest: Option<PathId>,
     hasher: FlowHasher,
     own: Station,
 }
 
 impl Paths {
     pub fn new(own: Station, hasher: FlowHasher) -> Self {
-        Self { paths: Vec::new(), free: Vec::new(), by_addresses: HashTable::new(), hasher, own }
+        Self {
+            paths: Vec::new(),
+            free: Vec::new(),
+            filed: HashTable::new(),
+            latest: None,
+            hasher,
+            own,
+        }
     }
 
+    /// How many have a connection.
     pub fn in_use(&self) -> usize {
-        self.by_addresses.len()
+        self.filed.len() - usize::from(self.latest.is_some_and(|id| self[id].users == 1))
+    }
+
+    /// The path that was last asked for, for one more connection, if it `fits`.
+    #[inline(always)]
+    pub fn acquire_latest(
+        &mut self,
+        prefixes: u64,
+        fits: impl FnOnce(&Hop) -> bool,
+    ) -> Option<PathId> {
+        let id = self.latest?;
+        let path = &mut self.paths[id.0 as usize];
+        (path.prefixes == prefixes && fits(&path.hop)).then(|| {
+            path.users += 1;
+            id
+        })
     }
 
     /// Finds or makes the path for one more connection.
-    pub fn acquire(&mut self, addresses: Addresses, hop: Hop) -> PathId {
-        let Self { paths, free, by_addresses, hasher, own } = self;
-        let (key, mac_word) = (addresses.as_received(|bytes| hasher.key(bytes)), mac_word(hop.mac));
-        let hash = hasher.wide(key ^ mac_word, Ports((mac_word >> 16) as u32));
-        let is_it = |path: &Path| path.addresses == addresses && path.hop == hop;
-        if let Some(&id) = by_addresses.find(hash, |id| is_it(&paths[id.0 as usize])) {
-            paths[id.0 as usize].users += 1;
-            return id;
-        }
-        let template = Template::tcp(*own, hop.mac, addresses);
-        let path =
-            Path { key, mac_word, addresses, template, mss_limit: None, hop, users: 1, hash };
-        let id = free.pop().unwrap_or(PathId(paths.len() as u32));
-        match paths.get_mut(id.0 as usize) {
-            Some(slot) => *slot = path,
-            None => paths.push(path),
-        }
-        by_addresses.insert_unique(hash, id, |id| paths[id.0 as usize].hash);
+    #[inline(always)]
+    pub fn acquire(&mut self, prefixes: u64, addresses: Addresses, hop: Hop) -> PathId {
+        self.acquire_latest(prefixes, |own| *own == hop)
+            .unwrap_or_else(|| self.acquire_other(prefixes, addresses, hop))
+    }
+
+    #[inline(never)]
+    fn acquire_other(&mut self, prefixes: u64, addresses: Addresses, hop: Hop) -> PathId {
+        let Self { paths, free, filed, hasher, own, .. } = self;
+        let mac_word = mac_word(hop.mac);
+        // Many neighbours may have one Ethernet address, and all that are still silent do.
+        let ports = match hop.way {
+            Way::Through(IpAddr::V4(neighbour)) => Ports(neighbour.to_bits()),
+            Way::Through(IpAddr::V6(neighbour)) => Ports(neighbour.to_bits() as u32),
+            Way::BackToNear | Way::BackToFar => Ports(0),
+        };
+        let hash = hasher.wide(Flow { prefixes, ends: Ends(mac_word), ports });
+        let is_it = |path: &Path| path.prefixes == prefixes && path.hop == hop;
+        let id =
+            filed.find(hash, |id| is_it(&paths[id.0 as usize])).copied().unwrap_or_else(|| {
+                let template = Template::tcp(*own, hop.mac, addresses);
+                let path = Path { template, prefixes, mac_word, users: 0, hop, addresses, hash };
+                let id = free.pop().unwrap_or(PathId(paths.len() as u32));
+                match paths.get_mut(id.0 as usize) {
+                    Some(slot) => *slot = path,
+                    None => paths.push(path),
+                }
+                filed.insert_unique(hash, id, |id| paths[id.0 as usize].hash);
+                id
+            });
+        paths[id.0 as usize].users += 2;
+        self.latest.replace(id).into_iter().for_each(|earlier| self.release(earlier));
         id
     }
 
+    #[inline(always)]
     pub fn release(&mut self, id: PathId) {
         let path = &mut self.paths[id.0 as usize];
         path.users -= 1;
         if path.users == 0 {
-            if let Ok(entry) = self.by_addresses.find_entry(path.hash, |&other| other == id) {
-                entry.remove();
-            }
-            self.free.push(id);
+            self.remove(id);
         }
     }
 
-    /// Takes note of a smaller MTU, and returns the MSS that the path now allows.
-    pub fn lower_mtu(&mut self, id: PathId, mtu: u32) -> u16 {
-        let path = &mut self.paths[id.0 as usize];
-        // An old router gives no MTU (RFC 1191 §5). The floor is the lowest real link of its §7;
-        // less would only multiply our work.
-        let mtu = if mtu == 0 { 576 } else { mtu.clamp(296, u16::MAX.into()) };
-        let mss = (mtu as usize - path.addresses.header_len() - Tcp::LEN) as u16;
-        *path.mss_limit.insert(path.mss_limit.map_or(mss, |limit| limit.min(mss)))
+    #[inline(never)]
+    fn remove(&mut self, id: PathId) {
+        if let Ok(entry) = self.filed.find_entry(self[id].hash, |&other| other == id) {
+            entry.remove();
+        }
+        self.free.push(id);
     }
 
-    /// Points the paths that have `moved` at `mac`.
-    pub fn redirect(&mut self, moved: impl Fn(&Path) -> bool, mac: Mac) {
-        self.paths.iter_mut().filter(|path| moved(path)).for_each(|path| path.point_at(mac));
+    /// Points the paths whose hops have `moved` at `mac`.
+    pub fn redirect(&mut self, moved: impl Fn(Hop) -> bool, mac: Mac) {
+        self.paths.iter_mut().filter(|path| moved(path.hop)).for_each(|path| path.point_at(mac));
     }
 }
 
 impl Index<PathId> for Paths {
     type Output = Path;
 
-    #[inline]
+    #[inline(always)]
     fn index(&self, id: PathId) -> &Path {
         &self.paths[id.0 as usize]
     }

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
-use dpdk_ffi::{Layout, Mbuf, Mempool, Offloads, RxQueue, Started, TxQueue};
+use dpdk_ffi::{Mbuf, Offloads, RxQueue, Started, Stock, TxQueue};
 
-use crate::link::Offload;
-use crate::wire::envelope::network_layer;
-use crate::wire::headers::{ETHERTYPE_IPV6, Ipv4, Ipv6};
-use crate::{BURST, Burst, Instant, Link};
+use crate::link::{Offload, Train};
+use crate::wire::build::Layout;
+use crate::{BURST, Burst, Instant, Link, cpu};
+
+/// The most shared bytes in one buffer of a chain. Intel's descriptors hold a little under 16 KiB.
+const MAX_PART: usize = 15 * 1024;
 
 /// How many packets may wait for a queue that belongs to another shard.
 const GUEST_QUEUE: usize = 256;
@@ -17,7 +19,8 @@ const GUEST_QUEUE: usize = 256;
 #[derive(Debug, Default)]
 pub struct Packets {
     list: ArrayVec<Mbuf, BURST>,
-    verified: u64,
+    /// The device was asked to check TCP checksums.
+    are_checked: bool,
 }
 
 impl Burst for Packets {
@@ -28,7 +31,9 @@ impl Burst for Packets {
 
     #[inline]
     fn verified(&self) -> u64 {
-        self.verified
+        let verified =
+            self.list.iter().rev().map(|packet| self.are_checked && packet.is_verified());
+        verified.fold(0, |mask, is_verified| mask << 1 | u64::from(is_verified))
     }
 }
 
@@ -45,16 +50,14 @@ enum Queues {
 pub struct DpdkLink {
     mac: [u8; 6],
     queues: Queues,
-    pool: Mempool,
+    stock: Stock,
     offloads: Offloads,
     max_chain: u16,
     sums_ipv4: bool,
-    /// Empty buffers. The last is the one being written.
-    empty: ArrayVec<Mbuf, { 2 * BURST }>,
     /// Frames that the device has not taken yet.
     pending: ArrayVec<Mbuf, BURST>,
-    /// The layout of the last of them, while it may still be extended.
-    extensible: Option<Layout>,
+    /// Some of them may ask to be cut.
+    has_trains: bool,
     /// The device took nothing from a full batch, so it is not asked again in this step.
     stalled: bool,
 }
@@ -74,13 +77,12 @@ impl DpdkLink {
         let link = |(queues, &pool)| Self {
             mac,
             queues,
-            pool,
+            stock: Stock::new(pool),
             offloads: started.offloads,
             max_chain: started.max_chain,
             sums_ipv4: started.sums_ipv4,
-            empty: ArrayVec::new(),
             pending: ArrayVec::new(),
-            extensible: None,
+            has_trains: false,
             stalled: false,
         };
         queues.zip(&started.pools).map(link).collect()
@@ -93,13 +95,18 @@ impl DpdkLink {
 
     /// The buffers that hold no frame and are not the device's.
     pub fn free_buffers(&self) -> usize {
-        self.pool.available() + self.empty.len()
+        self.stock.pool().available() + self.stock.count()
     }
 
     fn send(&mut self) {
-        self.extensible = None;
         match &mut self.queues {
-            Queues::Own(_, tx, _) => tx.send(&mut self.pending),
+            Queues::Own(_, tx, guests) => {
+                tx.send(
+                    &mut self.pending,
+                    self.has_trains || (guests.is_some() && self.offloads.tso),
+                );
+                self.has_trains &= !self.pending.is_empty();
+            }
             Queues::Guest(lane) => {
                 let packets = self.pending.take().into_iter();
                 // Once one does not fit, the rest wait too, so that the order is kept.
@@ -121,15 +128,7 @@ impl DpdkLink {
             self.send();
             self.stalled = self.pending.is_full();
         }
-        !self.pending.is_full()
-            && (!self.empty.is_empty() || self.pool.take(&mut self.empty, BURST))
-    }
-
-    #[inline(always)]
-    fn written(&mut self, len: usize) -> Mbuf {
-        let mut packet = self.empty.pop().expect("a buffer was asked for first");
-        packet.set_len(len);
-        packet
+        !self.pending.is_full() && (self.stock.count() > 0 || self.stock.refill())
     }
 }
 
@@ -143,15 +142,11 @@ impl Link for DpdkLink {
     #[inline]
     fn receive(&mut self, _: Instant, burst: &mut Packets) {
         let Queues::Own(rx, _, guests) = &mut self.queues else { return };
-        self.pool.recycle(&mut burst.list, &mut self.empty);
+        burst.list.drain(..).for_each(|packet| self.stock.recycle(packet));
         rx.receive(&mut burst.list);
-        if self.offloads.rx_checksum {
-            burst.verified = burst
-                .list
-                .iter()
-                .rev()
-                .fold(0, |mask, packet| mask << 1 | u64::from(packet.is_verified()));
-        }
+        burst.are_checked = self.offloads.rx_checksum;
+        // A NIC writes frames to memory or to the last cache, not to the core's own.
+        burst.frames().for_each(cpu::prefetch);
         // The guests' packets go first, or a busy host would never leave them room.
         if let Some(guests) = guests {
             let room = self.pending.remaining_capacity().div_ceil(2);
@@ -161,16 +156,28 @@ impl Link for DpdkLink {
 
     #[inline(always)]
     fn buffer(&mut self) -> Option<&mut [u8]> {
-        if (self.pending.is_full() || self.empty.is_empty()) && !self.make_room() {
+        if (self.pending.is_full() || self.stock.count() == 0) && !self.make_room() {
             return None;
         }
-        self.empty.last_mut().map(Mbuf::room)
+        self.stock.top()
     }
 
     #[inline(always)]
     fn commit(&mut self, len: usize) {
-        let packet = self.written(len);
-        self.pending.push(packet);
+        self.pending.push(self.stock.take(len));
+    }
+
+    #[inline(always)]
+    fn consume<H>(
+        host: &mut H,
+        link_of: impl Fn(&mut H) -> &mut Self,
+        burst: &mut Packets,
+        mut handle: impl FnMut(&mut H, &[u8], bool),
+    ) {
+        for packet in burst.list.drain(..) {
+            handle(host, packet.frame(), burst.are_checked & packet.is_verified());
+            link_of(host).stock.recycle(packet);
+        }
     }
 
     #[inline]
@@ -188,38 +195,50 @@ impl Link for DpdkLink {
 }
 
 impl Offload for DpdkLink {
-    fn commit_unsummed(&mut self, len: usize) {
-        let mut packet = self.written(len);
-        let (link, ethertype) = network_layer(packet.frame());
-        let is_ipv6 = ethertype == ETHERTYPE_IPV6;
-        let ip = if is_ipv6 { Ipv6::LEN } else { Ipv4::LEN };
-        let layout =
-            Layout { link, ip, tcp: usize::from(packet.frame()[link + ip + 12] >> 4) * 4, is_ipv6 };
-        packet.ask_for_checksum(layout);
+    #[inline(always)]
+    fn commit_unsummed(&mut self, len: usize, layout: Layout) {
+        let (mut packet, Layout { link, ip, tcp }) = (self.stock.take(len), layout);
+        packet.ask_for_checksum(dpdk_ffi::Layout { link, ip, tcp, is_ipv6: layout.is_ipv6() });
         self.pending.push(packet);
-        self.extensible = self.offloads.tso.then_some(layout);
     }
 
-    fn may_extend(&self, len: usize) -> bool {
-        let fits = |packet: &Mbuf| {
-            packet.buffers() < self.max_chain && packet.total_len() + len <= u16::MAX.into()
-        };
-        self.extensible.is_some() && self.pending.last().is_some_and(fits)
+    #[inline(always)]
+    fn has_tso(&self) -> bool {
+        self.offloads.tso
     }
 
-    fn extend(&mut self, len: usize, control: u8, mss: u16) {
-        let more = self.written(len);
-        let (layout, packet) =
-            self.extensible.zip(self.pending.last_mut()).expect("extending was asked about first");
-        let (length_at, uncounted) = if layout.is_ipv6 {
-            (layout.link + 4, layout.link + layout.ip)
-        } else {
-            (layout.link + 2, layout.link)
-        };
-        let length = (packet.total_len() + len - uncounted) as u16;
-        packet.room()[length_at..length_at + 2].copy_from_slice(&length.to_be_bytes());
-        packet.room()[layout.link + layout.ip + 13] |= control;
-        packet.extend_for_tso(more, mss, self.sums_ipv4 && !layout.is_ipv6);
+    fn extend(&mut self, train: Train<'_>, mut copy: impl FnMut(usize, &mut [u8])) -> u32 {
+        let Self { stock, pending, .. } = self;
+        let (packet, mss) = (pending.last_mut().expect("one was committed"), train.mss.into());
+        let most = train.most.min(usize::from(u16::MAX) - packet.total_len());
+        let shared = train.shared.filter(|&(.., len)| len >= mss).and_then(|(payload, at, len)| {
+            let bytes = payload.for_device(stock, most.min(len), MAX_PART)?;
+            Some((bytes, payload.bytes().len(), at, len))
+        });
+        let (part, most) =
+            shared.map_or((stock.room(), most), |(.., len)| (MAX_PART, most.min(len)));
+        if stock.count() * part < most {
+            stock.refill();
+        }
+        let buffers = stock.count().min(usize::from(self.max_chain).saturating_sub(1));
+        let segments = most.min(buffers * part) / mss;
+        if segments == 0 {
+            return 0;
+        }
+        for done in (0..segments * mss).step_by(part) {
+            let len = part.min(segments * mss - done);
+            if let Some((bytes, period, offset, _)) = shared {
+                packet.append_shared(stock, bytes, (offset + done) % period, len as u16);
+            } else {
+                copy(done, &mut stock.top().expect("they were counted")[..len]);
+                packet.append(stock.take(len));
+            }
+        }
+        let len = packet.total_len();
+        train.layout.set_length(packet.frame_mut(), len);
+        packet.ask_for_tso(train.mss, self.sums_ipv4 && !train.layout.is_ipv6());
+        self.has_trains = true;
+        segments as u32
     }
 }
 

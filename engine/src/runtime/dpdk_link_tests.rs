@@ -51,7 +51,7 @@ fn every_buffer_comes_back_after_corrupt_frames_and_after_an_empty_pool() {
     assert_eq!(dropped.sum::<u64>(), corrupt);
 
     assert!(run(&mut hosts, 20) > 0);
-    let (pool, mut taken) = (hosts[0].link_mut().pool, Vec::new());
+    let (pool, mut taken) = (hosts[0].link_mut().stock.pool(), Vec::new());
     let mut starve = |hosts: &mut [Host; 2]| {
         for _ in 0..100 {
             let mut one = ArrayVec::<Mbuf, 1>::new();

@@ -4,14 +4,16 @@ use std::net::SocketAddr;
 
 use super::stack::Stack;
 use super::steering::Steering;
-use crate::net::paths::Hop;
+use crate::net::paths::{Hop, Way};
 use crate::tcp::Flags;
-use crate::wire::Ports;
 use crate::wire::envelope::Addresses;
+use crate::wire::{BROADCAST, Mac, Ports};
 use crate::{BURST, Conn, ConnId, Counters, Instant};
 
 /// How many source ports one call of `connect` tries, to keep a poll step short.
 const PORT_TRIES: usize = 64;
+/// Stands for the Ethernet address of a neighbour that has yet to answer. None may have a group's.
+const SILENT: Mac = BROADCAST;
 
 /// Why a connection could not be started.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -111,25 +113,31 @@ impl<S: Default> Context<'_, S> {
             }) {
                 continue;
             }
-            let mac = stack.neighbours.lookup(next_hop);
-            let hop = Hop { mac: mac.unwrap_or_default(), neighbour: Some(next_hop) };
-            let index = match stack.find(addresses, ports) {
-                Some(index) if stack.tcbs[index as usize].may_be_replaced() => {
+            let flow = stack.hasher.flow(addresses, ports);
+            let found = stack.find(flow);
+            if found.is_some_and(|index| !stack.tcbs[index as usize].may_be_replaced()) {
+                continue;
+            } else if found.is_none() && stack.is_full() {
+                return Err(ConnectError::TableFull);
+            }
+            let way = Way::Through(next_hop);
+            let is_known = |hop: &Hop| hop.way == way && hop.mac != SILENT;
+            let path = stack.paths.acquire_latest(flow.prefixes, is_known).unwrap_or_else(|| {
+                let mac = stack.neighbours.lookup(next_hop).unwrap_or(SILENT);
+                stack.paths.acquire(flow.prefixes, addresses, Hop { mac, way })
+            });
+            let index = match found {
+                Some(index) => {
                     stack.reopen(index);
-                    stack.move_to(index, hop);
+                    stack.change_path(index, path);
                     index
                 }
-                Some(_) => continue,
-                None if stack.is_full() => return Err(ConnectError::TableFull),
-                None => {
-                    let path = stack.paths.acquire(addresses, hop);
-                    stack.open(path, ports)
-                }
+                None => stack.open(path, flow),
             };
             stack.states[index as usize] = state;
             let tcb = &mut stack.tcbs[index as usize];
             tcb.flags |= Flags::OWNED;
-            if mac.is_some() {
+            if stack.paths[path].hop.mac != SILENT {
                 tcb.send_syn();
             } else {
                 stack.neighbours.wait_for(next_hop, stack.id(index), stack.env.clock.now);

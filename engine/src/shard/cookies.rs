@@ -7,9 +7,10 @@
 use std::hash::{Hash, Hasher};
 
 use super::Core;
+use crate::net::flow::Flow;
 use crate::net::paths::PathId;
 use crate::tcp::{Origin, Tcb};
-use crate::wire::build::Template;
+use crate::wire::build::lone_segment;
 use crate::wire::envelope::Envelope;
 use crate::wire::options::{Encoded, SynOptions};
 use crate::wire::parse::Segment;
@@ -53,26 +54,20 @@ impl<L: Link, A: App> Core<L, A> {
         Seq(hasher.finish() as u32 & !OPTION_BITS | bits)
     }
 
-    fn origin_with(&self, envelope: Envelope<'_>, syn: &Segment<'_>, iss: Seq) -> Origin {
-        Origin {
-            iss,
-            ..self.stack.origin(self.stack.hasher.key(envelope.address_bytes()), syn.ports)
-        }
-    }
-
     /// Answers `syn` as a connection would, and keeps nothing.
     #[cold]
-    pub(super) fn send_cookie(&mut self, envelope: Envelope<'_>, syn: &Segment<'_>) {
+    pub(super) fn send_cookie(&mut self, envelope: Envelope<'_>, flow: Flow, syn: &Segment<'_>) {
         let (now, addresses) = (period(self.stack.env.clock.now), envelope.addresses());
-        let origin = self.origin_with(envelope, syn, self.cookie(envelope, syn, pack(syn), now));
+        let origin =
+            Origin { iss: self.cookie(envelope, syn, pack(syn), now), ..self.stack.origin(flow) };
         let (mut tcb, mut options, env) = (Tcb::default(), Encoded::new(), &mut self.stack.env);
-        tcb.open(PathId::default(), syn.ports, addresses.local.is_ipv6(), origin);
+        tcb.open(PathId::default(), flow, origin);
         tcb.accept(syn, env);
         let answer = tcb.next_segment(&mut options, env).expect("a SYN is answered");
         tcb.finish(CloseReason::Aborted, env);
         let (hop, _) = self.stack.reply_hop(envelope);
-        let template = Template::tcp(self.stack.interface.station, hop.mac, addresses);
-        if self.send_frame(|out| Some(template.write_tcp(out, &answer.header, &options, 0, |_| 0)))
+        let macs = (self.stack.interface.station, hop.mac);
+        if self.send_frame(|out| Some(lone_segment(out, macs, addresses, &answer.header, &options)))
         {
             self.stack.env.counters.count(TcpEvent::CookieSent);
             self.stack.cookie_period = Some(now);
@@ -85,6 +80,7 @@ impl<L: Link, A: App> Core<L, A> {
     pub(super) fn redeem_cookie(
         &mut self,
         envelope: Envelope<'_>,
+        flow: Flow,
         ack: &Segment<'_>,
     ) -> Option<Result<u32, DropReason>> {
         let now = period(self.stack.env.clock.now);
@@ -102,11 +98,11 @@ impl<L: Link, A: App> Core<L, A> {
         if self.stack.is_full() {
             return Some(Err(DropReason::TableFull));
         }
-        let (origin, addresses) = (self.origin_with(envelope, &syn, iss), envelope.addresses());
         let (hop, awaited) = self.stack.reply_hop(envelope);
-        let path = self.stack.paths.acquire(addresses, hop);
-        let index = self.stack.open(path, ack.ports);
-        self.stack.tcbs[index as usize].open(path, ack.ports, addresses.local.is_ipv6(), origin);
+        let path = self.stack.paths.acquire(flow.prefixes, envelope.addresses(), hop);
+        let (index, origin) =
+            (self.stack.open(path, flow), Origin { iss, ..self.stack.origin(flow) });
+        self.stack.tcbs[index as usize].open(path, flow, origin);
         self.accept(index, &syn, awaited);
         self.stack.tcbs[index as usize].skip_syn_ack();
         self.stack.env.counters.count(TcpEvent::CookieAccepted);

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 
 use super::stack::Stack;
 use crate::net::neighbours::News;
-use crate::net::paths::{Hop, Path};
+use crate::net::paths::{Hop, PathId, Way};
 use crate::tcp::Flags;
 use crate::wire::Mac;
 use crate::wire::envelope::Envelope;
@@ -18,15 +18,25 @@ use crate::{CloseReason, ConnId, State, TcpEvent};
 const SILENCES_TO_MOVE: u8 = 2;
 
 impl<S: Default> Stack<S> {
+    /// The hop back to `mac`, which the segments of `remote` come from.
+    #[inline(always)]
+    fn back_to(&self, mac: Mac, remote: IpAddr) -> Hop {
+        Hop {
+            mac,
+            way: if self.interface.is_on_link(remote) { Way::BackToNear } else { Way::BackToFar },
+        }
+    }
+
     /// Where the reply to `envelope` goes, and the neighbour that it should first wait for, if any.
     #[inline]
     pub fn reply_hop(&mut self, envelope: Envelope<'_>) -> (Hop, Option<IpAddr>) {
-        let back = Hop::back_to(envelope.source_mac());
-        let Some(neighbour) = self.interface.reply_route(envelope.addresses()) else {
+        let addresses = envelope.addresses();
+        let back = self.back_to(envelope.source_mac(), addresses.remote);
+        let Some(neighbour) = self.interface.reply_route(addresses) else {
             return (back, None);
         };
         if let Some(mac) = self.neighbours.lookup(neighbour) {
-            return (Hop { mac, neighbour: Some(neighbour) }, None);
+            return (Hop { mac, way: Way::Through(neighbour) }, None);
         }
         let may_wait = self.neighbours.ask_for_peer(neighbour, self.env.clock.now);
         if !may_wait {
@@ -42,12 +52,19 @@ impl<S: Default> Stack<S> {
     /// Has the connection's frames go to `hop`.
     #[inline]
     pub fn move_to(&mut self, index: u32, hop: Hop) {
-        let tcb = &mut self.tcbs[index as usize];
-        let old = tcb.path;
-        if self.paths[old].hop != hop {
-            tcb.set_path(self.paths.acquire(self.paths[old].addresses, hop), &mut self.env);
-            self.paths.release(old);
+        let tcb = &self.tcbs[index as usize];
+        let old = &self.paths[tcb.path];
+        if old.hop != hop {
+            let path = self.paths.acquire(old.prefixes, old.addresses(tcb.ends), hop);
+            self.change_path(index, path);
         }
+    }
+
+    /// Gives the connection `path`, which has been acquired for it.
+    pub fn change_path(&mut self, index: u32, path: PathId) {
+        let tcb = &mut self.tcbs[index as usize];
+        self.paths.release(tcb.path);
+        tcb.set_path(path, &mut self.env);
     }
 
     /// `segment` has come from another Ethernet address than the connection's earlier ones.
@@ -60,7 +77,7 @@ impl<S: Default> Stack<S> {
                 self.env.counters.count(TcpEvent::HopChange);
                 self.successor = Some((self.paths[tcb.path].hop.mac, mac));
             }
-            self.move_to(index, Hop::back_to(mac));
+            self.move_to(index, self.back_to(mac, envelope.addresses().remote));
         }
     }
 
@@ -68,8 +85,14 @@ impl<S: Default> Stack<S> {
     #[cold]
     pub fn doubt_hop(&mut self, index: u32, silences: u8) {
         let (tcb, now) = (&self.tcbs[index as usize], self.env.clock.now);
-        let Path { hop, addresses, .. } = self.paths[tcb.path];
-        if let Some(neighbour) = hop.neighbour.or_else(|| self.neighbours.owner_of(hop.mac)) {
+        let (hop, addresses) = (self.paths[tcb.path].hop, self.paths[tcb.path].addresses(tcb.ends));
+        let neighbour = match (hop.way, self.neighbours.moved(addresses.remote, hop.mac)) {
+            (Way::Through(neighbour), _) => Some(neighbour),
+            // Its path is shared with other addresses there, which may have stayed.
+            (Way::BackToNear, Some(mac)) => return self.move_to(index, Hop { mac, ..hop }),
+            _ => self.neighbours.owner_of(hop.mac),
+        };
+        if let Some(neighbour) = neighbour {
             return self.neighbours.doubt(neighbour, now);
         }
         // Nobody is known to have that Ethernet address. A flood of forged SYNs must not become one of ARP.
@@ -81,14 +104,14 @@ impl<S: Default> Stack<S> {
         let other = successor.or_else(|| self.neighbours.lookup(next_hop?));
         if let Some(mac) = other.filter(|&mac| silences >= SILENCES_TO_MOVE && mac != hop.mac) {
             self.env.counters.count(TcpEvent::HopChange);
-            self.move_to(index, Hop::back_to(mac));
+            self.move_to(index, Hop { mac, ..hop });
         }
     }
 
     /// The peer has repeated itself, so our ACKs may be going astray. A connection that only
     /// receives has no timeout to show that.
     pub fn doubt_route(&mut self, index: u32) {
-        if let Some(neighbour) = self.paths[self.tcbs[index as usize].path].hop.neighbour {
+        if let Way::Through(neighbour) = self.paths[self.tcbs[index as usize].path].hop.way {
             self.neighbours.doubt(neighbour, self.env.clock.now);
         }
     }
@@ -99,14 +122,12 @@ impl<S: Default> Stack<S> {
             self.neighbours.learn(address, mac, asks_for_us, self.env.clock.now);
         if let Some(old) = moved_from {
             self.env.counters.count(TcpEvent::HopChange);
-            let leads_through = |remote| remote == address || !self.interface.is_on_link(remote);
-            let has_moved = |path: &Path| match path.hop.neighbour {
-                Some(neighbour) => neighbour == address,
-                None => path.hop.mac == old && leads_through(path.addresses.remote),
+            let has_moved = |hop: Hop| {
+                hop.way == Way::Through(address) || hop == Hop { mac: old, way: Way::BackToFar }
             };
             self.paths.redirect(has_moved, mac);
         }
-        self.release_waiting(waiting, Some(Hop { mac, neighbour: Some(address) }));
+        self.release_waiting(waiting, Some(Hop { mac, way: Way::Through(address) }));
     }
 
     /// The neighbour that these connections waited for is at `hop`, or is silent.

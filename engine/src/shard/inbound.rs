@@ -1,4 +1,4 @@
-//! A burst of received frames, taken in stages so that memory is fetched before it is needed.
+//! From a burst of received frames to their connections.
 
 use std::net::IpAddr;
 
@@ -7,8 +7,8 @@ use crate::link::BURST;
 use crate::tcp::{Flags, Verdict};
 use crate::wire::Control;
 use crate::wire::envelope::Envelope;
-use crate::wire::parse::{Packet, Segment, parse};
-use crate::wire::usual::{parse_usual, peek_flow};
+use crate::wire::parse::{self, Packet, Segment};
+use crate::wire::usual::locate;
 use crate::{App, Burst, DropReason, Link, cpu};
 
 /// With fewer connections than this, they are all in cache, and prefetching would only cost.
@@ -27,29 +27,13 @@ pub(super) enum Arrival {
 impl<L: Link, A: App> Core<L, A> {
     /// Handles a burst, and returns how many frames it had.
     #[inline(never)]
-    pub(super) fn receive(&mut self, burst: &L::Burst) -> usize {
-        let mut slots = [0; BURST];
-        let frames = self.look_ahead(burst, &mut slots);
-        // The usual frame has no tag, so on a VLAN it must not find a connection.
-        if self.stack.interface.station.vlan != 0 {
-            slots.fill(u32::MAX);
+    pub(super) fn receive(&mut self, burst: &mut L::Burst) -> usize {
+        if self.stack.tcbs.len() >= CACHED_CONNECTIONS {
+            self.look_ahead(burst);
         }
-        let (mut bytes, mut verified) = (0, burst.verified());
-        for (frame, &slot) in burst.frames().zip(&slots) {
-            let is_verified = verified & 1 != 0;
-            (bytes, verified) = (bytes + frame.len(), verified >> 1);
-            let is_handled = parse_usual(
-                frame,
-                Control::ACK,
-                self.stack.env.summer,
-                is_verified,
-                #[inline(always)]
-                |addresses, segment| self.on_guessed(slot, addresses, frame, segment),
-            );
-            if is_handled != Some(true) {
-                self.on_unusual(frame, slot, is_verified);
-            }
-        }
+        let (frames, bytes) =
+            burst.frames().fold((0, 0), |(n, sum), frame| (n + 1, sum + frame.len()));
+        L::consume(self, |core| &mut core.link, burst, Self::on_frame);
         self.stack.env.counters.rx_packets += frames as u64;
         self.stack.env.counters.rx_bytes += bytes as u64;
         frames
@@ -63,7 +47,7 @@ impl<L: Link, A: App> Core<L, A> {
             && let Some(frame) =
                 self.stack.steering.as_ref().and_then(|steering| steering.collect())
         {
-            self.on_frame(&frame, u32::MAX, Arrival::Handed);
+            self.on_unusual(&frame, Arrival::Handed);
             if let Some(steering) = &self.stack.steering {
                 steering.give_back(frame);
             }
@@ -72,29 +56,23 @@ impl<L: Link, A: App> Core<L, A> {
         count
     }
 
-    /// Guesses each frame's slot, and has what it will need loaded, one dependent step at a time
-    /// for the whole burst. An earlier frame may change a slot, so a guess is checked before use.
-    #[inline(always)]
-    fn look_ahead(&self, burst: &L::Burst, slots: &mut [u32; BURST]) -> usize {
-        let (stack, mut count) = (&self.stack, 0);
-        let hash = |frame| {
-            let (addresses, ports) = peek_flow(frame);
-            stack.hasher.hash(addresses, ports)
-        };
-        let guess = |hash| stack.table.guess(hash);
-        if stack.tcbs.len() < CACHED_CONNECTIONS {
-            for (frame, slot) in burst.frames().zip(slots) {
-                (*slot, count) = (guess(hash(frame)), count + 1);
-            }
-            return count;
-        }
-        for (frame, slot) in burst.frames().zip(&mut *slots) {
-            (*slot, count) = (hash(frame), count + 1);
+    /// Has what each frame will need loaded, one dependent step at a time for the whole burst.
+    #[inline(never)]
+    fn look_ahead(&self, burst: &L::Burst) {
+        let (stack, mut slots, mut count) = (&self.stack, [0; BURST], 0);
+        for (frame, slot) in burst.frames().zip(&mut slots) {
+            let located = locate(
+                frame,
+                stack.interface.station.vlan,
+                #[inline(always)]
+                |addresses, ports| stack.hasher.hash(stack.hasher.received(addresses, ports)),
+            );
+            (*slot, count) = (located.map_or(0, |(hash, _)| hash), count + 1);
             stack.table.prefetch(*slot);
         }
         let slots = &mut slots[..count];
         for slot in &mut *slots {
-            *slot = guess(*slot);
+            *slot = stack.table.guess(*slot);
             if let Some((tcb, state)) =
                 stack.tcbs.get(*slot as usize).zip(stack.states.get(*slot as usize))
             {
@@ -108,85 +86,69 @@ impl<L: Link, A: App> Core<L, A> {
                 break;
             }
         }
-        count
     }
 
-    /// Handles the segment if it is for the connection in `slot`.
     #[inline(always)]
-    fn on_guessed(
-        &mut self,
-        slot: u32,
-        addresses: u64,
-        frame: &[u8],
-        segment: &Segment<'_>,
-    ) -> bool {
+    fn on_frame(&mut self, frame: &[u8], is_verified: bool) {
         let stack = &mut self.stack;
-        let Some(tcb) = stack.tcbs.get_mut(slot as usize) else { return false };
-        let path = &stack.paths[tcb.path];
-        if tcb.ports != segment.ports || path.key != addresses {
-            return false;
-        }
-        // Only a live connection is in a state that can be predicted.
-        if path.is_left_by(frame) || !tcb.predict(segment, &mut stack.env) {
-            let is_live = tcb.has(Flags::LIVE);
-            if is_live {
-                self.on_unpredicted(slot, frame, &{ *segment });
-            }
-            return is_live;
-        }
-        // The reply waits for the end of the burst, so that it can answer all that came in it.
-        if !segment.payload.is_empty() {
-            self.on_predicted_text(slot, segment.payload);
-        } else if tcb.needs_service() {
-            stack.enqueue(slot);
-        }
-        true
-    }
-
-    #[inline(never)]
-    fn on_predicted_text(&mut self, slot: u32, text: &[u8]) {
-        self.deliver(slot, text);
-        let tcb = &self.stack.tcbs[slot as usize];
-        if tcb.ack_is_overdue() {
-            self.serve_in_turn(slot);
-        } else if tcb.needs_service() {
-            self.stack.enqueue(slot);
-        }
-    }
-
-    /// A FIN is otherwise the usual frame, and a third of a short connection's.
-    #[inline(never)]
-    fn on_unusual(&mut self, frame: &[u8], slot: u32, is_verified: bool) {
-        let is_handled = parse_usual(
+        let located = locate(
             frame,
-            Control::ACK | Control::FIN,
-            self.stack.env.summer,
-            is_verified,
+            stack.interface.station.vlan,
             #[inline(always)]
-            |addresses, segment| self.on_guessed(slot, addresses, frame, segment),
+            |addresses, ports| stack.hasher.received(addresses, ports),
         );
-        if is_handled != Some(true) {
+        let Some((flow, located)) =
+            located.filter(|(_, located)| is_verified || located.is_intact(stack.env.summer))
+        else {
             let arrival = if is_verified { Arrival::Verified } else { Arrival::Unchecked };
-            self.on_frame(frame, slot, arrival);
+            return self.on_unusual(frame, arrival);
+        };
+        let slot = stack.find(flow);
+        if let Some(index) = slot
+            && let Some(segment) = located.plain()
+            && let tcb = &mut stack.tcbs[index as usize]
+            && !stack.paths[tcb.path].is_left_by(frame)
+            && tcb.predict(&segment, &mut stack.env)
+        {
+            return self.on_predicted(index, segment.payload);
+        }
+        self.on_unpredicted(slot, frame, located.tcp);
+    }
+
+    #[inline(always)]
+    fn on_predicted(&mut self, index: u32, text: &[u8]) {
+        if !text.is_empty() {
+            self.deliver(index, text);
+            if !self.stack.env.backlogged && self.serve_predicted(index) {
+                return;
+            }
+        }
+        // Anything else waits for the end of the burst, so that it can answer all that came in it.
+        let tcb = &self.stack.tcbs[index as usize];
+        if !text.is_empty() && tcb.ack_is_overdue() {
+            self.serve_in_turn(index);
+        } else if tcb.needs_service() {
+            self.stack.enqueue(index);
         }
     }
 
     #[inline(never)]
-    fn on_frame(&mut self, frame: &[u8], guess: u32, arrival: Arrival) {
+    fn on_unpredicted(&mut self, slot: Option<u32>, frame: &[u8], tcp: &[u8]) {
+        match parse::tcp(tcp, 0) {
+            Ok(segment) => self.on_segment(slot, frame, &segment),
+            Err(reason) => self.stack.env.counters.count_drop(reason),
+        }
+    }
+
+    #[cold]
+    fn on_unusual(&mut self, frame: &[u8], arrival: Arrival) {
         let (vlan, summer) = (self.stack.interface.station.vlan, self.stack.env.summer);
-        let outcome = match parse(frame, vlan, summer, arrival != Arrival::Unchecked) {
-            Ok(Packet::Tcp(segment)) => match self.stack.find_received(
-                Envelope(frame).address_bytes(),
-                segment.ports,
-                guess,
-            ) {
-                Some(index) => {
-                    let key = self.stack.paths[self.stack.tcbs[index as usize].path].key;
-                    self.on_guessed(index, key, frame, &segment);
-                    Ok(())
-                }
-                None => self.on_stranger(Envelope(frame), &segment),
-            },
+        let outcome = match parse::parse(frame, vlan, summer, arrival != Arrival::Unchecked) {
+            Ok(Packet::Tcp(segment)) => {
+                let flow =
+                    self.stack.hasher.received(Envelope(frame).address_bytes(), segment.ports);
+                return self.on_segment(self.stack.find(flow), frame, &segment);
+            }
             Ok(Packet::Arp(arp)) => self.on_arp(frame, arp, arrival),
             Ok(Packet::Icmp(message, hop_limit)) => {
                 self.on_icmp(frame, message, hop_limit, arrival)
@@ -198,8 +160,17 @@ impl<L: Link, A: App> Core<L, A> {
         }
     }
 
+    #[inline(always)]
+    fn on_segment(&mut self, slot: Option<u32>, frame: &[u8], segment: &Segment<'_>) {
+        if let Some(index) = slot {
+            self.input(index, frame, segment);
+        } else if let Err(reason) = self.on_stranger(Envelope(frame), segment) {
+            self.stack.env.counters.count_drop(reason);
+        }
+    }
+
     #[inline(never)]
-    fn on_unpredicted(&mut self, index: u32, frame: &[u8], segment: &Segment<'_>) {
+    fn input(&mut self, index: u32, frame: &[u8], segment: &Segment<'_>) {
         if self.stack.paths[self.stack.tcbs[index as usize].path].is_left_by(frame) {
             self.stack.follow(index, Envelope(frame), segment);
         }
@@ -207,11 +178,9 @@ impl<L: Link, A: App> Core<L, A> {
         let verdict = self.stack.tcbs[index as usize].input(segment, &mut self.stack.env);
         if let Verdict::Accept { connected, text } = verdict {
             if connected {
+                self.stack.heed_narrows(index);
                 let (mut conn, state) = self.stack.conn(index);
                 conn.tcb.flags |= Flags::OWNED;
-                if let Some(limit) = conn.paths[conn.tcb.path].mss_limit {
-                    conn.tcb.lower_mss(limit, conn.env);
-                }
                 self.app.connected(&mut conn, state);
             }
             if !text.is_empty() && self.stack.tcbs[index as usize].is_wanted() {
@@ -255,6 +224,7 @@ impl<L: Link, A: App> Core<L, A> {
     }
 
     /// A segment that belongs to no connection (RFC 9293 §3.10.7.1 and §3.10.7.2).
+    #[inline(never)]
     fn on_stranger(
         &mut self,
         envelope: Envelope<'_>,
@@ -267,11 +237,12 @@ impl<L: Link, A: App> Core<L, A> {
             self.stack.env.counters.handed_off += 1;
             return steering.post(owner, envelope.0).then_some(()).ok_or(DropReason::HandOffFull);
         }
+        let flow = self.stack.hasher.received(envelope.address_bytes(), segment.ports);
         if !self.stack.listening.contains(&segment.ports.local())
             || segment.has(Control::ACK | Control::RST)
         {
-            match self.redeem_cookie(envelope, segment) {
-                Some(index) => self.on_unpredicted(index?, envelope.0, segment),
+            match self.redeem_cookie(envelope, flow, segment) {
+                Some(index) => self.input(index?, envelope.0, segment),
                 None => self.refuse(envelope, segment, DropReason::NoConnection),
             }
             return Ok(());
@@ -283,12 +254,12 @@ impl<L: Link, A: App> Core<L, A> {
             return Err(DropReason::TableFull);
         }
         if self.stack.needs_cookies() {
-            self.send_cookie(envelope, segment);
+            self.send_cookie(envelope, flow, segment);
             return Ok(());
         }
         let (hop, awaited) = self.stack.reply_hop(envelope);
-        let path = self.stack.paths.acquire(envelope.addresses(), hop);
-        let index = self.stack.open(path, segment.ports);
+        let path = self.stack.paths.acquire(flow.prefixes, envelope.addresses(), hop);
+        let index = self.stack.open(path, flow);
         self.accept(index, segment, awaited);
         self.serve_in_turn(index);
         Ok(())

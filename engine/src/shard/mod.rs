@@ -5,6 +5,7 @@ mod cookies;
 mod hops;
 mod inbound;
 mod network;
+mod outbound;
 mod service;
 mod stack;
 pub(crate) mod steering;
@@ -79,7 +80,7 @@ impl<L: Link, A: App> Shard<L, A> {
     fn process(&mut self, now: Instant) -> bool {
         let core = &mut self.core;
         core.stack.env.clock = Clock::at(now);
-        let received = core.receive(&self.burst).max(core.receive_handed());
+        let received = core.receive(&mut self.burst).max(core.receive_handed());
         let timer_turns = core.fire_timers();
         if core.stack.neighbours.next_due().is_some_and(|due| due <= now) {
             core.query_neighbours();
@@ -164,11 +165,9 @@ impl<L: Link, A: App> Core<L, A> {
         let expiry = tcb.on_timer(&mut stack.env);
         if expiry.silences > 0 {
             stack.doubt_hop(index, expiry.silences);
-            let tcb = &mut stack.tcbs[index as usize];
-            let path = &stack.paths[tcb.path];
             // Routers limit their ICMP, so only another connection may have heard of a narrow link.
-            if let Some(limit) = path.mss_limit.filter(|_| !tcb.state.is_opening()) {
-                tcb.lower_mss(limit, &mut stack.env);
+            if !stack.tcbs[index as usize].state.is_opening() {
+                stack.heed_narrows(index);
             }
         }
         if expiry.app_timer && stack.tcbs[index as usize].is_wanted() {

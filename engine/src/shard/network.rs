@@ -7,10 +7,11 @@ use super::inbound::Arrival;
 use crate::net::neighbours::Due;
 use crate::tcp::reset_for;
 use crate::wire::Mac;
-use crate::wire::build::{self, Template};
+use crate::wire::build::{self, lone_segment};
 use crate::wire::envelope::Envelope;
 use crate::wire::headers::Arp;
 use crate::wire::icmp::{self, Message, Quoted};
+use crate::wire::options::Encoded;
 use crate::wire::parse::Segment;
 use crate::{App, DropReason, Link, Rejection, TcpEvent};
 
@@ -58,8 +59,9 @@ impl<L: Link, A: App> Core<L, A> {
             return self.stack.env.counters.count(TcpEvent::ResetWithheld);
         }
         let (hop, _) = self.stack.reply_hop(envelope);
-        let template = Template::tcp(self.stack.interface.station, hop.mac, envelope.addresses());
-        if self.send_frame(|out| Some(template.write_tcp(out, &header, &[], 0, |_| 0))) {
+        let (macs, addresses) = ((self.stack.interface.station, hop.mac), envelope.addresses());
+        if self.send_frame(|out| Some(lone_segment(out, macs, addresses, &header, &Encoded::new())))
+        {
             self.stack.env.counters.count(TcpEvent::ResetSent);
         }
     }
@@ -80,7 +82,7 @@ impl<L: Link, A: App> Core<L, A> {
         Quoted { addresses, ports, seq }: Quoted,
     ) -> Result<Option<u32>, DropReason> {
         self.check_envelope(envelope)?;
-        let Some(index) = self.stack.find(addresses, ports) else {
+        let Some(index) = self.stack.find(self.stack.hasher.flow(addresses, ports)) else {
             let steering = self.stack.steering.as_ref().ok_or(DropReason::NoConnection)?;
             let owner = addresses.as_received(|bytes| steering.other_owner(bytes, ports));
             let is_posted = steering.post(owner.ok_or(DropReason::NoConnection)?, envelope.0);
@@ -111,12 +113,15 @@ impl<L: Link, A: App> Core<L, A> {
             }
             Message::TooBig { mtu, quoted } => {
                 let Some(index) = self.find_quoted(envelope, quoted)? else { return Ok(()) };
-                let stack = &mut self.stack;
+                let (flow, stack) = (self.stack.flow_of(index), &mut self.stack);
                 let tcb = &mut stack.tcbs[index as usize];
                 if tcb.state.is_opening() {
                     return Err(DropReason::Unexpected);
                 }
-                tcb.lower_mss(stack.paths.lower_mtu(tcb.path, mtu), &mut stack.env);
+                tcb.lower_mss(
+                    stack.narrows.lower_mtu(flow, mtu, stack.env.clock.now),
+                    &mut stack.env,
+                );
                 stack.enqueue(index);
             }
             Message::Undelivered { kind, code, quoted } => {

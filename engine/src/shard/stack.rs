@@ -1,7 +1,6 @@
 //! The part of a shard that does not depend on its link: connections, their slots and their timers.
 
 use std::collections::VecDeque;
-use std::hash::Hasher;
 
 use rand::{Rng, SeedableRng};
 use siphasher::sip::SipHasher13;
@@ -11,14 +10,14 @@ use super::table::Table;
 use crate::memory::reserved;
 use crate::net::Interface;
 use crate::net::announcer::Announcer;
-use crate::net::flow_hash::FlowHasher;
+use crate::net::flow::{Flow, FlowHasher};
+use crate::net::narrows::Narrows;
 use crate::net::neighbours::Neighbours;
-use crate::net::paths::{Path, PathId, Paths};
+use crate::net::paths::{PathId, Paths};
 use crate::tcp::{Env, Flags, Origin, Resets, Tcb};
 use crate::timer::Wheel;
+use crate::wire::Mac;
 use crate::wire::build::Station;
-use crate::wire::envelope::Addresses;
-use crate::wire::{Mac, Ports};
 use crate::{Config, Conn, ConnId};
 
 #[derive(Debug)]
@@ -40,6 +39,7 @@ pub(super) struct Stack<S> {
     pub wheel: Wheel,
     pub env: Env,
     pub paths: Paths,
+    pub narrows: Narrows,
     pub neighbours: Neighbours,
     /// The latest Ethernet address that a connection was seen to leave, and the one that it went to.
     pub successor: Option<(Mac, Mac)>,
@@ -69,6 +69,7 @@ impl<S: Default> Stack<S> {
             wheel: Wheel::with_capacity(config.max_connections),
             env: Env::new(config),
             paths: Paths::new(station, hasher),
+            narrows: Narrows::default(),
             neighbours: Neighbours::new(
                 config.routers().filter_map(|router| Some((router, config.gateway_mac?))),
             ),
@@ -100,33 +101,35 @@ impl<S: Default> Stack<S> {
         self.env.half_open >= self.max_half_open
     }
 
-    /// Whether the slot holds the connection with this four-tuple. `key` is that of `addresses`.
+    /// The slot of the connection that has `flow`, whose hash is `hash`.
     #[inline(always)]
-    fn holds(&self, index: u32, key: u64, addresses: &[u8], ports: Ports) -> bool {
-        self.tcbs.get(index as usize).is_some_and(|tcb| {
-            let is_same = |path: &Path| {
-                path.key == key
-                    && (addresses.len() == size_of_val(&key)
-                        || path.addresses.as_received(|own| own == addresses))
-            };
-            tcb.ports == ports && tcb.has(Flags::LIVE) && is_same(&self.paths[tcb.path])
-        })
+    pub fn find_hashed(&self, flow: Flow, hash: u32) -> Option<u32> {
+        self.table.find(
+            hash,
+            #[inline(always)]
+            |index| self.flow_of(index) == flow,
+        )
     }
 
-    /// The slot of a received segment's connection, which is likely to be `guess`.
     #[inline(always)]
-    pub fn find_received(&self, addresses: &[u8], ports: Ports, guess: u32) -> Option<u32> {
-        let key = self.hasher.key(addresses);
-        if self.holds(guess, key, addresses, ports) {
-            return Some(guess);
+    pub fn find(&self, flow: Flow) -> Option<u32> {
+        self.find_hashed(flow, self.hasher.hash(flow))
+    }
+
+    #[inline(always)]
+    pub fn flow_of(&self, index: u32) -> Flow {
+        let tcb = &self.tcbs[index as usize];
+        Flow { prefixes: self.paths[tcb.path].prefixes, ends: tcb.ends, ports: tcb.ports }
+    }
+
+    /// Keeps the connection within what ICMP has told others of its path.
+    #[inline(always)]
+    pub fn heed_narrows(&mut self, index: u32) {
+        if !self.narrows.is_empty()
+            && let Some(limit) = self.narrows.mss_limit(self.flow_of(index), self.env.clock.now)
+        {
+            self.tcbs[index as usize].lower_mss(limit, &mut self.env);
         }
-        self.table
-            .find(self.hasher.hash(key, ports), |index| self.holds(index, key, addresses, ports))
-    }
-
-    #[inline(always)]
-    pub fn find(&self, addresses: Addresses, ports: Ports) -> Option<u32> {
-        addresses.as_received(|bytes| self.find_received(bytes, ports, u32::MAX))
     }
 
     /// The slot of a connection that the application still has.
@@ -136,39 +139,40 @@ impl<S: Default> Stack<S> {
         (tcb.has(Flags::OWNED) && tcb.generation() == id.generation).then_some(id.index)
     }
 
-    pub fn origin(&self, addresses: u64, ports: Ports) -> Origin {
-        let mut hasher = self.secret;
-        hasher.write_u64(addresses);
-        hasher.write_u32(ports.0);
-        Origin::new(hasher.finish(), &self.env)
+    #[inline(always)]
+    pub fn origin(&self, flow: Flow) -> Origin {
+        let mut bytes = [0; 12];
+        bytes[..8].copy_from_slice(&(flow.ends.0 ^ flow.prefixes).to_le_bytes());
+        bytes[8..].copy_from_slice(&flow.ports.0.to_le_bytes());
+        Origin::new(self.secret.hash(&bytes), &self.env)
     }
 
     /// Opens a connection in a free slot, of which there must be one.
-    pub fn open(&mut self, path: PathId, ports: Ports) -> u32 {
+    #[inline(always)]
+    pub fn open(&mut self, path: PathId, flow: Flow) -> u32 {
         let index = self.free.pop().unwrap_or_else(|| {
             self.tcbs.push(Tcb::default());
             self.states.push(S::default());
             self.tcbs.len() as u32 - 1
         });
-        let Path { key, addresses, .. } = self.paths[path];
-        let origin = self.origin(key, ports);
-        self.tcbs[index as usize].open(path, ports, addresses.local.is_ipv6(), origin);
-        self.table.insert(self.hasher.hash(key, ports), index);
+        let origin = self.origin(flow);
+        self.tcbs[index as usize].open(path, flow, origin);
+        self.table.insert(self.hasher.hash(flow), index);
         index
     }
 
     /// Opens a connection in the place of the one in TIME-WAIT that has the same four-tuple.
     pub fn reopen(&mut self, index: u32) {
-        let tcb = &self.tcbs[index as usize];
-        let origin = self.origin(self.paths[tcb.path].key, tcb.ports);
+        let flow = self.flow_of(index);
+        let origin = self.origin(flow);
         let tcb = &mut self.tcbs[index as usize];
         let origin = tcb.make_way(origin, &mut self.env);
-        tcb.open(tcb.path, tcb.ports, tcb.is_ipv6(), origin);
+        tcb.open(tcb.path, flow, origin);
     }
 
     pub fn release(&mut self, index: u32) {
+        self.table.remove(self.hasher.hash(self.flow_of(index)), index);
         let tcb = &mut self.tcbs[index as usize];
-        self.table.remove(self.hasher.hash(self.paths[tcb.path].key, tcb.ports), index);
         self.paths.release(tcb.path);
         self.wheel.cancel(index);
         tcb.release(&mut self.env);

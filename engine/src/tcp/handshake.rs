@@ -6,12 +6,13 @@ use super::input::Verdict;
 use super::rtt::Rtt;
 use super::timers::{Timer, backed_off};
 use super::{CloseReason, Env, Flags, State, Tcb};
+use crate::net::flow::Flow;
 use crate::net::paths::PathId;
 use crate::time::Micros;
 use crate::wire::headers::{Ipv4, Ipv6, TimestampOption};
 use crate::wire::options::SynOptions;
 use crate::wire::parse::Segment;
-use crate::wire::{Control, Ports, RawWindow, Seq, ts_before};
+use crate::wire::{Control, RawWindow, Seq, ts_before};
 use crate::{DropReason, TcpEvent};
 
 /// RFC 9293 §3.7.1: the MSS of a peer that announces none, over IPv4 and IPv6.
@@ -40,15 +41,16 @@ impl Origin {
 
 impl Tcb {
     /// Makes the slot a connection in SYN-SENT. Its SYN waits for [`send_syn`](Self::send_syn).
-    pub fn open(&mut self, path: PathId, ports: Ports, is_ipv6: bool, origin: Origin) {
+    #[inline(always)]
+    pub fn open(&mut self, path: PathId, flow: Flow, origin: Origin) {
         debug_assert!(!self.has(Flags::RECOVERY | Flags::REASSEMBLY | Flags::WATCHED));
         let kept = self.flags.get() & (Flags::QUEUED | Flags::ARMED);
         let (armed_at, generation) = (self.armed_at, self.generation.wrapping_add(1));
         *self = Self::default();
-        (self.path, self.ports, self.armed_at) = (path, ports, armed_at);
+        (self.path, self.ends, self.ports, self.armed_at) = (path, flow.ends, flow.ports, armed_at);
         self.generation = generation;
         self.flags |= kept | Flags::LIVE;
-        self.notes.set(Notes::IPV6, is_ipv6);
+        self.notes.set(Notes::IPV6, flow.is_ipv6());
         self.state = State::SynSent;
         self.ts_offset = origin.ts_offset;
         self.snd_una = origin.iss;
@@ -56,7 +58,7 @@ impl Tcb {
         self.snd_end = origin.iss + 1;
     }
 
-    pub fn is_ipv6(&self) -> bool {
+    fn is_ipv6(&self) -> bool {
         self.notes.contains(Notes::IPV6)
     }
 

@@ -32,6 +32,7 @@ mod sent_log;
 mod tcb;
 mod timers;
 mod timestamps;
+mod train;
 mod watch;
 
 pub(crate) use allowance::Resets;

@@ -44,21 +44,26 @@ impl Tcb {
         self.has(Flags::FIN_QUEUED) && self.state.sends_data()
     }
 
-    /// Header prediction for sending: if an idle connection has one segment's worth to send and
-    /// nothing else to do, what [`next_segment`](Self::next_segment) would return.
+    /// Header prediction for sending: whether an idle connection has one segment's worth to send, and
+    /// nothing else to do.
     #[inline(always)]
-    pub fn predict_segment(&mut self, env: &mut Env) -> Option<Outgoing> {
+    pub fn predicts_segment(&self, env: &Env) -> bool {
         let unusual = UNUSUAL | Flags::FIN_QUEUED | Flags::CONGESTION | Flags::ECN | Flags::NOTIFY;
-        let (seq, len) = (self.snd_nxt, self.snd_end - self.snd_nxt);
-        let predicted = self.state == State::Established
+        let len = self.snd_end - self.snd_nxt;
+        len > 0
+            && self.state == State::Established
             && !self.has(unusual)
-            && seq == self.snd_una
-            && len > 0
-            && len <= self.mss().min(self.snd_wnd).min(self.cwnd)
-            && env.config(self).eifel != Eifel::Safe;
-        if !predicted {
-            return None;
-        }
+            && self.snd_nxt == self.snd_una
+            && len <= self.mss()
+            && len <= self.snd_wnd
+            && len <= self.cwnd
+            && env.config(self).eifel != Eifel::Safe
+    }
+
+    /// What [`next_segment`](Self::next_segment) would then return.
+    #[inline(always)]
+    pub fn predicted_segment(&mut self, env: &mut Env) -> Outgoing {
+        let (seq, len) = (self.snd_nxt, self.snd_end - self.snd_nxt);
         let is_limited = self.cwnd - len < self.mss();
         self.record_sent(seq + len, env);
         self.flags.change(
@@ -68,7 +73,7 @@ impl Tcb {
         self.time_new_data(env);
         self.rcv_acked = self.rcv_nxt;
         let header = self.header(seq, Control::ACK | Control::PSH, self.full_window(env), env);
-        Some(Outgoing { header, len })
+        Outgoing { header, len }
     }
 
     /// The next segment, which counts as sent. Options other than timestamps go into `options`.
@@ -116,7 +121,7 @@ impl Tcb {
         let range = range.or_else(|| self.window_probe(env)).or_else(|| self.bare_ack())?;
         let outgoing = self.describe(range, range.start == snd_nxt, self.receive_window(env), env);
         let option_room =
-            options.capacity() - if self.has(Flags::TIMESTAMPS) { TimestampOption::LEN } else { 0 };
+            Encoded::ROOM - if self.has(Flags::TIMESTAMPS) { TimestampOption::LEN } else { 0 };
         options::encode_sack(
             &blocks,
             option_room.min((self.mss() - outgoing.len) as usize),
@@ -307,7 +312,8 @@ mod tests {
                         tcb.flags |= flags;
                         tcb
                     });
-                    if let Some(segment) = quick.predict_segment(env) {
+                    if quick.predicts_segment(env) {
+                        let segment = quick.predicted_segment(env);
                         let expected = general.next_segment(&mut Encoded::new(), env);
                         assert_eq!(format!("{:?}", Some(segment)), format!("{expected:?}"));
                         assert!(!general.may_send());

@@ -1,12 +1,23 @@
 //! Bytes that many connections send, stored and summed once.
 
 use std::rc::Rc;
+#[cfg(feature = "dpdk")]
+use std::{cell::Cell, cell::OnceCell, panic::AssertUnwindSafe};
+
+#[cfg(feature = "dpdk")]
+use dpdk_ffi::{SharedBytes, Stock};
 
 use crate::cpu::Summer;
 use crate::wire::checksum;
 
 /// Larger payloads are summed as they are sent: a table of sums would no longer be in cache.
 const MAX_PRESUMMED: usize = 256 * 1024;
+
+/// A message up to this long is copied with a few wide moves, and no call.
+const SHORT: usize = 128;
+/// The largest payload that gets a copy in DPDK's memory.
+#[cfg(feature = "dpdk")]
+const MAX_FOR_DEVICE: usize = 4 << 20;
 
 /// Immutable bytes that any number of a shard's connections can send without copying them into a
 /// buffer of their own. Cloning is cheap. See [`Conn::send_shared`](crate::Conn::send_shared).
@@ -18,6 +29,18 @@ struct Shared {
     bytes: Box<[u8]>,
     /// The ones' complement sum of each prefix of `bytes`; empty above [`MAX_PRESUMMED`].
     prefix_sums: Box<[u16]>,
+    /// The first of `bytes`, padded with zeros.
+    start: [u8; SHORT],
+    #[cfg(feature = "dpdk")]
+    for_device: AssertUnwindSafe<ForDevice>,
+}
+
+#[cfg(feature = "dpdk")]
+#[derive(Debug, Default)]
+struct ForDevice {
+    /// How many bytes were copied into frames for want of `bytes`.
+    copied: Cell<usize>,
+    bytes: OnceCell<Option<SharedBytes>>,
 }
 
 impl Payload {
@@ -33,7 +56,32 @@ impl Payload {
                 checksum::fold(sum)
             }));
         }
-        Self(Rc::new(Shared { bytes, prefix_sums: prefix_sums.into() }))
+        Self(Rc::new(Shared {
+            start: std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0)),
+            bytes,
+            prefix_sums: prefix_sums.into(),
+            #[cfg(feature = "dpdk")]
+            for_device: Default::default(),
+        }))
+    }
+
+    /// The bytes and `overlap` more of their repetition, where a device can read them, to send `len`.
+    /// They are put there once copying has cost several times as much as that does.
+    #[cfg(feature = "dpdk")]
+    pub(crate) fn for_device(
+        &self,
+        stock: &Stock,
+        len: usize,
+        overlap: usize,
+    ) -> Option<&SharedBytes> {
+        let (ForDevice { copied, bytes }, period) = (&*self.0.for_device, self.bytes().len());
+        if period > MAX_FOR_DEVICE || copied.get() < 16 * (period + overlap) {
+            copied.set(copied.get().saturating_add(len));
+            return None;
+        }
+        let bytes =
+            bytes.get_or_init(|| SharedBytes::repeating(stock, self.bytes(), period + overlap));
+        bytes.as_ref().filter(|bytes| bytes.has_room())
     }
 
     /// The bytes.
@@ -42,9 +90,35 @@ impl Payload {
         &self.0.bytes
     }
 
-    /// Fills `out` from `offset` on, starting over at the payload's end, and returns the sum.
+    /// Writes `len` bytes from `offset` on to `room`, starting over at the payload's end, and returns
+    /// their sum. What follows them in `room` may be overwritten.
     #[inline(always)]
-    pub(super) fn read(&self, offset: usize, out: &mut [u8], summer: Summer) -> u16 {
+    pub(super) fn read(&self, offset: usize, room: &mut [u8], len: usize, summer: Summer) -> u16 {
+        if offset == 0
+            && len <= SHORT.min(self.0.bytes.len())
+            && let Some(room) = room.first_chunk_mut::<SHORT>()
+        {
+            let (halves, start) =
+                (room.as_chunks_mut::<{ SHORT / 2 }>().0, self.0.start.as_chunks().0);
+            halves[0] = start[0];
+            if len > SHORT / 2 {
+                halves[1] = start[1];
+            }
+            return if summer == Summer::NONE {
+                0
+            } else {
+                self.0
+                    .prefix_sums
+                    .get(len)
+                    .copied()
+                    .unwrap_or_else(|| checksum::sum(summer, &room[..len]))
+            };
+        }
+        self.read_long(offset, &mut room[..len], summer)
+    }
+
+    #[inline(never)]
+    fn read_long(&self, offset: usize, out: &mut [u8], summer: Summer) -> u16 {
         if offset + out.len() <= self.0.bytes.len() {
             self.read_straight(offset, out, summer)
         } else {
@@ -84,14 +158,23 @@ mod tests {
     fn any_range_has_the_bytes_and_sum_of_the_endless_repetition() {
         for period in [1, 7, 251, MAX_PRESUMMED + 1] {
             let payload = Payload::new((0..period).map(|i| (i * 31 + 5) as u8).collect::<Vec<_>>());
-            for (offset, len) in
-                [(0, 1), (1, 2), (3, 100), (250, 1447), (period - 1, 9), (5 * period + 2, 64)]
-            {
-                let mut out = vec![0; len];
-                let sum = payload.read(offset, &mut out, Summer::best());
+            for (offset, len) in [
+                (0, 1),
+                (0, 64),
+                (0, 65),
+                (0, 128),
+                (0, 129),
+                (1, 2),
+                (3, 100),
+                (250, 1447),
+                (period - 1, 9),
+                (5 * period + 2, 64),
+            ] {
+                let mut out = vec![0; len + SHORT];
+                let sum = payload.read(offset, &mut out, len, Summer::best());
                 let expected: Vec<u8> =
                     (offset..offset + len).map(|i| payload.bytes()[i % period]).collect();
-                assert_eq!(out, expected);
+                assert_eq!(out[..len], expected);
                 assert_eq!(sum % 0xffff, checksum::sum_short(&expected) % 0xffff);
             }
         }

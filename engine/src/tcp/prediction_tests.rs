@@ -8,6 +8,7 @@ use proptest::sample::select;
 
 use super::{Env, Flags, Origin, Payload, State, Tcb, Verdict};
 use crate::Config;
+use crate::net::flow::Flow;
 use crate::net::paths::PathId;
 use crate::time::Clock;
 use crate::wire::options::{self, Encoded, SynOptions};
@@ -107,7 +108,8 @@ impl Side {
         let mut config = Config::new([]);
         (config.tcp, config.receive_window) = (tcp.parse().unwrap(), 8000);
         let (mut tcb, mut env, mut offer) = (Tcb::default(), Env::new(&config), Encoded::new());
-        tcb.open(PathId(0), Ports(1), false, Origin { iss: Seq(u32::MAX - 5000), ts_offset: 1 });
+        let flow = Flow { ports: Ports(1), ..Flow::default() };
+        tcb.open(PathId(0), flow, Origin { iss: Seq(u32::MAX - 5000), ts_offset: 1 });
         SynOptions { mss: Some(1000), window_shift: Some(0), sack_permitted: true }
             .encode(&mut offer);
         let syn = Segment {
@@ -199,9 +201,8 @@ impl Side {
         let Self { tcb, env, .. } = self;
         tcb.flags -= Flags::NOTIFY;
         // As in a shard, a predicted segment is the whole turn.
-        if self.predicts
-            && let Some(segment) = tcb.predict_segment(env)
-        {
+        if self.predicts && tcb.predicts_segment(env) {
+            let segment = tcb.predicted_segment(env);
             self.predicted[1] += 1;
             return format!("{:?}", [(segment, Encoded::new())]);
         }
@@ -209,7 +210,7 @@ impl Side {
         while tcb.may_send()
             && let Some(segment) = tcb.next_segment(&mut options, env)
         {
-            sent.push((segment, std::mem::take(&mut options)));
+            sent.push((segment, std::mem::replace(&mut options, Encoded::new())));
         }
         format!("{sent:?}")
     }

@@ -42,15 +42,21 @@ impl Recycle for Pieces {
 }
 
 impl Pieces {
+    /// Where the piece that has `seq` is in the list.
+    fn position(&self, seq: Seq) -> usize {
+        self.list.partition_point(|piece| !piece.end.after(seq))
+    }
+
+    #[inline(never)]
     fn read(&self, seq: Seq, out: &mut [u8], summer: Summer) -> u16 {
-        let first = self.list.partition_point(|piece| !piece.end.after(seq));
+        let first = self.position(seq);
         let (mut done, mut sum) = (0, 0);
         for piece in self.list.range(first..) {
             let at = seq + done as u32;
             let len = (out.len() - done).min((piece.end - at) as usize);
             let (offset, part) = (at - piece.base, &mut out[done..done + len]);
             let part_sum = match &piece.payload {
-                Some(payload) => payload.read(offset as usize, part, summer),
+                Some(payload) => payload.read(offset as usize, part, len, summer),
                 None => {
                     self.read_copied(offset.wrapping_sub(self.dropped) as usize, part);
                     checksum::sum(summer, part)
@@ -90,14 +96,30 @@ impl Pieces {
 }
 
 impl Tcb {
-    /// Fills `out` with the queued bytes from `seq` on, and returns their ones' complement sum.
-    #[inline(always)]
-    pub fn read_queued(&self, seq: Seq, out: &mut [u8], summer: Summer) -> u16 {
-        match &self.payload {
-            Some(payload) => payload.read((seq - self.payload_base) as usize, out, summer),
-            None => {
-                self.queued_pieces().expect("only queued bytes are sent").read(seq, out, summer)
+    /// The shared payload that the queued byte at `seq` is of, its offset there, and how many
+    /// bytes of that follow in the queue.
+    pub fn shared_at(&self, seq: Seq) -> Option<(&Payload, usize, usize)> {
+        let (payload, base, end) = match self.queued_pieces() {
+            Some(pieces) => {
+                let piece = pieces.list.get(pieces.position(seq))?;
+                (&piece.payload, piece.base, piece.end)
             }
+            None => (&self.payload, self.payload_base, self.snd_end),
+        };
+        Some((payload.as_ref()?, (seq - base) as usize, (end - seq) as usize))
+    }
+
+    /// Writes the `len` queued bytes from `seq` on to `room`, and returns their ones' complement
+    /// sum. What follows them in `room` may be overwritten.
+    #[inline(always)]
+    pub fn read_queued(&self, seq: Seq, room: &mut [u8], len: usize, summer: Summer) -> u16 {
+        match &self.payload {
+            Some(payload) => payload.read((seq - self.payload_base) as usize, room, len, summer),
+            None => self.queued_pieces().expect("only queued bytes are sent").read(
+                seq,
+                &mut room[..len],
+                summer,
+            ),
         }
     }
 

@@ -10,19 +10,19 @@ use hashbrown::HashTable;
 use super::config::Icn;
 use super::{Env, Flags, Outgoing, Tcb, TcpConfig};
 use crate::icn::{self, Cause, Detector, Event};
+use crate::net::flow::mix;
 use crate::net::paths::PathId;
 use crate::time::Micros;
 use crate::wire::parse::Segment;
 use crate::wire::{Control, SeqRange};
 use crate::{Instant, TcpEvent};
 
-/// The detectors of a shard, by path and ports. A connection has no room even for a pointer.
+/// The detectors of a shard, by path, addresses and ports. A connection has no room even for a pointer.
 #[derive(Debug, Default)]
-pub(super) struct Watchers(HashTable<(u64, Detector)>);
+pub(super) struct Watchers(HashTable<([u64; 2], Detector)>);
 
-fn hash(key: u64) -> u64 {
-    let product = u128::from(key) * 0x9e37_79b9_7f4a_7c15;
-    product as u64 ^ (product >> 64) as u64
+fn hash(key: [u64; 2]) -> u64 {
+    key.into_iter().fold(0, |hash, word| mix(hash ^ word, 0x9e37_79b9_7f4a_7c15))
 }
 
 impl Watchers {
@@ -32,8 +32,8 @@ impl Watchers {
 }
 
 impl Tcb {
-    fn watch_key(&self) -> u64 {
-        u64::from(self.path.0) << 32 | u64::from(self.ports.0)
+    fn watch_key(&self) -> [u64; 2] {
+        [self.ends.0, u64::from(self.path.0) << 32 | u64::from(self.ports.0)]
     }
 
     /// `rtt` is the least round-trip time so far, if one is known.

@@ -2,17 +2,19 @@
 
 use std::net::Ipv4Addr;
 
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::IntoBytes;
 
-use super::envelope::Addresses;
+use super::envelope::{Addresses, Ends};
 use super::headers::{
     Arp, ETHERTYPE_ARP, ETHERTYPE_IPV4, ETHERTYPE_IPV6, ETHERTYPE_VLAN, Ethernet, Ipv4, Ipv6,
     PROTOCOL_ICMP, PROTOCOL_ICMPV6, PROTOCOL_TCP, Tcp, TimestampOption, VLAN_TAG_LEN,
 };
+use super::options::Encoded;
 use super::{BROADCAST, Control, Mac, Ports, RawWindow, Seq, Timestamps, checksum};
+use crate::cpu;
 
-/// Where TCP begins in an untagged IPv4 frame.
-const PLAIN_LEN: usize = Ethernet::LEN + Ipv4::LEN;
+/// More than any frame's headers, and than all that is written along with them.
+const HEAD: usize = 192;
 
 /// Our end of the link.
 #[derive(Clone, Copy, Debug)]
@@ -50,25 +52,60 @@ pub(crate) struct Header {
     pub ecn_capable: bool,
 }
 
-/// The Ethernet and IP headers of a path, built once, with their constant parts already summed.
+/// The lengths of a frame's headers.
+#[derive(Clone, Copy, Debug)]
+pub struct Layout {
+    pub link: u8,
+    pub ip: u8,
+    pub tcp: u8,
+}
+
+impl Layout {
+    #[inline(always)]
+    pub fn is_ipv6(self) -> bool {
+        usize::from(self.ip) == Ipv6::LEN
+    }
+
+    #[inline(always)]
+    fn tcp_start(self) -> usize {
+        usize::from(self.link) + usize::from(self.ip)
+    }
+
+    /// The length of all three.
+    #[inline(always)]
+    pub fn len(self) -> usize {
+        self.tcp_start() + usize::from(self.tcp)
+    }
+
+    /// Has the IP header in `frame` say that the frame has grown to `len`. Its checksum is left to the device.
+    #[cfg(feature = "dpdk")]
+    pub fn set_length(self, frame: &mut [u8], len: usize) {
+        let link = usize::from(self.link);
+        let (at, uncounted) = if self.is_ipv6() { (4, self.tcp_start()) } else { (2, link) };
+        put(frame, link + at, ((len - uncounted) as u16).to_be_bytes());
+    }
+}
+
+#[inline(always)]
+fn put<const N: usize>(out: &mut [u8], at: usize, bytes: [u8; N]) {
+    out[at..at + N].copy_from_slice(&bytes);
+}
+
+/// The Ethernet and IP headers of a path, built once but for the [`Ends`] of the addresses, and with
+/// their constant parts already summed. The sums are of little-endian words, which need no swapping.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub(crate) struct Template {
-    len: u8,
+    bytes: [u8; 64],
     ip_sum: u16,
     pseudo_header_sum: u16,
-    bytes: [u8; Ethernet::LEN + VLAN_TAG_LEN + Ipv6::LEN],
+    link_len: u8,
+    is_ipv6: bool,
 }
 
 impl Template {
     pub fn tcp(own: Station, destination: Mac, addresses: Addresses) -> Self {
         Self::new(own, destination, addresses, PROTOCOL_TCP, 64)
-    }
-
-    /// Neighbour discovery needs the highest hop limit.
-    pub fn icmp(own: Station, destination: Mac, addresses: Addresses) -> Self {
-        let protocol = if addresses.local.is_ipv6() { PROTOCOL_ICMPV6 } else { PROTOCOL_ICMP };
-        Self::new(own, destination, addresses, protocol, 255)
     }
 
     fn new(own: Station, destination: Mac, addresses: Addresses, protocol: u8, hops: u8) -> Self {
@@ -88,13 +125,12 @@ impl Template {
         };
         let (before, pair) = bytes[start..len].split_at_mut(fixed.len());
         before.copy_from_slice(fixed);
-        addresses.reversed().as_received(|both| pair.copy_from_slice(both));
-        let pseudo_header_sum =
-            checksum::fold(u64::from(checksum::sum_short(pair)) + u64::from(protocol));
+        addresses.with_ends(Ends(0)).reversed().as_received(|both| pair.copy_from_slice(both));
         Self {
-            len: len as u8,
-            ip_sum: checksum::sum_short(&bytes[start..len]),
-            pseudo_header_sum,
+            pseudo_header_sum: checksum::fold(cpu::scalar(pair) + (u64::from(protocol) << 8)),
+            ip_sum: checksum::fold(cpu::scalar(&bytes[start..len])),
+            link_len: start as u8,
+            is_ipv6,
             bytes,
         }
     }
@@ -103,108 +139,140 @@ impl Template {
         self.bytes[..mac.len()].copy_from_slice(&mac);
     }
 
-    /// Writes the headers, which are as long as `out`, for a body of `body_len`.
+    /// Writes the headers for a body of `body_len`. Returns their lengths, and the pseudo-header's sum.
     #[inline(always)]
-    fn write_ip(&self, out: &mut [u8], body_len: usize, traffic_class: u8) {
-        out.copy_from_slice(&self.bytes[..out.len()]);
-        if let Ok((_, ip)) = Ipv6::mut_from_suffix(out) {
-            (ip.first_word, ip.payload_length) =
-                ((6 << 28 | u32::from(traffic_class) << 20).into(), (body_len as u16).into());
-        } else if let Ok((_, ip)) = Ipv4::mut_from_suffix(out) {
-            let total = (Ipv4::LEN + body_len) as u16;
-            let sum = u64::from(self.ip_sum) + u64::from(total) + u64::from(traffic_class);
-            (ip.total_length, ip.traffic_class, ip.checksum) =
-                (total.into(), traffic_class, (!checksum::fold(sum)).into());
-        }
+    fn write_ip(
+        &self,
+        out: &mut [u8; HEAD],
+        ends: Ends,
+        body_len: u16,
+        class: u8,
+    ) -> (Layout, u16) {
+        // The mask shows the compiler that every offset is inside.
+        let link = self.link_len & 31;
+        let (start, remote, local) = (usize::from(link), ends.0 as u32, (ends.0 >> 32) as u32);
+        let ends_sum = u64::from(remote) + u64::from(local);
+        put(out, 0, self.bytes);
+        let ip = if self.is_ipv6 {
+            out[start + 1] = class << 4;
+            put(out, start + 4, body_len.to_be_bytes());
+            put(out, start + 20, local.to_le_bytes());
+            put(out, start + 36, remote.to_le_bytes());
+            Ipv6::LEN
+        } else {
+            let total = (body_len + Ipv4::LEN as u16).swap_bytes();
+            let sum =
+                u64::from(self.ip_sum) + ends_sum + u64::from(total) + (u64::from(class) << 8);
+            out[start + 1] = class;
+            put(out, start + 2, total.to_le_bytes());
+            put(out, start + 10, (!checksum::fold(sum)).to_le_bytes());
+            put(out, start + 12, ends.0.rotate_left(32).to_le_bytes());
+            Ipv4::LEN
+        };
+        let sum = u64::from(self.pseudo_header_sum) + ends_sum + (u64::from(body_len) << 8);
+        (Layout { link, ip: ip as u8, tcp: 0 }, checksum::fold(sum))
     }
 
-    /// Writes an ICMP message of this type, with `body` after its checksum. `None` if it does not fit.
-    pub fn write_icmp(&self, out: &mut [u8], kind: u8, body: &[u8]) -> Option<usize> {
-        let (start, len) = (usize::from(self.len), 4 + body.len());
-        let (headers, message) = out.get_mut(..start + len)?.split_at_mut(start);
-        self.write_ip(headers, len, 0);
-        message[..4].copy_from_slice(&[kind, 0, 0, 0]);
-        message[4..].copy_from_slice(body);
-        let pseudo_header =
-            if start > Ipv6::LEN { u64::from(self.pseudo_header_sum) + len as u64 } else { 0 };
-        let sum = !checksum::fold(pseudo_header + u64::from(checksum::sum_short(message)));
-        message[2..4].copy_from_slice(&sum.to_be_bytes());
-        Some(start + len)
-    }
-
-    /// Writes a whole TCP frame and returns its length. `fill` gets the `payload_len` bytes where
-    /// the payload goes, and returns their ones' complement sum.
+    /// Writes the headers of a TCP frame, and may overwrite what follows them. The checksum is as a
+    /// device wants it: the pseudo-header's sum. [`finish_checksum`] does the rest without one.
     #[inline(always)]
     pub fn write_tcp(
         &self,
         out: &mut [u8],
+        ends: Ends,
         header: &Header,
-        options: &[u8],
-        payload_len: usize,
-        fill: impl FnOnce(&mut [u8]) -> u16,
-    ) -> usize {
-        // The usual layout is compiled with its offsets as constants.
-        match usize::from(self.len) {
-            PLAIN_LEN => self.write_tcp_at(PLAIN_LEN, out, header, options, payload_len, fill),
-            start => self.write_tcp_at(start, out, header, options, payload_len, fill),
-        }
-    }
-
-    #[inline(always)]
-    fn write_tcp_at(
-        &self,
-        start: usize,
-        out: &mut [u8],
-        header: &Header,
-        options: &[u8],
-        payload_len: usize,
-        fill: impl FnOnce(&mut [u8]) -> u16,
-    ) -> usize {
-        let fixed = start + Tcp::LEN;
-        let mut sum = u64::from(self.pseudo_header_sum);
-        let mut end = fixed;
+        options: &Encoded,
+        payload_len: u32,
+    ) -> Layout {
+        let out = out.first_chunk_mut().expect("a buffer has room for the MTU");
+        let fixed = Tcp::LEN + header.timestamps.map_or(0, |_| TimestampOption::LEN);
+        let (tcp_len, class) =
+            (fixed + options.len(), if header.ecn_capable { Ipv4::ECN_ECT0 } else { 0 });
+        let (layout, sum) = self.write_ip(out, ends, (tcp_len as u32 + payload_len) as u16, class);
+        let start = layout.tcp_start();
+        put(out, start, header.ports.0.rotate_left(16).to_be_bytes());
+        put(out, start + 4, header.seq.0.to_be_bytes());
+        put(out, start + 8, header.ack.0.to_be_bytes());
+        put(out, start + 12, header.fourth_word(tcp_len as u8).to_be_bytes());
+        put(out, start + 16, u32::from(sum).to_le_bytes());
         if let Some(Timestamps { value, echo }) = header.timestamps {
-            let prefix = TimestampOption::PREFIX;
-            let option =
-                TimestampOption { prefix: prefix.into(), value: value.into(), echo: echo.into() };
-            out[fixed..fixed + TimestampOption::LEN].copy_from_slice(option.as_bytes());
-            sum += u64::from(prefix) + u64::from(value) + u64::from(echo);
-            end += TimestampOption::LEN;
+            put(out, start + Tcp::LEN, TimestampOption::PREFIX.to_be_bytes());
+            put(out, start + Tcp::LEN + 4, value.to_be_bytes());
+            put(out, start + Tcp::LEN + 8, echo.to_be_bytes());
         }
         if !options.is_empty() {
-            out[end..end + options.len()].copy_from_slice(options);
-            sum += u64::from(checksum::sum_short(options));
-            end += options.len();
+            put(out, start + fixed, options.padded);
         }
-        let data_offset = ((end - start) << 2) as u8;
-        if payload_len > 0 {
-            sum += u64::from(fill(&mut out[end..end + payload_len]));
-            end += payload_len;
-        }
-
-        let ports = header.ports.0.rotate_left(16);
-        let control = header.control.bits();
-        sum += (end - start) as u64
-            + u64::from(ports)
-            + u64::from(header.seq.0)
-            + u64::from(header.ack.0)
-            + u64::from(u16::from_be_bytes([data_offset, control]))
-            + u64::from(header.window.0);
-        let tcp = Tcp {
-            ports: ports.into(),
-            seq: header.seq.0.into(),
-            ack: header.ack.0.into(),
-            data_offset,
-            control,
-            window: header.window.0.into(),
-            checksum: (!checksum::fold(sum)).into(),
-            urgent: 0.into(),
-        };
-        let (ip, rest) = out[..fixed].split_at_mut(start);
-        self.write_ip(ip, end - start, if header.ecn_capable { Ipv4::ECN_ECT0 } else { 0 });
-        rest.copy_from_slice(tcp.as_bytes());
-        end
+        Layout { tcp: tcp_len as u8, ..layout }
     }
+}
+
+impl Header {
+    /// The data offset, the control bits and the window.
+    #[inline(always)]
+    fn fourth_word(&self, tcp_len: u8) -> u32 {
+        u32::from(tcp_len) << 26 | u32::from(self.control.bits()) << 16 | u32::from(self.window.0)
+    }
+}
+
+/// Completes the checksum of a frame that was written from `header` and `options`.
+#[inline(always)]
+pub(crate) fn finish_checksum(
+    out: &mut [u8],
+    layout: Layout,
+    header: &Header,
+    options: &Encoded,
+    payload_sum: u16,
+) {
+    let field = out[layout.tcp_start() + 16..].first_chunk_mut().expect("the header is there");
+    let words = [header.ports.0, header.seq.0, header.ack.0, header.fourth_word(layout.tcp)];
+    let mut sum = words.map(u64::from).iter().sum::<u64>()
+        + u64::from(u16::from_be_bytes(*field))
+        + u64::from(payload_sum);
+    if let Some(Timestamps { value, echo }) = header.timestamps {
+        sum += u64::from(TimestampOption::PREFIX) + u64::from(value) + u64::from(echo);
+    }
+    if !options.is_empty() {
+        sum += u64::from(checksum::sum_short(&options.padded));
+    }
+    *field = (!checksum::fold(sum)).to_be_bytes();
+}
+
+/// Writes a segment with no payload that belongs to no path, and returns its length.
+pub(crate) fn lone_segment(
+    out: &mut [u8],
+    (own, destination): (Station, Mac),
+    addresses: Addresses,
+    header: &Header,
+    options: &Encoded,
+) -> usize {
+    let template = Template::tcp(own, destination, addresses);
+    let layout = template.write_tcp(out, addresses.ends(), header, options, 0);
+    finish_checksum(out, layout, header, options, 0);
+    layout.len()
+}
+
+/// Writes an ICMP message of this type, with `body` after its checksum. `None` if it does not fit.
+pub(crate) fn icmp(
+    out: &mut [u8],
+    (own, destination): (Station, Mac),
+    addresses: Addresses,
+    kind: u8,
+    body: &[u8],
+) -> Option<usize> {
+    let protocol = if addresses.local.is_ipv6() { PROTOCOL_ICMPV6 } else { PROTOCOL_ICMP };
+    // Neighbour discovery needs the highest hop limit.
+    let (template, len) =
+        (Template::new(own, destination, addresses, protocol, 255), 4 + body.len());
+    let (layout, pseudo_header) =
+        template.write_ip(out.first_chunk_mut()?, addresses.ends(), len as u16, 0);
+    let message = out.get_mut(layout.len()..layout.len() + len)?;
+    message[..4].copy_from_slice(&[kind, 0, 0, 0]);
+    message[4..].copy_from_slice(body);
+    let pseudo_header = if layout.is_ipv6() { pseudo_header.into() } else { 0 };
+    let sum = checksum::fold(cpu::scalar(message) + pseudo_header);
+    put(message, 2, (!sum).to_le_bytes());
+    Some(layout.len() + len)
 }
 
 /// Writes an ARP reply to `target_mac`, or a broadcast request if there is none.

@@ -19,6 +19,16 @@ pub(crate) struct Addresses {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Ends(pub u64);
 
+impl Ends {
+    /// Those of the 8 or 32 bytes of two addresses.
+    #[inline(always)]
+    pub fn of(addresses: &[u8]) -> Self {
+        let words = addresses.as_chunks().0;
+        let word = |at: usize| u64::from(u32::from_le_bytes(words[at - 1]));
+        Self(word(words.len() / 2) | word(words.len()) << 32)
+    }
+}
+
 /// The addresses of a frame that is known to hold a whole IP header.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Envelope<'a>(pub &'a [u8]);
@@ -85,6 +95,23 @@ impl Addresses {
             }
             _ => unreachable!("a source is chosen in the peer's version"),
         }
+    }
+
+    #[inline(always)]
+    pub fn ends(self) -> Ends {
+        self.as_received(Ends::of)
+    }
+
+    /// The addresses that begin as these do, and have other `ends`.
+    #[inline]
+    pub fn with_ends(self, ends: Ends) -> Self {
+        let ending = |address: IpAddr, word: u64| match (address, (word as u32).swap_bytes()) {
+            (IpAddr::V4(_), end) => Ipv4Addr::from_bits(end).into(),
+            (IpAddr::V6(address), end) => {
+                Ipv6Addr::from_bits(address.to_bits() >> 32 << 32 | u128::from(end)).into()
+            }
+        };
+        Self { remote: ending(self.remote, ends.0), local: ending(self.local, ends.0 >> 32) }
     }
 
     pub fn reversed(self) -> Self {

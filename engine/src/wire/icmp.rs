@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use super::build::{Station, Template};
+use super::build::{Station, icmp};
 use super::envelope::{Addresses, split_addresses};
 use super::headers::{Ipv4, Ipv6, PROTOCOL_TCP};
 use super::{Mac, Ports, Seq};
@@ -124,7 +124,7 @@ pub(crate) fn echo_reply(
     request: &[u8],
 ) -> Option<usize> {
     let kind = if addresses.local.is_ipv6() { 129 } else { 0 };
-    Template::icmp(own, peer_mac, addresses).write_icmp(out, kind, &request[4..])
+    icmp(out, (own, peer_mac), addresses, kind, &request[4..])
 }
 
 /// RFC 2464 §7.
@@ -142,8 +142,8 @@ pub(crate) fn solicitation(
 ) -> Option<usize> {
     let group = Ipv6Addr::from_bits(0xff02 << 112 | 0x1_ff00_0000 | target.to_bits() & 0xff_ffff);
     let body = [&[0; 4][..], &target.octets(), &[SOURCE_MAC_OPTION, 1], &own.mac].concat();
-    Template::icmp(own, multicast_mac(group), Addresses { local: asker, remote: group.into() })
-        .write_icmp(out, SOLICITATION, &body)
+    let addresses = Addresses { local: asker, remote: group.into() };
+    icmp(out, (own, multicast_mac(group)), addresses, SOLICITATION, &body)
 }
 
 /// RFC 4861 §7.2.4 and §7.2.6: answers `asker`, or without one tells everybody.
@@ -159,9 +159,5 @@ pub(crate) fn advertisement(
     };
     let body =
         [&[flags, 0, 0, 0][..], &target.octets(), &[TARGET_MAC_OPTION, 1], &own.mac].concat();
-    Template::icmp(own, mac, Addresses { local: target.into(), remote }).write_icmp(
-        out,
-        ADVERTISEMENT,
-        &body,
-    )
+    icmp(out, (own, mac), Addresses { local: target.into(), remote }, ADVERTISEMENT, &body)
 }

@@ -16,7 +16,30 @@ const TIMESTAMPS: u8 = 8;
 pub(crate) type SackBlocks = ArrayVec<SeqRange, 4>;
 
 /// Encoded options, a multiple of four bytes long.
-pub(crate) type Encoded = ArrayVec<u8, 40>;
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Encoded {
+    /// All of it is written, so that it can be copied whole.
+    pub padded: [u8; Self::ROOM],
+    len: u8,
+}
+
+impl Encoded {
+    pub const ROOM: usize = 40;
+
+    #[inline(always)]
+    pub const fn new() -> Self {
+        Self { padded: [0; _], len: 0 }
+    }
+}
+
+impl std::ops::Deref for Encoded {
+    type Target = [u8];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8] {
+        &self.padded[..Self::ROOM.min(self.len.into())]
+    }
+}
 
 /// The options that only a SYN carries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -73,6 +96,7 @@ impl SynOptions {
         options
     }
 
+    #[inline(always)]
     pub fn encode(self, out: &mut Encoded) {
         if let Some([high, low]) = self.mss.map(u16::to_be_bytes) {
             append(out, [MSS, 4, high, low]);
@@ -112,5 +136,6 @@ pub(crate) fn encode_sack(blocks: &[SeqRange], room: usize, out: &mut Encoded) {
 
 #[inline]
 fn append(out: &mut Encoded, word: [u8; 4]) {
-    out.try_extend_from_slice(&word).expect("callers stay within 40 bytes of options");
+    out.padded[out.len.into()..][..4].copy_from_slice(&word);
+    out.len += 4;
 }

@@ -89,7 +89,7 @@ pub(crate) fn parse(
             if !is_verified && !adds_up(pseudo_header) {
                 return Err(checksum_fault(header, pseudo_header));
             }
-            return tcp(header, body, datagram.traffic_class).map(Packet::Tcp);
+            return tcp(body, datagram.traffic_class).map(Packet::Tcp);
         }
         (PROTOCOL_ICMP, ETHERTYPE_IPV4) => adds_up(0),
         (PROTOCOL_ICMPV6, ETHERTYPE_IPV6) => adds_up(pseudo_header),
@@ -163,8 +163,10 @@ fn ipv6(packet: &[u8]) -> Result<Datagram<'_>, DropReason> {
     })
 }
 
+/// Reads a TCP header and its payload, whose checksum is right.
 #[inline(always)]
-fn tcp<'a>(header: &Tcp, bytes: &'a [u8], traffic_class: u8) -> Result<Segment<'a>, DropReason> {
+pub(crate) fn tcp(bytes: &[u8], traffic_class: u8) -> Result<Segment<'_>, DropReason> {
+    let (header, _) = Tcp::ref_from_prefix(bytes).map_err(|_| DropReason::Truncated)?;
     let header_len = usize::from(header.data_offset >> 4) * 4;
     let mut options = bytes.get(Tcp::LEN..header_len).ok_or(DropReason::Malformed)?;
     let mut timestamps = None;

@@ -1,28 +1,23 @@
-//! The frame that nearly all traffic is: plain IPv4, and a TCP ACK or FIN with or without data whose only
-//! option is timestamps. Its fields are at fixed offsets, so a few wide loads check it.
+//! The frame that nearly all traffic is: TCP straight after a plain IPv4 or IPv6 header, on the
+//! endpoint's VLAN if it has one. Its fields are at fixed offsets, so a few wide loads check it.
 //! Anything else, including anything wrong, is for [`parse`](super::parse::parse).
 
+use super::headers::{Ethernet, Ipv4, Ipv6, PROTOCOL_TCP, Tcp, TimestampOption, VLAN_TAG_LEN};
 use super::parse::Segment;
 use super::{Control, Ports, RawWindow, Seq, Timestamps};
 use crate::cpu::Summer;
 
-const IP: usize = 14;
-const ADDRESSES: usize = 26;
-const TCP: usize = 34;
-const HEADERS: usize = 66;
+const IP: usize = Ethernet::LEN;
 
 #[inline(always)]
-fn bytes<const N: usize, const LEN: usize>(head: &[u8; LEN], at: usize) -> [u8; N] {
+fn bytes<const N: usize>(head: &[u8], at: usize) -> [u8; N] {
     *head[at..].first_chunk().expect("the offsets are constants inside the head")
 }
 
-/// The key of the addresses, and the ports, if this is a plain IPv4 TCP frame. Nothing is checked,
-/// so they are only a hint of which connection to fetch.
+/// Whether the bits of `mask` in the four bytes at `at` are `value`.
 #[inline(always)]
-pub(crate) fn peek_flow(frame: &[u8]) -> (u64, Ports) {
-    frame.first_chunk::<{ TCP + 4 }>().map_or((0, Ports(0)), |head| {
-        (u64::from_le_bytes(bytes(head, ADDRESSES)), Ports(u32::from_be_bytes(bytes(head, TCP))))
-    })
+fn is(head: &[u8], at: usize, mask: [u8; 4], value: [u8; 4]) -> bool {
+    u32::from_le_bytes(bytes(head, at)) & u32::from_le_bytes(mask) == u32::from_le_bytes(value)
 }
 
 /// Whether the words' ones' complement sum is all ones. 2⁶⁴ − 1 is a multiple of 65,535, so
@@ -36,114 +31,169 @@ fn adds_up<const N: usize>(words: [u64; N]) -> bool {
     words.into_iter().reduce(add).is_some_and(|sum| sum.is_multiple_of(0xffff))
 }
 
-/// If the frame is the usual one and its checksums are right, returns what `handle` makes of the key
-/// of its addresses and its segment. `handle` is compiled twice, once knowing that there is no data.
-/// The segment's flags have to be `control`, and perhaps PSH.
+/// A TCP header and its payload, whose checksum and options are still to be checked.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Located<'a> {
+    pub tcp: &'a [u8],
+    /// The same, with both addresses before it.
+    summed: &'a [u8],
+}
+
+/// Finds TCP in the usual frame, with what `name` makes of the bytes of its addresses and of its ports.
 #[inline(always)]
-pub(crate) fn parse_usual<'a, R>(
-    frame: &'a [u8],
-    control: Control,
-    summer: Summer,
-    is_verified: bool,
-    handle: impl FnOnce(u64, &Segment<'a>) -> R,
-) -> Option<R> {
-    let head = frame.first_chunk::<HEADERS>()?;
-    let word = |at| u32::from_le_bytes(bytes(head, at));
+pub(crate) fn locate<F>(
+    mut frame: &[u8],
+    vlan: u16,
+    name: impl Fn(&[u8], Ports) -> F,
+) -> Option<(F, Located<'_>)> {
+    if vlan != 0 {
+        let ([high, low], head) = (vlan.to_be_bytes(), frame.first_chunk::<16>()?);
+        is(head, 12, [0xff, 0xff, 0x0f, 0xff], [0x81, 0, high, low]).then_some(())?;
+        frame = &frame[VLAN_TAG_LEN..];
+    }
+    let head = frame.first_chunk::<{ IP + Ipv4::LEN + Tcp::LEN }>()?;
     let long = |at| u64::from_le_bytes(bytes(head, at));
-    let is = |at, mask: [u8; 4], value: [u8; 4]| {
-        word(at) & u32::from_le_bytes(mask) == u32::from_le_bytes(value)
-    };
-    // IPv4 with no options, and not marked as congested. That leaves out ECT(1) too, which is rare.
-    let is_usual = is(12, [0xff, 0xff, 0xff, 0x01], [0x08, 0x00, 0x45, 0x00])
+    let length = |at| usize::from(u16::from_be_bytes(bytes(head, at)));
+    // A frame that is marked as congested is not the usual one. Nor is ECT(1), which is rare.
+    if is(head, 12, [0xff, 0xff, 0xff, 0x01], [0x08, 0x00, Ipv4::PLAIN, 0x00]) {
         // No fragment, and TCP.
-        && is(IP + 6, [0x3f, 0xff, 0x00, 0xff], [0, 0, 0, 6])
-        // A header of 32 bytes, and these flags.
-        && is(TCP + 12, [0xf0, 0xf7, 0, 0], [0x80, control.bits(), 0, 0])
-        // Two no-ops and the timestamps.
-        && is(TCP + 20, [0xff; 4], [1, 1, 8, 10])
-        && adds_up([long(IP), long(IP + 8), word(IP + 16).into()]);
-    if !is_usual {
-        return None;
+        let is_plain = is(head, IP + 6, [0x3f, 0xff, 0x00, 0xff], [0, 0, 0, PROTOCOL_TCP])
+            && adds_up([long(IP), long(IP + 8), u32::from_le_bytes(bytes(head, IP + 16)).into()]);
+        after_addresses::<8, F>(frame.get(IP + 12..IP + length(IP + 2)).filter(|_| is_plain)?, name)
+    } else if is(head, 12, [0xff, 0xff, 0xf0, 0x10], [0x86, 0xdd, 0x60, 0x00])
+        && head[IP + 6] == PROTOCOL_TCP
+    {
+        after_addresses::<32, F>(frame.get(IP + 8..IP + Ipv6::LEN + length(IP + 4))?, name)
+    } else {
+        None
     }
-    let field = |at| word(TCP + at).swap_bytes();
-    let segment = |payload| Segment {
-        ports: Ports(field(0)),
-        seq: Seq(field(4)),
-        ack: Seq(field(8)),
-        control,
-        window: RawWindow(u16::from_be_bytes(bytes(head, TCP + 14))),
-        timestamps: Some(Timestamps { value: field(24), echo: field(28) }),
-        options: &[],
-        payload,
-        congested: false,
-    };
-    // The protocol and the length, which as big-endian fields count 256 times in these sums.
-    let pseudo_header = |end: usize| (6 + (end - TCP) as u64) << 8;
-    let total_length = bytes(head, IP + 2);
-    if total_length == [0, (HEADERS - IP) as u8] {
-        let start =
-            pseudo_header(HEADERS) + u64::from(word(ADDRESSES)) + u64::from(word(ADDRESSES + 4));
-        if !is_verified
-            && !adds_up([start, long(TCP), long(TCP + 8), long(TCP + 16), long(TCP + 24)])
-        {
-            return None;
+}
+
+#[inline(always)]
+fn after_addresses<const LEN: usize, F>(
+    summed: &[u8],
+    name: impl Fn(&[u8], Ports) -> F,
+) -> Option<(F, Located<'_>)> {
+    let (addresses, tcp) = summed.split_first_chunk::<LEN>()?;
+    let ports = Ports(u32::from_be_bytes(bytes(tcp.first_chunk::<{ Tcp::LEN }>()?, 0)));
+    Some((name(addresses, ports), Located { tcp, summed }))
+}
+
+impl<'a> Located<'a> {
+    /// Whether TCP's checksum is right.
+    #[inline(always)]
+    pub fn is_intact(self, summer: Summer) -> bool {
+        // As big-endian fields, these count 256 times in a sum of little-endian words.
+        let rest = (u64::from(PROTOCOL_TCP) + self.tcp.len() as u64) << 8;
+        match <&[u8; 40]>::try_from(self.summed) {
+            // A bare ACK over IPv4 is too short to be worth a call.
+            Ok(all) => {
+                let long = |at| u64::from_le_bytes(bytes(all, at));
+                adds_up([rest, long(0), long(8), long(16), long(24), long(32)])
+            }
+            Err(_) => adds_up([summer.sum(self.summed) + rest]),
         }
-        return Some(handle(long(ADDRESSES), &segment(&[])));
     }
-    let end = IP + usize::from(u16::from_be_bytes(total_length));
-    let payload = frame.get(HEADERS..end)?;
-    if !is_verified && !adds_up([summer.sum(&frame[ADDRESSES..end]) + pseudo_header(end)]) {
-        return None;
+
+    /// The segment, if it has no flag but ACK and PSH, and no option but timestamps.
+    #[inline(always)]
+    pub fn plain(self) -> Option<Segment<'a>> {
+        let (head, mut payload) = self.tcp.split_first_chunk::<{ Tcp::LEN }>()?;
+        let is_plain =
+            |len: u8| is(head, 12, [0xf0, 0xf7, 0, 0], [len << 2, Control::ACK.bits(), 0, 0]);
+        let field = |head: &[u8], at| u32::from_be_bytes(bytes(head, at));
+        let timestamps = if is_plain((Tcp::LEN + TimestampOption::LEN) as u8) {
+            let option: &[u8; TimestampOption::LEN];
+            (option, payload) = payload.split_first_chunk()?;
+            (field(option, 0) == TimestampOption::PREFIX).then_some(())?;
+            Some(Timestamps { value: field(option, 4), echo: field(option, 8) })
+        } else {
+            is_plain(Tcp::LEN as u8).then_some(None)?
+        };
+        Some(Segment {
+            ports: Ports(field(head, 0)),
+            seq: Seq(field(head, 4)),
+            ack: Seq(field(head, 8)),
+            control: Control::ACK,
+            window: RawWindow(u16::from_be_bytes(bytes(head, 14))),
+            timestamps,
+            options: &[],
+            payload,
+            congested: false,
+        })
     }
-    Some(handle(long(ADDRESSES), &segment(payload)))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::sim::packet::{End, Seg};
-    use crate::wire::parse::{Packet, parse};
+    use crate::wire::envelope::Envelope;
+    use crate::wire::parse::{self, Packet};
+
+    /// Returns whether the frame was located, and whether it was plain too.
+    fn compare(frame: &[u8], vlan: u16) -> [bool; 2] {
+        let summer = Summer::best();
+        let found = locate(frame, vlan, |addresses, ports| (addresses.to_vec(), ports));
+        let Some((name, located)) = found.filter(|(_, located)| located.is_intact(summer)) else {
+            return [false; 2];
+        };
+        let full = parse::parse(frame, vlan, summer, false).map(|packet| match packet {
+            Packet::Tcp(segment) => segment,
+            _ => panic!("{frame:x?}"),
+        });
+        assert_eq!(format!("{:?}", parse::tcp(located.tcp, 0)), format!("{full:?}"));
+        if let Ok(full) = full {
+            assert_eq!(name, (Envelope(frame).address_bytes().to_vec(), full.ports));
+        }
+        if let Some(plain) = located.plain() {
+            let full = full.map(|full| Segment { control: full.control - Control::PSH, ..full });
+            assert_eq!(format!("{:?}", Ok::<_, ()>(plain)), format!("{full:?}"));
+        }
+        [true, located.plain().is_some()]
+    }
+
+    /// The same segment between two IPv6 addresses.
+    fn in_ipv6(frame: &[u8]) -> Vec<u8> {
+        let (header, payload) = etherparse::TcpHeader::from_slice(&frame[34..]).unwrap();
+        let address = |host| std::net::Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, host).octets();
+        let mut converted = Vec::new();
+        etherparse::PacketBuilder::ethernet2([2; 6], [4; 6])
+            .ipv6(address(1), address(2), 64)
+            .tcp_header(header)
+            .write(&mut converted, payload)
+            .unwrap();
+        converted
+    }
 
     /// Swapping a bit between two words keeps both checksums right, so the other checks are reached.
     #[test]
     fn whatever_it_accepts_the_full_parser_reads_the_same_way() {
-        let seg = Seg {
-            ack: Some(7),
-            timestamps: Some((8, 9)),
-            ..Seg::new(End::of_host(1, 2), End::of_host(3, 4), 5)
-        };
-        let (summer, mut accepted) = (Summer::best(), 0);
-        for (payload, fin) in
-            [(vec![], false), (vec![0x5a; 77], false), (vec![], true), (vec![1], true)]
+        let (from, to) = (End::of_host(1, 2), End::of_host(3, 4));
+        let contents = [(0, Some((8, 9))), (21, Some((8, 9))), (0, None), (20, None)];
+        for ((len, timestamps), is_ipv6) in
+            contents.into_iter().flat_map(|content| [(content, false), (content, true)])
         {
-            let control = if fin { Control::ACK | Control::FIN } else { Control::ACK };
-            let good =
-                Seg { payload, flags: if fin { "F" } else { "" }.into(), ..seg.clone() }.to_frame();
-            assert!(parse_usual(&good, control, summer, false, |_, _| ()).is_some());
-            let flips = || (12..good.len()).flat_map(|at| (0..8).map(move |bit| (at, 1 << bit)));
-            for ((at, bit), other) in
-                flips().flat_map(|flip| (12..=HEADERS).map(move |other| (flip, other)))
-            {
-                let mut frame = good.clone();
-                frame[at] ^= bit;
-                frame.get_mut(other).into_iter().for_each(|byte| *byte ^= bit);
-                let Some((key, usual)) =
-                    parse_usual(&frame, control, summer, false, |key, usual| (key, *usual))
-                else {
-                    continue;
-                };
-                let Ok(Packet::Tcp(mut full)) = parse(&frame, 0, summer, false) else {
-                    panic!("{frame:x?}")
-                };
-                full.control -= Control::PSH;
-                assert_eq!(
-                    (key, format!("{usual:?}")),
-                    (u64::from_le_bytes(frame[26..34].try_into().unwrap()), format!("{full:?}"))
-                );
-                assert_eq!(peek_flow(&frame), (key, full.ports));
-                accepted += 1;
+            let seg =
+                Seg { ack: Some(7), timestamps, payload: vec![0x5a; len], ..Seg::new(from, to, 5) };
+            let untagged = if is_ipv6 { in_ipv6(&seg.to_frame()) } else { seg.to_frame() };
+            let mut accepted = 0;
+            let tagged = [&untagged[..12], &[0x81, 0, 0xa0, 7], &untagged[12..]].concat();
+            assert_eq!([compare(&untagged, 7), compare(&tagged, 0)], [[false; 2]; 2]);
+            for (good, vlan) in [(untagged, 0), (tagged, 7)] {
+                assert_eq!(compare(&good, vlan), [true; 2]);
+                assert!((0..good.len()).all(|len| compare(&good[..len], vlan) == [false; 2]));
+                let flips = (12..good.len()).flat_map(|at| (0..8).map(move |bit| (at, 1 << bit)));
+                for ((at, bit), other) in
+                    flips.flat_map(|flip| (12..=good.len()).map(move |other| (flip, other)))
+                {
+                    let mut frame = good.clone();
+                    frame[at] ^= bit;
+                    frame.get_mut(other).into_iter().for_each(|byte| *byte ^= bit);
+                    accepted += u32::from(compare(&frame, vlan)[1]);
+                }
             }
+            assert!(accepted > 1000);
         }
-        assert!(accepted > 1000);
     }
 }
