@@ -1,6 +1,7 @@
 //! The start line and fields of a message, reduced to what decides its framing.
 
 use std::mem::MaybeUninit;
+use std::ops::Range;
 
 use httparse::{Header, ParserConfig, Status};
 
@@ -60,32 +61,70 @@ fn repeated_length(value: &[u8]) -> Option<u64> {
     items(value).all(|item| decimal(item) == Some(first)).then_some(first)
 }
 
+/// The fields that have a bearing on what a head means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Name {
+    ContentLength,
+    Connection,
+    TransferEncoding,
+    Expect,
+}
+
+impl Name {
+    #[inline(always)]
+    fn of(name: &[u8]) -> Option<Self> {
+        match name {
+            _ if is(name, b"content-length") => Some(Self::ContentLength),
+            _ if is(name, b"connection") => Some(Self::Connection),
+            _ if is(name, b"transfer-encoding") => Some(Self::TransferEncoding),
+            _ if is(name, b"expect") => Some(Self::Expect),
+            _ => None,
+        }
+    }
+}
+
+/// Where the values of all other fields are in a plain head.
+pub fn free_values(head: &[u8]) -> Vec<Range<usize>> {
+    let first = head.iter().position(|&byte| byte == b'\n').map_or(head.len(), |end| end + 1);
+    let (mut values, mut at) = (Vec::new(), first);
+    scan::fields(&head[first..], MAX_FIELDS, |name, value| {
+        let start = at + name.len() + b":".len();
+        values.extend(Name::of(name).is_none().then_some(start..start + value.len()));
+        at = start + value.len() + b"\r\n".len();
+        Some(())
+    });
+    values
+}
+
 impl Fields {
     /// Takes note of one field. `None` if it makes the message malformed.
     #[inline(always)]
     fn note(&mut self, name: &[u8], value: &[u8]) -> Option<()> {
-        if is(name, b"content-length") {
-            let length = decimal(value.strip_prefix(b" ").unwrap_or(value))
-                .or_else(|| repeated_length(value))?;
-            return self
-                .length
-                .replace(length)
-                .is_none_or(|earlier| earlier == length)
-                .then_some(());
-        } else if is(name, b"connection") {
-            if value == b" close" {
-                self.close = true;
-                return Some(());
+        match Name::of(name) {
+            Some(Name::ContentLength) => {
+                let length = decimal(value.strip_prefix(b" ").unwrap_or(value))
+                    .or_else(|| repeated_length(value))?;
+                return self
+                    .length
+                    .replace(length)
+                    .is_none_or(|earlier| earlier == length)
+                    .then_some(());
             }
-            for option in items(value) {
-                self.close |= is(option, b"close");
-                self.keep_alive |= is(option, b"keep-alive");
+            Some(Name::Connection) if value == b" close" => self.close = true,
+            Some(Name::Connection) => {
+                for option in items(value) {
+                    self.close |= is(option, b"close");
+                    self.keep_alive |= is(option, b"keep-alive");
+                }
             }
-        } else if is(name, b"transfer-encoding") {
-            self.chunked =
-                items(value).next_back().map(|last| is(last, b"chunked")).or(self.chunked);
-        } else if is(name, b"expect") {
-            self.expects_continue |= items(value).any(|item| is(item, b"100-continue"));
+            Some(Name::TransferEncoding) => {
+                self.chunked =
+                    items(value).next_back().map(|last| is(last, b"chunked")).or(self.chunked);
+            }
+            Some(Name::Expect) => {
+                self.expects_continue |= items(value).any(|item| is(item, b"100-continue"));
+            }
+            None => {}
         }
         Some(())
     }

@@ -1,68 +1,183 @@
-//! A load test's messages are much alike, so a head that repeats the last one is only compared.
+//! A load test's messages are much alike: most heads differ from the one before only in a date or
+//! an ID. So a head is first held against the last one's stencil, which checks every byte of it.
 
-/// The last head that was parsed, and what it meant.
+use wide::u8x16;
+
+use super::head::free_values;
+use super::scan::{LANES, excess};
+
+/// Making a stencil costs more than parsing, so this many heads that do not fit go by between two.
+const PATIENCE: u32 = 64;
+
+/// What sixteen bytes may be: each from its `least` to `span` more.
+#[derive(Clone, Copy, Debug, Default)]
+struct Strip {
+    least: u8x16,
+    span: u8x16,
+}
+
+impl Strip {
+    #[inline(always)]
+    fn excess(&self, bytes: &[u8; LANES]) -> u8x16 {
+        excess(u8x16::from_array(*bytes), self.least, self.span)
+    }
+}
+
+/// The heads of one length that have the same start line and fields, and the same values wherever
+/// a value has a bearing on the meaning.
+#[derive(Debug, Default)]
+struct Stencil {
+    len: usize,
+    pairs: Vec<[Strip; 2]>,
+    /// For the last 32 bytes, which may overlap the others. A head shorter than that has none.
+    end: [Strip; 2],
+}
+
+impl Stencil {
+    fn cut(&mut self, head: &[u8]) {
+        let (mut least, mut span) = (head.to_vec(), vec![0; head.len()]);
+        for value in free_values(head) {
+            least[value.clone()].fill(b' ');
+            span[value].fill(b'~' - b' ');
+        }
+        let lanes =
+            |bytes: &[u8]| u8x16::from_array(*bytes.first_chunk().expect("the head is that long"));
+        let pair = |at: usize| {
+            [at, at + LANES]
+                .map(|at| Strip { least: lanes(&least[at..]), span: lanes(&span[at..]) })
+        };
+        let last = head.len() - 2 * LANES;
+        self.pairs.clear();
+        self.pairs.extend((0..last).step_by(2 * LANES).map(pair));
+        (self.len, self.end) = (head.len(), pair(last));
+    }
+
+    /// Whether `bytes` begin with one of these heads.
+    #[inline(always)]
+    fn fits(&self, bytes: &[u8]) -> bool {
+        let excess = |[first, second]: &[Strip; 2], bytes: &[u8; 2 * LANES]| {
+            let halves = bytes.as_chunks().0;
+            first.excess(&halves[0]) | second.excess(&halves[1])
+        };
+        let Some((head, end)) =
+            bytes.get(..self.len).and_then(|head| Some((head, head.last_chunk()?)))
+        else {
+            return false;
+        };
+        let pairs = self.pairs.iter().zip(head.as_chunks().0);
+        pairs.fold(excess(&self.end, end), |all, (pair, bytes)| all | excess(pair, bytes))
+            == u8x16::splat(0)
+    }
+}
+
+/// A recent head's stencil, and what the heads that fit it mean.
 #[derive(Debug)]
 pub struct LastHead<T> {
-    bytes: Vec<u8>,
+    stencil: Stencil,
     meaning: Option<T>,
+    /// How many more heads are only parsed.
+    patience: u32,
 }
 
 impl<T> Default for LastHead<T> {
     fn default() -> Self {
-        Self { bytes: Vec::new(), meaning: None }
+        Self { stencil: Stencil::default(), meaning: None, patience: 0 }
     }
 }
 
 impl<T: Copy> LastHead<T> {
-    /// What `parse` makes of `bytes`: a head and its length. It must be the same function each
-    /// time, and not depend on what follows the head.
+    /// What `parse` makes of `bytes`: a plain head and its length. It must be the same function
+    /// each time, and depend neither on what follows the head nor on its [`free_values`].
     #[inline(always)]
     pub fn parse(
         &mut self,
         bytes: &[u8],
         parse: impl FnOnce(&[u8]) -> Option<(T, usize)>,
     ) -> Option<(T, usize)> {
-        if self.meaning.is_none() || !bytes.starts_with(&self.bytes) {
-            self.replace(bytes, parse);
+        if self.stencil.fits(bytes) {
+            self.meaning.map(|head| (head, self.stencil.len))
+        } else {
+            self.parse_other(bytes, parse)
         }
-        self.meaning.map(|head| (head, self.bytes.len()))
     }
 
     #[inline(never)]
-    fn replace(&mut self, bytes: &[u8], parse: impl FnOnce(&[u8]) -> Option<(T, usize)>) {
-        self.meaning = parse(bytes).map(|(head, len)| {
-            self.bytes.clear();
-            self.bytes.extend_from_slice(&bytes[..len]);
-            head
-        });
+    fn parse_other(
+        &mut self,
+        bytes: &[u8],
+        parse: impl FnOnce(&[u8]) -> Option<(T, usize)>,
+    ) -> Option<(T, usize)> {
+        let (head, len) = parse(bytes)?;
+        self.patience = self.patience.saturating_sub(1);
+        if self.patience == 0 && len >= 2 * LANES {
+            self.stencil.cut(&bytes[..len]);
+            (self.meaning, self.patience) = (Some(head), PATIENCE);
+        }
+        Some((head, len))
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-    use crate::protocol::http1::ResponseHead;
+    use std::fmt::Debug;
 
-    #[test]
-    fn only_the_very_same_head_goes_unparsed() {
-        let good = b"HTTP/1.1 200 OK\r\nContent-Length: 12\r\n\r\nbody";
-        let (head_len, mut last) = (good.len() - 4, LastHead::default());
-        let mut is_parsed = |bytes: &[u8]| {
-            let mut is_parsed = false;
-            let head = last.parse(bytes, |bytes| {
+    use super::*;
+    use crate::protocol::http1::{RequestHead, ResponseHead};
+
+    /// Changes each byte of `marked` to every other. Only those between brackets may go unparsed.
+    fn check<T: Copy + Debug + PartialEq>(
+        marked: &str,
+        parse: impl Fn(&[u8]) -> Option<(T, usize)>,
+    ) {
+        let parts = marked.split(['[', ']']).zip([false, true].into_iter().cycle());
+        let (head, free): (Vec<u8>, Vec<bool>) =
+            parts.flat_map(|(part, is_free)| part.bytes().map(move |byte| (byte, is_free))).unzip();
+        let is_parsed = |bytes: &[u8]| {
+            let (mut last, mut is_parsed) = (LastHead::default(), false);
+            last.parse(&head, &parse).expect("it is plain");
+            let read = last.parse(bytes, |bytes| {
                 is_parsed = true;
-                ResponseHead::parse_plain(bytes, false)
+                parse(bytes)
             });
-            assert_eq!(head, ResponseHead::parse_plain(bytes, false), "{}", bytes.escape_ascii());
+            assert_eq!(read, parse(bytes), "{}", bytes.escape_ascii());
             is_parsed
         };
-        for at in 0..good.len() {
-            let mut changed = *good;
-            changed[at] ^= 1;
-            for other in [&changed[..], &good[..at]] {
-                is_parsed(good);
-                assert_eq!(is_parsed(other), at < head_len, "{}", other.escape_ascii());
+        assert!(!is_parsed(&[&head[..], b"body"].concat()));
+        for at in 0..head.len() {
+            assert!(is_parsed(&head[..at]));
+            for byte in (0..=255).filter(|&byte| byte != head[at]) {
+                let changed = [&head[..at], &[byte], &head[at + 1..]].concat();
+                let fits = free[at] && (b' '..=b'~').contains(&byte);
+                assert_eq!(is_parsed(&changed), !fits, "{}", changed.escape_ascii());
             }
         }
+    }
+
+    #[test]
+    fn only_a_head_that_differs_in_values_of_no_bearing_goes_unparsed() {
+        let response = |bytes: &[u8]| ResponseHead::parse_plain(bytes, false);
+        check("HTTP/1.1 200 OK\r\nX-Id:[ 12345]\r\n\r\n", response);
+        check(
+            "HTTP/1.1 200 OK\r\nDate:[ Mon, 10:00:00]\r\ncontent-LENGTH: 12\r\nConnection: other\r\nE:\r\n\r\n",
+            response,
+        );
+        check(
+            "PUT /a:b HTTP/1.1\r\nHost:[ a:80]\r\nExpect: 100-continue\r\nTransfer-Encoding: chunked\r\n\r\n",
+            |bytes| RequestHead::parse_plain(bytes, |target| target[1..].first().copied()),
+        );
+    }
+
+    #[test]
+    fn heads_of_another_shape_soon_go_unparsed_too() {
+        let (mut last, mut parsed) = (LastHead::default(), 0);
+        for id in 0..100_000 {
+            let head =
+                format!("HTTP/1.1 200 OK\r\nContent-Length: 0\r\nX-Id: {}\r\n\r\n", 1000 + id);
+            last.parse(head.as_bytes(), |bytes| {
+                parsed += 1;
+                ResponseHead::parse_plain(bytes, false)
+            });
+        }
+        assert_eq!(parsed, 1 + 2 * PATIENCE);
     }
 }

@@ -1,10 +1,23 @@
 //! A quick reader for heads that are whole and plain: CRLF line ends, and no tab or other control.
 //!
-//! It checks all that `httparse` checks, eight bytes at a time, and hands each field straight to
+//! It checks all that `httparse` checks, sixteen bytes at a time, and hands each field straight to
 //! its user. `httparse` reads whatever this declines, and a test holds the two together.
 
-const ONES: u64 = u64::from_ne_bytes([1; 8]);
-const HIGH: u64 = ONES * 0x80;
+use wide::u8x16;
+
+pub const LANES: usize = 16;
+
+/// Zero in each lane whose byte is from `least` to `span` more.
+#[inline(always)]
+pub fn excess(bytes: u8x16, least: u8x16, span: u8x16) -> u8x16 {
+    (bytes - least).saturating_sub(span)
+}
+
+/// All ones in each lane whose byte is from `least` to `most`.
+#[inline(always)]
+fn within(bytes: u8x16, least: u8, most: u8) -> u8x16 {
+    excess(bytes, u8x16::splat(least), u8x16::splat(most - least)).simd_eq(u8x16::splat(0))
+}
 
 /// RFC 9110 §5.6.2.
 static IS_TOKEN: [bool; 256] = {
@@ -21,16 +34,13 @@ static IS_TOKEN: [bool; 256] = {
 #[inline(always)]
 fn visible(bytes: &[u8], least: u8) -> Option<(&[u8], &[u8])> {
     let mut at = 0;
-    while let Some(word) =
-        bytes.get(at..).and_then(<[u8]>::first_chunk).map(|word| u64::from_le_bytes(*word))
-    {
-        // A borrow or carry can only set bits above a byte that is itself outside.
-        let outside =
-            (word.wrapping_sub(ONES * u64::from(least)) | word.wrapping_add(ONES) | word) & HIGH;
-        if outside != 0 {
-            return bytes.split_at_checked(at + outside.trailing_zeros() as usize / 8);
+    while let Some(&lanes) = bytes.get(at..).and_then(<[u8]>::first_chunk) {
+        let len =
+            within(u8x16::from_array(lanes), least, b'~').to_bitmask().trailing_ones() as usize;
+        if len < LANES {
+            return bytes.split_at_checked(at + len);
         }
-        at += 8;
+        at += LANES;
     }
     let tail = bytes.get(at..)?.iter().position(|byte| !(least..=b'~').contains(byte))?;
     bytes.split_at_checked(at + tail)
@@ -39,7 +49,13 @@ fn visible(bytes: &[u8], least: u8) -> Option<(&[u8], &[u8])> {
 /// Splits off a token that `end` follows.
 #[inline(always)]
 fn token(bytes: &[u8], end: u8) -> Option<(&[u8], &[u8])> {
-    let len = bytes.iter().position(|&byte| !IS_TOKEN[usize::from(byte)])?;
+    // Most are short, and have only letters and hyphens.
+    let plain = bytes.first_chunk().map_or(0, |&lanes| {
+        let lanes = u8x16::from_array(lanes);
+        let is_plain = within(lanes | u8x16::splat(0x20), b'a', b'z') | within(lanes, b'-', b'-');
+        is_plain.to_bitmask().trailing_ones() as usize
+    });
+    let len = plain + bytes.get(plain..)?.iter().position(|&byte| !IS_TOKEN[usize::from(byte)])?;
     (len > 0 && bytes[len] == end).then(|| (&bytes[..len], &bytes[len + 1..]))
 }
 
@@ -88,19 +104,6 @@ pub fn request_line(bytes: &[u8]) -> Option<(RequestLine<'_>, &[u8])> {
     Some((RequestLine { method, target, minor }, rest.strip_prefix(b"\r\n")?))
 }
 
-/// Splits off a field name that most messages have, which saves checking its letters one by one.
-#[inline(always)]
-fn common_name(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
-    let named =
-        |start: &'static [u8]| Some((&start[..start.len() - 1], bytes.strip_prefix(start)?));
-    named(b"Content-Length:")
-        .or_else(|| named(b"Host:"))
-        .or_else(|| named(b"Server:"))
-        .or_else(|| named(b"User-Agent:"))
-        .or_else(|| named(b"Connection:"))
-        .or_else(|| named(b"Content-Type:"))
-}
-
 /// Shows `field` each name and value, at most `limit` of them, and returns what follows the head.
 #[inline(always)]
 pub fn fields(
@@ -112,7 +115,7 @@ pub fn fields(
         if let Some(rest) = bytes.strip_prefix(b"\r\n") {
             return Some(rest);
         }
-        let (name, rest) = common_name(bytes).or_else(|| token(bytes, b':'))?;
+        let (name, rest) = token(bytes, b':')?;
         let (value, rest) = rest_of_line(rest)?;
         field(name, value)?;
         bytes = rest;
