@@ -14,19 +14,30 @@ pub fn empty_histogram(digits: u8) -> Histogram<u64> {
 #[derive(Clone, Debug)]
 pub struct Latency {
     histogram: Histogram<u64>,
+    /// The last sample, and the same as the histogram will have it.
+    latest: u64,
     run_value: u64,
     run_length: u64,
 }
 
 impl Default for Latency {
     fn default() -> Self {
-        Self { histogram: empty_histogram(3), run_value: 0, run_length: 0 }
+        Self { histogram: empty_histogram(3), latest: 0, run_value: 0, run_length: 0 }
     }
 }
 
 impl Latency {
     #[inline(always)]
     pub fn record(&mut self, nanos: u64) {
+        if nanos != self.latest {
+            self.turn_to(nanos);
+        }
+        self.run_length += 1;
+    }
+
+    #[inline(never)]
+    fn turn_to(&mut self, nanos: u64) {
+        self.latest = nanos;
         // The bits below these are beyond the histogram's precision anyway.
         let unresolved = (nanos | 16 << 10).ilog2() - 10;
         let nanos = nanos >> unresolved << unresolved;
@@ -34,7 +45,6 @@ impl Latency {
             self.end_run();
             self.run_value = nanos;
         }
-        self.run_length += 1;
     }
 
     #[inline]
