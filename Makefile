@@ -1,10 +1,11 @@
 # Each target installs the system packages that it needs, with sudo unless run as root.
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
+MIRROR := $(abspath $(TARGET))/mirror.so
 # Network namespaces need root, so the test binaries run as root. Cargo itself does not.
 AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
 
-.PHONY: demo build test test-nic lint bench microbench instructions scaling accuracy lossless bench-analyze growth soak fuzz deb test-install
+.PHONY: demo build test test-nic lint bench mirror microbench instructions budgets scaling accuracy lossless bench-analyze growth soak fuzz deb test-install
 
 demo: build
 	$(TARGET)/release/maar demo
@@ -33,19 +34,28 @@ lint:
 	shellcheck .ci/run scripts/* benches/mirror/build
 
 # ARGS goes to the harness, as in: make bench ARGS="keep-alive --repetitions 3"
-bench: build
+bench: build mirror
 	@scripts/install-packages bench
-	cargo build --locked --release -p maar-benches
-	scripts/as-root $(TARGET)/release/side-by-side --maar $(TARGET)/release/maar $(ARGS)
+	cargo build --locked --release -p maar-benches --bin side-by-side
+	scripts/as-root $(TARGET)/release/side-by-side --maar $(TARGET)/release/maar --mirror $(MIRROR) $(ARGS)
+
+mirror:
+	@scripts/install-packages build
+	benches/mirror/build $(MIRROR)
 
 # ARGS goes to criterion, as in: make microbench ARGS=in-order
 microbench:
 	@scripts/install-packages bench
 	cargo bench --locked -p maar-benches --bench ack --bench parts -- $(ARGS)
 
-instructions:
-	@scripts/install-packages bench
-	cargo run --locked --release -p maar-benches --bin instructions
+# ARGS may name some cases, as in: make instructions ARGS=keep-alive
+instructions: mirror
+	@scripts/install-packages instructions
+	cargo run --locked --release -p maar-benches --no-default-features --bin instructions -- $(MIRROR) $(ARGS)
+
+# Fails if a count is more than 3% above benches/budgets.txt.
+budgets:
+	$(MAKE) instructions ARGS=--budgets
 
 scaling:
 	@scripts/install-packages build

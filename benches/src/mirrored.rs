@@ -74,6 +74,16 @@ pub const WORKS: [Work; 11] = [
 ];
 
 impl Work {
+    /// The one of [`WORKS`] that has this name.
+    pub fn named(name: &str) -> &'static Self {
+        WORKS.iter().find(|work| work.name == name).expect("it is a work's name")
+    }
+
+    /// Whether a response takes many segments.
+    pub fn is_bulk(&self) -> bool {
+        self.body > 1500
+    }
+
     /// The mirror's settings.
     pub fn environment(&self) -> Vec<(&'static str, String)> {
         let clients = if self.role == Role::Serve { self.connections } else { 0 };

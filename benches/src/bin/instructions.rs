@@ -33,7 +33,7 @@ fn budget(name: &str) -> Option<[f64; 2]> {
 /// What runs under callgrind. Returns how many requests or ACKs were timed.
 fn perform(name: &str, has_offloads: bool) -> u64 {
     if let Some(work) = WORKS.iter().find(|work| work.name == name) {
-        return work.run(has_offloads, if work.body > 1500 { 50 } else { 20_000 });
+        return work.run(has_offloads, if work.is_bulk() { 50 } else { 20_000 });
     }
     let case = *cases().find(|case| case.name == name).expect("it is a case's name");
     if case.name == SMOLTCP.name {

@@ -1,15 +1,14 @@
-//! How each tool is measured. Servers run on core 0 and clients on core 1.
+//! How each tool is measured with a real server: that runs on core 0, and the client on core 1.
 
 use std::path::PathBuf;
 use std::process::Command;
-use std::time::Duration;
 
 use serde_json::Value;
 use testbed::{LINUX_IP, MAAR_IP, Nginx, Process, Veth, run};
 
 pub struct Bench {
     pub maar: PathBuf,
-    pub peer: Option<PathBuf>,
+    pub mirror: PathBuf,
     pub seconds: u64,
 }
 
@@ -17,7 +16,7 @@ pub fn number(report: &Value, path: &str) -> f64 {
     report.pointer(path).and_then(Value::as_f64).expect("the report has the figure")
 }
 
-fn words(program: impl AsRef<std::ffi::OsStr>, line: &str) -> Command {
+pub fn words(program: impl AsRef<std::ffi::OsStr>, line: &str) -> Command {
     let mut command = Command::new(program);
     command.args(line.split_whitespace());
     command
@@ -74,33 +73,6 @@ impl Bench {
         number(&report, "/requests/per_s")
     }
 
-    /// Each connection has a request, idles until all are open, and has another.
-    pub fn memory(&self) -> f64 {
-        let flags =
-            "/ -c 10m -n 20m --think-time 45s --ip 198.18.1.1-198.18.1.200/16 --cores 1 --json -";
-        let (server, mut load) = self.memif_pair(flags);
-        let client = Process::spawn(&mut load).printed("10,000,000 open");
-        let bytes = [&server, &client].map(|process| {
-            let status = std::fs::read_to_string(format!("/proc/{}/status", process.id()))
-                .expect("it is running");
-            let sizes = status
-                .lines()
-                .filter(|line| line.starts_with("VmRSS") || line.starts_with("HugetlbPages"));
-            sizes
-                .filter_map(|line| line.split_whitespace().nth(1)?.parse::<f64>().ok())
-                .sum::<f64>()
-                * 1024.0
-        });
-        for report in [client.wait().ok().json(), server.stop().ok().json()] {
-            assert!(
-                report["requests"]["completed"] == 20_000_000
-                    && report["connections"]["peak"] == 10_000_000,
-                "{report:#}"
-            );
-        }
-        bytes[0].max(bytes[1]) / 1e7
-    }
-
     pub fn xdp(&self) -> f64 {
         let veth = Veth::create();
         let _nginx = nginx(&veth);
@@ -149,36 +121,5 @@ impl Bench {
         let report =
             run(veth.maar.command("").arg(&self.maar).args(load.split_whitespace())).json();
         number(&report, "/bytes/body_rx") * 8.0 / number(&report, "/elapsed_s") / f64::from(FLOWS)
-    }
-
-    /// The link's ceiling: 256 frames of 128 bytes go round, with only their addresses swapped.
-    pub fn testpmd(&self) -> f64 {
-        let side = |core: u32, role: &str, extra: &str| {
-            let line = format!(
-                "-oL dpdk-testpmd --lcores=0@(0,1),1@{core} --no-pci --in-memory --no-telemetry --iova-mode=va \
-                 --vdev=net_memif0,role={role},socket=/tmp/maar-bench-{} -- --total-num-mbufs=8192 \
-                 --forward-mode=macswap --txpkts=128 --stats-period=1 {extra}",
-                std::process::id()
-            );
-            Process::spawn(&mut words("stdbuf", &line))
-        };
-        let _server = side(0, "server", "--burst=64").printed("Port statistics");
-        let client = side(1, "client", "--burst=256 --tx-first").printed("Port statistics");
-        let figure = |line: &str| {
-            line.trim().strip_prefix("Rx-pps:")?.split_whitespace().next()?.parse::<f64>().ok()
-        };
-        // The first figure is from before any packet.
-        let rates = || {
-            String::from_utf8_lossy(&client.stdout())
-                .lines()
-                .filter_map(figure)
-                .skip(1)
-                .collect::<Vec<_>>()
-        };
-        std::thread::sleep(Duration::from_secs(self.seconds));
-        testbed::wait_until("testpmd prints its rate", || !rates().is_empty());
-        let rates = rates();
-        assert!(rates.iter().any(|&rate| rate > 0.0), "testpmd forwarded nothing");
-        rates.iter().sum::<f64>() / rates.len() as f64
     }
 }

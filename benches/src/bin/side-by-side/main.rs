@@ -2,66 +2,110 @@
 
 mod contenders;
 mod hugepages;
+mod mirror;
 mod workloads;
 
 use std::path::PathBuf;
 
 use clap::Parser;
 use contenders::Bench;
-use workloads::WORKLOADS;
+use maar_benches::{WORKS, Work};
+use mirror::Player;
+use workloads::{WORKLOADS, Workload};
 
-/// Runs maar and other tools in turn, one core a side, and prints medians, spread and ratios.
+/// These run beside testpmd even when there is a peer.
+const WITH_CEILING: [&str; 3] = ["keep-alive", "varied-heads", "connections"];
+
+/// Runs maar beside other tools, and prints medians, spread and ratios.
 #[derive(Parser)]
 struct Args {
     /// The maar binary
     #[arg(long)]
     maar: PathBuf,
-    /// Another tool to compare with: a program that is run as PEER WORKLOAD SECONDS and prints its figure last
+    /// The mirror's library
+    #[arg(long)]
+    mirror: PathBuf,
+    /// Another tool to compare with on the mirror: a program that is run as PEER WORKLOAD CORE until it is killed
     #[arg(long)]
     peer: Option<PathBuf>,
     /// Repetitions of each measurement
-    #[arg(long, default_value_t = 5)]
-    repetitions: usize,
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
+    repetitions: u16,
     /// The length of each
-    #[arg(long, default_value_t = 5)]
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..500))]
     seconds: u64,
     /// Only these workloads
-    #[arg(value_parser = WORKLOADS.map(|workload| workload.name))]
+    #[arg(value_parser = [&WORKS.map(|work| work.name)[..], &WORKLOADS.map(|workload| workload.name)].concat())]
     only: Vec<String>,
 }
 
-/// The least, the median and the greatest.
-fn spread(mut figures: Vec<f64>) -> [f64; 3] {
+/// The median and the range.
+fn spread(figures: impl Iterator<Item = f64>, digits: usize) -> String {
+    let mut figures: Vec<f64> = figures.collect();
     figures.sort_by(f64::total_cmp);
     let last = figures.len() - 1;
-    [figures[0], (figures[last / 2] + figures[last.div_ceil(2)]) / 2.0, figures[last]]
+    let median = figures[last / 2].midpoint(figures[last.div_ceil(2)]);
+    format!("{median:.digits$} ({:.digits$}–{:.digits$})", figures[0], figures[last])
+}
+
+/// The tools of the mirror's workloads run at the same time, so that they share the machine's moods.
+fn in_pairs(work: &Work, bench: &Bench, args: &Args) {
+    let (unit, scale) = if work.is_bulk() {
+        ("Gbit/s, or testpmd's billion packets/s", 1e9)
+    } else {
+        ("million answers/s", 1e6)
+    };
+    let peer = args.peer.as_deref().map(|program| ("the peer", Player::Peer(program, work)));
+    let others = match peer {
+        _ if work.vlan != 0 || work.target().is_ipv6() => {
+            vec![("maar, plain IPv4", Player::Maar(Work::named("keep-alive")))]
+        }
+        Some(peer) if WITH_CEILING.contains(&work.name) => vec![peer, ("testpmd", Player::Testpmd)],
+        Some(peer) => vec![peer],
+        None => vec![("testpmd", Player::Testpmd)],
+    };
+    println!(
+        "\n{}: {unit}\n  {:<20}{:<26}{:<26}maar ÷ it, round by round",
+        work.name, "beside", "maar", "it"
+    );
+    for (name, other) in others {
+        let duel = |round| bench.duel([Player::Maar(work), other], round);
+        let rounds: Vec<[f64; 2]> = (0..args.repetitions.into()).map(duel).collect();
+        let [own, its] = [0, 1].map(|at| spread(rounds.iter().map(|round| round[at] / scale), 2));
+        let ratio = spread(rounds.iter().map(|[own, its]| own / its), 3);
+        println!("  {name:<20}{own:<26}{its:<26}{ratio}");
+    }
+}
+
+fn in_turn(workload: &Workload, bench: &Bench, args: &Args) {
+    // A size does not vary.
+    let repetitions = if workload.name == "memory" { 1 } else { args.repetitions };
+    let round =
+        |_| workload.tools.iter().map(|(_, measure)| measure(bench) / workload.scale).collect();
+    let rounds: Vec<Vec<f64>> = (0..repetitions).map(round).collect();
+    println!(
+        "\n{}: {}\n  {:<58}the first ÷ this, round by round",
+        workload.name, workload.title, ""
+    );
+    for (at, (name, _)) in workload.tools.iter().enumerate() {
+        let figure = spread(rounds.iter().map(|round| round[at]), 2);
+        println!(
+            "  {name:<32}{figure:<26}{}",
+            spread(rounds.iter().map(|round| round[0] / round[at]), 2)
+        );
+    }
 }
 
 fn main() {
     let args = Args::parse();
     let _hugepages = hugepages::Reservation::of(1024);
-    let bench = Bench { maar: args.maar, peer: args.peer, seconds: args.seconds };
-    for workload in WORKLOADS.iter().filter(|workload| {
-        args.only.is_empty() || args.only.iter().any(|name| name == workload.name)
-    }) {
-        let contenders = workload.contenders(&bench);
-        // A size does not vary, and takes over a minute.
-        let repetitions = if workload.name == "memory" { 1 } else { args.repetitions.max(1) };
-        let rounds: Vec<Vec<f64>> = (0..repetitions)
-            .map(|_| contenders.iter().map(|(_, measure)| measure() / workload.scale).collect())
-            .collect();
-        println!("\n{}: {}", workload.name, workload.title);
-        println!("  {:<28}{:>9}  {:<18}maar ÷ this, round by round", "", "median", "range");
-        for (column, (name, _)) in contenders.iter().enumerate() {
-            let [least, median, most] = spread(rounds.iter().map(|round| round[column]).collect());
-            let [low, ratio, high] =
-                spread(rounds.iter().map(|round| round[0] / round[column]).collect());
-            let ratio = if column == 0 {
-                String::new()
-            } else {
-                format!("{ratio:.2} ({low:.2}–{high:.2})")
-            };
-            println!("  {name:<28}{median:>9.2}  {:<18}{ratio}", format!("{least:.2}–{most:.2}"));
-        }
+    let bench =
+        Bench { maar: args.maar.clone(), mirror: args.mirror.clone(), seconds: args.seconds };
+    let is_chosen = |name: &str| args.only.is_empty() || args.only.iter().any(|only| only == name);
+    for work in WORKS.iter().filter(|work| is_chosen(work.name)) {
+        in_pairs(work, &bench, &args);
+    }
+    for workload in WORKLOADS.iter().filter(|workload| is_chosen(workload.name)) {
+        in_turn(workload, &bench, &args);
     }
 }
