@@ -13,14 +13,16 @@ const MAX_ADDRESSES: u128 = 1 << 24;
 
 /// One address or a run of them, with their subnet: `198.18.0.2/24`, `198.18.0.2-198.18.0.50/24`
 /// or `2001:db8::2/64`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct AddressRange {
-    first: IpAddr,
-    last: IpAddr,
-    subnet: IpNet,
+    first: u128,
+    last: u128,
+    /// The bits that tell the subnet's addresses apart.
+    host_mask: u128,
+    is_ipv6: bool,
 }
 
-#[inline]
+#[inline(always)]
 fn bits(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(address) => address.to_bits().into(),
@@ -32,7 +34,7 @@ impl AddressRange {
     /// How many addresses there are.
     #[inline]
     pub fn count(&self) -> u64 {
-        (bits(self.last) - bits(self.first)) as u64 + 1
+        (self.last - self.first) as u64 + 1
     }
 
     /// The addresses, in order.
@@ -45,30 +47,39 @@ impl AddressRange {
     pub fn part(&self, offsets: std::ops::Range<u64>) -> Option<Self> {
         let end = offsets.end.min(self.count());
         (offsets.start < end).then(|| Self {
-            first: self.nth(offsets.start as u32),
-            last: self.nth(end as u32 - 1),
+            first: self.first + u128::from(offsets.start),
+            last: self.first + u128::from(end - 1),
             ..*self
         })
     }
 
     #[inline]
     pub(super) fn nth(&self, offset: u32) -> IpAddr {
-        match self.first {
-            IpAddr::V4(first) => Ipv4Addr::from_bits(first.to_bits() + offset).into(),
-            IpAddr::V6(first) => Ipv6Addr::from_bits(first.to_bits() + u128::from(offset)).into(),
+        self.address(self.first + u128::from(offset))
+    }
+
+    fn address(&self, bits: u128) -> IpAddr {
+        if self.is_ipv6 {
+            Ipv6Addr::from_bits(bits).into()
+        } else {
+            Ipv4Addr::from_bits(bits as u32).into()
         }
     }
 
+    fn prefix_len(&self) -> u32 {
+        (if self.is_ipv6 { 128 } else { 32 }) - self.host_mask.count_ones()
+    }
+
     /// Whether `address` is one of them.
-    #[inline]
+    #[inline(always)]
     pub fn contains(&self, address: IpAddr) -> bool {
-        (self.first..=self.last).contains(&address)
+        address.is_ipv6() == self.is_ipv6 && (self.first..=self.last).contains(&bits(address))
     }
 
     /// Whether `address` is in their subnet, and so reachable without a gateway.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_on_link(&self, address: IpAddr) -> bool {
-        self.subnet.contains(&address)
+        address.is_ipv6() == self.is_ipv6 && bits(address) ^ self.first <= self.host_mask
     }
 
     /// Whether they can send to `gateway`. An IPv6 router is often known by its link-local address.
@@ -79,11 +90,13 @@ impl AddressRange {
     }
 
     pub(crate) fn is_ipv6(&self) -> bool {
-        self.first.is_ipv6()
+        self.is_ipv6
     }
 
+    #[inline(always)]
     pub(super) fn is_broadcast(&self, address: IpAddr) -> bool {
-        matches!(self.subnet, IpNet::V4(subnet) if subnet.prefix_len() < 31 && subnet.broadcast() == address)
+        let (first, host_mask) = (self.first as u32, self.host_mask as u32);
+        matches!(address, IpAddr::V4(address) if address.to_bits() == first | host_mask && host_mask > 1 && !self.is_ipv6)
     }
 }
 
@@ -110,12 +123,14 @@ impl FromStr for AddressRange {
         let Some(subnet) = prefix.parse().ok().and_then(|len| IpNet::new(first, len).ok()) else {
             return refuse(format!("'{prefix}' is not a prefix length; use 0 to {longest}"));
         };
-        let parsed = Self { first, last, subnet: subnet.trunc() };
+        let (subnet, host_mask, is_ipv6) =
+            (subnet.trunc(), bits(subnet.hostmask()), first.is_ipv6());
+        let parsed = Self { first: bits(first), last: bits(last), host_mask, is_ipv6 };
         if last < first {
             return refuse(format!("{last} comes before {first}; swap them"));
         }
         if !parsed.is_on_link(last) {
-            return refuse(format!("{last} is outside {}; use a shorter prefix", parsed.subnet));
+            return refuse(format!("{last} is outside {subnet}; use a shorter prefix"));
         }
         if bits(last) - bits(first) >= MAX_ADDRESSES {
             return refuse(format!(
@@ -127,9 +142,7 @@ impl FromStr for AddressRange {
             .into_iter()
             .find(|&end| is_network(end) || parsed.is_broadcast(end) || !is_unicast(end))
         {
-            Some(end) => {
-                refuse(format!("{end} is not a host address in {}; choose another", parsed.subnet))
-            }
+            Some(end) => refuse(format!("{end} is not a host address in {subnet}; choose another")),
             None => Ok(parsed),
         }
     }
@@ -137,14 +150,21 @@ impl FromStr for AddressRange {
 
 impl fmt::Display for AddressRange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.first)?;
+        write!(f, "{}", self.address(self.first))?;
         if self.last != self.first {
-            write!(f, "-{}", self.last)?;
+            write!(f, "-{}", self.address(self.last))?;
         }
-        write!(f, "/{}", self.subnet.prefix_len())
+        write!(f, "/{}", self.prefix_len())
     }
 }
 
+impl fmt::Debug for AddressRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+#[inline(always)]
 pub(crate) fn is_unicast(address: IpAddr) -> bool {
     !(address.is_unspecified() || address.is_multicast() || address == Ipv4Addr::BROADCAST)
 }
