@@ -86,7 +86,7 @@ impl Stock {
                 || *packet.field::<u16>(sys::MAAR_MBUF_REFCNT) != 1
                 || packet.buffers() != 1
             {
-                return;
+                return free(packet);
             }
             *packet.field(sys::MAAR_MBUF_DATA_OFF) = HEADROOM;
         }
@@ -98,6 +98,7 @@ impl Stock {
     }
 
     /// Halves a full stock.
+    #[cold]
     #[inline(never)]
     fn give_back(&mut self) {
         // SAFETY: the buffers are in the state that their pool expects, and the list forgets them.
@@ -108,3 +109,7 @@ impl Stock {
         }
     }
 }
+
+#[cold]
+#[inline(never)]
+fn free(_: Mbuf) {}

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Duration;
 
+use crate::cpu::cold_path;
 use crate::net::paths::Paths;
 use crate::tcp::{Env, Flags, Tcb};
 use crate::{CloseReason, ConfigError, Context, Instant, Payload, Rejection, State, TcpConfig};
@@ -175,6 +176,7 @@ impl Conn<'_> {
         let wanted = range.end.saturating_sub(range.start);
         let queued = self.tcb.queue_shared(payload, range, self.env).into();
         if queued < wanted && !payload.bytes().is_empty() {
+            cold_path();
             self.notify_writable();
         }
         queued
@@ -222,6 +224,19 @@ impl Conn<'_> {
     pub fn set_timer(&mut self, at: Instant) {
         if self.tcb.has(Flags::OWNED) {
             self.tcb.start_app_timer(at, self.env);
+        }
+    }
+
+    /// The same for a time that is `wait` from now. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn set_timer_in(&mut self, wait: Duration) {
+        match self.env.clock.within_hours(wait) {
+            Some(at) if self.tcb.has(Flags::OWNED) => self.tcb.start_near_app_timer(at),
+            _ => {
+                cold_path();
+                self.set_timer(self.now() + wait);
+            }
         }
     }
 

@@ -14,6 +14,38 @@ pub(crate) fn prefetch<T: ?Sized>(value: &T) {
     let _ = value;
 }
 
+/// Marks a branch as seldom taken. The compiler takes each of a long row of checks for even odds, and
+/// would then spend its registers on what they rule out.
+#[cold]
+#[inline(always)]
+pub(crate) fn cold_path() {}
+
+/// `condition`, which seldom holds.
+#[inline(always)]
+pub(crate) fn rarely(condition: bool) -> bool {
+    if condition {
+        cold_path();
+    }
+    condition
+}
+
+/// `condition`, which nearly always holds.
+#[inline(always)]
+pub(crate) fn usually(condition: bool) -> bool {
+    !rarely(!condition)
+}
+
+/// Runs `body`, which is compiled twice: once with what `is_common` says for a constant.
+#[inline(always)]
+pub(crate) fn specialise<R>(is_common: bool, body: impl FnOnce() -> R) -> R {
+    if is_common {
+        return body();
+    }
+    // Without something of its own, the compiler would merge this branch with the other.
+    std::hint::black_box(());
+    body()
+}
+
 /// Stores `value` with one instruction of its full width.
 #[inline(always)]
 pub(crate) fn store_whole<T: Copy>(place: &mut T, value: T) {

@@ -68,6 +68,13 @@ pub trait Link {
         }
     }
 
+    /// [`buffer`](Self::buffer), unless that would first have to make room. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn ready_buffer(&mut self) -> Option<&mut [u8]> {
+        self.buffer()
+    }
+
     /// The device's help with sending, if it gives any. Not part of the stable API.
     #[doc(hidden)]
     fn offload(&mut self) -> Option<&mut impl Offload> {

@@ -91,6 +91,8 @@ pub(crate) struct Clock {
     micros: u64,
     /// Rounded down, for the same reason.
     pub tick: u64,
+    /// What `now` is past `tick`, in nanoseconds.
+    past_tick: u32,
     /// The RFC 7323 timestamp clock, at 1.024 ms a tick.
     pub timestamp: u32,
     /// A wrapping count of 19.5-hour periods, for ageing `TS.Recent`.
@@ -105,6 +107,7 @@ impl Clock {
             now,
             micros,
             tick: now.0 / TICK_NANOS,
+            past_tick: (now.0 % TICK_NANOS) as u32,
             timestamp: (micros >> 10) as u32,
             period: (now.0 >> 46) as u8,
         }
@@ -118,6 +121,15 @@ impl Clock {
     #[inline]
     pub fn after(&self, span: Micros) -> Deadline {
         Deadline(((self.micros + u64::from(span + (TICK - 1))) / u64::from(TICK)) as u32)
+    }
+
+    /// The deadline after `wait`, unless that is more than two hours.
+    #[inline(always)]
+    pub fn within_hours(&self, wait: Duration) -> Option<Deadline> {
+        let seconds = Some(wait.as_secs()).filter(|&seconds| seconds < 7200)? as u32;
+        let rest =
+            (self.past_tick + wait.subsec_nanos() + (TICK_NANOS as u32 - 1)) / TICK_NANOS as u32;
+        Some(Deadline((self.tick as u32).wrapping_add(seconds * (1_000_000 / TICK) + rest)))
     }
 
     #[inline]

@@ -1,45 +1,38 @@
 //! Which of the endpoint's addresses reaches a peer, and through which next hop.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 
-use super::addresses::{AddressRange, is_unicast};
-use super::sources::Sources;
+use super::addresses::is_unicast;
+use super::flow::{Flow, FlowHasher};
+use super::sources::{Sources, Span};
 use crate::Config;
 use crate::wire::build::Station;
 use crate::wire::envelope::Addresses;
-
-/// The way to one peer.
-#[derive(Debug)]
-struct Route {
-    remote: IpAddr,
-    next_hop: IpAddr,
-    sources: Vec<AddressRange>,
-}
 
 /// The endpoint's identity on its link.
 #[derive(Debug)]
 pub(crate) struct Interface {
     pub station: Station,
     config: Config,
-    /// The route that was last asked for.
-    route: Route,
+    /// The one that `sources` is turned to.
+    peer: Option<SocketAddr>,
     sources: Sources,
 }
 
 impl Interface {
     pub fn new(station: Station, config: &Config, random: u64) -> Self {
         let sources = Sources::new(config.source_ports.clone(), random);
-        let nowhere = Ipv4Addr::UNSPECIFIED.into();
-        let route = Route { remote: nowhere, next_hop: nowhere, sources: Vec::new() };
-        Self { station, config: config.clone(), route, sources }
+        Self { station, config: config.clone(), peer: None, sources }
     }
 
     /// Whether packets for `address` are taken.
+    #[inline(always)]
     pub fn serves(&self, address: IpAddr) -> bool {
         self.owns(address) || self.config.virtual_addresses.contains(&address)
     }
 
     /// Whether neighbours that ask for `address` are answered.
+    #[inline(always)]
     pub fn owns(&self, address: IpAddr) -> bool {
         self.config.addresses.iter().any(|range| range.contains(address))
     }
@@ -55,6 +48,7 @@ impl Interface {
         None
     }
 
+    #[inline(always)]
     pub fn is_on_link(&self, address: IpAddr) -> bool {
         self.config.addresses.iter().any(|range| range.is_on_link(address))
     }
@@ -65,8 +59,14 @@ impl Interface {
     }
 
     /// The neighbour that replies to a client go through, unless they go back where its packets came from.
-    #[inline]
-    pub fn reply_route(&self, Addresses { local, remote }: Addresses) -> Option<IpAddr> {
+    #[inline(always)]
+    pub fn reply_route(&self, addresses: Addresses) -> Option<IpAddr> {
+        let may_route = self.config.reply_by_route || !self.config.virtual_addresses.is_empty();
+        if may_route { self.chosen_reply_route(addresses) } else { None }
+    }
+
+    #[inline(never)]
+    fn chosen_reply_route(&self, Addresses { local, remote }: Addresses) -> Option<IpAddr> {
         // A direct-routing balancer takes no replies, so even a client on the link is asked for.
         let is_routed = self.config.virtual_addresses.contains(&local)
             || (self.config.reply_by_route && !self.is_on_link(remote));
@@ -85,26 +85,34 @@ impl Interface {
     }
 
     /// Whether a packet from `address` may be answered (RFC 1122 §3.2.1.3).
+    #[inline(always)]
     pub fn may_answer(&self, address: IpAddr) -> bool {
         is_unicast(address)
             && !self.config.addresses.iter().any(|range| range.is_broadcast(address))
     }
 
-    /// Has [`next_source`](Self::next_source) serve `remote`, and returns the next hop to it.
+    /// Whether `peer` is the one that [`next_source`](Self::next_source) serves.
     #[inline(always)]
-    pub fn route_to(&mut self, remote: IpAddr) -> Option<IpAddr> {
-        if self.route.remote != remote {
-            let (next_hop, sources) = self.config.route(remote)?;
-            (self.route.remote, self.route.next_hop) = (remote, next_hop);
-            self.route.sources.clear();
-            self.route.sources.extend(sources);
-        }
-        (!self.route.sources.is_empty()).then_some(self.route.next_hop)
+    pub fn is_turned_to(&self, peer: &SocketAddr) -> bool {
+        self.peer.as_ref() == Some(peer)
     }
 
-    /// The next address and port to try for `peer`, which the current route leads to.
+    /// Makes it so, and returns the next hop to it.
+    pub fn turn_to(&mut self, peer: SocketAddr, hasher: &FlowHasher) -> Option<IpAddr> {
+        self.peer = None;
+        let (next_hop, ranges) = self.config.route(peer.ip())?;
+        self.peer = Some(self.sources.turn_to(peer, ranges, hasher).then_some(peer)?);
+        Some(next_hop)
+    }
+
+    /// The next four-tuple to try for that peer, and the span that its address is from.
     #[inline(always)]
-    pub fn next_source(&mut self, peer: SocketAddr) -> (IpAddr, u16) {
-        self.sources.next(peer, &self.route.sources)
+    pub fn next_source(&mut self) -> (Flow, &Span) {
+        self.sources.next()
+    }
+
+    /// Addresses that begin as those of the latest four-tuple do.
+    pub fn latest_addresses(&self) -> Addresses {
+        self.sources.latest().addresses
     }
 }

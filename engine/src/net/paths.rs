@@ -86,6 +86,8 @@ pub(crate) struct Paths {
     filed: HashTable<PathId>,
     /// The one that was last asked for. This counts as a user, so it outlasts short connections.
     latest: Option<PathId>,
+    /// It leads to the peer of the latest outgoing connection, whose next hop has answered.
+    pub is_latest_dialled: bool,
     hasher: FlowHasher,
     own: Station,
 }
@@ -97,6 +99,7 @@ impl Paths {
             free: Vec::new(),
             filed: HashTable::new(),
             latest: None,
+            is_latest_dialled: false,
             hasher,
             own,
         }
@@ -154,6 +157,7 @@ impl Paths {
                 id
             });
         paths[id.0 as usize].users += 2;
+        self.is_latest_dialled = false;
         self.latest.replace(id).into_iter().for_each(|earlier| self.release(earlier));
         id
     }

@@ -9,15 +9,26 @@ use std::ops::RangeInclusive;
 use hashbrown::HashTable;
 
 use super::AddressRange;
+use super::flow::{Flow, FlowHasher};
+use crate::wire::Ports;
+use crate::wire::envelope::{Addresses, Ends};
 
 /// Beyond this many peers, all start afresh.
 const MAX_PEERS: usize = 1 << 21;
 
-/// The next source to try for one peer.
+/// Source addresses that differ only in their last four bytes, as they pair with one peer's.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Cursor {
-    peer: SocketAddr,
-    range: u32,
+pub(crate) struct Span {
+    /// The first pair, and its flow without a source port.
+    pub addresses: Addresses,
+    flow: Flow,
+    count: u32,
+}
+
+/// The next source to try for one peer.
+#[derive(Clone, Copy, Debug, Default)]
+struct Cursor {
+    span: u32,
     offset: u32,
     port: u16,
 }
@@ -25,10 +36,12 @@ pub(super) struct Cursor {
 #[derive(Debug)]
 pub(super) struct Sources {
     ports: RangeInclusive<u16>,
-    cursors: Vec<Cursor>,
+    cursors: Vec<(SocketAddr, Cursor)>,
     by_peer: HashTable<u32>,
-    /// The cursor that was last used.
+    /// The current peer's place among `cursors`, where its `cursor` goes back to, and its spans.
     current: usize,
+    cursor: Cursor,
+    spans: Vec<Span>,
     random: u64,
 }
 
@@ -43,41 +56,80 @@ fn hash(peer: SocketAddr) -> u64 {
     product as u64 ^ (product >> 64) as u64
 }
 
+/// The last four bytes of our own address, as a number.
+#[inline(always)]
+fn local_end(ends: Ends) -> u32 {
+    ((ends.0 >> 32) as u32).swap_bytes()
+}
+
 impl Sources {
     pub fn new(ports: RangeInclusive<u16>, random: u64) -> Self {
-        Self { ports, cursors: Vec::new(), by_peer: HashTable::new(), current: 0, random }
+        let (cursors, by_peer, cursor, spans) = Default::default();
+        Self { ports, cursors, by_peer, current: 0, cursor, spans, random }
     }
 
-    /// The next address among `ranges`, and the next port, to try for `peer`.
-    #[inline(always)]
-    pub fn next(&mut self, peer: SocketAddr, ranges: &[AddressRange]) -> (IpAddr, u16) {
-        if self.cursors.get(self.current).is_none_or(|cursor| cursor.peer != peer) {
-            self.current = self.find(peer, ranges);
+    /// Makes `peer` the current one, with its sources in `ranges`. Returns whether there are any.
+    pub fn turn_to(
+        &mut self,
+        peer: SocketAddr,
+        ranges: impl Iterator<Item = AddressRange>,
+        hasher: &FlowHasher,
+    ) -> bool {
+        self.spans.clear();
+        for range in ranges {
+            let (mut offset, count) = (0, range.count() as u32);
+            while offset < count {
+                let addresses = Addresses { local: range.nth(offset), remote: peer.ip() };
+                let flow = hasher.flow(addresses, Ports::new(0, peer.port()));
+                let count = (count - offset).min((!local_end(flow.ends)).saturating_add(1));
+                self.spans.push(Span { addresses, flow, count });
+                offset += count;
+            }
         }
-        let cursor = &mut self.cursors[self.current];
+        if self.spans.is_empty() {
+            return false;
+        }
+        if let Some((_, cursor)) = self.cursors.get_mut(self.current) {
+            *cursor = self.cursor;
+        }
+        self.current = self.find(peer);
+        self.cursor = self.cursors[self.current].1;
+        true
+    }
+
+    /// The next four-tuple to try for the current peer, and the span that its address is from.
+    #[inline(always)]
+    pub fn next(&mut self) -> (Flow, &Span) {
+        let cursor = &mut self.cursor;
         loop {
-            match ranges.get(cursor.range as usize) {
-                Some(range) if u64::from(cursor.offset) < range.count() => {
+            match self.spans.get(cursor.span as usize) {
+                Some(span @ &Span { flow, count, .. }) if cursor.offset < count => {
+                    let local = u64::from((local_end(flow.ends) + cursor.offset).swap_bytes());
+                    let ends = Ends(flow.ends.0 & 0xffff_ffff | local << 32);
+                    let ports = Ports(flow.ports.0 | u32::from(cursor.port));
                     cursor.offset += 1;
-                    return (range.nth(cursor.offset - 1), cursor.port);
+                    return (Flow { ends, ports, ..flow }, span);
                 }
-                Some(range) => {
-                    (cursor.range, cursor.offset) =
-                        (cursor.range + 1, cursor.offset - range.count() as u32)
+                Some(span) => {
+                    (cursor.span, cursor.offset) = (cursor.span + 1, cursor.offset - span.count)
                 }
                 None => {
                     let is_last = cursor.port == *self.ports.end();
-                    (cursor.range, cursor.port) =
+                    (cursor.span, cursor.port) =
                         (0, if is_last { *self.ports.start() } else { cursor.port + 1 });
                 }
             }
         }
     }
 
-    #[inline(never)]
-    fn find(&mut self, peer: SocketAddr, ranges: &[AddressRange]) -> usize {
+    /// The span that [`next`](Self::next) has just given.
+    pub fn latest(&self) -> &Span {
+        &self.spans[self.cursor.span as usize]
+    }
+
+    fn find(&mut self, peer: SocketAddr) -> usize {
         let Self { cursors, by_peer, .. } = self;
-        if let Some(&at) = by_peer.find(hash(peer), |&at| cursors[at as usize].peer == peer) {
+        if let Some(&at) = by_peer.find(hash(peer), |&at| cursors[at as usize].0 == peer) {
             return at as usize;
         }
         if cursors.len() == MAX_PEERS {
@@ -86,11 +138,12 @@ impl Sources {
         }
         // Peers start at different addresses, so that a few connections use several. They start at
         // different ports too, since a load balancer may send them all to one backend.
-        let (at, addresses) = (cursors.len(), ranges.iter().map(AddressRange::count).sum::<u64>());
+        let (at, addresses) =
+            (cursors.len(), self.spans.iter().map(|span| u64::from(span.count)).sum::<u64>());
         let port = self.ports.start()
             + (hash(peer).wrapping_add(self.random) % self.ports.len() as u64) as u16;
-        cursors.push(Cursor { peer, range: 0, offset: (at as u64 % addresses) as u32, port });
-        by_peer.insert_unique(hash(peer), at as u32, |&at| hash(cursors[at as usize].peer));
+        cursors.push((peer, Cursor { span: 0, offset: (at as u64 % addresses) as u32, port }));
+        by_peer.insert_unique(hash(peer), at as u32, |&at| hash(cursors[at as usize].0));
         at
     }
 }

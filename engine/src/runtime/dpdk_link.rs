@@ -122,6 +122,7 @@ impl DpdkLink {
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn make_room(&mut self) -> bool {
         if self.pending.is_full() && !self.stalled {
@@ -163,6 +164,11 @@ impl Link for DpdkLink {
     }
 
     #[inline(always)]
+    fn ready_buffer(&mut self) -> Option<&mut [u8]> {
+        if self.pending.is_full() { None } else { self.stock.top() }
+    }
+
+    #[inline(always)]
     fn commit(&mut self, len: usize) {
         self.pending.push(self.stock.take(len));
     }
@@ -197,7 +203,8 @@ impl Link for DpdkLink {
 impl Offload for DpdkLink {
     #[inline(always)]
     fn commit_unsummed(&mut self, len: usize, layout: Layout) {
-        let (mut packet, Layout { link, ip, tcp }) = (self.stock.take(len), layout);
+        let (mut packet, [link, ip, tcp]) =
+            (self.stock.take(len), [layout.link, layout.ip, layout.tcp].map(|len| len as u8));
         packet.ask_for_checksum(dpdk_ffi::Layout { link, ip, tcp, is_ipv6: layout.is_ipv6() });
         self.pending.push(packet);
     }
@@ -207,6 +214,7 @@ impl Offload for DpdkLink {
         self.offloads.tso
     }
 
+    #[inline(never)]
     fn extend(&mut self, train: Train<'_>, mut copy: impl FnMut(usize, &mut [u8])) -> u32 {
         let Self { stock, pending, .. } = self;
         let (packet, mss) = (pending.last_mut().expect("one was committed"), train.mss.into());

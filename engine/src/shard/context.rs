@@ -3,17 +3,8 @@
 use std::net::SocketAddr;
 
 use super::stack::Stack;
-use super::steering::Steering;
-use crate::net::paths::{Hop, Way};
 use crate::tcp::Flags;
-use crate::wire::envelope::Addresses;
-use crate::wire::{BROADCAST, Mac, Ports};
 use crate::{BURST, Conn, ConnId, Counters, Instant};
-
-/// How many source ports one call of `connect` tries, to keep a poll step short.
-const PORT_TRIES: usize = 64;
-/// Stands for the Ethernet address of a neighbour that has yet to answer. None may have a group's.
-const SILENT: Mac = BROADCAST;
 
 /// Why a connection could not be started.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -92,7 +83,7 @@ impl<S: Default> Context<'_, S> {
         Usage {
             connections: stack.len(),
             time_wait: stack.env.time_wait,
-            timers: stack.wheel.running(),
+            timers: stack.timers(),
             records: stack.env.records_lent() + stack.paths.in_use(),
             windows: stack.env.windows_lent(),
         }
@@ -101,51 +92,17 @@ impl<S: Default> Context<'_, S> {
     /// Starts a connection to `peer`. [`App::connected`](crate::App::connected) or
     /// [`App::closed`](crate::App::closed) tells how it went; bytes may be queued at once.
     pub fn connect(&mut self, peer: SocketAddr, state: S) -> Result<Conn<'_>, ConnectError> {
-        let stack = &mut *self.stack;
-        let next_hop = stack.interface.route_to(peer.ip()).ok_or(ConnectError::NoRoute)?;
-        for _ in 0..PORT_TRIES * stack.steering.as_ref().map_or(1, Steering::shards) {
-            let (local, port) = stack.interface.next_source(peer);
-            let (addresses, ports) =
-                (Addresses { local, remote: peer.ip() }, Ports::new(port, peer.port()));
-            // The replies have to come back to this shard.
-            if stack.steering.as_ref().is_some_and(|steering| {
-                addresses.as_received(|bytes| steering.other_owner(bytes, ports)).is_some()
-            }) {
-                continue;
-            }
-            let flow = stack.hasher.flow(addresses, ports);
-            let found = stack.find(flow);
-            if found.is_some_and(|index| !stack.tcbs[index as usize].may_be_replaced()) {
-                continue;
-            } else if found.is_none() && stack.is_full() {
-                return Err(ConnectError::TableFull);
-            }
-            let way = Way::Through(next_hop);
-            let is_known = |hop: &Hop| hop.way == way && hop.mac != SILENT;
-            let path = stack.paths.acquire_latest(flow.prefixes, is_known).unwrap_or_else(|| {
-                let mac = stack.neighbours.lookup(next_hop).unwrap_or(SILENT);
-                stack.paths.acquire(flow.prefixes, addresses, Hop { mac, way })
-            });
-            let index = match found {
-                Some(index) => {
-                    stack.reopen(index);
-                    stack.change_path(index, path);
-                    index
-                }
-                None => stack.open(path, flow),
-            };
-            stack.states[index as usize] = state;
-            let tcb = &mut stack.tcbs[index as usize];
-            tcb.flags |= Flags::OWNED;
-            if stack.paths[path].hop.mac != SILENT {
-                tcb.send_syn();
-            } else {
-                stack.neighbours.wait_for(next_hop, stack.id(index), stack.env.clock.now);
-            }
-            stack.enqueue(index);
-            return Ok(stack.conn(index).0);
-        }
-        Err(ConnectError::PortsBusy)
+        let (conn, blank) = self.open(&peer)?;
+        *blank = state;
+        Ok(conn)
+    }
+
+    /// The same with the default state, which is lent too. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn open(&mut self, peer: &SocketAddr) -> Result<(Conn<'_>, &mut S), ConnectError> {
+        let index = self.stack.dial(peer)?;
+        Ok(self.stack.conn(index))
     }
 
     /// The connection named `id` and its state, unless it has closed.

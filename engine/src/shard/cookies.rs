@@ -31,7 +31,7 @@ fn period(now: Instant) -> u64 {
 }
 
 fn pack(syn: &Segment<'_>) -> u32 {
-    let options = SynOptions::parse(syn.options);
+    let options = syn.offer;
     let mss = MSS.iter().rposition(|&mss| mss <= options.mss.unwrap_or(MSS[1])).unwrap_or(0) as u32;
     let flag = |is_set: bool, bit: u32| if is_set { bit } else { 0 };
     mss | options.window_shift.map_or(NO_SHIFT, u32::from) << 3
@@ -39,12 +39,12 @@ fn pack(syn: &Segment<'_>) -> u32 {
         | flag(syn.control.contains(ECN_SETUP), ECN)
 }
 
-/// Writes the SYN's options, and returns its flags.
-fn unpack(bits: u32, out: &mut Encoded) -> Control {
+/// The SYN's options and flags.
+fn unpack(bits: u32) -> (SynOptions, Control) {
     let shift = Some(bits >> 3 & 0xf).filter(|&shift| shift != NO_SHIFT);
     let (mss, sack_permitted) = (Some(MSS[bits as usize & 7]), bits & SACK != 0);
-    SynOptions { mss, window_shift: shift.map(|shift| shift as u8), sack_permitted }.encode(out);
-    if bits & ECN == 0 { Control::SYN } else { Control::SYN | ECN_SETUP }
+    let offer = SynOptions { mss, window_shift: shift.map(|shift| shift as u8), sack_permitted };
+    (offer, if bits & ECN == 0 { Control::SYN } else { Control::SYN | ECN_SETUP })
 }
 
 impl<L: Link, A: App> Core<L, A> {
@@ -63,7 +63,7 @@ impl<L: Link, A: App> Core<L, A> {
         let (mut tcb, mut options, env) = (Tcb::default(), Encoded::new(), &mut self.stack.env);
         tcb.open(PathId::default(), flow, origin);
         tcb.accept(syn, env);
-        let answer = tcb.next_segment(&mut options, env).expect("a SYN is answered");
+        let answer = tcb.syn(&mut options, env);
         tcb.finish(CloseReason::Aborted, env);
         let (hop, _) = self.stack.reply_hop(envelope);
         let macs = (self.stack.interface.station, hop.mac);
@@ -86,10 +86,10 @@ impl<L: Link, A: App> Core<L, A> {
         let now = period(self.stack.env.clock.now);
         // Unless cookies are about, there is nothing to guess at.
         self.stack.cookie_period.filter(|&latest| now <= latest + 1)?;
-        let (iss, mut options) = (ack.ack - 1, Encoded::new());
+        let iss = ack.ack - 1;
         let bits = iss.0 & OPTION_BITS;
-        let control = unpack(bits, &mut options);
-        let syn = Segment { seq: ack.seq - 1, control, options: &options, payload: &[], ..*ack };
+        let (offer, control) = unpack(bits);
+        let syn = Segment { seq: ack.seq - 1, control, offer, payload: &[], ..*ack };
         let is_valid = (now.saturating_sub(1)..=now)
             .any(|period| self.cookie(envelope, &syn, bits, period) == iss);
         if !is_valid || ack.control & (Control::SYN | Control::RST | Control::ACK) != Control::ACK {

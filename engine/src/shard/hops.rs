@@ -28,13 +28,18 @@ impl<S: Default> Stack<S> {
     }
 
     /// Where the reply to `envelope` goes, and the neighbour that it should first wait for, if any.
-    #[inline]
+    #[inline(always)]
     pub fn reply_hop(&mut self, envelope: Envelope<'_>) -> (Hop, Option<IpAddr>) {
         let addresses = envelope.addresses();
         let back = self.back_to(envelope.source_mac(), addresses.remote);
         let Some(neighbour) = self.interface.reply_route(addresses) else {
             return (back, None);
         };
+        self.hop_through(neighbour, back)
+    }
+
+    #[inline(never)]
+    fn hop_through(&mut self, neighbour: IpAddr, back: Hop) -> (Hop, Option<IpAddr>) {
         if let Some(mac) = self.neighbours.lookup(neighbour) {
             return (Hop { mac, way: Way::Through(neighbour) }, None);
         }

@@ -4,11 +4,12 @@ use std::net::IpAddr;
 
 use super::Core;
 use crate::link::BURST;
-use crate::tcp::{Flags, Verdict};
+use crate::net::flow::Flow;
+use crate::tcp::{Flags, Prediction, State, Verdict};
 use crate::wire::Control;
 use crate::wire::envelope::Envelope;
 use crate::wire::parse::{self, Packet, Segment};
-use crate::wire::usual::locate;
+use crate::wire::usual::{Located, glance, locate};
 use crate::{App, Burst, DropReason, Link, cpu};
 
 /// With fewer connections than this, they are all in cache, and prefetching would only cost.
@@ -28,14 +29,18 @@ impl<L: Link, A: App> Core<L, A> {
     /// Handles a burst, and returns how many frames it had.
     #[inline(never)]
     pub(super) fn receive(&mut self, burst: &mut L::Burst) -> usize {
-        if self.stack.tcbs.len() >= CACHED_CONNECTIONS {
-            self.look_ahead(burst);
-        }
-        let (frames, bytes) =
-            burst.frames().fold((0, 0), |(n, sum), frame| (n + 1, sum + frame.len()));
-        L::consume(self, |core| &mut core.link, burst, Self::on_frame);
-        self.stack.env.counters.rx_packets += frames as u64;
-        self.stack.env.counters.rx_bytes += bytes as u64;
+        let frames = self.look_ahead(burst);
+        let mut at = 0;
+        L::consume(
+            self,
+            |core| &mut core.link,
+            burst,
+            #[inline(always)]
+            |core, frame, is_verified| {
+                core.on_frame(frame, is_verified, core.guesses[at % BURST]);
+                at += 1;
+            },
+        );
         frames
     }
 
@@ -56,86 +61,107 @@ impl<L: Link, A: App> Core<L, A> {
         count
     }
 
-    /// Has what each frame will need loaded, one dependent step at a time for the whole burst.
+    /// Counts the frames and guesses their slots. Finding one is a chain of loads, so each step is
+    /// taken for the whole burst at once.
     #[inline(never)]
-    fn look_ahead(&self, burst: &L::Burst) {
-        let (stack, mut slots, mut count) = (&self.stack, [0; BURST], 0);
-        for (frame, slot) in burst.frames().zip(&mut slots) {
-            let located = locate(
+    fn look_ahead(&mut self, burst: &L::Burst) -> usize {
+        let (Self { stack, guesses, .. }, mut count, mut bytes) = (self, 0, 0);
+        let (vlan, hasher) = (stack.interface.station.vlan, stack.hasher);
+        for (frame, guess) in burst.frames().zip(&mut *guesses) {
+            let hash = glance(
                 frame,
-                stack.interface.station.vlan,
+                vlan,
                 #[inline(always)]
-                |addresses, ports| stack.hasher.hash(stack.hasher.received(addresses, ports)),
+                |addresses, located| hasher.hash(hasher.received(addresses, located.ports())),
             );
-            (*slot, count) = (located.map_or(0, |(hash, _)| hash), count + 1);
-            stack.table.prefetch(*slot);
+            (*guess, count, bytes) = (hash.unwrap_or(0), count + 1, bytes + frame.len());
+            stack.table.prefetch(*guess);
         }
-        let slots = &mut slots[..count];
-        for slot in &mut *slots {
-            *slot = stack.table.guess(*slot);
-            if let Some((tcb, state)) =
-                stack.tcbs.get(*slot as usize).zip(stack.states.get(*slot as usize))
-            {
-                tcb.prefetch();
-                cpu::prefetch(state);
-            }
+        stack.env.counters.rx_packets += count as u64;
+        stack.env.counters.rx_bytes += bytes as u64;
+        let guesses = &mut guesses[..count];
+        guesses.iter_mut().for_each(|guess| *guess = stack.table.guess(*guess));
+        // Connections in TIME-WAIT fill the table, but hardly a frame is for them.
+        if stack.len() - stack.env.time_wait >= CACHED_CONNECTIONS {
+            stack.prefetch(guesses);
         }
-        let tcbs = || slots.iter().filter_map(|&slot| stack.tcbs.get(slot as usize));
-        for step in 0..3 {
-            if !tcbs().fold(false, |any, tcb| tcb.prefetch_log(step) | any) {
-                break;
-            }
-        }
+        count
     }
 
     #[inline(always)]
-    fn on_frame(&mut self, frame: &[u8], is_verified: bool) {
-        let stack = &mut self.stack;
-        let located = locate(
+    fn on_frame(&mut self, frame: &[u8], is_verified: bool, guess: u32) {
+        let is_handled = locate(
             frame,
-            stack.interface.station.vlan,
+            self.stack.interface.station.vlan,
             #[inline(always)]
-            |addresses, ports| stack.hasher.received(addresses, ports),
+            |addresses, located| {
+                let is_intact = is_verified || located.is_intact(self.stack.env.summer);
+                if is_intact {
+                    self.on_usual(
+                        frame,
+                        self.stack.hasher.received(addresses, located.ports()),
+                        located,
+                        guess,
+                    );
+                }
+                is_intact
+            },
         );
-        let Some((flow, located)) =
-            located.filter(|(_, located)| is_verified || located.is_intact(stack.env.summer))
-        else {
-            let arrival = if is_verified { Arrival::Verified } else { Arrival::Unchecked };
-            return self.on_unusual(frame, arrival);
-        };
-        let slot = stack.find(flow);
-        if let Some(index) = slot
-            && let Some(segment) = located.plain()
-            && let tcb = &mut stack.tcbs[index as usize]
-            && !stack.paths[tcb.path].is_left_by(frame)
-            && tcb.predict(&segment, &mut stack.env)
-        {
-            return self.on_predicted(index, segment.payload);
+        if is_handled != Some(true) {
+            self.on_unusual(
+                frame,
+                if is_verified { Arrival::Verified } else { Arrival::Unchecked },
+            );
         }
-        self.on_unpredicted(slot, frame, located.tcp);
     }
 
     #[inline(always)]
-    fn on_predicted(&mut self, index: u32, text: &[u8]) {
-        if !text.is_empty() {
-            self.deliver(index, text);
-            if !self.stack.env.backlogged && self.serve_predicted(index) {
-                return;
+    fn on_usual(&mut self, frame: &[u8], flow: Flow, located: Located<'_>, index: u32) {
+        // A slot that has been freed since the guess is closed, so nothing is predicted for it.
+        if let Some(mut turn) = self.try_turn(index)
+            && (turn.tcb.ends, turn.tcb.ports) == (flow.ends, flow.ports)
+            && let path = &turn.paths[turn.tcb.path]
+            && path.prefixes == flow.prefixes
+            && !path.is_left_by(frame)
+            && let Some(segment) = located.plain()
+            && let prediction @ (Prediction::Steady | Prediction::Closing) =
+                turn.tcb.predict(&segment, turn.env)
+        {
+            let has_text = !segment.payload.is_empty();
+            if has_text {
+                turn.deliver(segment.payload);
             }
+            if prediction == Prediction::Closing {
+                return self.serve_in_turn(index);
+            }
+            if has_text {
+                if !turn.env.backlogged && turn.send_predicted() {
+                    return turn.rearm();
+                }
+                if turn.tcb.state != State::Closed {
+                    turn.tcb.owe_ack(turn.env);
+                }
+                if turn.tcb.ack_is_overdue() {
+                    return self.serve_in_turn(index);
+                }
+            }
+            // Anything else waits for the end of the burst, so that it can answer all that came in it.
+            if !turn.tcb.has(Flags::QUEUED) && turn.tcb.needs_service() {
+                turn.enqueue();
+            }
+            return;
         }
-        // Anything else waits for the end of the burst, so that it can answer all that came in it.
-        let tcb = &self.stack.tcbs[index as usize];
-        if !text.is_empty() && tcb.ack_is_overdue() {
-            self.serve_in_turn(index);
-        } else if tcb.needs_service() {
-            self.stack.enqueue(index);
-        }
+        cpu::cold_path();
+        self.on_unpredicted(self.stack.find(flow), frame, located.tcp);
     }
 
     #[inline(never)]
     fn on_unpredicted(&mut self, slot: Option<u32>, frame: &[u8], tcp: &[u8]) {
         match parse::tcp(tcp, 0) {
-            Ok(segment) => self.on_segment(slot, frame, &segment),
+            Ok(segment) => match slot {
+                Some(index) => self.input(index, frame, &segment),
+                None => self.on_stranger(Envelope(frame), &{ segment }),
+            },
             Err(reason) => self.stack.env.counters.count_drop(reason),
         }
     }
@@ -160,33 +186,32 @@ impl<L: Link, A: App> Core<L, A> {
         }
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn on_segment(&mut self, slot: Option<u32>, frame: &[u8], segment: &Segment<'_>) {
         if let Some(index) = slot {
             self.input(index, frame, segment);
-        } else if let Err(reason) = self.on_stranger(Envelope(frame), segment) {
-            self.stack.env.counters.count_drop(reason);
+        } else {
+            self.on_stranger(Envelope(frame), segment);
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn input(&mut self, index: u32, frame: &[u8], segment: &Segment<'_>) {
-        if self.stack.paths[self.stack.tcbs[index as usize].path].is_left_by(frame) {
+        let mut turn = self.turn(index);
+        if turn.paths[turn.tcb.path].is_left_by(frame) {
             self.stack.follow(index, Envelope(frame), segment);
+            turn = self.turn(index);
         }
         // This is not one `match`, because a jump table mispredicts here.
-        let verdict = self.stack.tcbs[index as usize].input(segment, &mut self.stack.env);
+        let verdict = turn.tcb.input(segment, turn.env);
         if let Verdict::Accept { connected, text } = verdict {
             if connected {
                 self.stack.heed_narrows(index);
-                let (mut conn, state) = self.stack.conn(index);
-                conn.tcb.flags |= Flags::OWNED;
-                self.app.connected(&mut conn, state);
+                turn = self.turn(index);
+                turn.announce();
             }
-            if !text.is_empty() && self.stack.tcbs[index as usize].is_wanted() {
-                self.deliver(index, text);
-            } else if connected && !self.stack.env.backlogged && self.serve_predicted(index) {
-                return;
+            if !text.is_empty() && turn.tcb.is_wanted() {
+                turn.deliver(text);
             }
         } else {
             self.on_unaccepted(index, &verdict, Envelope(frame), segment);
@@ -209,7 +234,7 @@ impl<L: Link, A: App> Core<L, A> {
                 self.stack.doubt_route(index);
             }
             Verdict::Reset(reason) => self.refuse(envelope, segment, reason),
-            _ if self.stack.listening.contains(&segment.ports.local()) => {
+            _ if self.stack.is_listening(segment.ports.local()) => {
                 let (hop, awaited) = self.stack.reply_hop(envelope);
                 self.stack.reopen(index);
                 self.stack.move_to(index, hop);
@@ -225,11 +250,14 @@ impl<L: Link, A: App> Core<L, A> {
 
     /// A segment that belongs to no connection (RFC 9293 §3.10.7.1 and §3.10.7.2).
     #[inline(never)]
-    fn on_stranger(
-        &mut self,
-        envelope: Envelope<'_>,
-        segment: &Segment<'_>,
-    ) -> Result<(), DropReason> {
+    fn on_stranger(&mut self, envelope: Envelope<'_>, segment: &Segment<'_>) {
+        if let Err(reason) = self.listen(envelope, segment) {
+            self.stack.env.counters.count_drop(reason);
+        }
+    }
+
+    #[inline(always)]
+    fn listen(&mut self, envelope: Envelope<'_>, segment: &Segment<'_>) -> Result<(), DropReason> {
         self.check_envelope(envelope)?;
         if let Some(steering) = &self.stack.steering
             && let Some(owner) = steering.other_owner(envelope.address_bytes(), segment.ports)
@@ -238,11 +266,11 @@ impl<L: Link, A: App> Core<L, A> {
             return steering.post(owner, envelope.0).then_some(()).ok_or(DropReason::HandOffFull);
         }
         let flow = self.stack.hasher.received(envelope.address_bytes(), segment.ports);
-        if !self.stack.listening.contains(&segment.ports.local())
+        if !self.stack.is_listening(segment.ports.local())
             || segment.has(Control::ACK | Control::RST)
         {
             match self.redeem_cookie(envelope, flow, segment) {
-                Some(index) => self.input(index?, envelope.0, segment),
+                Some(index) => self.on_segment(Some(index?), envelope.0, segment),
                 None => self.refuse(envelope, segment, DropReason::NoConnection),
             }
             return Ok(());
@@ -266,21 +294,13 @@ impl<L: Link, A: App> Core<L, A> {
     }
 
     /// Answers `syn`, once the `awaited` neighbour has been heard from.
+    #[inline(always)]
     pub(super) fn accept(&mut self, index: u32, syn: &Segment<'_>, awaited: Option<IpAddr>) {
         let stack = &mut self.stack;
         stack.tcbs[index as usize].accept(syn, &mut stack.env);
         if let Some(neighbour) = awaited {
             stack.tcbs[index as usize].skip_syn_ack();
             stack.neighbours.wait_for(neighbour, stack.id(index), stack.env.clock.now);
-        }
-    }
-
-    #[inline(always)]
-    fn deliver(&mut self, index: u32, text: &[u8]) {
-        let (mut conn, state) = self.stack.conn(index);
-        let taken = self.app.data(&mut conn, state, text);
-        if taken < text.len() && conn.tcb.is_wanted() {
-            conn.tcb.hold_unread(&text[taken..], conn.env);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod context;
 mod cookies;
+mod dial;
 mod hops;
 mod inbound;
 mod network;
@@ -36,6 +37,8 @@ struct Core<L, A: App> {
     link: L,
     app: A,
     stack: Stack<A::State>,
+    /// The slot that each frame of the burst is probably for.
+    guesses: [u32; BURST],
     /// How far `serve_without_sending` has come in the ready queue.
     settle_next: usize,
     /// Connections had to wait for the link in the last step.
@@ -49,7 +52,7 @@ impl<L: Link, A: App> Shard<L, A> {
         config.validate()?;
         let stack = Stack::new(config, link.mac(), seed);
         Ok(Self {
-            core: Core { link, app, stack, settle_next: 0, link_full: false },
+            core: Core { link, app, stack, guesses: [0; _], settle_next: 0, link_full: false },
             burst: L::Burst::default(),
         })
     }
@@ -99,7 +102,11 @@ impl<L: Link, A: App> Shard<L, A> {
         let Core { stack, app, .. } = &self.core;
         let has_mail = stack.steering.as_ref().is_some_and(steering::Steering::has_mail);
         let ready = (has_mail || !stack.ready.is_empty()).then_some(stack.env.clock.now);
-        let timers = stack.wheel.next_work().map(|tick| Instant::from_nanos(tick * TICK_NANOS));
+        let timers = stack
+            .wheel
+            .next_work()
+            .filter(|_| stack.timers() > 0)
+            .map(|tick| Instant::from_nanos(tick * TICK_NANOS));
         [ready, timers, stack.neighbours.next_due(), stack.announcer.next_due(), app.next_poll()]
             .into_iter()
             .flatten()
@@ -162,6 +169,11 @@ impl<L: Link, A: App> Core<L, A> {
     fn fire(&mut self, index: u32) {
         let stack = &mut self.stack;
         let tcb = &mut stack.tcbs[index as usize];
+        if !tcb.has(Flags::LIVE) {
+            tcb.flags -= Flags::ARMED;
+            stack.idle_entries -= 1;
+            return;
+        }
         let expiry = tcb.on_timer(&mut stack.env);
         if expiry.silences > 0 {
             stack.doubt_hop(index, expiry.silences);
@@ -184,9 +196,7 @@ impl<L: Link, A: App> Core<L, A> {
         while served < turns && self.link.buffer().is_some() {
             let Some(index) = self.stack.ready.pop_front() else { break };
             self.stack.tcbs[index as usize].flags -= Flags::QUEUED;
-            if !self.serve_predicted(index) {
-                self.serve(index);
-            }
+            self.serve(index);
             served += 1;
         }
         self.stack.env.backlogged = served < turns || self.stack.ready.len() > SERVICE_TURNS;

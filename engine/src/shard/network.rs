@@ -17,6 +17,7 @@ use crate::{App, DropReason, Link, Rejection, TcpEvent};
 
 impl<L: Link, A: App> Core<L, A> {
     /// Whether a packet is for this endpoint, from someone who can be answered.
+    #[inline(always)]
     pub(super) fn check_envelope(&self, envelope: Envelope<'_>) -> Result<(), DropReason> {
         let (interface, addresses) = (&self.stack.interface, envelope.addresses());
         if envelope.destination_mac() != interface.station.mac || !interface.serves(addresses.local)

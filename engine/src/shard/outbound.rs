@@ -1,10 +1,12 @@
 //! From a connection's segments to frames on the link.
 
 use super::Core;
-use crate::cpu::Summer;
+use super::service::Turn;
+use crate::cpu::{Summer, specialise};
 use crate::link::{Offload, Train};
-use crate::tcp::{Flags, Outgoing};
-use crate::wire::build::{Layout, finish_checksum};
+use crate::net::paths::Paths;
+use crate::tcp::{Env, Flags, Outgoing, Tcb};
+use crate::wire::build::{Layout, Template, finish_checksum};
 use crate::wire::options::Encoded;
 use crate::{App, Link};
 
@@ -12,93 +14,139 @@ use crate::{App, Link};
 const SEGMENTS_PER_TURN: u32 = 32;
 
 impl<L: Link, A: App> Core<L, A> {
-    /// Gives the connection its turn if that is one request or one answer, and returns whether it did.
-    #[inline(always)]
-    pub(super) fn serve_predicted(&mut self, index: u32) -> bool {
-        let stack = &mut self.stack;
-        let (tcb, env) = (&mut stack.tcbs[index as usize], &mut stack.env);
-        if !tcb.predicts_segment(env) || self.link.buffer().is_none() {
-            return false;
-        }
-        let outgoing = tcb.predicted_segment(env);
-        let has_to_rearm = tcb.has(Flags::REARM);
-        self.emit(index, &outgoing, &Encoded::new());
-        if has_to_rearm {
-            self.tidy(index);
+    /// Sends what the connection may. Returns true if the link or the turn ran out first.
+    #[inline(never)]
+    pub(super) fn transmit(&mut self, index: u32) -> bool {
+        let (Turn { link, tcb, env, paths, .. }, mut sent) = (self.turn(index), 0);
+        while sent < SEGMENTS_PER_TURN && link.buffer().is_some() {
+            let template = &paths[tcb.path].template;
+            let next = emit(
+                link,
+                tcb,
+                env,
+                template,
+                #[inline(always)]
+                |tcb, options, env| tcb.next_segment(options, env),
+            );
+            match next {
+                Some((first, layout)) if first.len > 0 && first.len == tcb.mss() => {
+                    sent += 1 + extend(link, tcb, env, &first, layout);
+                }
+                Some(_) => sent += 1,
+                None => return false,
+            }
+            if !tcb.may_send() {
+                return false;
+            }
         }
         true
     }
+}
 
-    /// Sends what the connection may. Returns true if the link or the turn ran out first.
+impl<L: Link, A: App> Turn<'_, L, A> {
+    /// Sends the SYN or SYN-ACK that is due, if the link has room.
     #[inline(always)]
-    pub(super) fn transmit(&mut self, index: u32) -> bool {
-        let mut sent = 0;
-        while self.stack.tcbs[index as usize].may_send() {
-            if sent >= SEGMENTS_PER_TURN || self.link.buffer().is_none() {
-                return true;
-            }
-            let (tcb, mut options) = (&mut self.stack.tcbs[index as usize], Encoded::new());
-            let Some(outgoing) = tcb.next_segment(&mut options, &mut self.stack.env) else { break };
-            let is_full = outgoing.len > 0 && outgoing.len == tcb.mss();
-            let layout = self.emit(index, &outgoing, &options);
-            sent += 1 + if is_full { self.extend(index, &{ outgoing }, layout) } else { 0 };
+    pub fn send_syn(&mut self) {
+        if self.link.buffer().is_some() {
+            send_syn(self.link, self.tcb, self.env, self.paths);
         }
-        false
     }
 
-    /// Writes a segment's frame to the link, which has a buffer for it.
+    /// Sends all that the connection has, if that is one request, answer or FIN. Returns whether it did.
     #[inline(always)]
-    fn emit(
-        &mut self,
-        index: u32,
-        &Outgoing { ref header, len }: &Outgoing,
-        options: &Encoded,
-    ) -> Layout {
-        let stack = &mut self.stack;
-        let (tcb, is_offloaded) = (&stack.tcbs[index as usize], self.link.offload().is_some());
-        let buffer = self.link.buffer().expect("it was there before");
-        let layout =
-            stack.paths[tcb.path].template.write_tcp(buffer, tcb.ends, header, options, len);
-        let (start, len) = (layout.len(), len as usize);
-        let summer = if is_offloaded { Summer::NONE } else { stack.env.summer };
-        let sum = if len > 0 {
-            tcb.read_queued(header.seq, &mut buffer[start..], len, summer)
-        } else {
-            0
-        };
-        if !is_offloaded {
-            finish_checksum(buffer, layout, header, options, sum);
-            self.link.commit(start + len);
-        } else if let Some(device) = self.link.offload() {
+    pub fn send_predicted(&mut self) -> bool {
+        self.tcb.has_more_to_say() && send_predicted(self.link, self.tcb, self.env, self.paths)
+    }
+}
+
+#[inline(never)]
+fn send_syn(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, paths: &Paths) {
+    let template = &paths[tcb.path].template;
+    emit(
+        link,
+        tcb,
+        env,
+        template,
+        #[inline(always)]
+        |tcb, options, env| Some(tcb.syn(options, env)),
+    );
+}
+
+#[inline(always)]
+fn send_predicted(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, paths: &Paths) -> bool {
+    if !tcb.predicts_segment(env) {
+        return false;
+    }
+    let template = &paths[tcb.path].template;
+    let is_commonest =
+        tcb.has(Flags::TIMESTAMPS) && !template.is_ipv6() && link.offload().is_some();
+    specialise(
+        is_commonest,
+        #[inline(always)]
+        || {
+            emit(
+                link,
+                tcb,
+                env,
+                template,
+                #[inline(always)]
+                |tcb, _, env| Some(tcb.predicted_segment(env)),
+            )
+            .is_some()
+        },
+    )
+}
+
+/// Writes the frame of the segment that `choose` gives, if the link has a buffer ready.
+#[inline(always)]
+fn emit(
+    link: &mut impl Link,
+    tcb: &mut Tcb,
+    env: &mut Env,
+    template: &Template,
+    choose: impl FnOnce(&mut Tcb, &mut Encoded, &mut Env) -> Option<Outgoing>,
+) -> Option<(Outgoing, Layout)> {
+    let (is_offloaded, mut options) = (link.offload().is_some(), Encoded::new());
+    let buffer = link.ready_buffer()?;
+    let outgoing = choose(tcb, &mut options, env)?;
+    let layout = template.write_tcp(buffer, tcb.ends, &outgoing.header, &options, outgoing.len);
+    let (seq, start, len) = (outgoing.header.seq, layout.len(), outgoing.len as usize);
+    if is_offloaded {
+        tcb.read_queued(seq, &mut buffer[start..], len, Summer::NONE);
+        if let Some(device) = link.offload() {
             device.commit_unsummed(start + len, layout);
         }
-        stack.env.counters.tx_packets += 1;
-        stack.env.counters.tx_bytes += (start + len) as u64;
-        layout
+    } else {
+        let sum = tcb.read_queued(seq, &mut buffer[start..], len, env.summer);
+        finish_checksum(buffer, layout, sum);
+        link.commit(start + len);
     }
+    env.counters.tx_packets += 1;
+    env.counters.tx_bytes += (start + len) as u64;
+    Some((outgoing, layout))
+}
 
-    /// Has a device that cuts segments send more with the frame of `first`, and returns how many.
-    #[inline(never)]
-    fn extend(&mut self, index: u32, first: &Outgoing, layout: Layout) -> u32 {
-        let (tcb, env) = (&mut self.stack.tcbs[index as usize], &mut self.stack.env);
-        let Some(device) = self.link.offload().filter(|device| device.has_tso()) else { return 0 };
-        let Some(most) = tcb.room_for_train(first, env) else { return 0 };
-        let seq = first.header.seq + first.len;
-        let train = Train {
-            layout,
-            mss: first.len as u16,
-            most: most as usize,
-            shared: tcb.shared_at(seq),
-        };
-        let count = device.extend(train, |offset, out| {
-            tcb.read_queued(seq + offset as u32, out, out.len(), Summer::NONE);
-        });
-        if count > 0 {
-            tcb.train_sent(first, count, env);
-            env.counters.tx_packets += u64::from(count);
-            env.counters.tx_bytes +=
-                u64::from(count) * (layout.len() as u64 + u64::from(first.len));
-        }
-        count
+/// Has a device that cuts segments send more with the frame of `first`, and returns how many.
+#[inline(always)]
+fn extend(
+    link: &mut impl Link,
+    tcb: &mut Tcb,
+    env: &mut Env,
+    first: &Outgoing,
+    layout: Layout,
+) -> u32 {
+    let Some(device) = link.offload().filter(|device| device.has_tso()) else { return 0 };
+    let Some(most) = tcb.room_for_train(first, env) else { return 0 };
+    let seq = first.header.seq + first.len;
+    let train =
+        Train { layout, mss: first.len as u16, most: most as usize, shared: tcb.shared_at(seq) };
+    let count = device.extend(train, |offset, out| {
+        tcb.read_queued(seq + offset as u32, out, out.len(), Summer::NONE);
+    });
+    if count > 0 {
+        tcb.train_sent(first, count, env);
+        env.counters.tx_packets += u64::from(count);
+        env.counters.tx_bytes += u64::from(count) * (layout.len() as u64 + u64::from(first.len));
     }
+    count
 }

@@ -1,12 +1,44 @@
 //! A connection's turn: the callbacks that are due, the segments it may send, and its wheel entry.
 
+use std::collections::VecDeque;
+
 use super::Core;
-use crate::tcp::Flags;
-use crate::{App, Conn, Link, State};
+use super::stack::{Stack, enqueue};
+use crate::cpu::rarely;
+use crate::net::paths::Paths;
+use crate::tcp::{Env, Flags, Tcb};
+use crate::timer::Wheel;
+use crate::{App, Conn, Link};
+
+/// One connection and all that its turn needs, so that its slot is looked up once.
+pub(super) struct Turn<'a, L, A: App> {
+    pub index: u32,
+    pub tcb: &'a mut Tcb,
+    state: &'a mut A::State,
+    pub env: &'a mut Env,
+    pub paths: &'a Paths,
+    wheel: &'a mut Wheel,
+    ready: &'a mut VecDeque<u32>,
+    app: &'a mut A,
+    pub link: &'a mut L,
+}
 
 impl<L: Link, A: App> Core<L, A> {
+    #[inline(always)]
+    pub(super) fn turn(&mut self, index: u32) -> Turn<'_, L, A> {
+        self.try_turn(index).expect("the slot exists")
+    }
+
+    #[inline(always)]
+    pub(super) fn try_turn(&mut self, index: u32) -> Option<Turn<'_, L, A>> {
+        let Self { link, app, stack: Stack { tcbs, states, env, paths, wheel, ready, .. }, .. } =
+            self;
+        let (tcb, state) = (tcbs.get_mut(index as usize)?, states.get_mut(index as usize)?);
+        Some(Turn { index, tcb, state, env, paths, wheel, ready, app, link })
+    }
+
     /// Serves the connection now, unless others are already waiting for the link.
-    #[inline]
+    #[inline(always)]
     pub(super) fn serve_in_turn(&mut self, index: u32) {
         if self.stack.env.backlogged && self.stack.tcbs[index as usize].may_send() {
             self.settle(index);
@@ -16,22 +48,37 @@ impl<L: Link, A: App> Core<L, A> {
         }
     }
 
+    #[inline(never)]
     pub(super) fn serve(&mut self, index: u32) {
-        if self.stack.tcbs[index as usize].has(Flags::NOTIFY) {
-            self.notify(index);
+        let mut turn = self.turn(index);
+        turn.notify();
+        if turn.tcb.has(Flags::SEND_SYN) {
+            turn.send_syn();
+            if turn.tcb.has(Flags::SEND_SYN | Flags::ACK_NOW) {
+                turn.enqueue();
+            }
+        } else if !turn.send_predicted() && turn.tcb.may_send() {
+            if self.transmit(index) {
+                self.stack.enqueue(index);
+            }
+            turn = self.turn(index);
         }
-        if self.transmit(index) || self.stack.tcbs[index as usize].has(Flags::NOTIFY) {
-            self.stack.enqueue(index);
+        if turn.tcb.has(Flags::NOTIFY) {
+            turn.enqueue();
         }
-        self.tidy(index);
+        if turn.tidy() {
+            self.stack.release(index);
+        }
     }
 
     /// All of a turn but the sending.
+    #[inline(never)]
     fn settle(&mut self, index: u32) {
-        if self.stack.tcbs[index as usize].has(Flags::NOTIFY) {
-            self.notify(index);
+        let mut turn = self.turn(index);
+        turn.notify();
+        if turn.tidy() {
+            self.stack.release(index);
         }
-        self.tidy(index);
     }
 
     /// While the link is full, timeouts must still be armed and endings reported. This goes round
@@ -43,54 +90,103 @@ impl<L: Link, A: App> Core<L, A> {
             self.settle(self.stack.ready[self.settle_next]);
         }
     }
+}
 
-    /// Frees the slot or moves its wheel entry, if either is called for.
+impl<L: Link, A: App> Turn<'_, L, A> {
+    /// What a callback takes.
     #[inline(always)]
-    pub(super) fn tidy(&mut self, index: u32) {
-        let stack = &mut self.stack;
-        let tcb = &mut stack.tcbs[index as usize];
-        if tcb.state == State::Closed
-            && tcb.has(Flags::LIVE)
-            && !tcb.has(Flags::OWNED | Flags::SEND_RST)
-        {
-            stack.release(index);
-        } else if tcb.has(Flags::REARM | Flags::REARM_FOR_ACK)
-            && let Some(deadline) = tcb.rearm()
-        {
-            stack.wheel.start(index, stack.env.clock.widen(deadline));
+    fn parts(&mut self) -> (&mut A, Conn<'_>, &mut A::State) {
+        let conn = Conn { index: self.index, tcb: self.tcb, env: self.env, paths: self.paths };
+        (self.app, conn, self.state)
+    }
+
+    /// Gives the connection another turn later in this poll step.
+    #[inline(always)]
+    pub fn enqueue(&mut self) {
+        enqueue(self.ready, self.tcb, self.index);
+    }
+
+    /// Moves the wheel entry if that is called for. Returns whether the slot is to be freed.
+    #[inline(always)]
+    fn tidy(&mut self) -> bool {
+        let is_over = self.tcb.is_over(self.env);
+        if !is_over {
+            self.rearm();
+        }
+        is_over
+    }
+
+    #[inline(always)]
+    pub fn rearm(&mut self) {
+        if rarely(self.tcb.has(Flags::REARM | Flags::REARM_FOR_ACK)) {
+            move_entry(self.wheel, self.tcb, self.index, self.env);
         }
     }
 
-    #[inline(never)]
-    fn notify(&mut self, index: u32) {
-        let app = &mut self.app;
-        let (mut conn, state) = self.stack.conn(index);
-        conn.tcb.flags -= Flags::NOTIFY;
-        if !conn.tcb.has(Flags::OWNED) {
+    #[inline(always)]
+    pub fn announce(&mut self) {
+        self.tcb.flags |= Flags::OWNED;
+        let (app, mut conn, state) = self.parts();
+        app.connected(&mut conn, state);
+    }
+
+    #[inline(always)]
+    pub fn deliver(&mut self, text: &[u8]) {
+        let (app, mut conn, state) = self.parts();
+        let taken = app.data(&mut conn, state, text);
+        if taken < text.len() && self.tcb.is_wanted() {
+            self.tcb.hold_unread(&text[taken..], self.env);
+        }
+    }
+
+    #[inline(always)]
+    fn notify(&mut self) {
+        if !self.tcb.has(Flags::NOTIFY) {
             return;
         }
-        if conn.tcb.has(Flags::WANTS_WRITABLE) && conn.is_writable() {
-            conn.tcb.flags -= Flags::WANTS_WRITABLE;
-            app.writable(&mut conn, state);
+        self.tcb.flags -= Flags::NOTIFY;
+        if !self.tcb.has(Flags::OWNED) {
+            return;
         }
-        if conn.tcb.owes_delivered() {
-            conn.tcb.flags -= Flags::WANTS_DELIVERED;
-            app.delivered(&mut conn, state);
+        if self.tcb.has(Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED | Flags::REASSEMBLY) {
+            let (app, conn, state) = self.parts();
+            notify_of_stream(app, conn, state);
         }
-        if conn.tcb.has_unread() {
-            let paths = conn.paths;
-            conn.tcb.read_held(conn.env, |tcb, env, bytes| {
-                app.data(&mut Conn { index, tcb, env, paths }, state, bytes)
-            });
-        }
-        if conn.tcb.has(Flags::EOF_PENDING) && conn.tcb.is_wanted() && !conn.tcb.has_unread() {
-            conn.tcb.flags -= Flags::EOF_PENDING;
+        if self.tcb.has(Flags::EOF_PENDING) && self.tcb.is_wanted() && !self.tcb.has_unread() {
+            self.tcb.flags -= Flags::EOF_PENDING;
+            let (app, mut conn, state) = self.parts();
             app.peer_closed(&mut conn, state);
         }
-        if let Some(reason) = conn.tcb.ending() {
-            conn.tcb.disown();
+        if let Some(reason) = self.tcb.ending() {
+            self.tcb.disown();
+            let (app, mut conn, state) = self.parts();
             app.closed(&mut conn, std::mem::take(state), reason);
-            conn.tcb.flags -= Flags::NOTIFY;
+            self.tcb.flags -= Flags::NOTIFY;
         }
+    }
+}
+
+#[inline(never)]
+fn move_entry(wheel: &mut Wheel, tcb: &mut Tcb, index: u32, env: &Env) {
+    if let Some(deadline) = tcb.rearm() {
+        wheel.start(index, env.clock.widen(deadline));
+    }
+}
+
+#[inline(never)]
+fn notify_of_stream<A: App>(app: &mut A, mut conn: Conn<'_>, state: &mut A::State) {
+    if conn.tcb.has(Flags::WANTS_WRITABLE) && conn.is_writable() {
+        conn.tcb.flags -= Flags::WANTS_WRITABLE;
+        app.writable(&mut conn, state);
+    }
+    if conn.tcb.owes_delivered() {
+        conn.tcb.flags -= Flags::WANTS_DELIVERED;
+        app.delivered(&mut conn, state);
+    }
+    if conn.tcb.has_unread() {
+        let Conn { index, paths, .. } = conn;
+        conn.tcb.read_held(conn.env, |tcb, env, bytes| {
+            app.data(&mut Conn { index, tcb, env, paths }, state, bytes)
+        });
     }
 }

@@ -1,6 +1,7 @@
 //! The part of a shard that does not depend on its link: connections, their slots and their timers.
 
 use std::collections::VecDeque;
+use std::net::{IpAddr, Ipv4Addr};
 
 use rand::{Rng, SeedableRng};
 use siphasher::sip::SipHasher13;
@@ -37,6 +38,9 @@ pub(super) struct Stack<S> {
     /// Slots with something to send or to tell the application, in the order of their turns.
     pub ready: VecDeque<u32>,
     pub wheel: Wheel,
+    /// The wheel entries of free slots. A slot's next connection usually finds the entry early
+    /// enough, so short connections never touch the wheel.
+    pub idle_entries: usize,
     pub env: Env,
     pub paths: Paths,
     pub narrows: Narrows,
@@ -45,6 +49,8 @@ pub(super) struct Stack<S> {
     pub successor: Option<(Mac, Mac)>,
     pub announcer: Announcer,
     pub interface: Interface,
+    /// The next hop to the peer that `interface` is turned to.
+    pub next_hop: IpAddr,
     pub listening: Vec<u16>,
     pub steering: Option<Steering>,
 }
@@ -67,6 +73,7 @@ impl<S: Default> Stack<S> {
             resets: Resets::new(config.max_resets),
             ready: VecDeque::new(),
             wheel: Wheel::with_capacity(config.max_connections),
+            idle_entries: 0,
             env: Env::new(config),
             paths: Paths::new(station, hasher),
             narrows: Narrows::default(),
@@ -83,6 +90,7 @@ impl<S: Default> Stack<S> {
                     .sum(),
             ),
             interface: Interface::new(station, config, random.next_u64()),
+            next_hop: Ipv4Addr::UNSPECIFIED.into(),
             listening: config.listen.clone(),
             steering: None,
         }
@@ -93,8 +101,18 @@ impl<S: Default> Stack<S> {
         self.tcbs.len() - self.free.len()
     }
 
+    /// How many connections have a wheel entry.
+    pub fn timers(&self) -> usize {
+        self.wheel.running() - self.idle_entries
+    }
+
     pub fn is_full(&self) -> bool {
         self.len() >= self.max_connections
+    }
+
+    #[inline(always)]
+    pub fn is_listening(&self, port: u16) -> bool {
+        self.listening.first() == Some(&port) || self.listening.contains(&port)
     }
 
     pub fn needs_cookies(&self) -> bool {
@@ -120,6 +138,25 @@ impl<S: Default> Stack<S> {
     pub fn flow_of(&self, index: u32) -> Flow {
         let tcb = &self.tcbs[index as usize];
         Flow { prefixes: self.paths[tcb.path].prefixes, ends: tcb.ends, ports: tcb.ports }
+    }
+
+    /// Starts loading what segments for these slots will need. They need not exist.
+    #[inline(never)]
+    pub fn prefetch(&self, slots: &[u32]) {
+        for &slot in slots {
+            if let Some((tcb, state)) =
+                self.tcbs.get(slot as usize).zip(self.states.get(slot as usize))
+            {
+                tcb.prefetch();
+                crate::cpu::prefetch(state);
+            }
+        }
+        let tcbs = || slots.iter().filter_map(|&slot| self.tcbs.get(slot as usize));
+        for step in 0..3 {
+            if !tcbs().fold(false, |any, tcb| tcb.prefetch_log(step) | any) {
+                break;
+            }
+        }
     }
 
     /// Keeps the connection within what ICMP has told others of its path.
@@ -150,14 +187,17 @@ impl<S: Default> Stack<S> {
     /// Opens a connection in a free slot, of which there must be one.
     #[inline(always)]
     pub fn open(&mut self, path: PathId, flow: Flow) -> u32 {
+        let hash = self.hasher.hash(flow);
         let index = self.free.pop().unwrap_or_else(|| {
             self.tcbs.push(Tcb::default());
             self.states.push(S::default());
             self.tcbs.len() as u32 - 1
         });
+        self.table.insert(hash, index);
         let origin = self.origin(flow);
-        self.tcbs[index as usize].open(path, flow, origin);
-        self.table.insert(self.hasher.hash(flow), index);
+        let tcb = &mut self.tcbs[index as usize];
+        self.idle_entries -= usize::from(tcb.has(Flags::ARMED));
+        tcb.open(path, flow, origin);
         index
     }
 
@@ -170,11 +210,12 @@ impl<S: Default> Stack<S> {
         tcb.open(tcb.path, flow, origin);
     }
 
+    #[inline(always)]
     pub fn release(&mut self, index: u32) {
         self.table.remove(self.hasher.hash(self.flow_of(index)), index);
         let tcb = &mut self.tcbs[index as usize];
         self.paths.release(tcb.path);
-        self.wheel.cancel(index);
+        self.idle_entries += usize::from(tcb.has(Flags::ARMED));
         tcb.release(&mut self.env);
         self.free.push(index);
     }
@@ -182,11 +223,7 @@ impl<S: Default> Stack<S> {
     /// Gives the slot a turn later in this poll step.
     #[inline(always)]
     pub fn enqueue(&mut self, index: u32) {
-        let tcb = &mut self.tcbs[index as usize];
-        if !tcb.has(Flags::QUEUED) {
-            tcb.flags |= Flags::QUEUED;
-            self.ready.push_back(index);
-        }
+        enqueue(&mut self.ready, &mut self.tcbs[index as usize], index);
     }
 
     #[inline(always)]
@@ -196,6 +233,14 @@ impl<S: Default> Stack<S> {
             Conn { index, tcb, env: &mut self.env, paths: &self.paths },
             &mut self.states[index as usize],
         )
+    }
+}
+
+#[inline(always)]
+pub(super) fn enqueue(ready: &mut VecDeque<u32>, tcb: &mut Tcb, index: u32) {
+    if !tcb.has(Flags::QUEUED) {
+        tcb.flags |= Flags::QUEUED;
+        ready.push_back(index);
     }
 }
 

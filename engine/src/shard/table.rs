@@ -49,7 +49,7 @@ impl Table {
     #[inline(always)]
     pub fn guess(&self, hash: u32) -> u32 {
         let first = self.buckets[self.wrap(hash as usize)];
-        if first.hash == hash {
+        if cpu::usually(first.hash == hash) {
             first.slot
         } else {
             self.find(hash, |_| true).unwrap_or(EMPTY.slot)
@@ -102,6 +102,7 @@ impl Table {
     }
 
     /// Removes a slot that is in the table, and closes the gap so that no tombstone is left.
+    #[inline]
     pub fn remove(&mut self, hash: u32, slot: u32) {
         let mut gap = self.wrap(hash as usize);
         while self.buckets[gap].slot != slot {

@@ -4,6 +4,7 @@ use super::flags::Notes;
 use super::recovery::find_dsack;
 use super::timers::Timer;
 use super::{Env, Flags, Tcb};
+use crate::cpu::rarely;
 use crate::time::Stamp;
 use crate::wire::options::{self, SackBlocks};
 use crate::wire::parse::Segment;
@@ -11,32 +12,17 @@ use crate::wire::{Control, Seq, SeqRange};
 
 impl Tcb {
     /// RFC 9293 §3.10.7.4, fifth check, for an ACK that is not beyond SND.NXT.
+    #[inline(always)]
     pub(super) fn input_ack(&mut self, segment: &Segment<'_>, env: &mut Env) {
         if segment.ack.before(self.snd_una) {
             return self.input_late_ack(segment, env);
         }
         let (acks_more, old_window) = (segment.ack != self.snd_una, self.snd_wnd);
         self.take_window(segment, acks_more);
-        // RFC 5681 §2.
-        let repeats =
-            !acks_more && segment.len() == 0 && self.snd_wnd == old_window && old_window > 0;
-        let blocks = self.sack_blocks_of(segment);
-        let is_a_sign = !blocks.is_empty()
-            || (repeats && self.flight_size() > 0)
-            || (segment.has(Control::ECE) && self.has(Flags::ECN));
-        // Once our FIN is acknowledged, there is nothing left to recover.
-        if (is_a_sign || self.has(Flags::RECOVERY | Flags::WATCHED))
-            && !self.snd_una.after(self.snd_end)
-        {
-            if self.has(Flags::WATCHED) {
-                self.watch_ack(segment, &blocks, env);
-            }
-            if is_a_sign || self.has(Flags::RECOVERY) {
-                self.recover_on_ack(segment, &blocks, repeats, env);
-            } else if acks_more {
-                self.advance(segment.ack, env);
-            }
-        } else if acks_more {
+        let may_be_a_sign = !acks_more || !segment.options.is_empty() || segment.has(Control::ECE);
+        let is_taken = (may_be_a_sign || self.has(Flags::RECOVERY | Flags::WATCHED))
+            && self.heed_signs(segment, old_window, env);
+        if acks_more && !is_taken {
             self.advance(segment.ack, env);
         }
         if self.timer == Timer::Persist {
@@ -45,6 +31,32 @@ impl Tcb {
         if acks_more && self.snd_una.after(self.snd_end) {
             self.fin_acknowledged(env);
         }
+    }
+
+    /// Shows the ACK to ICN, and to loss recovery if that is concerned. Returns whether it was.
+    #[inline(never)]
+    fn heed_signs(&mut self, segment: &Segment<'_>, old_window: u32, env: &mut Env) -> bool {
+        // Once our FIN is acknowledged, there is nothing left to recover.
+        if self.snd_una.after(self.snd_end) {
+            return false;
+        }
+        // RFC 5681 §2.
+        let repeats = segment.ack == self.snd_una
+            && segment.len() == 0
+            && self.snd_wnd == old_window
+            && old_window > 0;
+        let blocks = self.sack_blocks_of(segment);
+        let is_a_sign = !blocks.is_empty()
+            || (repeats && self.flight_size() > 0)
+            || (segment.has(Control::ECE) && self.has(Flags::ECN));
+        if self.has(Flags::WATCHED) {
+            self.watch_ack(segment, &blocks, env);
+        }
+        let is_concerned = is_a_sign || self.has(Flags::RECOVERY);
+        if is_concerned {
+            self.recover_on_ack(segment, &blocks, repeats, env);
+        }
+        is_concerned
     }
 
     #[inline(always)]
@@ -86,7 +98,9 @@ impl Tcb {
         }
         self.snd_wl1 = segment.seq;
         self.snd_wnd = segment.window.bytes(self.snd_shift);
-        self.max_window.0 = self.max_window.0.max(segment.window.0);
+        if rarely(segment.window.0 > self.max_window.0) {
+            self.max_window = segment.window;
+        }
     }
 
     /// An ACK for new data, on a connection with no sign of loss.
@@ -103,6 +117,19 @@ impl Tcb {
 
     #[inline(always)]
     fn advance_to_end(&mut self, env: &mut Env) {
+        let chores =
+            Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED | Flags::PIECES | Flags::CWND_LIMITED;
+        let (sent, segments) = self.run().unzip();
+        if rarely(sent.is_none() || self.has(chores) || self.backoff != 0) {
+            return self.advance_to_end_of_any(env);
+        }
+        self.run = 0;
+        self.note_acknowledged(self.snd_nxt, sent, segments.unwrap_or(0), env);
+        self.timer = Timer::Off;
+    }
+
+    #[inline(never)]
+    fn advance_to_end_of_any(&mut self, env: &mut Env) {
         let (oldest, segments) = (self.first_sent(), self.segments_in_flight());
         self.clear_flight(env);
         self.note_acknowledged(self.snd_nxt, oldest, segments, env);

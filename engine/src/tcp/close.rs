@@ -80,6 +80,7 @@ impl Tcb {
         self.state = if self.state == State::CloseWait { State::LastAck } else { State::FinWait1 };
     }
 
+    #[inline(always)]
     pub(super) fn fin_acknowledged(&mut self, env: &mut Env) {
         match self.state {
             State::FinWait1 => {
@@ -100,6 +101,7 @@ impl Tcb {
     }
 
     /// RFC 9293 §3.10.7.4, eighth check.
+    #[inline(always)]
     pub(super) fn receive_fin(&mut self, env: &mut Env) {
         self.rcv_nxt += 1;
         self.flags |= Flags::ACK_NOW | Flags::EOF_PENDING | Flags::NOTIFY;
@@ -115,12 +117,12 @@ impl Tcb {
         self.flags |= Flags::NOTIFY;
         self.drop_sender(env);
         env.time_wait += 1;
-        let mut span = env.config(self).time_wait;
         if env.time_wait > env.max_time_wait {
             env.counters.count(TcpEvent::TimeWaitOverflow);
-            span = 0;
+            self.timer = Timer::Off;
+        } else {
+            self.start_timer(Timer::Expire, env.config(self).time_wait, env);
         }
-        self.start_timer(Timer::Expire, span, env);
     }
 
     /// TIME-WAIT is over, or the peer never sent its FIN.
@@ -151,8 +153,19 @@ impl Tcb {
         self.drop_sender(env);
     }
 
+    #[inline(always)]
     fn drop_sender(&mut self, env: &mut Env) {
         env.ts_offset.raise_to(self.ts_offset);
+        self.payload = None;
+        if self.has(Flags::PIECES | Flags::RECOVERY | Flags::WATCHED | Flags::CONGESTION)
+            || !self.has_no_flight()
+        {
+            self.drop_sender_records(env);
+        }
+    }
+
+    #[inline(never)]
+    fn drop_sender_records(&mut self, env: &mut Env) {
         self.clear_queue(env);
         self.drop_recovery(env);
         self.drop_congestion(env);
@@ -179,12 +192,24 @@ impl Tcb {
             Flags::OWNED | Flags::APP_TIMER | Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED;
     }
 
-    /// Empties the slot.
+    /// Whether the slot is to be freed. A TIME-WAIT for which there is no room has no timer, and ends
+    /// here once the peer's FIN is acknowledged.
+    #[inline(always)]
+    pub fn is_over(&mut self, env: &mut Env) -> bool {
+        if self.state == State::TimeWait && self.timer == Timer::Off && !self.has(Flags::ACK_NOW) {
+            (self.state, env.time_wait) = (State::Closed, env.time_wait - 1);
+        }
+        self.state == State::Closed
+            && self.has(Flags::LIVE)
+            && !self.has(Flags::OWNED | Flags::SEND_RST)
+    }
+
+    /// Empties the slot, which keeps its places in the ready queue and in the wheel.
     pub fn release(&mut self, env: &mut Env) {
         if self.has(Flags::REASSEMBLY) {
             self.drop_reassembly(env);
         }
         self.cold.clear(env);
-        self.flags -= !Flags::QUEUED;
+        self.flags -= !(Flags::QUEUED | Flags::ARMED);
     }
 }

@@ -27,6 +27,7 @@ impl Tcb {
     }
 
     /// RFC 3168 §6.1.1: reads the peer's SYN or SYN-ACK.
+    #[inline(always)]
     pub(super) fn negotiate_ecn(&mut self, syn: &Segment<'_>, env: &Env) {
         let agreed = if syn.has(Control::ACK) {
             // The peer may never have seen our plain SYN, and then expects its marks to be echoed.

@@ -10,6 +10,7 @@ use super::{Tcb, TcpConfig, TimestampOffset, cold};
 use crate::cpu::Summer;
 use crate::memory::Pool;
 use crate::time::Clock;
+use crate::wire::RawWindow;
 use crate::wire::headers::{Ipv4, Tcp};
 use crate::{Config, ConfigError, Counters, Rejection};
 
@@ -31,6 +32,8 @@ pub(crate) struct Env {
     pub(super) link_mss: u16,
     pub(super) receive_window: u32,
     pub(super) receive_shift: u8,
+    /// That window as a header has it, without scaling and with.
+    pub(super) window_fields: [RawWindow; 2],
     pub(super) send_buffer: u32,
     pub(super) max_time_wait: usize,
     /// How many more bytes connections may copy. What each is always allowed can take it below zero.
@@ -52,6 +55,8 @@ pub(crate) struct Env {
 
 impl Env {
     pub fn new(config: &Config) -> Self {
+        let receive_shift =
+            (config.receive_window >> 16).checked_ilog2().map_or(0, |bits| bits + 1) as u8;
         Self {
             clock: Clock::default(),
             counters: Counters::default(),
@@ -63,8 +68,9 @@ impl Env {
             profiles_used: 1,
             link_mss: config.mtu - (Ipv4::LEN + Tcp::LEN) as u16,
             receive_window: config.receive_window,
-            receive_shift: (config.receive_window >> 16).checked_ilog2().map_or(0, |bits| bits + 1)
-                as u8,
+            receive_shift,
+            window_fields: [0, receive_shift]
+                .map(|shift| RawWindow::from_bytes(config.receive_window, shift)),
             send_buffer: config.send_buffer,
             max_time_wait: config.max_time_wait.min(config.max_connections / 4),
             send_memory: config.send_memory.try_into().unwrap_or(i64::MAX),

@@ -19,6 +19,18 @@ impl Tcb {
         if self.run == LOGGED { self.cold.log.as_deref() } else { None }
     }
 
+    /// Whether nothing is outstanding, and no log is attached.
+    #[inline(always)]
+    pub(super) fn has_no_flight(&self) -> bool {
+        self.run == 0
+    }
+
+    /// When the outstanding segments were sent and how many they are, if they are a run.
+    #[inline(always)]
+    pub(super) fn run(&self) -> Option<(Stamp, u32)> {
+        (1..LOGGED).contains(&self.run).then_some((self.run_sent, self.run.into()))
+    }
+
     /// How many segments are outstanding.
     #[inline(always)]
     pub(super) fn segments_in_flight(&self) -> u32 {

@@ -72,6 +72,7 @@ impl Tcb {
     }
 
     /// RFC 9293 §3.10.7.2: answers the SYN that a connection was just opened for.
+    #[inline(always)]
     pub fn accept(&mut self, syn: &Segment<'_>, env: &mut Env) {
         self.notes |= Notes::PASSIVE;
         self.take_syn(syn, env);
@@ -85,6 +86,7 @@ impl Tcb {
     }
 
     /// RFC 9293 §3.10.7.3.
+    #[inline(always)]
     pub(super) fn input_syn_sent<'a>(
         &mut self,
         segment: &Segment<'a>,
@@ -127,7 +129,7 @@ impl Tcb {
     #[inline(always)]
     fn take_syn(&mut self, syn: &Segment<'_>, env: &Env) {
         self.negotiate_ecn(syn, env);
-        let (config, options) = (env.config(self), SynOptions::parse(syn.options));
+        let (config, options) = (env.config(self), syn.offer);
         self.rcv_nxt = syn.seq + 1;
         self.rcv_acked = self.rcv_nxt;
         self.mss = options
@@ -135,9 +137,11 @@ impl Tcb {
             .unwrap_or(DEFAULT_MSS[usize::from(self.is_ipv6())])
             .min(self.own_mss(env))
             .max(MIN_MSS);
-        self.flags.set(Flags::SACK, config.sack && options.sack_permitted);
-        self.notes.set(Notes::SACK_AGREED, self.has(Flags::SACK));
-        self.flags.set(Flags::SCALING, options.window_shift.is_some());
+        let (has_sack, mut agreed) = (config.sack && options.sack_permitted, Flags::empty());
+        agreed.set(Flags::SACK, has_sack);
+        agreed.set(Flags::SCALING, options.window_shift.is_some());
+        self.flags.change(Flags::SACK | Flags::SCALING, agreed);
+        self.notes.set(Notes::SACK_AGREED, has_sack);
         self.snd_shift = options.window_shift.unwrap_or(0);
         if let Some(stamps) = syn.timestamps.filter(|_| config.timestamps) {
             self.flags |= Flags::TIMESTAMPS;
@@ -152,6 +156,7 @@ impl Tcb {
     }
 
     /// The options of our SYN or SYN-ACK, timestamps apart.
+    #[inline(always)]
     pub(super) fn syn_options(&self, env: &Env) -> SynOptions {
         let offering = self.state == State::SynSent;
         SynOptions {
@@ -162,6 +167,7 @@ impl Tcb {
     }
 
     /// Notes that a SYN or SYN-ACK has gone out.
+    #[inline(always)]
     pub(super) fn syn_sent(&mut self, env: &mut Env) {
         self.flags -= Flags::SEND_SYN;
         if self.notes.contains(Notes::SYN_RESENT) {
@@ -197,6 +203,7 @@ impl Tcb {
     }
 
     /// Our SYN is acknowledged.
+    #[inline(always)]
     pub(super) fn establish(&mut self, segment: &Segment<'_>, window: u32, env: &mut Env) {
         let (sent, timed_out) = (self.first_sent(), self.backoff > 0);
         self.clear_flight(env);

@@ -2,6 +2,7 @@
 
 use super::timers::Timer;
 use super::{CloseReason, Env, Flags, State, Tcb};
+use crate::cpu::{cold_path, usually};
 use crate::wire::build::Header;
 use crate::wire::parse::Segment;
 use crate::wire::{Control, RawWindow, SeqRange, ts_before};
@@ -25,6 +26,16 @@ pub(crate) enum Verdict<'a> {
     Reopen,
 }
 
+/// What header prediction has made of a segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Prediction {
+    Missed,
+    /// If it has text, [`Tcb::owe_ack`] is still to be called, unless a reply goes out at once.
+    Steady,
+    /// It has a FIN, or comes after one of either end.
+    Closing,
+}
+
 /// The reset that answers `segment` (RFC 9293 §3.10.7.1). A reset is never answered.
 pub(crate) fn reset_for(segment: &Segment<'_>) -> Option<Header> {
     let header = Header { ports: segment.ports, ..Header::default() };
@@ -45,36 +56,62 @@ impl Tcb {
     /// Header prediction: handles the segment if it is the next one of an untroubled connection.
     /// Its whole payload is then the application's.
     #[inline(always)]
-    pub fn predict(&mut self, segment: &Segment<'_>, env: &mut Env) -> bool {
+    pub fn predict(&mut self, segment: &Segment<'_>, env: &mut Env) -> Prediction {
         let unusual = Flags::RECOVERY | Flags::REASSEMBLY | Flags::PAUSED | Flags::WATCHED;
-        let len = segment.payload.len() as u32;
-        let acks_more = segment.ack != self.snd_una;
-        let predicted = self.state == State::Established
+        let (len, has_fin) = (segment.payload.len() as u32, segment.has(Control::FIN));
+        let (acks_more, is_steady) =
+            (segment.ack != self.snd_una, self.state == State::Established && !has_fin);
+        let predicted = (usually(is_steady) || self.may_be_closing(len > 0 || has_fin))
             && !self.has(unusual)
-            && segment.control - Control::PSH == Control::ACK
+            && segment.control - Control::PSH - Control::FIN == Control::ACK
             && segment.seq == self.rcv_nxt
             && segment.options.is_empty()
             && !segment.congested
-            && segment.ack.within(self.snd_una, self.snd_nxt)
+            && (segment.ack == self.snd_nxt || segment.ack.within(self.snd_una, self.snd_nxt))
             && (acks_more || (len > 0 && !self.timer.awaits_a_sign()))
             && len <= env.receive_window;
         if !predicted {
-            return false;
+            cold_path();
+            return Prediction::Missed;
         }
         if self.has(Flags::TIMESTAMPS) {
             if segment.timestamps.is_none_or(|stamps| ts_before(stamps.value, self.ts_recent)) {
-                return false;
+                cold_path();
+                return Prediction::Missed;
             }
             self.note_timestamp(segment, env);
         }
         self.take_window(segment, acks_more);
+        self.rcv_nxt += len;
         if acks_more {
             self.advance(segment.ack, env);
         }
-        if len > 0 {
-            self.accept_in_order(len, env);
+        if usually(is_steady) {
+            return Prediction::Steady;
         }
-        true
+        self.close_as_predicted(len > 0, has_fin, env);
+        Prediction::Closing
+    }
+
+    /// Whether the handshake is done, and something is still to come that the segment may be.
+    #[inline(always)]
+    fn may_be_closing(&self, takes_space: bool) -> bool {
+        self.state.receives_data() || (self.state == State::LastAck && !takes_space)
+    }
+
+    #[inline(never)]
+    fn close_as_predicted(&mut self, has_text: bool, has_fin: bool, env: &mut Env) {
+        if self.state != State::FinWait2 && self.snd_una.after(self.snd_end) {
+            self.fin_acknowledged(env);
+        }
+        if has_text {
+            self.owe_ack(env);
+        }
+        if has_fin {
+            self.receive_fin(env);
+        } else if has_text {
+            self.keep_waiting_for_fin(env);
+        }
     }
 
     /// Whether `segment` is near enough to both ends' numbers to be the peer's, new or repeated, or
@@ -91,6 +128,7 @@ impl Tcb {
     }
 
     /// Handles any segment.
+    #[inline(always)]
     pub fn input<'a>(&mut self, segment: &Segment<'a>, env: &mut Env) -> Verdict<'a> {
         if self.state == State::SynSent {
             return self.input_syn_sent(segment, env);
@@ -120,10 +158,9 @@ impl Tcb {
         // RFC 9293 appendix A.2: in a simultaneous open, the peer's SYN-ACK repeats its SYN, and
         // its ACK must still count.
         let window = RawWindow::from_bytes(syn.window.bytes(0), self.snd_shift);
-        self.input(
-            &Segment { seq: syn.seq + 1, control: syn.control - Control::SYN, window, ..*syn },
-            env,
-        )
+        let rest =
+            Segment { seq: syn.seq + 1, control: syn.control - Control::SYN, window, ..*syn };
+        self.input_synchronized(&rest, env).unwrap_or_else(Verdict::Drop)
     }
 
     #[inline(always)]
@@ -142,7 +179,9 @@ impl Tcb {
             return Err(DropReason::Unexpected);
         }
         self.check_timestamp(segment, env)?;
-        self.check_sequence(segment, env)?;
+        if segment.seq != self.rcv_nxt {
+            self.check_sequence(segment, env)?;
+        }
         if !segment.has(Control::ACK) {
             return Err(DropReason::Unexpected);
         }
@@ -154,7 +193,9 @@ impl Tcb {
                 return Ok(Verdict::Reset(DropReason::BadAck));
             }
             self.establish(segment, segment.window.bytes(self.snd_shift), env);
-        } else if segment.ack.within(self.snd_una - self.max_snd_wnd(), self.snd_nxt) {
+        } else if segment.ack == self.snd_nxt
+            || segment.ack.within(self.snd_una - self.max_snd_wnd(), self.snd_nxt)
+        {
             self.input_ack(segment, env);
         } else {
             // RFC 5961 §5.2.
@@ -168,7 +209,8 @@ impl Tcb {
 
         // The urgent pointer is ignored, so urgent data stays in line (RFC 6093).
         let mut text: &[u8] = &[];
-        if self.state.receives_data() && segment.len() > 0 {
+        if self.state.receives_data() && (!segment.payload.is_empty() || segment.has(Control::FIN))
+        {
             let parts = (segment.seq, segment.payload, segment.has(Control::FIN));
             match self.receive_text(parts, env) {
                 Ok(direct) => text = direct,
@@ -224,6 +266,7 @@ impl Tcb {
     }
 
     /// RFC 7323 §5.3 R1.
+    #[inline(always)]
     fn check_timestamp(&mut self, segment: &Segment<'_>, env: &mut Env) -> Result<(), DropReason> {
         if !self.has(Flags::TIMESTAMPS) {
             return Ok(());

@@ -1,18 +1,18 @@
 //! Choosing the next segment to send.
 
-use super::config::Eifel;
+use super::config::{Eifel, LossDetection};
 use super::flags::Notes;
 use super::timers::Timer;
 use super::{Env, Flags, State, Tcb};
 use crate::TcpEvent;
+use crate::cpu::usually;
 use crate::wire::build::Header;
 use crate::wire::headers::TimestampOption;
 use crate::wire::options::{self, Encoded};
 use crate::wire::{Control, RawWindow, Seq, SeqRange, Timestamps};
 
 /// With any of these, a segment is more than the next new data or a plain ACK.
-const UNUSUAL: Flags = Flags::SEND_SYN
-    .union(Flags::SEND_RST)
+const UNUSUAL: Flags = Flags::SEND_RST
     .union(Flags::SEND_PROBE)
     .union(Flags::RECOVERY)
     .union(Flags::REASSEMBLY)
@@ -28,7 +28,7 @@ pub(crate) struct Outgoing {
 }
 
 impl Tcb {
-    /// A quick test that is true whenever [`next_segment`](Self::next_segment) has work.
+    /// A quick test that is true whenever a SYN is due or [`next_segment`](Self::next_segment) has work.
     #[inline(always)]
     pub fn may_send(&self) -> bool {
         let pending = Flags::ACK_NOW
@@ -44,35 +44,46 @@ impl Tcb {
         self.has(Flags::FIN_QUEUED) && self.state.sends_data()
     }
 
-    /// Header prediction for sending: whether an idle connection has one segment's worth to send, and
-    /// nothing else to do.
+    /// Whether there is new data or a FIN that may be waiting.
+    #[inline(always)]
+    pub fn has_more_to_say(&self) -> bool {
+        self.snd_end != self.snd_nxt || self.has(Flags::FIN_QUEUED)
+    }
+
+    /// Header prediction for sending: whether an idle connection has one segment's worth of data,
+    /// its FIN or both to send, and nothing else to do.
     #[inline(always)]
     pub fn predicts_segment(&self, env: &Env) -> bool {
-        let unusual = UNUSUAL | Flags::FIN_QUEUED | Flags::CONGESTION | Flags::ECN | Flags::NOTIFY;
         let len = self.snd_end - self.snd_nxt;
-        len > 0
-            && self.state == State::Established
-            && !self.has(unusual)
-            && self.snd_nxt == self.snd_una
+        let troubles = Flags::CONGESTION | Flags::ECN | Flags::NOTIFY | Flags::REPAIRING;
+        let config = env.config(self);
+        let is_predicted = !self.has(UNUSUAL | Flags::SEND_SYN | troubles)
+            && self.has_more_to_say()
+            && self.state.sends_data()
+            && self.has_no_flight()
+            && self.backoff == 0
             && len <= self.mss()
-            && len <= self.snd_wnd
-            && len <= self.cwnd
-            && env.config(self).eifel != Eifel::Safe
+            && len < self.snd_wnd
+            && len + self.mss() <= self.cwnd
+            && config.eifel != Eifel::Safe
+            && config.loss != LossDetection::Rack;
+        usually(is_predicted)
     }
 
     /// What [`next_segment`](Self::next_segment) would then return.
     #[inline(always)]
     pub fn predicted_segment(&mut self, env: &mut Env) -> Outgoing {
         let (seq, len) = (self.snd_nxt, self.snd_end - self.snd_nxt);
-        let is_limited = self.cwnd - len < self.mss();
-        self.record_sent(seq + len, env);
-        self.flags.change(
-            OWED_ACK | Flags::CWND_LIMITED,
-            if is_limited { Flags::CWND_LIMITED } else { Flags::empty() },
-        );
-        self.time_new_data(env);
+        let (mut end, mut control) = (self.snd_end, Control::ACK | Control::PSH);
+        if self.has(Flags::FIN_QUEUED) {
+            self.fin_sent();
+            (end, control) = (end + 1, if len > 0 { control } else { Control::ACK } | Control::FIN);
+        }
+        self.record_sent(end, env);
+        self.flags -= OWED_ACK | Flags::CWND_LIMITED;
+        self.start_timer(Timer::Retransmit, self.plain_rto(env), env);
         self.rcv_acked = self.rcv_nxt;
-        let header = self.header(seq, Control::ACK | Control::PSH, self.full_window(env), env);
+        let header = self.header(seq, control, self.full_window_field(env), env);
         Outgoing { header, len }
     }
 
@@ -84,7 +95,7 @@ impl Tcb {
         }
         let range = self.next_new(self.cwnd.saturating_sub(self.flight_size()), env);
         let range = range.or_else(|| self.bare_ack())?;
-        Some(self.describe(range, true, self.full_window(env), env))
+        Some(self.describe(range, true, self.full_window_field(env), env))
     }
 
     #[inline(never)]
@@ -92,11 +103,9 @@ impl Tcb {
         if self.has(Flags::SEND_RST) {
             self.flags -= Flags::SEND_RST;
             env.counters.count(TcpEvent::ResetSent);
-            let header = self.header(self.acceptable_seq(), Control::RST | Control::ACK, 0, env);
+            let header =
+                self.header(self.acceptable_seq(), Control::RST | Control::ACK, RawWindow(0), env);
             return Some(Outgoing { header, len: 0 });
-        }
-        if self.has(Flags::SEND_SYN) {
-            return Some(self.syn(options, env));
         }
 
         if self.has(Flags::WATCHED) {
@@ -119,7 +128,9 @@ impl Tcb {
             self.next_new(self.cwnd.saturating_sub(self.flight_size()), env)
         };
         let range = range.or_else(|| self.window_probe(env)).or_else(|| self.bare_ack())?;
-        let outgoing = self.describe(range, range.start == snd_nxt, self.receive_window(env), env);
+        let shift = if self.has(Flags::SCALING) { env.receive_shift } else { 0 };
+        let window = RawWindow::from_bytes(self.receive_window(env), shift);
+        let outgoing = self.describe(range, range.start == snd_nxt, window, env);
         let option_room =
             Encoded::ROOM - if self.has(Flags::TIMESTAMPS) { TimestampOption::LEN } else { 0 };
         options::encode_sack(
@@ -136,11 +147,13 @@ impl Tcb {
         Some(outgoing)
     }
 
-    fn syn(&mut self, options: &mut Encoded, env: &mut Env) -> Outgoing {
+    /// The SYN or SYN-ACK that is due, which counts as sent. It goes before any other segment.
+    #[inline(always)]
+    pub fn syn(&mut self, options: &mut Encoded, env: &mut Env) -> Outgoing {
         self.syn_options(env).encode(options);
-        let mut header = self.header(self.snd_una, Control::SYN | Control::ACK, 0, env);
         // RFC 7323 §2.2: the window of a SYN is never scaled.
-        header.window = RawWindow::from_bytes(env.receive_window, 0);
+        let mut header =
+            self.header(self.snd_una, Control::SYN | Control::ACK, env.window_fields[0], env);
         if self.state == State::SynSent {
             header.control = Control::SYN;
             let offer = Timestamps { value: self.timestamp(env), echo: 0 };
@@ -242,7 +255,13 @@ impl Tcb {
     }
 
     #[inline(always)]
-    fn describe(&mut self, range: SeqRange, is_new: bool, window: u32, env: &Env) -> Outgoing {
+    fn describe(
+        &mut self,
+        range: SeqRange,
+        is_new: bool,
+        window: RawWindow,
+        env: &Env,
+    ) -> Outgoing {
         let (mut control, mut len) = (Control::ACK, range.len());
         if len > 0 && !range.end.before(self.snd_end) {
             if range.end != self.snd_end {
@@ -261,15 +280,19 @@ impl Tcb {
     }
 
     #[inline(always)]
-    fn header(&self, seq: Seq, control: Control, window: u32, env: &Env) -> Header {
-        let shift = if self.has(Flags::SCALING) { env.receive_shift } else { 0 };
+    fn full_window_field(&self, env: &Env) -> RawWindow {
+        env.window_fields[usize::from(self.has(Flags::SCALING))]
+    }
+
+    #[inline(always)]
+    fn header(&self, seq: Seq, control: Control, window: RawWindow, env: &Env) -> Header {
         let timestamps = Timestamps { value: self.timestamp(env), echo: self.ts_recent };
         Header {
             ports: self.ports,
             seq,
             ack: self.rcv_nxt,
             control,
-            window: RawWindow::from_bytes(window, shift),
+            window,
             timestamps: self.has(Flags::TIMESTAMPS).then_some(timestamps),
             ecn_capable: false,
         }

@@ -95,7 +95,8 @@ impl Payload {
     #[inline(always)]
     pub(super) fn read(&self, offset: usize, room: &mut [u8], len: usize, summer: Summer) -> u16 {
         if offset == 0
-            && len <= SHORT.min(self.0.bytes.len())
+            && len <= SHORT
+            && len <= self.0.bytes.len()
             && let Some(room) = room.first_chunk_mut::<SHORT>()
         {
             let (halves, start) =
@@ -114,6 +115,7 @@ impl Payload {
                     .unwrap_or_else(|| checksum::sum(summer, &room[..len]))
             };
         }
+        crate::cpu::cold_path();
         self.read_long(offset, &mut room[..len], summer)
     }
 
@@ -175,7 +177,7 @@ mod tests {
                 let expected: Vec<u8> =
                     (offset..offset + len).map(|i| payload.bytes()[i % period]).collect();
                 assert_eq!(out[..len], expected);
-                assert_eq!(sum % 0xffff, checksum::sum_short(&expected) % 0xffff);
+                assert_eq!(sum % 0xffff, checksum::sum(Summer::SCALAR, &expected) % 0xffff);
             }
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use super::{Env, Flags, Origin, Payload, State, Tcb, Verdict};
+use super::{Env, Flags, Origin, Payload, Prediction, State, Tcb, Verdict};
 use crate::Config;
 use crate::net::flow::Flow;
 use crate::net::paths::PathId;
@@ -53,8 +53,15 @@ fn mostly<T: Clone + std::fmt::Debug + 'static>(
 }
 
 fn event() -> impl Strategy<Value = Event> {
-    let flags =
-        [Control::PSH, Control::FIN, Control::ECE, Control::CWR, Control::URG, Control::SYN];
+    let flags = [
+        Control::PSH,
+        Control::FIN,
+        Control::FIN,
+        Control::ECE,
+        Control::CWR,
+        Control::URG,
+        Control::SYN,
+    ];
     let arrival = (
         mostly(0, vec![-1000, -100, -1, 1, 100, 1000, 1 << 30]),
         select(vec![-1, 0, 0, 1, 2, 4, 4, 4, 5]),
@@ -73,7 +80,7 @@ fn event() -> impl Strategy<Value = Event> {
         15 => select(vec![1, 100, 100, 988, 1000, 2500, 40_000]).prop_map(Event::Write),
         10 => select(vec![10, 1000, 45_000, 150_000, 400_000]).prop_map(|micros| Event::Wait(Duration::from_micros(micros))),
         2 => prop::bool::weighted(0.3).prop_map(Event::Pause),
-        1 => Just(Event::Close),
+        3 => Just(Event::Close),
     ]
 }
 
@@ -98,8 +105,8 @@ struct Side {
     tcb: Tcb,
     env: Env,
     predicts: bool,
-    /// How many segments in, and how many out, took the shortcut.
-    predicted: [u32; 2],
+    /// How many segments took the shortcut: in, steady and closing, and then the same out.
+    predicted: [u32; 4],
     pauses: bool,
 }
 
@@ -107,11 +114,9 @@ impl Side {
     fn new(tcp: &str, has_ecn: bool, predicts: bool) -> Self {
         let mut config = Config::new([]);
         (config.tcp, config.receive_window) = (tcp.parse().unwrap(), 8000);
-        let (mut tcb, mut env, mut offer) = (Tcb::default(), Env::new(&config), Encoded::new());
+        let (mut tcb, mut env) = (Tcb::default(), Env::new(&config));
         let flow = Flow { ports: Ports(1), ..Flow::default() };
         tcb.open(PathId(0), flow, Origin { iss: Seq(u32::MAX - 5000), ts_offset: 1 });
-        SynOptions { mss: Some(1000), window_shift: Some(0), sack_permitted: true }
-            .encode(&mut offer);
         let syn = Segment {
             ports: Ports(1),
             seq: Seq(u32::MAX - 3000),
@@ -120,18 +125,16 @@ impl Side {
                 | if has_ecn { Control::ECE | Control::CWR } else { Control::empty() },
             window: RawWindow(10_000),
             timestamps: Some(Timestamps { value: 100, echo: 0 }),
-            options: &offer,
+            options: &[],
+            offer: SynOptions { mss: Some(1000), window_shift: Some(0), sack_permitted: true },
             payload: &[],
             congested: false,
         };
         tcb.accept(&syn, &mut env);
-        tcb.next_segment(&mut Encoded::new(), &mut env);
-        tcb.input(
-            &Segment { seq: syn.seq + 1, control: Control::ACK, options: &[], ..syn },
-            &mut env,
-        );
+        tcb.syn(&mut Encoded::new(), &mut env);
+        tcb.input(&Segment { seq: syn.seq + 1, control: Control::ACK, ..syn }, &mut env);
         assert_eq!(tcb.state, State::Established);
-        Self { tcb, env, predicts, predicted: [0; 2], pauses: false }
+        Self { tcb, env, predicts, predicted: [0; _], pauses: false }
     }
 
     /// Returns what was sent or delivered.
@@ -177,11 +180,17 @@ impl Side {
             window: RawWindow(arrival.window),
             timestamps: arrival.timestamp.map(stamps),
             options: &options,
+            offer: SynOptions::default(),
             payload: &TEXT[..arrival.len],
             congested: arrival.congested,
         };
-        let verdict = if self.predicts && tcb.predict(&segment, env) {
-            self.predicted[0] += 1;
+        let prediction =
+            if self.predicts { tcb.predict(&segment, env) } else { Prediction::Missed };
+        let verdict = if prediction != Prediction::Missed {
+            if prediction == Prediction::Steady && arrival.len > 0 {
+                tcb.owe_ack(env);
+            }
+            self.predicted[usize::from(prediction == Prediction::Closing)] += 1;
             Verdict::Accept { connected: false, text: segment.payload }
         } else {
             tcb.input(&segment, env)
@@ -203,7 +212,7 @@ impl Side {
         // As in a shard, a predicted segment is the whole turn.
         if self.predicts && tcb.predicts_segment(env) {
             let segment = tcb.predicted_segment(env);
-            self.predicted[1] += 1;
+            self.predicted[2 + usize::from(segment.header.control.contains(Control::FIN))] += 1;
             return format!("{:?}", [(segment, Encoded::new())]);
         }
         let (mut options, mut sent) = (Encoded::new(), Vec::new());
@@ -222,9 +231,9 @@ impl Side {
 
 #[test]
 fn the_predicted_and_the_general_path_give_the_same_state_and_output() {
-    let predicted = std::cell::Cell::new([0; 2]);
+    let predicted = std::cell::Cell::new([0; 4]);
     let config =
-        ProptestConfig { cases: 4000, failure_persistence: None, ..ProptestConfig::default() };
+        ProptestConfig { cases: 6000, failure_persistence: None, ..ProptestConfig::default() };
     let cases = (settings(), prop::bool::weighted(0.2), prop::collection::vec(event(), 1..60));
     proptest!(config, |((tcp, has_ecn, events) in cases)| {
         let [mut quick, mut general] = [true, false].map(|predicts| Side::new(&tcp, has_ecn, predicts));
@@ -232,7 +241,10 @@ fn the_predicted_and_the_general_path_give_the_same_state_and_output() {
             prop_assert_eq!(quick.apply(event), general.apply(event));
             prop_assert_eq!(quick.state(), general.state());
         }
-        predicted.update(|[received, sent]| [received + quick.predicted[0], sent + quick.predicted[1]]);
+        predicted.update(|sums| std::array::from_fn(|at| sums[at] + quick.predicted[at]));
     });
-    assert!(predicted.get().iter().all(|&count| count > 1000), "{predicted:?}");
+    assert!(
+        predicted.get().into_iter().zip([1000, 1000, 800, 300]).all(|(count, least)| count > least),
+        "{predicted:?}"
+    );
 }

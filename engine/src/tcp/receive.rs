@@ -2,7 +2,7 @@
 
 use super::flags::Notes;
 use super::reassembly::Reassembly;
-use super::{Env, Flags, Tcb};
+use super::{Env, Flags, State, Tcb};
 use crate::wire::{Seq, SeqRange};
 use crate::{DropReason, TcpEvent};
 
@@ -32,8 +32,14 @@ impl Tcb {
 
     /// Takes `len` in-order bytes that go straight to the application.
     #[inline(always)]
-    pub(super) fn accept_in_order(&mut self, len: u32, env: &Env) {
+    fn accept_in_order(&mut self, len: u32, env: &Env) {
         self.rcv_nxt += len;
+        self.owe_ack(env);
+    }
+
+    /// Decides when the bytes just taken are acknowledged, if no reply does that first.
+    #[inline(always)]
+    pub fn owe_ack(&mut self, env: &Env) {
         // RFC 9293 §3.8.6.3: acknowledge at least every second full-sized segment.
         if self.rcv_nxt - self.rcv_acked > self.mss() || env.config(self).delayed_ack == 0 {
             self.flags |= Flags::ACK_NOW;
@@ -51,14 +57,38 @@ impl Tcb {
     /// Sends now the ACK that was being delayed, if there is one.
     #[inline]
     pub fn hasten_ack(&mut self) {
-        if self.has(Flags::DELAYED_ACK) {
+        if self.rcv_nxt != self.rcv_acked && self.state != State::Closed {
             self.flags |= Flags::ACK_NOW;
         }
     }
 
     /// RFC 9293 §3.10.7.4, seventh and eighth steps, for an acceptable segment. Returns the bytes
     /// that the application can take straight from the frame.
+    #[inline(always)]
     pub(super) fn receive_text<'a>(
+        &mut self,
+        parts @ (seq, text, fin): (Seq, &'a [u8], bool),
+        env: &mut Env,
+    ) -> Result<&'a [u8], DropReason> {
+        let len = text.len() as u32;
+        if seq != self.rcv_nxt
+            || self.has(Flags::REASSEMBLY | Flags::PAUSED)
+            || len > self.full_window(env)
+        {
+            return self.receive_awkward_text(parts, env);
+        }
+        if len > 0 {
+            self.accept_in_order(len, env);
+        }
+        if fin {
+            self.receive_fin(env);
+        }
+        Ok(text)
+    }
+
+    /// The same for text that has to be trimmed or held, or that may join what is held.
+    #[inline(never)]
+    fn receive_awkward_text<'a>(
         &mut self,
         (mut seq, mut text, mut fin): (Seq, &'a [u8], bool),
         env: &mut Env,

@@ -1,6 +1,7 @@
 //! The round-trip estimator and the retransmission timeout (RFC 6298).
 
 use super::TcpConfig;
+use crate::cpu::rarely;
 use crate::time::Micros;
 
 /// RFC 6298's G. The wheel is finer, but a shard sees the time only once a poll step, and may share
@@ -36,15 +37,19 @@ impl Rtt {
     /// A SYN proxy answers from part of the way, so this sample stays the least only if the first
     /// from data is at most twice as long.
     pub fn of_handshake(sample: Micros) -> Self {
-        let mut rtt = Self::default();
-        rtt.note_extreme(sample);
-        Self { min: NO_LEAST, ..rtt }
+        Self { min: NO_LEAST, ..Self::of_first(sample.clamp(1, MAX_RTO)) }
+    }
+
+    /// RFC 6298 (2.2).
+    #[inline(always)]
+    fn of_first(sample: Micros) -> Self {
+        Self { srtt: sample << SCALE, rttvar: sample << (SCALE - 1), min: sample }
     }
 
     /// Takes a sample from a connection that has `segments` outstanding.
     #[inline(always)]
     pub fn sample(&mut self, mut sample: Micros, segments: u32) {
-        if sample.wrapping_sub(self.min) > USUAL_SPREAD {
+        if rarely(sample.wrapping_sub(self.min) > USUAL_SPREAD) {
             let is_first = self.srtt == 0;
             sample = self.note_extreme(sample);
             if is_first {
@@ -52,21 +57,28 @@ impl Rtt {
             }
         }
         // RFC 7323 appendix G: with many samples a round trip, each counts for less, so that the
-        // estimator's memory stays as long as RFC 6298 meant it to be. This is 2 for an undamped one.
-        let shift = (segments | 2).ilog2() + 1;
-        // RFC 6298 (2.3).
+        // estimator's memory stays as long as RFC 6298 meant it to be.
+        if segments < 4 {
+            self.smooth(sample, 2);
+        } else {
+            self.smooth(sample, segments.ilog2() + 1);
+        }
+    }
+
+    /// RFC 6298 (2.3), with a gain of 2^-`shift` for RTTVAR and half of that for SRTT.
+    #[inline(always)]
+    fn smooth(&mut self, sample: Micros, shift: u32) {
         let error = (sample << SCALE) as i32 - self.srtt as i32;
         self.rttvar = self.rttvar.wrapping_add_signed((error.abs() - self.rttvar as i32) >> shift);
         self.srtt = self.srtt.wrapping_add_signed(error >> shift >> 1);
     }
 
     /// The first sample, the least, or a very long one.
-    #[inline(never)]
+    #[inline(always)]
     fn note_extreme(&mut self, sample: Micros) -> Micros {
         let sample = sample.clamp(1, MAX_RTO);
         if self.srtt == 0 {
-            // RFC 6298 (2.2).
-            *self = Self { srtt: sample << SCALE, rttvar: sample << (SCALE - 1), min: sample };
+            *self = Self::of_first(sample);
         } else if self.min == NO_LEAST && sample <= 2 * self.min() {
             self.min = self.min();
         }

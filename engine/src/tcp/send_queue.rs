@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::{Env, Flags, Payload, State, Tcb};
-use crate::cpu::Summer;
+use crate::cpu::{Summer, cold_path};
 use crate::memory::Recycle;
 use crate::wire::{Seq, checksum};
 
@@ -114,6 +114,7 @@ impl Tcb {
     #[inline(always)]
     pub fn read_queued(&self, seq: Seq, room: &mut [u8], len: usize, summer: Summer) -> u16 {
         match &self.payload {
+            _ if len == 0 => 0,
             Some(payload) => payload.read((seq - self.payload_base) as usize, room, len, summer),
             None => self.queued_pieces().expect("only queued bytes are sent").read(
                 seq,
@@ -183,6 +184,7 @@ impl Tcb {
             self.snd_end += range.end as u32;
             return range.end as u32;
         }
+        cold_path();
         self.queue_any_shared(payload, range, env)
     }
 

@@ -9,6 +9,7 @@ use super::recovery::probe_timeout;
 use super::rto_restart::{self, Remaining};
 use super::rtt::{GRANULARITY, MAX_RTO};
 use super::{CloseReason, Env, Flags, Tcb, TcpConfig};
+use crate::cpu::cold_path;
 use crate::time::{Deadline, Micros, TICK_NANOS};
 use crate::{Instant, TcpEvent};
 
@@ -69,10 +70,15 @@ impl Tcb {
     /// The retransmission timeout, with its backoff.
     #[inline(always)]
     pub(super) fn rto(&self, env: &Env) -> Micros {
+        let is_plain = self.backoff == 0 && !self.has(Flags::REPAIRING);
+        if is_plain { self.plain_rto(env) } else { self.troubled_rto(env.config(self)) }
+    }
+
+    /// The same with no backoff, and no loss being repaired.
+    #[inline(always)]
+    pub(super) fn plain_rto(&self, env: &Env) -> Micros {
         let config = env.config(self);
-        let rto = self.rtt.rto(config, config.rto_margin);
-        let is_plain = self.backoff == 0 && !self.has(Flags::REPAIRING) && rto <= MAX_RTO;
-        if is_plain { rto } else { self.troubled_rto(config) }
+        self.rtt.rto(config, config.rto_margin).min(MAX_RTO)
     }
 
     #[cold]
@@ -85,14 +91,15 @@ impl Tcb {
         backed_off(self.rtt.rto(config, margin), self.backoff)
     }
 
-    #[inline]
+    #[inline(always)]
     fn note_deadline(&mut self, at: Deadline) {
         if !self.has(Flags::ARMED) || at.before(self.armed_at) {
+            cold_path();
             self.flags |= Flags::REARM;
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn start_timer(&mut self, timer: Timer, after: Micros, env: &Env) {
         (self.timer, self.timer_at) = (timer, env.clock.after(after));
         self.note_deadline(self.timer_at);
@@ -104,7 +111,7 @@ impl Tcb {
         self.note_deadline(self.timer_at);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn start_delayed_ack(&mut self, env: &Env) {
         self.flags |= Flags::DELAYED_ACK | Flags::REARM_FOR_ACK;
         self.delayed_ack_at = env.clock.after(env.config(self).delayed_ack);
@@ -119,6 +126,13 @@ impl Tcb {
             self.start_in_laps(tick.saturating_sub(env.clock.tick), env);
         }
         self.note_deadline(self.app_timer_at);
+    }
+
+    #[inline(always)]
+    pub fn start_near_app_timer(&mut self, at: Deadline) {
+        self.flags.change(Flags::APP_TIMER_FAR, Flags::APP_TIMER);
+        self.app_timer_at = at;
+        self.note_deadline(at);
     }
 
     /// The application's timer is in the past, or too far `ahead` for a deadline.

@@ -13,8 +13,8 @@ use super::options::Encoded;
 use super::{BROADCAST, Control, Mac, Ports, RawWindow, Seq, Timestamps, checksum};
 use crate::cpu;
 
-/// More than any frame's headers, and than all that is written along with them.
-const HEAD: usize = 192;
+/// More than any frame's headers and a short message, so that one check covers both.
+const HEAD: usize = 320;
 
 /// Our end of the link.
 #[derive(Clone, Copy, Debug)]
@@ -55,32 +55,32 @@ pub(crate) struct Header {
 /// The lengths of a frame's headers.
 #[derive(Clone, Copy, Debug)]
 pub struct Layout {
-    pub link: u8,
-    pub ip: u8,
-    pub tcp: u8,
+    pub link: usize,
+    pub ip: usize,
+    pub tcp: usize,
 }
 
 impl Layout {
     #[inline(always)]
     pub fn is_ipv6(self) -> bool {
-        usize::from(self.ip) == Ipv6::LEN
+        self.ip == Ipv6::LEN
     }
 
     #[inline(always)]
     fn tcp_start(self) -> usize {
-        usize::from(self.link) + usize::from(self.ip)
+        self.link + self.ip
     }
 
     /// The length of all three.
     #[inline(always)]
     pub fn len(self) -> usize {
-        self.tcp_start() + usize::from(self.tcp)
+        self.tcp_start() + self.tcp
     }
 
     /// Has the IP header in `frame` say that the frame has grown to `len`. Its checksum is left to the device.
     #[cfg(feature = "dpdk")]
     pub fn set_length(self, frame: &mut [u8], len: usize) {
-        let link = usize::from(self.link);
+        let link = self.link;
         let (at, uncounted) = if self.is_ipv6() { (4, self.tcp_start()) } else { (2, link) };
         put(frame, link + at, ((len - uncounted) as u16).to_be_bytes());
     }
@@ -97,8 +97,9 @@ fn put<const N: usize>(out: &mut [u8], at: usize, bytes: [u8; N]) {
 #[repr(C)]
 pub(crate) struct Template {
     bytes: [u8; 64],
-    ip_sum: u16,
     pseudo_header_sum: u16,
+    /// What IPv4's header adds up to beyond the pseudo-header, which has its addresses and length too.
+    ip_excess: u16,
     link_len: u8,
     is_ipv6: bool,
 }
@@ -126,51 +127,75 @@ impl Template {
         let (before, pair) = bytes[start..len].split_at_mut(fixed.len());
         before.copy_from_slice(fixed);
         addresses.with_ends(Ends(0)).reversed().as_received(|both| pair.copy_from_slice(both));
+        let pseudo_header_sum = checksum::fold(cpu::scalar(pair) + (u64::from(protocol) << 8));
+        let ip_sum = cpu::scalar(&bytes[start..len]) + ((Ipv4::LEN as u64) << 8);
         Self {
-            pseudo_header_sum: checksum::fold(cpu::scalar(pair) + (u64::from(protocol) << 8)),
-            ip_sum: checksum::fold(cpu::scalar(&bytes[start..len])),
+            pseudo_header_sum,
+            ip_excess: checksum::fold(ip_sum + u64::from(!pseudo_header_sum)),
             link_len: start as u8,
             is_ipv6,
             bytes,
         }
     }
 
+    #[inline(always)]
+    pub fn is_ipv6(&self) -> bool {
+        self.is_ipv6
+    }
+
     pub fn set_destination(&mut self, mac: Mac) {
         self.bytes[..mac.len()].copy_from_slice(&mac);
     }
 
-    /// Writes the headers for a body of `body_len`. Returns their lengths, and the pseudo-header's sum.
+    /// Writes the constant bytes, and returns where the headers are.
     #[inline(always)]
-    fn write_ip(
+    fn begin(&self, out: &mut [u8; HEAD]) -> Layout {
+        let layout = self.layout();
+        put(out, 0, self.bytes);
+        layout
+    }
+
+    #[inline(always)]
+    fn layout(&self) -> Layout {
+        // The mask shows the compiler that every offset is inside.
+        Layout {
+            link: usize::from(self.link_len & 31),
+            ip: if self.is_ipv6 { Ipv6::LEN } else { Ipv4::LEN },
+            tcp: 0,
+        }
+    }
+
+    /// Completes the IP header for a body of `body_len`, and returns the pseudo-header's sum.
+    #[inline(always)]
+    fn finish_ip(
         &self,
         out: &mut [u8; HEAD],
+        layout: Layout,
         ends: Ends,
         body_len: u16,
         class: u8,
-    ) -> (Layout, u16) {
-        // The mask shows the compiler that every offset is inside.
-        let link = self.link_len & 31;
-        let (start, remote, local) = (usize::from(link), ends.0 as u32, (ends.0 >> 32) as u32);
-        let ends_sum = u64::from(remote) + u64::from(local);
-        put(out, 0, self.bytes);
-        let ip = if self.is_ipv6 {
-            out[start + 1] = class << 4;
+    ) -> u16 {
+        let (start, rest) =
+            (layout.link, u64::from(self.pseudo_header_sum) + (u64::from(body_len) << 8));
+        let (sum, carry) = ends.0.overflowing_add(rest);
+        let sum = checksum::fold(sum + u64::from(carry));
+        if layout.is_ipv6() {
+            if class != 0 {
+                out[start + 1] = class << 4;
+            }
             put(out, start + 4, body_len.to_be_bytes());
-            put(out, start + 20, local.to_le_bytes());
-            put(out, start + 36, remote.to_le_bytes());
-            Ipv6::LEN
+            put(out, start + 20, ((ends.0 >> 32) as u32).to_le_bytes());
+            put(out, start + 36, (ends.0 as u32).to_le_bytes());
         } else {
-            let total = (body_len + Ipv4::LEN as u16).swap_bytes();
-            let sum =
-                u64::from(self.ip_sum) + ends_sum + u64::from(total) + (u64::from(class) << 8);
-            out[start + 1] = class;
-            put(out, start + 2, total.to_le_bytes());
-            put(out, start + 10, (!checksum::fold(sum)).to_le_bytes());
+            let mut ip_sum = checksum::add(sum, self.ip_excess);
+            if class != 0 {
+                (out[start + 1], ip_sum) = (class, checksum::add(ip_sum, u16::from(class) << 8));
+            }
+            put(out, start + 2, (body_len + Ipv4::LEN as u16).to_be_bytes());
+            put(out, start + 10, (!ip_sum).to_le_bytes());
             put(out, start + 12, ends.0.rotate_left(32).to_le_bytes());
-            Ipv4::LEN
-        };
-        let sum = u64::from(self.pseudo_header_sum) + ends_sum + (u64::from(body_len) << 8);
-        (Layout { link, ip: ip as u8, tcp: 0 }, checksum::fold(sum))
+        }
+        sum
     }
 
     /// Writes the headers of a TCP frame, and may overwrite what follows them. The checksum is as a
@@ -185,57 +210,42 @@ impl Template {
         payload_len: u32,
     ) -> Layout {
         let out = out.first_chunk_mut().expect("a buffer has room for the MTU");
-        let fixed = Tcp::LEN + header.timestamps.map_or(0, |_| TimestampOption::LEN);
-        let (tcp_len, class) =
-            (fixed + options.len(), if header.ecn_capable { Ipv4::ECN_ECT0 } else { 0 });
-        let (layout, sum) = self.write_ip(out, ends, (tcp_len as u32 + payload_len) as u16, class);
+        let mut layout = self.begin(out);
         let start = layout.tcp_start();
         put(out, start, header.ports.0.rotate_left(16).to_be_bytes());
         put(out, start + 4, header.seq.0.to_be_bytes());
         put(out, start + 8, header.ack.0.to_be_bytes());
-        put(out, start + 12, header.fourth_word(tcp_len as u8).to_be_bytes());
-        put(out, start + 16, u32::from(sum).to_le_bytes());
+        out[start + 13] = header.control.bits();
+        put(out, start + 14, header.window.0.to_be_bytes());
+        layout.tcp = Tcp::LEN;
         if let Some(Timestamps { value, echo }) = header.timestamps {
             put(out, start + Tcp::LEN, TimestampOption::PREFIX.to_be_bytes());
             put(out, start + Tcp::LEN + 4, value.to_be_bytes());
             put(out, start + Tcp::LEN + 8, echo.to_be_bytes());
+            layout.tcp += TimestampOption::LEN;
         }
         if !options.is_empty() {
-            put(out, start + fixed, options.padded);
+            put(out, start + layout.tcp, options.padded);
+            layout.tcp += options.len();
         }
-        Layout { tcp: tcp_len as u8, ..layout }
+        out[start + 12] = (layout.tcp as u8) << 2;
+        let class = if header.ecn_capable { Ipv4::ECN_ECT0 } else { 0 };
+        let sum =
+            self.finish_ip(out, layout, ends, (layout.tcp as u32 + payload_len) as u16, class);
+        put(out, start + 16, u32::from(sum).to_le_bytes());
+        layout
     }
 }
 
-impl Header {
-    /// The data offset, the control bits and the window.
-    #[inline(always)]
-    fn fourth_word(&self, tcp_len: u8) -> u32 {
-        u32::from(tcp_len) << 26 | u32::from(self.control.bits()) << 16 | u32::from(self.window.0)
-    }
-}
-
-/// Completes the checksum of a frame that was written from `header` and `options`.
+/// Completes the checksum of a frame that [`Template::write_tcp`] has written.
 #[inline(always)]
-pub(crate) fn finish_checksum(
-    out: &mut [u8],
-    layout: Layout,
-    header: &Header,
-    options: &Encoded,
-    payload_sum: u16,
-) {
-    let field = out[layout.tcp_start() + 16..].first_chunk_mut().expect("the header is there");
-    let words = [header.ports.0, header.seq.0, header.ack.0, header.fourth_word(layout.tcp)];
-    let mut sum = words.map(u64::from).iter().sum::<u64>()
-        + u64::from(u16::from_be_bytes(*field))
-        + u64::from(payload_sum);
-    if let Some(Timestamps { value, echo }) = header.timestamps {
-        sum += u64::from(TimestampOption::PREFIX) + u64::from(value) + u64::from(echo);
-    }
-    if !options.is_empty() {
-        sum += u64::from(checksum::sum_short(&options.padded));
-    }
-    *field = (!checksum::fold(sum)).to_be_bytes();
+pub(crate) fn finish_checksum(out: &mut [u8], layout: Layout, payload_sum: u16) {
+    let header = &mut out[layout.tcp_start()..layout.len()];
+    let sum = match <&[u8; Tcp::LEN + TimestampOption::LEN]>::try_from(&*header) {
+        Ok(usual) => cpu::scalar(usual),
+        Err(_) => cpu::scalar(header),
+    };
+    put(header, 16, (!checksum::fold(sum + u64::from(payload_sum.swap_bytes()))).to_le_bytes());
 }
 
 /// Writes a segment with no payload that belongs to no path, and returns its length.
@@ -248,7 +258,7 @@ pub(crate) fn lone_segment(
 ) -> usize {
     let template = Template::tcp(own, destination, addresses);
     let layout = template.write_tcp(out, addresses.ends(), header, options, 0);
-    finish_checksum(out, layout, header, options, 0);
+    finish_checksum(out, layout, 0);
     layout.len()
 }
 
@@ -264,8 +274,9 @@ pub(crate) fn icmp(
     // Neighbour discovery needs the highest hop limit.
     let (template, len) =
         (Template::new(own, destination, addresses, protocol, 255), 4 + body.len());
-    let (layout, pseudo_header) =
-        template.write_ip(out.first_chunk_mut()?, addresses.ends(), len as u16, 0);
+    let layout = template.begin(out.first_chunk_mut()?);
+    let pseudo_header =
+        template.finish_ip(out.first_chunk_mut()?, layout, addresses.ends(), len as u16, 0);
     let message = out.get_mut(layout.len()..layout.len() + len)?;
     message[..4].copy_from_slice(&[kind, 0, 0, 0]);
     message[4..].copy_from_slice(body);

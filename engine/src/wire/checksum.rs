@@ -1,6 +1,6 @@
 //! The Internet checksum (RFC 1071).
 
-use crate::cpu::{self, Summer};
+use crate::cpu::Summer;
 
 /// Folds a wide sum into 16 bits with end-around carry.
 #[inline(always)]
@@ -16,10 +16,11 @@ pub(crate) fn sum(summer: Summer, bytes: &[u8]) -> u16 {
     fold(summer.sum(bytes)).swap_bytes()
 }
 
-/// The same as [`sum`], for a few bytes.
+/// The ones' complement sum of two words.
 #[inline(always)]
-pub(crate) fn sum_short(bytes: &[u8]) -> u16 {
-    fold(cpu::scalar(bytes)).swap_bytes()
+pub(crate) fn add(a: u16, b: u16) -> u16 {
+    let (sum, carry) = a.overflowing_add(b);
+    sum + u16::from(carry)
 }
 
 /// What a part's sum adds to the whole when the part starts `offset` bytes in.
@@ -36,8 +37,8 @@ mod tests {
     fn matches_the_example_in_rfc_1071() {
         let bytes = [0x00, 0x01, 0xf2, 0x03, 0xf4, 0xf5, 0xf6, 0xf7];
         assert_eq!(sum(Summer::best(), &bytes), 0xddf2);
-        let parts =
-            u64::from(sum_short(&bytes[..3])) + u64::from(shifted(sum_short(&bytes[3..]), 3));
+        let parts = u64::from(super::sum(Summer::SCALAR, &bytes[..3]))
+            + u64::from(shifted(super::sum(Summer::SCALAR, &bytes[3..]), 3));
         assert_eq!(fold(parts), 0xddf2);
     }
 }

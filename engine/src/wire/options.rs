@@ -11,6 +11,8 @@ const WINDOW_SCALE: u8 = 3;
 const SACK_PERMITTED: u8 = 4;
 const SACK: u8 = 5;
 const TIMESTAMPS: u8 = 8;
+/// RFC 7323 §2.3: a larger shift counts as this.
+const MAX_SHIFT: u8 = 14;
 
 /// The blocks of one SACK option.
 pub(crate) type SackBlocks = ArrayVec<SeqRange, 4>;
@@ -71,31 +73,47 @@ fn two_words(bytes: &[u8; 8]) -> (u32, u32) {
     ((both >> 32) as u32, both as u32)
 }
 
-/// Checks an option list and finds the timestamps in it. `None` if the list is malformed.
-pub(crate) fn validate(bytes: &[u8]) -> Option<Option<Timestamps>> {
-    let mut found = None;
-    let well_formed = walk(bytes, |kind, body| {
+/// Checks an option list, and notes its timestamps and what it offers. False if it is malformed.
+#[inline(always)]
+pub(crate) fn read(
+    bytes: &[u8],
+    timestamps: &mut Option<Timestamps>,
+    offer: &mut SynOptions,
+) -> bool {
+    // Linux writes these four, in this order.
+    if let Some((&[MSS, 4, high, low, SACK_PERMITTED, 2, TIMESTAMPS, 10], rest)) =
+        bytes.split_first_chunk()
+        && let Some((stamps, &[NOP, WINDOW_SCALE, 3, shift])) = rest.split_first_chunk()
+    {
+        let (value, echo) = two_words(stamps);
+        let (mss, window_shift) =
+            (Some(u16::from_be_bytes([high, low])), Some(shift.min(MAX_SHIFT)));
+        (*timestamps, *offer) = (
+            Some(Timestamps { value, echo }),
+            SynOptions { mss, window_shift, sack_permitted: true },
+        );
+        return true;
+    }
+    read_any(bytes, timestamps, offer)
+}
+
+#[inline(never)]
+fn read_any(bytes: &[u8], timestamps: &mut Option<Timestamps>, offer: &mut SynOptions) -> bool {
+    walk(bytes, |kind, body| {
         if let (TIMESTAMPS, Ok(body)) = (kind, body.try_into()) {
             let (value, echo) = two_words(body);
-            found = Some(Timestamps { value, echo });
+            *timestamps = Some(Timestamps { value, echo });
+        } else if let (MSS, &[high, low]) = (kind, body) {
+            offer.mss = Some(u16::from_be_bytes([high, low]));
+        } else if let (WINDOW_SCALE, &[shift]) = (kind, body) {
+            offer.window_shift = Some(shift.min(MAX_SHIFT));
+        } else if let (SACK_PERMITTED, []) = (kind, body) {
+            offer.sack_permitted = true;
         }
-    });
-    well_formed.then_some(found)
+    })
 }
 
 impl SynOptions {
-    #[inline(always)]
-    pub fn parse(bytes: &[u8]) -> Self {
-        let mut options = Self::default();
-        walk(bytes, |kind, body| match *body {
-            [high, low] if kind == MSS => options.mss = Some(u16::from_be_bytes([high, low])),
-            // RFC 7323 §2.3: a shift above 14 counts as 14.
-            [shift] if kind == WINDOW_SCALE => options.window_shift = Some(shift.min(14)),
-            _ => options.sack_permitted |= kind == SACK_PERMITTED && body.is_empty(),
-        });
-        options
-    }
-
     #[inline(always)]
     pub fn encode(self, out: &mut Encoded) {
         if let Some([high, low]) = self.mss.map(u16::to_be_bytes) {

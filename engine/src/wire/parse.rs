@@ -7,6 +7,7 @@ use super::headers::{
     Arp, ETHERTYPE_ARP, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ethernet, Ipv4, Ipv6, PROTOCOL_ICMP,
     PROTOCOL_ICMPV6, PROTOCOL_TCP, Tcp, TimestampOption,
 };
+use super::options::SynOptions;
 use super::{Control, Ports, RawWindow, Seq, Timestamps, checksum, options};
 use crate::DropReason;
 use crate::cpu::{self, Summer};
@@ -22,6 +23,8 @@ pub(crate) struct Segment<'a> {
     pub timestamps: Option<Timestamps>,
     /// The option list, without timestamps that begin it in their usual layout.
     pub options: &'a [u8],
+    /// Those of them that count only on a SYN.
+    pub offer: SynOptions,
     pub payload: &'a [u8],
     /// A router has set Congestion Experienced.
     pub congested: bool,
@@ -169,15 +172,15 @@ pub(crate) fn tcp(bytes: &[u8], traffic_class: u8) -> Result<Segment<'_>, DropRe
     let (header, _) = Tcp::ref_from_prefix(bytes).map_err(|_| DropReason::Truncated)?;
     let header_len = usize::from(header.data_offset >> 4) * 4;
     let mut options = bytes.get(Tcp::LEN..header_len).ok_or(DropReason::Malformed)?;
-    let mut timestamps = None;
+    let (mut timestamps, mut offer) = (None, SynOptions::default());
     if let Ok((usual, rest)) = TimestampOption::ref_from_prefix(options)
         && usual.prefix == TimestampOption::PREFIX
     {
         options = rest;
         timestamps = Some(Timestamps { value: usual.value.get(), echo: usual.echo.get() });
     }
-    if !options.is_empty() {
-        timestamps = options::validate(options).ok_or(DropReason::Malformed)?.or(timestamps);
+    if !options.is_empty() && !options::read(options, &mut timestamps, &mut offer) {
+        return Err(DropReason::Malformed);
     }
     Ok(Segment {
         ports: Ports(header.ports.get()),
@@ -187,6 +190,7 @@ pub(crate) fn tcp(bytes: &[u8], traffic_class: u8) -> Result<Segment<'_>, DropRe
         window: RawWindow(header.window.get()),
         timestamps,
         options,
+        offer,
         payload: &bytes[header_len..],
         congested: traffic_class & Ipv4::ECN_CE == Ipv4::ECN_CE,
     })

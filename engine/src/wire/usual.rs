@@ -5,7 +5,7 @@
 use super::headers::{Ethernet, Ipv4, Ipv6, PROTOCOL_TCP, Tcp, TimestampOption, VLAN_TAG_LEN};
 use super::parse::Segment;
 use super::{Control, Ports, RawWindow, Seq, Timestamps};
-use crate::cpu::Summer;
+use crate::cpu::{Summer, rarely};
 
 const IP: usize = Ethernet::LEN;
 
@@ -35,17 +35,18 @@ fn adds_up<const N: usize>(words: [u64; N]) -> bool {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Located<'a> {
     pub tcp: &'a [u8],
+    head: &'a [u8; Tcp::LEN],
     /// The same, with both addresses before it.
     summed: &'a [u8],
 }
 
-/// Finds TCP in the usual frame, with what `name` makes of the bytes of its addresses and of its ports.
+/// Shows `handle` the bytes of the usual frame's addresses, and its TCP. It is inlined for each IP version.
 #[inline(always)]
-pub(crate) fn locate<F>(
-    mut frame: &[u8],
+pub(crate) fn locate<'a, R>(
+    mut frame: &'a [u8],
     vlan: u16,
-    name: impl Fn(&[u8], Ports) -> F,
-) -> Option<(F, Located<'_>)> {
+    handle: impl FnOnce(&[u8], Located<'a>) -> R,
+) -> Option<R> {
     if vlan != 0 {
         let ([high, low], head) = (vlan.to_be_bytes(), frame.first_chunk::<16>()?);
         is(head, 12, [0xff, 0xff, 0x0f, 0xff], [0x81, 0, high, low]).then_some(())?;
@@ -57,29 +58,54 @@ pub(crate) fn locate<F>(
     // A frame that is marked as congested is not the usual one. Nor is ECT(1), which is rare.
     if is(head, 12, [0xff, 0xff, 0xff, 0x01], [0x08, 0x00, Ipv4::PLAIN, 0x00]) {
         // No fragment, and TCP.
-        let is_plain = is(head, IP + 6, [0x3f, 0xff, 0x00, 0xff], [0, 0, 0, PROTOCOL_TCP])
-            && adds_up([long(IP), long(IP + 8), u32::from_le_bytes(bytes(head, IP + 16)).into()]);
-        after_addresses::<8, F>(frame.get(IP + 12..IP + length(IP + 2)).filter(|_| is_plain)?, name)
+        is(head, IP + 6, [0x3f, 0xff, 0x00, 0xff], [0, 0, 0, PROTOCOL_TCP]).then_some(())?;
+        let last = u32::from_le_bytes(bytes(head, IP + 16)).into();
+        let end = IP + length(IP + 2);
+        if rarely(!adds_up([long(IP), long(IP + 8), last]))
+            || rarely(end < IP + Ipv4::LEN + Tcp::LEN)
+        {
+            return None;
+        }
+        after_addresses::<8, R>(frame.get(IP + 12..end)?, handle)
     } else if is(head, 12, [0xff, 0xff, 0xf0, 0x10], [0x86, 0xdd, 0x60, 0x00])
         && head[IP + 6] == PROTOCOL_TCP
     {
-        after_addresses::<32, F>(frame.get(IP + 8..IP + Ipv6::LEN + length(IP + 4))?, name)
+        after_addresses::<32, R>(frame.get(IP + 8..IP + Ipv6::LEN + length(IP + 4))?, handle)
     } else {
         None
     }
 }
 
+/// The same with no checks, for a guess that nothing depends on.
 #[inline(always)]
-fn after_addresses<const LEN: usize, F>(
-    summed: &[u8],
-    name: impl Fn(&[u8], Ports) -> F,
-) -> Option<(F, Located<'_>)> {
+pub(crate) fn glance<'a, R>(
+    frame: &'a [u8],
+    vlan: u16,
+    handle: impl FnOnce(&[u8], Located<'a>) -> R,
+) -> Option<R> {
+    let start = IP + if vlan == 0 { 0 } else { VLAN_TAG_LEN };
+    let packet = frame.get(start..start + Ipv4::LEN + Tcp::LEN)?;
+    if packet[0] == Ipv4::PLAIN {
+        after_addresses::<8, R>(&packet[12..], handle)
+    } else {
+        after_addresses::<32, R>(&frame[start + 8..], handle)
+    }
+}
+
+#[inline(always)]
+fn after_addresses<'a, const LEN: usize, R>(
+    summed: &'a [u8],
+    handle: impl FnOnce(&[u8], Located<'a>) -> R,
+) -> Option<R> {
     let (addresses, tcp) = summed.split_first_chunk::<LEN>()?;
-    let ports = Ports(u32::from_be_bytes(bytes(tcp.first_chunk::<{ Tcp::LEN }>()?, 0)));
-    Some((name(addresses, ports), Located { tcp, summed }))
+    Some(handle(addresses, Located { tcp, head: tcp.first_chunk()?, summed }))
 }
 
 impl<'a> Located<'a> {
+    #[inline(always)]
+    pub fn ports(self) -> Ports {
+        Ports(u32::from_be_bytes(bytes(self.head, 0)))
+    }
     /// Whether TCP's checksum is right.
     #[inline(always)]
     pub fn is_intact(self, summer: Summer) -> bool {
@@ -95,29 +121,31 @@ impl<'a> Located<'a> {
         }
     }
 
-    /// The segment, if it has no flag but ACK and PSH, and no option but timestamps.
+    /// The segment, if it has no flag but ACK, PSH and FIN, and no option but timestamps.
     #[inline(always)]
     pub fn plain(self) -> Option<Segment<'a>> {
-        let (head, mut payload) = self.tcp.split_first_chunk::<{ Tcp::LEN }>()?;
+        let head = self.head;
         let is_plain =
-            |len: u8| is(head, 12, [0xf0, 0xf7, 0, 0], [len << 2, Control::ACK.bits(), 0, 0]);
+            |len: u8| is(head, 12, [0xf0, 0xf6, 0, 0], [len << 2, Control::ACK.bits(), 0, 0]);
         let field = |head: &[u8], at| u32::from_be_bytes(bytes(head, at));
-        let timestamps = if is_plain((Tcp::LEN + TimestampOption::LEN) as u8) {
-            let option: &[u8; TimestampOption::LEN];
-            (option, payload) = payload.split_first_chunk()?;
-            (field(option, 0) == TimestampOption::PREFIX).then_some(())?;
-            Some(Timestamps { value: field(option, 4), echo: field(option, 8) })
+        let (timestamps, payload) = if is_plain((Tcp::LEN + TimestampOption::LEN) as u8) {
+            let (head, payload) =
+                self.tcp.split_first_chunk::<{ Tcp::LEN + TimestampOption::LEN }>()?;
+            let word = |at| field(head, Tcp::LEN + at);
+            (word(0) == TimestampOption::PREFIX).then_some(())?;
+            (Some(Timestamps { value: word(4), echo: word(8) }), payload)
         } else {
-            is_plain(Tcp::LEN as u8).then_some(None)?
+            (None, self.tcp.get(Tcp::LEN..).filter(|_| is_plain(Tcp::LEN as u8))?)
         };
         Some(Segment {
             ports: Ports(field(head, 0)),
             seq: Seq(field(head, 4)),
             ack: Seq(field(head, 8)),
-            control: Control::ACK,
+            control: Control::ACK | Control::from_bits_retain(head[13]) & Control::FIN,
             window: RawWindow(u16::from_be_bytes(bytes(head, 14))),
             timestamps,
             options: &[],
+            offer: Default::default(),
             payload,
             congested: false,
         })
@@ -134,7 +162,9 @@ mod tests {
     /// Returns whether the frame was located, and whether it was plain too.
     fn compare(frame: &[u8], vlan: u16) -> [bool; 2] {
         let summer = Summer::best();
-        let found = locate(frame, vlan, |addresses, ports| (addresses.to_vec(), ports));
+        let found = locate(frame, vlan, |addresses, located| {
+            ((addresses.to_vec(), located.ports()), located)
+        });
         let Some((name, located)) = found.filter(|(_, located)| located.is_intact(summer)) else {
             return [false; 2];
         };
@@ -143,6 +173,10 @@ mod tests {
             _ => panic!("{frame:x?}"),
         });
         assert_eq!(format!("{:?}", parse::tcp(located.tcp, 0)), format!("{full:?}"));
+        assert_eq!(
+            glance(frame, vlan, |addresses, located| (addresses.to_vec(), located.ports())),
+            Some(name.clone())
+        );
         if let Ok(full) = full {
             assert_eq!(name, (Envelope(frame).address_bytes().to_vec(), full.ports));
         }

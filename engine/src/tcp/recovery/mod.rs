@@ -192,6 +192,6 @@ impl Tcb {
     /// RACK needs SACK (RFC 8985 §4).
     #[inline]
     pub(super) fn uses_rack(&self, env: &Env) -> bool {
-        env.config(self).loss == LossDetection::Rack && self.has(Flags::SACK)
+        crate::cpu::rarely(env.config(self).loss == LossDetection::Rack) && self.has(Flags::SACK)
     }
 }
