@@ -2,21 +2,67 @@
 
 use std::time::Duration;
 
-use maar_engine::{Conn, State};
+use maar_engine::{Conn, Instant, State};
 
 use super::ledger::Completion;
 use super::phase::Step;
-use super::session::Session;
+use super::session::{Session, Transfer};
 use super::timeline::GRACE;
 use super::{Generator, Protocol};
 use crate::plan::Closing;
 use crate::protocol::{Answer, Event};
 use crate::stats::Cause;
+use crate::support::cold_path;
 
 /// A FIN that comes this soon after the answer shares the answer's ACK.
 const PROMPT_CLOSE: Duration = Duration::from_micros(500);
 
+/// A part of an answer that is shorter than this was not a full segment.
+const SMALL_PART: usize = 1000;
+
 impl<P: Protocol> Generator<P> {
+    /// Takes `bytes` if they are a full segment from the middle of a body.
+    #[inline(always)]
+    pub(super) fn read_inside(
+        &mut self,
+        now: Instant,
+        session: &mut Session<P>,
+        bytes: &[u8],
+    ) -> bool {
+        if let Some(ticket) = session.first()
+            && let Some(Transfer { reader, first_byte: Some(first_byte), upload: None, .. }) =
+                session.transfer.as_deref_mut()
+            && bytes.len() >= SMALL_PART
+            && self.protocol.read_inside(ticket.kind, reader, bytes)
+        {
+            self.ledger.receive(ticket, bytes.len() as u64, *first_byte, now);
+            return true;
+        }
+        false
+    }
+
+    /// Reads from the start of an answer. Most come whole and alone, and need no reader.
+    #[inline(never)]
+    pub(super) fn read_first(
+        &mut self,
+        conn: &mut Conn<'_>,
+        session: &mut Session<P>,
+        bytes: &[u8],
+    ) -> usize {
+        if let Some(ticket) = session.first()
+            && let sent = self.protocol.shape(ticket.kind).inline_size
+            && let Some((answer, received)) = self.protocol.read_whole(ticket.kind, bytes)
+            && answer.is_right
+        {
+            session.take_first();
+            let (status, first_byte) = (answer.status, Some(conn.now()));
+            self.ledger.complete(ticket, Completion { status, first_byte, received, sent }, conn);
+            self.go_on(conn, session, answer.persists);
+            return bytes.len();
+        }
+        cold_path();
+        self.read(conn, session, bytes)
+    }
     /// Reads answers that do not come whole and alone, and returns how many bytes it took.
     #[inline(never)]
     pub(super) fn read(
@@ -51,7 +97,7 @@ impl<P: Protocol> Generator<P> {
                         self.heed_consent(conn, session);
                     }
                     // A server that uses Nagle's algorithm holds the rest back until this is acknowledged.
-                    if bytes.len() < 1000 {
+                    if bytes.len() < SMALL_PART {
                         conn.acknowledge();
                     }
                 }
@@ -74,6 +120,7 @@ impl<P: Protocol> Generator<P> {
     }
 
     /// The server has closed while a request is in flight.
+    #[cold]
     pub(super) fn read_end(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
         let awaited = session.first().zip(session.transfer.as_mut());
         let answer = awaited.and_then(|(ticket, transfer)| {
@@ -185,19 +232,25 @@ impl<P: Protocol> Generator<P> {
         let terms = &self.pool.terms;
         if !persists || conn.state() != State::Established || session.requests == terms.requests {
             self.leave(conn, session, persists);
-        } else if self.pipelines(session) {
-            self.fill_pipeline(conn, session);
-        } else if terms.think_time.is_zero() {
+        } else if !self.pipelines(session) && !terms.thinks {
             self.carry_on(conn, session);
         } else {
-            session.step(Step::Think);
-            session.think_until(conn.now() + terms.think_time);
-            conn.set_timer(conn.now() + terms.think_time);
+            self.go_on_otherwise(conn, session);
         }
     }
 
+    #[inline(never)]
+    fn go_on_otherwise(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+        if self.pipelines(session) {
+            return self.fill_pipeline(conn, session);
+        }
+        session.step(Step::Think);
+        session.think_until(conn.now() + self.pool.terms.think_time);
+        conn.set_timer_in(self.pool.terms.think_time);
+    }
+
     /// The connection takes no more requests.
-    #[inline(always)]
+    #[inline(never)]
     fn leave(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, persists: bool) {
         if session.first().is_some() {
             return session.step(Step::Unlist);
@@ -208,9 +261,9 @@ impl<P: Protocol> Generator<P> {
             // If the server's FIN has come with the answer, its callback is next.
             let is_open = conn.state() == State::Established;
             session.step(if is_open { Step::Linger } else { Step::Close });
-            conn.set_timer(conn.now() + if is_open { PROMPT_CLOSE } else { GRACE });
+            conn.set_timer_in(if is_open { PROMPT_CLOSE } else { GRACE });
         } else {
-            conn.set_timer(conn.now() + GRACE);
+            conn.set_timer_in(GRACE);
             self.close(conn, session);
         }
     }
@@ -219,6 +272,7 @@ impl<P: Protocol> Generator<P> {
     ///
     /// RFC 9112 §9.3.1: a server may close a connection that has served its turn while requests
     /// are on their way. Linux then sends a FIN, or a reset if they had arrived unread.
+    #[cold]
     pub(super) fn abandon(
         &mut self,
         conn: &Conn<'_>,
@@ -252,9 +306,10 @@ impl<P: Protocol> Generator<P> {
         conn.abort();
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn put_back(&mut self, session: &mut Session<P>) {
         if let Some(mut transfer) = session.transfer.take() {
+            cold_path();
             transfer.clear();
             self.transfers.put(transfer);
         }

@@ -2,9 +2,8 @@
 
 use maar_engine::{App, CloseReason, Conn, Context, Instant, State};
 
-use super::ledger::Completion;
 use super::phase::{Phase, Step};
-use super::session::{LONGEST_HANDSHAKE, Session};
+use super::session::Session;
 use super::timeline::{GRACE, Stage};
 use super::{Generator, Protocol};
 use crate::protocol::proxy;
@@ -35,7 +34,7 @@ impl<P: Protocol> App for Generator<P> {
         self.protocol.open(conn, &mut session.protocol);
         if let Some(ticket) = session.first() {
             let opened = Instant::from_nanos(now.as_nanos().saturating_sub(took));
-            if self.timeout > LONGEST_HANDSHAKE {
+            if self.timeout != self.handshake_timeout {
                 conn.set_timer(opened + self.timeout);
             }
             self.send(conn, session, ticket, opened);
@@ -48,22 +47,15 @@ impl<P: Protocol> App for Generator<P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn data(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, bytes: &[u8]) -> usize {
-        // Most answers arrive whole and alone, and need no reader.
-        if session.transfer.is_none()
-            && let Some(ticket) = session.first()
-            && let sent = self.protocol.shape(ticket.kind).inline_size
-            && let Some((answer, received)) = self.protocol.read_whole(ticket.kind, bytes)
-            && answer.is_right
-        {
-            session.take_first();
-            let (status, first_byte) = (answer.status, Some(conn.now()));
-            self.ledger.complete(ticket, Completion { status, first_byte, received, sent }, conn);
-            self.go_on(conn, session, answer.persists);
-            return bytes.len();
+        if session.transfer.is_none() {
+            self.read_first(conn, session, bytes)
+        } else if self.read_inside(conn.now(), session, bytes) {
+            bytes.len()
+        } else {
+            self.read(conn, session, bytes)
         }
-        self.read(conn, session, bytes)
     }
 
     fn writable(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
@@ -74,6 +66,7 @@ impl<P: Protocol> App for Generator<P> {
         self.upload_delivered(conn, session);
     }
 
+    #[inline(always)]
     fn peer_closed(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
         if session.first().is_some() {
             // A sink that has nothing to say may close its direction at once.
@@ -83,7 +76,7 @@ impl<P: Protocol> App for Generator<P> {
             self.read_end(conn, session);
         }
         if matches!(session.phase(), Phase::Open | Phase::Listed | Phase::Thinking) {
-            conn.set_timer(conn.now() + self.timeout);
+            conn.set_timer_in(self.timeout);
         }
         self.close(conn, session);
     }
@@ -95,18 +88,22 @@ impl<P: Protocol> App for Generator<P> {
             Phase::Thinking => self.rest(conn, session),
             Phase::Lingering => {
                 conn.acknowledge();
-                conn.set_timer(now + GRACE);
+                conn.set_timer_in(GRACE);
             }
             // If both ends have closed by now, our FIN has had its time.
             Phase::Lingered if conn.state() != State::LastAck => {
                 self.close(conn, session);
-                conn.set_timer(now + GRACE);
+                conn.set_timer_in(GRACE);
             }
             _ if session.upload().is_some_and(|upload| !upload.has_timed_out(now)) => {
                 self.advance_upload(conn, session);
             }
             _ => {
-                if let Some(until) = self.timeline.excuse(now, self.timeout) {
+                let deadline = session.first().map(|ticket| ticket.due + self.timeout);
+                let is_early = |&deadline: &Instant| now < deadline && !phase.is_connecting();
+                if let Some(until) =
+                    deadline.filter(is_early).or_else(|| self.timeline.excuse(now, self.timeout))
+                {
                     return conn.set_timer(until);
                 }
                 if phase.is_connecting() {
@@ -117,6 +114,7 @@ impl<P: Protocol> App for Generator<P> {
         }
     }
 
+    #[inline(always)]
     fn closed(&mut self, conn: &mut Conn<'_>, mut session: Session<P>, reason: CloseReason) {
         if matches!(self.timeline.stage, Stage::Waiting | Stage::Done) {
             return;

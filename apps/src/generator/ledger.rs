@@ -7,7 +7,8 @@ use maar_engine::{Conn, Instant};
 
 use super::requests::Ticket;
 use super::shares::Shares;
-use super::span::{Outline, Span, Work};
+use super::span::{NEVER, Outline, Span, Work};
+use crate::protocol::Kind;
 use crate::stats::{Breakdown, Cause, Harvest, Second, Share, Tally};
 
 const SECOND: u64 = 1_000_000_000;
@@ -23,6 +24,16 @@ pub struct Completion {
     pub sent: u64,
 }
 
+/// All that decides how an answer is counted, but for its size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Likeness {
+    due: Instant,
+    now: Instant,
+    first_byte: Instant,
+    status: u16,
+    kind: Kind,
+}
+
 #[derive(Debug, Default)]
 pub struct Ledger {
     pub tally: Tally,
@@ -35,6 +46,8 @@ pub struct Ledger {
     current: Second,
     current_start: u64,
     current_length: u64,
+    /// The last answer, if another like it needs no more than `current` either.
+    latest: Option<Likeness>,
     /// The status that a second does not count by itself.
     usual_status: u16,
     /// When a request last made progress, when one last failed, and when one was last answered.
@@ -129,6 +142,7 @@ impl Ledger {
         self.slowest =
             self.slowest.max(Duration::from_nanos(self.current.latency.histogram().max()));
         self.harvest.exchange(&mut self.current, second);
+        self.latest = None;
         self.current_start = self.span.began.as_nanos() + second.unwrap_or(0) * SECOND;
         let is_plain = second.is_some() && !self.span.has_stopped();
         self.current_length = if is_plain {
@@ -162,7 +176,7 @@ impl Ledger {
     }
 
     /// Counts bytes of an answer's body, which began to come at `first_byte`.
-    #[inline]
+    #[inline(always)]
     pub fn receive(&mut self, ticket: Ticket, bytes: u64, first_byte: Instant, now: Instant) {
         self.progressed = now;
         if self.counts(ticket) {
@@ -185,31 +199,57 @@ impl Ledger {
     pub fn complete(&mut self, ticket: Ticket, completion: Completion, conn: &Conn<'_>) {
         let now = conn.now();
         let Completion { status, first_byte, received, sent } = completion;
-        let latency = nanos(ticket.due, now);
-        self.progressed = now;
-        if !self.counts(ticket) {
-            return self.complete_early(latency, now);
+        // The answers of a burst mostly differ in nothing that decides where they count.
+        let likeness = Likeness {
+            due: ticket.due,
+            now,
+            first_byte: first_byte.unwrap_or(NEVER),
+            status,
+            kind: ticket.kind,
+        };
+        if self.latest == Some(likeness) {
+            self.current.latency.repeat();
+            self.harvest.first_byte.repeat();
+        } else if !self.complete_other(&{ likeness }, conn) {
+            return;
         }
         self.tally.complete(status);
         self.tally.body_rx += received;
-        self.tally.body_tx += sent;
-        let date = self.span.date(ticket.due, latency, now);
-        if !self.is_current(date)
-            || status != self.usual_status
-            || ticket.kind != 0
-            || self.shares.are_several()
-        {
-            self.complete_unusual(ticket, status, date, conn);
-        }
-        self.current.latency.record(latency);
         self.current.body_rx += received;
-        self.current.body_tx += sent;
-        if let Some(first_byte) = first_byte {
-            self.harvest.first_byte.record(nanos(ticket.due, first_byte));
+        if sent > 0 {
+            self.tally.body_tx += sent;
+            self.current.body_tx += sent;
         }
     }
 
+    /// Records the latencies, and makes the answer's second the current one. False in the warm-up.
+    #[inline(never)]
+    fn complete_other(&mut self, likeness: &Likeness, conn: &Conn<'_>) -> bool {
+        let &Likeness { due, now, first_byte, status, kind } = likeness;
+        let (ticket, latency) = (Ticket { due, kind }, nanos(due, now));
+        self.progressed = now;
+        if !self.counts(ticket) {
+            self.complete_early(latency, now);
+            return false;
+        }
+        let date = self.span.date(due, latency, now);
+        let is_usual = self.is_current(date)
+            && status == self.usual_status
+            && kind == 0
+            && !self.shares.are_several();
+        if !is_usual {
+            self.complete_unusual(ticket, status, date, conn);
+        }
+        self.current.latency.record(latency);
+        if first_byte != NEVER {
+            self.harvest.first_byte.record(nanos(due, first_byte));
+        }
+        self.latest = (is_usual && first_byte != NEVER).then_some(*likeness);
+        true
+    }
+
     /// Also makes `date`'s second the current one.
+    #[cold]
     #[inline(never)]
     fn complete_unusual(&mut self, ticket: Ticket, status: u16, date: Instant, conn: &Conn<'_>) {
         let now = conn.now();

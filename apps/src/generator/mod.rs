@@ -48,6 +48,8 @@ pub struct Generator<P: Protocol> {
     transfers: Spares<Transfer<P>>,
     /// For one request.
     timeout: Duration,
+    /// The same, as far as a handshake can be timed.
+    handshake_timeout: Duration,
     /// Which shard it is, and of how many.
     seat: (usize, usize),
 }
@@ -69,6 +71,7 @@ impl<P: Protocol> Generator<P> {
             timeline: Timeline::new(load.drain),
             transfers: Spares::default(),
             timeout: load.timeout,
+            handshake_timeout: load.timeout.min(session::LONGEST_HANDSHAKE),
             seat: (shard, shards),
         }
     }

@@ -5,7 +5,7 @@ use std::collections::{BinaryHeap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use maar_engine::{ConnId, Context, Instant};
+use maar_engine::{Conn, ConnId, Context, Instant};
 
 use super::phase::Phase;
 use super::requests::Ticket;
@@ -17,6 +17,9 @@ const PAUSE_WHILE_DOWN: Duration = Duration::from_millis(10);
 /// After every port that was tried was in use. Some will be free soon.
 const PAUSE_FOR_PORTS: Duration = Duration::from_micros(50);
 
+/// The answers to this many requests fit in a receive ring, so a pool of no more needs no queue.
+const SMALL: u64 = 512;
+
 /// How each connection is used.
 #[derive(Clone, Copy, Debug)]
 pub struct Terms {
@@ -24,6 +27,7 @@ pub struct Terms {
     /// The most requests on it, or zero for any number.
     pub requests: u32,
     pub think_time: Duration,
+    pub thinks: bool,
     pub closing: Closing,
 }
 
@@ -63,6 +67,7 @@ impl Pool {
                 proxy: load.proxy,
                 requests: load.requests_per_connection.unwrap_or(0),
                 think_time: load.think_time,
+                thinks: !load.think_time.is_zero(),
                 closing: load.closing,
             },
             targets: load.targets.clone(),
@@ -135,10 +140,11 @@ impl Pool {
     }
 
     /// Whether a connection may go straight on to its next request. That must not jump the queue of
-    /// idle connections, or of those that are still to be opened.
+    /// idle connections, or of those that are still to be opened. Without a schedule there is work
+    /// for all, and a small pool's idle connections get theirs within a few steps in any case.
     #[inline(always)]
     pub fn lets_go_on(&self, now: Instant) -> bool {
-        self.idle.is_empty()
+        (self.idle.is_empty() || (!self.is_scheduled && self.limit <= SMALL))
             && (self.count == self.limit || !(self.opens_first(now) || self.has_surplus()))
     }
 
@@ -154,24 +160,30 @@ impl Pool {
             }
     }
 
-    /// Opens a connection to the next target, if one may be.
     #[inline(always)]
-    pub fn open<S: Default>(&mut self, cx: &mut Context<'_, S>) -> Option<ConnId> {
+    pub fn may_open(&self, now: Instant) -> bool {
         // After a stage has lowered the limit, a retry would otherwise wait for ever.
         let may_exceed = self.stages.is_some() && !self.retries.is_empty();
-        if (self.count >= self.limit && !may_exceed) || cx.now() < self.connect_after {
-            return None;
-        }
-        let target = self.targets[self.next_target];
+        (self.count < self.limit || may_exceed) && now >= self.connect_after
+    }
+
+    /// Opens a connection to the next target.
+    #[inline(always)]
+    pub fn open<'a, S: Default>(
+        &mut self,
+        cx: &'a mut Context<'_, S>,
+    ) -> Option<(Conn<'a>, &'a mut S)> {
+        let now = cx.now();
+        let target = &self.targets[self.next_target];
         self.next_target =
             if self.next_target + 1 < self.targets.len() { self.next_target + 1 } else { 0 };
-        let Ok(id) = cx.connect(target, S::default()).map(|conn| conn.id()) else {
-            self.connect_after = cx.now() + PAUSE_FOR_PORTS;
+        let Ok(opened) = cx.open(target) else {
+            self.connect_after = now + PAUSE_FOR_PORTS;
             return None;
         };
         self.count += 1;
         self.to_preopen = self.to_preopen.saturating_sub(1);
-        Some(id)
+        Some(opened)
     }
 
     #[inline]

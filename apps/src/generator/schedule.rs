@@ -45,7 +45,7 @@ impl Arrivals {
 #[derive(Debug)]
 pub struct Schedule {
     /// Without them, a request is due whenever a connection is free.
-    arrivals: Option<Arrivals>,
+    arrivals: Option<Box<Arrivals>>,
     /// How many more requests there may be, those of the warm-up aside.
     left: u64,
     /// How many there are on all shards together.
@@ -64,13 +64,13 @@ impl Schedule {
     pub fn new(load: &Load, slice: Slice, left: u64) -> Self {
         let arrivals = load.rate.clone().map(|rate| {
             let seed = |seed: u64| Pcg64Mcg::seed_from_u64(seed ^ slice.index.rotate_right(24));
-            let mut arrivals = Arrivals {
+            let mut arrivals = Box::new(Arrivals {
                 leg: rate.leg_of(0.0),
                 rate,
                 position: slice.index as f64,
                 stride: slice.count as f64,
                 random: load.poisson_seed.map(seed),
-            };
+            });
             if arrivals.random.is_some() {
                 arrivals.position = 0.0;
                 arrivals.advance();
@@ -99,7 +99,7 @@ impl Schedule {
     /// What lies ahead, just after the start.
     pub fn outline(&self) -> Outline {
         let (mut end, mut scheduled) = (self.end, None);
-        if let Some(Arrivals { rate, stride, .. }) = &self.arrivals {
+        if let Some(Arrivals { rate, stride, .. }) = self.arrivals.as_deref() {
             let first = rate.position_at(self.warmup).ceil();
             if let Some(next) = self.total.map(|total| first + total as f64) {
                 let offset = rate.leg_of(next).time_of(next).round() as u64;

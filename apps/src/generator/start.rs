@@ -4,7 +4,7 @@ use maar_engine::{Conn, Context, Instant};
 
 use super::phase::{Phase, Step};
 use super::requests::Ticket;
-use super::session::{LONGEST_HANDSHAKE, Session};
+use super::session::Session;
 use super::timeline::GRACE;
 use super::upload::Upload;
 use super::{Generator, Protocol};
@@ -57,10 +57,13 @@ impl<P: Protocol> Generator<P> {
 
     /// Starts the request that is due on a connection that has none.
     #[inline(always)]
-    fn start_request(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    fn start_request(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, has_timer: bool) {
         let (now, ticket) = (conn.now(), self.take(conn.now()));
         session.set_first(ticket);
-        conn.set_timer(now + self.timeout);
+        // An earlier timer will do if the ticket tells the deadline: it is set again when it fires.
+        if !has_timer || ticket.due != now {
+            conn.set_timer_in(self.timeout);
+        }
         self.send(conn, session, ticket, now);
     }
 
@@ -94,11 +97,11 @@ impl<P: Protocol> Generator<P> {
         self.pool.lets_go_on(conn.now()) && !conn.is_backlogged() && self.has_work(conn.now())
     }
 
-    /// The connection has no request in flight.
+    /// The connection has no request in flight. Its timer still runs for the last one, or the handshake.
     #[inline(always)]
     pub(super) fn carry_on(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
         if self.is_next(conn) {
-            self.start_request(conn, session);
+            self.start_request(conn, session, true);
         } else {
             self.rest(conn, session);
         }
@@ -116,7 +119,7 @@ impl<P: Protocol> Generator<P> {
     }
 
     /// Has the connection wait for a request.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn rest(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
         if self.pool.has_surplus() {
             return self.retire(conn, session);
@@ -137,7 +140,7 @@ impl<P: Protocol> Generator<P> {
         if session.first().is_none() {
             session.step(Step::Retire);
             self.pool.note_retired();
-            conn.set_timer(conn.now() + GRACE);
+            conn.set_timer_in(GRACE);
             self.close(conn, session);
         }
     }
@@ -167,7 +170,7 @@ impl<P: Protocol> Generator<P> {
             };
             session.step(Step::Unlist);
             if !self.pipelines(session) {
-                self.start_request(&mut conn, session);
+                self.start_request(&mut conn, session, false);
             } else if self.has_room(session) {
                 let ticket = self.take(now);
                 self.append(&mut conn, session, ticket);
@@ -179,10 +182,14 @@ impl<P: Protocol> Generator<P> {
     /// Opens a connection, if one may be, for the request that is waiting, if one is.
     #[inline(always)]
     fn open(&mut self, cx: &mut Context<'_, Session<P>>) -> bool {
-        let (now, Some(id)) = (cx.now(), self.pool.open(cx)) else { return false };
-        let (mut conn, session) = cx.conn(id).expect("it was just opened");
+        let now = cx.now();
+        let Some((mut conn, session)) =
+            self.pool.may_open(now).then(|| self.pool.open(cx)).flatten()
+        else {
+            return false;
+        };
         session.start_connecting(now);
-        conn.set_timer(now + self.timeout.min(LONGEST_HANDSHAKE));
+        conn.set_timer_in(self.handshake_timeout);
         if let Some(ticket) = self.pool.retries.pop_front() {
             session.step(Step::Retry);
             session.set_first(ticket);

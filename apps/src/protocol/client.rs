@@ -119,6 +119,11 @@ pub trait Client: 'static {
         None
     }
 
+    /// Another shortcut: takes `bytes` if they are all body, and more of it is to come.
+    fn read_inside(&mut self, _: Kind, _: &mut Self::Reader, _bytes: &[u8]) -> bool {
+        false
+    }
+
     /// The answer, if the end of the stream completes it.
     fn read_end(&mut self, _: Kind, _: &mut Self::Reader) -> Option<Answer> {
         None

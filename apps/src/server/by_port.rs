@@ -41,7 +41,9 @@ impl<A: Service, B: Service> Service for ByPort<A, B> {
 
     #[inline]
     fn connected(&mut self, conn: &mut impl Connection, session: &mut Self::Session) {
-        if self.other_ports.iter().any(|ports| ports.contains(&conn.local_port())) {
+        if !self.other_ports.is_empty()
+            && self.other_ports.iter().any(|ports| ports.contains(&conn.local_port()))
+        {
             *session = Session::Other(Box::default());
         }
         pass!(self.connected(conn, session));

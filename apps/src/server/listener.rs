@@ -48,7 +48,7 @@ impl<S: Service> App for Listener<S> {
         self.service.connected(conn, session);
     }
 
-    #[inline]
+    #[inline(never)]
     fn data(&mut self, conn: &mut Conn<'_>, session: &mut S::Session, bytes: &[u8]) -> usize {
         self.counting(
             conn,

@@ -71,7 +71,7 @@ impl<S: Service> Service for Proxied<S> {
     fn connected(&mut self, conn: &mut impl Connection, session: &mut Self::Session) {
         if let Some(timeout) = self.timeout {
             *session = Session::Awaited(None);
-            conn.set_timer(conn.now() + timeout);
+            conn.set_timer_in(timeout);
         } else if let Session::Served(session) = session {
             self.inner.connected(conn, session);
         }

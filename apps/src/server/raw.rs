@@ -75,7 +75,7 @@ impl Raw {
     fn keep_time(&mut self, conn: &mut impl Connection, session: &mut Session) {
         self.count_delivered(conn, session);
         if !std::mem::replace(&mut session.is_ticking, true) {
-            conn.set_timer(conn.now() + TICK);
+            conn.set_timer_in(TICK);
         }
     }
 

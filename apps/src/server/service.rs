@@ -1,5 +1,7 @@
 //! The seam between the listener and a protocol.
 
+use std::time::Duration;
+
 use maar_engine::{CloseReason, Conn, DeliveryMark, Instant};
 
 use crate::plan::Closing;
@@ -11,6 +13,7 @@ pub trait Connection: Stream {
     fn now(&self) -> Instant;
 
     fn set_timer(&mut self, at: Instant);
+    fn set_timer_in(&mut self, wait: Duration);
 
     fn local_port(&self) -> u16;
 
@@ -34,6 +37,11 @@ impl Connection for Conn<'_> {
     #[inline(always)]
     fn set_timer(&mut self, at: Instant) {
         Conn::set_timer(self, at);
+    }
+
+    #[inline(always)]
+    fn set_timer_in(&mut self, wait: Duration) {
+        Conn::set_timer_in(self, wait);
     }
 
     fn local_port(&self) -> u16 {

@@ -35,6 +35,12 @@ impl Latency {
         self.run_length += 1;
     }
 
+    /// Records the last sample again.
+    #[inline(always)]
+    pub fn repeat(&mut self) {
+        self.run_length += 1;
+    }
+
     #[inline(never)]
     fn turn_to(&mut self, nanos: u64) {
         self.latest = nanos;

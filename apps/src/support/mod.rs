@@ -13,3 +13,8 @@ pub mod table;
 #[cfg(feature = "command")]
 pub mod units;
 pub mod values;
+
+/// Marks a branch as seldom taken, so that the compiler keeps its registers for the others.
+#[cold]
+#[inline(always)]
+pub fn cold_path() {}

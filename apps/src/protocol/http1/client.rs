@@ -78,10 +78,30 @@ impl Reader {
     }
 }
 
+/// What a head says of an answer that may have come whole.
+#[derive(Clone, Copy, Debug, Default)]
+struct Gist {
+    /// The body's length. If the head gives none, or is not the last, more than any segment has.
+    body: u64,
+    status: u16,
+    persists: bool,
+}
+
+impl Gist {
+    fn parse(bytes: &[u8]) -> Option<(Self, usize)> {
+        let (head, len) = ResponseHead::parse_plain(bytes, false)?;
+        let body = match head.body {
+            Body::Length(body) if !head.is_interim() => body,
+            _ => u64::MAX,
+        };
+        Some((Self { body, status: head.status, persists: head.persists }, len))
+    }
+}
+
 pub struct Client {
     forms: Vec<Form>,
     pipeline: usize,
-    last_head: LastHead<ResponseHead>,
+    last_head: LastHead<Gist>,
 }
 
 impl Client {
@@ -171,11 +191,23 @@ impl protocol::Client for Client {
     #[inline(always)]
     fn read_whole(&mut self, kind: Kind, bytes: &[u8]) -> Option<(Answer, u64)> {
         let form = Some(&self.forms[usize::from(kind)]).filter(|form| form.is_plain)?;
-        let (head, len) =
-            self.last_head.parse(bytes, |bytes| ResponseHead::parse_plain(bytes, false))?;
-        let (body, persists) = ((bytes.len() - len) as u64, head.persists && !form.closes);
-        (head.body == Body::Length(body) && !head.is_interim())
-            .then_some((Answer { status: head.status, persists, is_right: true }, body))
+        let (&Gist { body, status, persists }, len) = self.last_head.parse(bytes, Gist::parse)?;
+        let answer = Answer { status, persists: persists && !form.closes, is_right: true };
+        (body == (bytes.len() - len) as u64).then_some((answer, body))
+    }
+
+    #[inline(always)]
+    fn read_inside(&mut self, kind: Kind, reader: &mut Reader, bytes: &[u8]) -> bool {
+        let len = bytes.len() as u64;
+        match &mut reader.head {
+            Some(ResponseHead { body: Body::Length(left), .. })
+                if *left > len && self.forms[usize::from(kind)].is_plain =>
+            {
+                (*left, reader.body.size) = (*left - len, reader.body.size + len);
+                true
+            }
+            _ => false,
+        }
     }
 
     fn read_end(&mut self, kind: Kind, reader: &mut Reader) -> Option<Answer> {

@@ -5,6 +5,7 @@ use wide::u8x16;
 
 use super::head::free_values;
 use super::scan::{LANES, excess};
+use crate::support::cold_path;
 
 /// Making a stencil costs more than parsing, so this many heads that do not fit go by between two.
 const PATIENCE: u32 = 64;
@@ -21,6 +22,12 @@ impl Strip {
     fn excess(&self, bytes: &[u8; LANES]) -> u8x16 {
         excess(u8x16::from_array(*bytes), self.least, self.span)
     }
+}
+
+#[inline(always)]
+fn excess_of_pair([first, second]: &[Strip; 2], bytes: &[u8; 2 * LANES]) -> u8x16 {
+    let halves = bytes.as_chunks().0;
+    first.excess(&halves[0]) | second.excess(&halves[1])
 }
 
 /// The heads of one length that have the same start line and fields, and the same values wherever
@@ -55,34 +62,28 @@ impl Stencil {
     /// Whether `bytes` begin with one of these heads.
     #[inline(always)]
     fn fits(&self, bytes: &[u8]) -> bool {
-        let excess = |[first, second]: &[Strip; 2], bytes: &[u8; 2 * LANES]| {
-            let halves = bytes.as_chunks().0;
-            first.excess(&halves[0]) | second.excess(&halves[1])
-        };
         let Some((head, end)) =
             bytes.get(..self.len).and_then(|head| Some((head, head.last_chunk()?)))
         else {
             return false;
         };
-        let pairs = self.pairs.iter().zip(head.as_chunks().0);
-        pairs.fold(excess(&self.end, end), |all, (pair, bytes)| all | excess(pair, bytes))
-            == u8x16::splat(0)
+        let mut all = excess_of_pair(&self.end, end);
+        for (pair, bytes) in self.pairs.iter().zip(head.as_chunks().0) {
+            all |= excess_of_pair(pair, bytes);
+        }
+        all == u8x16::splat(0)
     }
 }
 
 /// A recent head's stencil, and what the heads that fit it mean.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct LastHead<T> {
     stencil: Stencil,
-    meaning: Option<T>,
+    meaning: T,
+    /// That of the latest head that did not fit.
+    other: T,
     /// How many more heads are only parsed.
     patience: u32,
-}
-
-impl<T> Default for LastHead<T> {
-    fn default() -> Self {
-        Self { stencil: Stencil::default(), meaning: None, patience: 0 }
-    }
 }
 
 impl<T: Copy> LastHead<T> {
@@ -93,12 +94,13 @@ impl<T: Copy> LastHead<T> {
         &mut self,
         bytes: &[u8],
         parse: impl FnOnce(&[u8]) -> Option<(T, usize)>,
-    ) -> Option<(T, usize)> {
+    ) -> Option<(&T, usize)> {
         if self.stencil.fits(bytes) {
-            self.meaning.map(|head| (head, self.stencil.len))
-        } else {
-            self.parse_other(bytes, parse)
+            return Some((&self.meaning, self.stencil.len));
         }
+        cold_path();
+        let len = self.parse_other(bytes, parse)?;
+        Some((&self.other, len))
     }
 
     #[inline(never)]
@@ -106,14 +108,15 @@ impl<T: Copy> LastHead<T> {
         &mut self,
         bytes: &[u8],
         parse: impl FnOnce(&[u8]) -> Option<(T, usize)>,
-    ) -> Option<(T, usize)> {
+    ) -> Option<usize> {
         let (head, len) = parse(bytes)?;
+        self.other = head;
         self.patience = self.patience.saturating_sub(1);
         if self.patience == 0 && len >= 2 * LANES {
             self.stencil.cut(&bytes[..len]);
-            (self.meaning, self.patience) = (Some(head), PATIENCE);
+            (self.meaning, self.patience) = (head, PATIENCE);
         }
-        Some((head, len))
+        Some(len)
     }
 }
 
@@ -132,14 +135,20 @@ mod tests {
         let parts = marked.split(['[', ']']).zip([false, true].into_iter().cycle());
         let (head, free): (Vec<u8>, Vec<bool>) =
             parts.flat_map(|(part, is_free)| part.bytes().map(move |byte| (byte, is_free))).unzip();
+        let parse = |bytes: &[u8]| parse(bytes).map(|(head, len)| (Some(head), len));
         let is_parsed = |bytes: &[u8]| {
             let (mut last, mut is_parsed) = (LastHead::default(), false);
-            last.parse(&head, &parse).expect("it is plain");
+            last.parse(&head, parse).expect("it is plain");
             let read = last.parse(bytes, |bytes| {
                 is_parsed = true;
                 parse(bytes)
             });
-            assert_eq!(read, parse(bytes), "{}", bytes.escape_ascii());
+            assert_eq!(
+                read.map(|(&head, len)| (head, len)),
+                parse(bytes),
+                "{}",
+                bytes.escape_ascii()
+            );
             is_parsed
         };
         assert!(!is_parsed(&[&head[..], b"body"].concat()));
@@ -175,7 +184,7 @@ mod tests {
                 format!("HTTP/1.1 200 OK\r\nContent-Length: 0\r\nX-Id: {}\r\n\r\n", 1000 + id);
             last.parse(head.as_bytes(), |bytes| {
                 parsed += 1;
-                ResponseHead::parse_plain(bytes, false)
+                ResponseHead::parse_plain(bytes, false).map(|(head, len)| (head.status, len))
             });
         }
         assert_eq!(parsed, 1 + 2 * PATIENCE);

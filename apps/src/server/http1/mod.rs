@@ -16,6 +16,7 @@ use crate::protocol::http1::{
     Framing, LastHead, Outgoing, PartialHead, Persistence, RequestHead, write_head,
 };
 use crate::stats::{Cause, Tally};
+use crate::support::cold_path;
 use crate::support::spares::Spares;
 
 /// A body up to this size is stored with its head, so that the whole response is one payload.
@@ -71,12 +72,17 @@ pub struct Http1<R> {
     pattern: Payload,
     idle_timeout: Duration,
     head: Vec<u8>,
-    last_head: LastHead<Request>,
+    /// How a head is answered, and whether it is HEAD's, if the prebuilt answer is all that it takes.
+    last_head: LastHead<Option<(Persistence, bool)>>,
     works: Spares<Work>,
     held: usize,
     held_limit: usize,
     closing: Closing,
     tally: Tally,
+}
+
+fn is_prebuilt(route: Route, root_size: u64) -> bool {
+    route == Route::Root && root_size <= MAX_INLINE
 }
 
 impl<R: Routes> Http1<R> {
@@ -113,22 +119,27 @@ impl<R: Routes> Http1<R> {
         session.work.get_or_insert_with(|| self.works.take())
     }
 
-    #[inline]
+    #[inline(always)]
     fn put_back(&mut self, session: &mut Session) {
-        if let Some(mut work) = session.work.take() {
-            self.held -= std::mem::take(&mut work.held);
-            work.stage = Stage::Head;
-            work.partial.clear();
-            work.echo.clear();
-            work.echo.shrink_to(MAX_INLINE as usize);
-            self.works.put(work);
+        if let Some(work) = session.work.take() {
+            self.recycle(work);
         }
+    }
+
+    #[cold]
+    fn recycle(&mut self, mut work: Box<Work>) {
+        self.held -= std::mem::take(&mut work.held);
+        work.stage = Stage::Head;
+        work.partial.clear();
+        work.echo.clear();
+        work.echo.shrink_to(MAX_INLINE as usize);
+        self.works.put(work);
     }
 
     #[inline(always)]
     fn begin(&mut self, conn: &mut impl Connection) {
         self.tally.started += 1;
-        conn.set_timer(conn.now() + self.idle_timeout);
+        conn.set_timer_in(self.idle_timeout);
     }
 
     #[inline]
@@ -151,26 +162,33 @@ impl<R: Routes> Service for Http1<R> {
     type Session = Session;
 
     fn connected(&mut self, conn: &mut impl Connection, _: &mut Session) {
-        conn.set_timer(conn.now() + self.idle_timeout);
+        conn.set_timer_in(self.idle_timeout);
     }
 
-    #[inline]
+    #[inline(always)]
     fn data(&mut self, conn: &mut impl Connection, session: &mut Session, bytes: &[u8]) -> usize {
         // Most requests arrive whole and alone, have no body, and get the one prebuilt answer.
         if session.work.is_none()
             && !session.closed
-            && let Some((request, len)) = self.last_head.parse(bytes, |bytes| {
-                Request::parse_plain(bytes, |target| self.routes.find(target))
-            })
+            && let Some((&Some((persistence, is_head)), len)) =
+                self.last_head.parse(bytes, |bytes| {
+                    let (request, len) =
+                        Request::parse_plain(bytes, |target| self.routes.find(target))?;
+                    let is_prebuilt =
+                        request.body.is_done() && is_prebuilt(request.target, self.root_size);
+                    Some((
+                        is_prebuilt.then(|| (Persistence::after(&request), request.is_head)),
+                        len,
+                    ))
+                })
             && len == bytes.len()
-            && request.body.is_done()
-            && self.is_prebuilt(request.target)
             && conn.is_writable()
         {
             self.begin(conn);
-            self.respond_with_root(conn, session, Persistence::after(&request), request.is_head);
+            self.respond_with_root(conn, session, persistence, is_head);
             return len;
         }
+        cold_path();
         self.read_parts(conn, session, bytes)
     }
 
@@ -178,7 +196,7 @@ impl<R: Routes> Service for Http1<R> {
         if let Some(Work { stage: Stage::Sending { body, status, persists }, .. }) =
             session.work.as_deref_mut()
         {
-            conn.set_timer(conn.now() + self.idle_timeout);
+            conn.set_timer_in(self.idle_timeout);
             let (status, persists) = (*status, *persists);
             if !self.send_body(conn, body) {
                 return;
@@ -201,7 +219,7 @@ impl<R: Routes> Service for Http1<R> {
     }
 
     fn timer(&mut self, conn: &mut impl Connection, session: &mut Session) {
-        conn.set_timer(conn.now() + self.idle_timeout);
+        conn.set_timer_in(self.idle_timeout);
         if let Some(&Work { stage: Stage::Delay(request), .. }) = session.work.as_deref() {
             self.respond(conn, session, request);
             return conn.resume_reading();

@@ -53,7 +53,7 @@ impl<R: Routes> Http1<R> {
                     .partial
                     .feed(bytes, |_| Ok(None::<((), _)>))
                     .map_err(|error| self.bad_head(error, bytes))?;
-                conn.set_timer(conn.now() + HEAD_TIMEOUT.min(self.idle_timeout));
+                conn.set_timer_in(HEAD_TIMEOUT.min(self.idle_timeout));
             }
             self.work(session).held += bytes.len();
             self.held += bytes.len();
@@ -124,7 +124,7 @@ impl<R: Routes> Http1<R> {
         } else if is_echo && self.held > self.held_limit {
             return Err(503);
         }
-        conn.set_timer(conn.now() + self.idle_timeout);
+        conn.set_timer_in(self.idle_timeout);
         let request = *request;
         if request.body.is_done() {
             self.respond(conn, session, request);

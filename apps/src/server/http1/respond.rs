@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use maar_engine::Payload;
 
-use super::{Http1, MAX_INLINE, Request, Session, Stage};
+use super::{Http1, MAX_INLINE, Request, Session, Stage, is_prebuilt};
 use crate::protocol::http1::Outgoing;
 use crate::protocol::http1::{Framing, Persistence, write_head};
 use crate::server::routes::{Route, Routes};
@@ -19,16 +19,11 @@ impl<R: Routes> Http1<R> {
         session: &mut Session,
         request: Request,
     ) {
-        if self.is_prebuilt(request.target) {
+        if is_prebuilt(request.target, self.root_size) {
             self.respond_with_root(conn, session, Persistence::after(&request), request.is_head);
         } else {
             self.respond_in_parts(conn, session, request);
         }
-    }
-
-    #[inline(always)]
-    pub(super) fn is_prebuilt(&self, route: Route) -> bool {
-        matches!(route, Route::Root) && self.root_size <= MAX_INLINE
     }
 
     #[inline(always)]
@@ -58,7 +53,7 @@ impl<R: Routes> Http1<R> {
         let len = match request.target {
             Route::Delay(millis) => {
                 self.work(session).stage = Stage::Delay(Request { target: Route::Root, ..request });
-                return conn.set_timer(conn.now() + Duration::from_millis(millis.into()));
+                return conn.set_timer_in(Duration::from_millis(millis.into()));
             }
             Route::Root => {
                 payload = self.root_body.clone();
@@ -131,9 +126,7 @@ impl<R: Routes> Http1<R> {
         persists: bool,
     ) {
         self.tally.complete(status);
-        if session.work.is_some() {
-            self.put_back(session);
-        }
+        self.put_back(session);
         if !persists || session.peer_closed {
             self.close(conn, session);
         }
