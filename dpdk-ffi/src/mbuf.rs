@@ -129,6 +129,14 @@ impl Mbuf {
         unsafe { *self.field::<u64>(sys::MAAR_MBUF_OL_FLAGS) & sys::MAAR_RX_L4_INTACT != 0 }
     }
 
+    /// Whether it vouches for that and for the IPv4 header's checksum.
+    #[inline(always)]
+    pub fn is_wholly_verified(&self) -> bool {
+        const BOTH: u64 = sys::MAAR_RX_L4_INTACT | sys::MAAR_RX_IP_INTACT;
+        // SAFETY: `wrapper.h` checks the field's size.
+        unsafe { *self.field::<u64>(sys::MAAR_MBUF_OL_FLAGS) & BOTH == BOTH }
+    }
+
     /// How many buffers are chained in the packet.
     #[inline]
     pub fn buffers(&self) -> u16 {

@@ -42,6 +42,15 @@ struct maar_shared {
 
 static inline void maar_shared_free(void *bytes __rte_unused, void *shared) { rte_free(shared); }
 
+/* rte_malloc_virt2iova takes only the start of an allocation. */
+static inline rte_iova_t maar_iova_of(const void *byte)
+{
+	if (rte_eal_iova_mode() == RTE_IOVA_VA)
+		return (uintptr_t)byte;
+	const struct rte_memseg *page = rte_mem_virt2memseg(byte, NULL);
+	return page == NULL || page->iova == RTE_BAD_IOVA ? RTE_BAD_IOVA : page->iova + RTE_PTR_DIFF(byte, page->addr);
+}
+
 /* Room for `len` bytes that a device sees in one piece, or NULL. The caller is its first user. */
 static inline uint8_t *maar_shared_new(size_t len)
 {
@@ -49,10 +58,10 @@ static inline uint8_t *maar_shared_new(size_t len)
 	if (shared == NULL)
 		return NULL;
 	uint8_t *bytes = (uint8_t *)(shared + 1);
-	*shared = (struct maar_shared){{maar_shared_free, shared, 1}, rte_malloc_virt2iova(bytes)};
+	*shared = (struct maar_shared){{maar_shared_free, shared, 1}, maar_iova_of(bytes)};
 	bool is_whole = shared->iova != RTE_BAD_IOVA;
 	for (size_t at = (len - 1) % RTE_PGSIZE_4K; is_whole && at < len; at += RTE_PGSIZE_4K)
-		is_whole = rte_malloc_virt2iova(bytes + at) == shared->iova + at;
+		is_whole = maar_iova_of(bytes + at) == shared->iova + at;
 	if (!is_whole)
 		rte_free(shared);
 	return is_whole ? bytes : NULL;
@@ -93,6 +102,7 @@ static const unsigned MAAR_L3_LEN_SHIFT = RTE_MBUF_L3_LEN_OFS;
 static const unsigned MAAR_L4_LEN_SHIFT = RTE_MBUF_L4_LEN_OFS;
 /* Both "good" and "none", which means intact but unfinished, have this bit. */
 static const uint64_t MAAR_RX_L4_INTACT = RTE_MBUF_F_RX_L4_CKSUM_GOOD;
+static const uint64_t MAAR_RX_IP_INTACT = RTE_MBUF_F_RX_IP_CKSUM_GOOD;
 
 /* The anonymous unions around these fields differ between releases, and so would their Rust paths. */
 #define MBUF_FIELD(name, field, size) \

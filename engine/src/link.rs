@@ -17,6 +17,14 @@ pub trait Burst: Default {
     }
 }
 
+/// Which of a frame's checksums the device vouches for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Vouched {
+    Neither,
+    Tcp,
+    TcpAndIp,
+}
+
 /// Room for the largest frame that any MTU allows.
 pub const MAX_FRAME: usize = 9018;
 
@@ -51,7 +59,7 @@ pub trait Link {
     /// Sends the queued frames. Those that do not fit stay queued for the next call.
     fn flush(&mut self, now: Instant);
 
-    /// Shows `handle` each frame of `burst`, and whether it is verified. A link may use a frame's
+    /// Shows `handle` each frame of `burst`, and what is vouched for. A link may use a frame's
     /// buffer again as soon as that returns. Not part of the stable API.
     #[doc(hidden)]
     #[inline(always)]
@@ -59,11 +67,11 @@ pub trait Link {
         host: &mut H,
         _link_of: impl Fn(&mut H) -> &mut Self,
         burst: &mut Self::Burst,
-        mut handle: impl FnMut(&mut H, &[u8], bool),
+        mut handle: impl FnMut(&mut H, &[u8], Vouched),
     ) {
         let mut verified = burst.verified();
         for frame in burst.frames().take(BURST) {
-            handle(host, frame, verified & 1 != 0);
+            handle(host, frame, if verified & 1 != 0 { Vouched::Tcp } else { Vouched::Neither });
             verified >>= 1;
         }
     }

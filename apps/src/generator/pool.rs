@@ -55,6 +55,8 @@ pub struct Pool {
     pub connect_after: Instant,
     /// Those that can take a request. Longest idle first, so that all connections are used.
     idle: VecDeque<ConnId>,
+    /// The latest to leave that queue had waited for longer than an ACK is delayed.
+    pub is_queue_slow: bool,
     /// Requests that have to be sent again.
     pub retries: VecDeque<Ticket>,
 }
@@ -82,6 +84,7 @@ impl Pool {
             to_preopen: 0,
             connect_after: Instant::ZERO,
             idle: VecDeque::new(),
+            is_queue_slow: false,
             retries: VecDeque::new(),
         };
         pool.set_limit(load.connections.level_at(Duration::ZERO), requests);

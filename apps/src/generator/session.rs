@@ -118,6 +118,12 @@ impl<P: Client> Session<P> {
         (self.first().is_none() && self.due > now).then_some(self.due)
     }
 
+    /// Whether that time is more than `span` ago.
+    #[inline(always)]
+    pub fn has_rested(&self, now: Instant, span: Duration) -> bool {
+        self.first().is_none() && now > self.due + span
+    }
+
     /// How many requests await their answers.
     pub fn in_flight(&self) -> usize {
         usize::from(self.first().is_some())

@@ -1,5 +1,7 @@
 //! Starting requests, and finding or opening a connection for each.
 
+use std::time::Duration;
+
 use maar_engine::{Conn, Context, Instant};
 
 use super::phase::{Phase, Step};
@@ -9,6 +11,9 @@ use super::timeline::GRACE;
 use super::upload::Upload;
 use super::{Generator, Protocol};
 use crate::plan::Closing;
+
+/// The engine's default.
+const ACK_DELAY: Duration = Duration::from_millis(40);
 
 impl<P: Protocol> Generator<P> {
     #[inline]
@@ -126,6 +131,11 @@ impl<P: Protocol> Generator<P> {
         }
         if session.first().is_none() {
             conn.cancel_timer();
+            session.think_until(conn.now());
+            // No request will come in time to carry the ACK, and a timer would cost more than it does.
+            if self.pool.is_queue_slow {
+                conn.acknowledge();
+            }
         }
         // Once all requests are started, the queue would only take memory.
         if self.schedule.left() > 0 && session.phase() == Phase::Open {
@@ -169,6 +179,7 @@ impl<P: Protocol> Generator<P> {
                 continue;
             };
             session.step(Step::Unlist);
+            self.pool.is_queue_slow = session.has_rested(now, ACK_DELAY);
             if !self.pipelines(session) {
                 self.start_request(&mut conn, session, false);
             } else if self.has_room(session) {

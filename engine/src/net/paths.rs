@@ -73,6 +73,12 @@ impl Path {
             && !matches!(self.hop.way, Way::Through(_))
     }
 
+    /// Whether `frame`, which has `flow`, came this way.
+    #[inline(always)]
+    pub fn has_brought(&self, frame: &[u8], flow: Flow) -> bool {
+        self.prefixes == flow.prefixes && !self.is_left_by(frame)
+    }
+
     fn point_at(&mut self, mac: Mac) {
         (self.hop.mac, self.mac_word) = (mac, mac_word(mac));
         self.template.set_destination(mac);

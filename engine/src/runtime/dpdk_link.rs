@@ -6,7 +6,7 @@ use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
 use dpdk_ffi::{Mbuf, Offloads, RxQueue, Started, Stock, TxQueue};
 
-use crate::link::{Offload, Train};
+use crate::link::{Offload, Train, Vouched};
 use crate::wire::build::Layout;
 use crate::{BURST, Burst, Instant, Link, cpu};
 
@@ -178,10 +178,15 @@ impl Link for DpdkLink {
         host: &mut H,
         link_of: impl Fn(&mut H) -> &mut Self,
         burst: &mut Packets,
-        mut handle: impl FnMut(&mut H, &[u8], bool),
+        mut handle: impl FnMut(&mut H, &[u8], Vouched),
     ) {
         for packet in burst.list.drain(..) {
-            handle(host, packet.frame(), burst.are_checked & packet.is_verified());
+            let vouched = match burst.are_checked {
+                true if cpu::usually(packet.is_wholly_verified()) => Vouched::TcpAndIp,
+                true if packet.is_verified() => Vouched::Tcp,
+                _ => Vouched::Neither,
+            };
+            handle(host, packet.frame(), vouched);
             link_of(host).stock.recycle(packet);
         }
     }

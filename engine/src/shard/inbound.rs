@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::Core;
-use crate::link::BURST;
+use crate::link::{BURST, Vouched};
 use crate::net::flow::Flow;
 use crate::tcp::{Flags, Prediction, State, Verdict};
 use crate::wire::Control;
@@ -11,9 +11,6 @@ use crate::wire::envelope::Envelope;
 use crate::wire::parse::{self, Packet, Segment};
 use crate::wire::usual::{Located, glance, locate};
 use crate::{App, Burst, DropReason, Link, cpu};
-
-/// With fewer connections than this, they are all in cache, and prefetching would only cost.
-const CACHED_CONNECTIONS: usize = 2048;
 
 /// How a frame came.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,8 +33,8 @@ impl<L: Link, A: App> Core<L, A> {
             |core| &mut core.link,
             burst,
             #[inline(always)]
-            |core, frame, is_verified| {
-                core.on_frame(frame, is_verified, core.guesses[at % BURST]);
+            |core, frame, vouched| {
+                core.on_frame(frame, vouched, core.guesses[at % BURST]);
                 at += 1;
             },
         );
@@ -80,22 +77,26 @@ impl<L: Link, A: App> Core<L, A> {
         stack.env.counters.rx_packets += count as u64;
         stack.env.counters.rx_bytes += bytes as u64;
         let guesses = &mut guesses[..count];
-        guesses.iter_mut().for_each(|guess| *guess = stack.table.guess(*guess));
-        // Connections in TIME-WAIT fill the table, but hardly a frame is for them.
-        if stack.len() - stack.env.time_wait >= CACHED_CONNECTIONS {
+        for guess in &mut *guesses {
+            *guess = stack.table.guess(*guess).unwrap_or_else(|| {
+                stack.lingering.prefetch(*guess);
+                u32::MAX
+            });
+        }
+        if stack.is_crowded() {
             stack.prefetch(guesses);
         }
         count
     }
 
     #[inline(always)]
-    fn on_frame(&mut self, frame: &[u8], is_verified: bool, guess: u32) {
+    fn on_frame(&mut self, frame: &[u8], vouched: Vouched, guess: u32) {
         let is_handled = locate(
             frame,
             self.stack.interface.station.vlan,
             #[inline(always)]
             |addresses, located| {
-                let is_intact = is_verified || located.is_intact(self.stack.env.summer);
+                let is_intact = located.is_intact(vouched, self.stack.env.summer);
                 if is_intact {
                     self.on_usual(
                         frame,
@@ -110,7 +111,7 @@ impl<L: Link, A: App> Core<L, A> {
         if is_handled != Some(true) {
             self.on_unusual(
                 frame,
-                if is_verified { Arrival::Verified } else { Arrival::Unchecked },
+                if vouched == Vouched::Neither { Arrival::Unchecked } else { Arrival::Verified },
             );
         }
     }
@@ -120,9 +121,8 @@ impl<L: Link, A: App> Core<L, A> {
         // A slot that has been freed since the guess is closed, so nothing is predicted for it.
         if let Some(mut turn) = self.try_turn(index)
             && (turn.tcb.ends, turn.tcb.ports) == (flow.ends, flow.ports)
-            && let path = &turn.paths[turn.tcb.path]
-            && path.prefixes == flow.prefixes
-            && !path.is_left_by(frame)
+            && ((!flow.is_ipv6() && turn.tcb.is_active_in_ipv4())
+                || turn.paths[turn.tcb.path].has_brought(frame, flow))
             && let Some(segment) = located.plain()
             && let prediction @ (Prediction::Steady | Prediction::Closing) =
                 turn.tcb.predict(&segment, turn.env)

@@ -20,23 +20,25 @@ impl<L: Link, A: App> Core<L, A> {
         let (Turn { link, tcb, env, paths, .. }, mut sent) = (self.turn(index), 0);
         while sent < SEGMENTS_PER_TURN && link.buffer().is_some() {
             let template = &paths[tcb.path].template;
-            let next = emit(
-                link,
-                tcb,
-                env,
-                template,
+            let next = specialise(
+                tcb.sends_as_usual(),
                 #[inline(always)]
-                |tcb, options, env| tcb.next_segment(options, env),
+                || {
+                    let (first, layout) = emit(
+                        link,
+                        tcb,
+                        env,
+                        template,
+                        #[inline(always)]
+                        |tcb, options, env| tcb.next_segment(options, env),
+                    )?;
+                    let is_full = first.len > 0 && first.len == tcb.mss();
+                    Some(1 + if is_full { extend(link, tcb, env, &{ first }, layout) } else { 0 })
+                },
             );
             match next {
-                Some((first, layout)) if first.len > 0 && first.len == tcb.mss() => {
-                    sent += 1 + extend(link, tcb, env, &first, layout);
-                }
-                Some(_) => sent += 1,
-                None => return false,
-            }
-            if !tcb.may_send() {
-                return false;
+                Some(count) if tcb.may_send() => sent += count,
+                _ => return false,
             }
         }
         true

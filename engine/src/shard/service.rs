@@ -8,7 +8,7 @@ use crate::cpu::rarely;
 use crate::net::paths::Paths;
 use crate::tcp::{Env, Flags, Tcb};
 use crate::timer::Wheel;
-use crate::{App, Conn, Link};
+use crate::{App, Conn, Link, State};
 
 /// One connection and all that its turn needs, so that its slot is looked up once.
 pub(super) struct Turn<'a, L, A: App> {
@@ -66,18 +66,31 @@ impl<L: Link, A: App> Core<L, A> {
         if turn.tcb.has(Flags::NOTIFY) {
             turn.enqueue();
         }
-        if turn.tidy() {
-            self.stack.release(index);
-        }
+        self.tidy(index);
     }
 
     /// All of a turn but the sending.
     #[inline(never)]
     fn settle(&mut self, index: u32) {
+        self.turn(index).notify();
+        self.tidy(index);
+    }
+
+    /// Frees the slot, or moves its table and wheel entries, if that is called for.
+    #[inline(always)]
+    fn tidy(&mut self, index: u32) {
+        let is_crowded = self.stack.is_crowded();
         let mut turn = self.turn(index);
-        turn.notify();
-        if turn.tidy() {
-            self.stack.release(index);
+        if turn.tcb.is_over(turn.env) {
+            return self.stack.release(index);
+        }
+        // Left to fire for nothing, the entry would bring the connection back into cache.
+        if is_crowded && turn.tcb.disarm(turn.env) {
+            turn.wheel.cancel(index);
+        }
+        turn.rearm();
+        if turn.tcb.state == State::TimeWait && !turn.tcb.lingers() {
+            self.stack.linger(index);
         }
     }
 
@@ -106,15 +119,7 @@ impl<L: Link, A: App> Turn<'_, L, A> {
         enqueue(self.ready, self.tcb, self.index);
     }
 
-    /// Moves the wheel entry if that is called for. Returns whether the slot is to be freed.
-    #[inline(always)]
-    fn tidy(&mut self) -> bool {
-        let is_over = self.tcb.is_over(self.env);
-        if !is_over {
-            self.rearm();
-        }
-        is_over
-    }
+    /// Moves the wheel entry, if a deadline is before it.
 
     #[inline(always)]
     pub fn rearm(&mut self) {

@@ -21,6 +21,9 @@ use crate::wire::Mac;
 use crate::wire::build::Station;
 use crate::{Config, Conn, ConnId};
 
+/// With fewer connections than this, they are all in cache.
+const CACHED_CONNECTIONS: usize = 2048;
+
 #[derive(Debug)]
 pub(super) struct Stack<S> {
     pub tcbs: Vec<Tcb>,
@@ -29,6 +32,8 @@ pub(super) struct Stack<S> {
     free: Vec<u32>,
     max_connections: usize,
     pub table: Table,
+    /// Connections in TIME-WAIT are kept apart, since they would push the others' table out of cache.
+    pub lingering: Table,
     pub hasher: FlowHasher,
     pub secret: SipHasher13,
     max_half_open: usize,
@@ -66,6 +71,7 @@ impl<S: Default> Stack<S> {
             free: Vec::new(),
             max_connections: config.max_connections,
             table: Table::default(),
+            lingering: Table::default(),
             hasher,
             secret: SipHasher13::new_with_key(&seed.to_le_bytes()),
             max_half_open: config.max_half_open.min(config.max_connections.div_ceil(2)),
@@ -115,23 +121,33 @@ impl<S: Default> Stack<S> {
         self.listening.first() == Some(&port) || self.listening.contains(&port)
     }
 
+    /// Whether a connection leaves the cache between two of its turns.
+    #[inline(always)]
+    pub fn is_crowded(&self) -> bool {
+        self.table.count() >= CACHED_CONNECTIONS
+    }
+
     pub fn needs_cookies(&self) -> bool {
         self.env.half_open >= self.max_half_open
     }
 
-    /// The slot of the connection that has `flow`, whose hash is `hash`.
+    /// The slot of the connection that has `flow`.
     #[inline(always)]
-    pub fn find_hashed(&self, flow: Flow, hash: u32) -> Option<u32> {
-        self.table.find(
+    pub fn find(&self, flow: Flow) -> Option<u32> {
+        let hash = self.hasher.hash(flow);
+        let found = self.table.find(
+            hash,
+            #[inline(always)]
+            |index| self.flow_of(index) == flow,
+        );
+        if found.is_some() || self.lingering.count() == 0 {
+            return found;
+        }
+        self.lingering.find(
             hash,
             #[inline(always)]
             |index| self.flow_of(index) == flow,
         )
-    }
-
-    #[inline(always)]
-    pub fn find(&self, flow: Flow) -> Option<u32> {
-        self.find_hashed(flow, self.hasher.hash(flow))
     }
 
     #[inline(always)]
@@ -206,14 +222,28 @@ impl<S: Default> Stack<S> {
         let flow = self.flow_of(index);
         let origin = self.origin(flow);
         let tcb = &mut self.tcbs[index as usize];
+        if tcb.lingers() {
+            self.lingering.remove(self.hasher.hash(flow), index);
+            self.table.insert(self.hasher.hash(flow), index);
+        }
         let origin = tcb.make_way(origin, &mut self.env);
         tcb.open(tcb.path, flow, origin);
     }
 
+    /// Moves a connection that has entered TIME-WAIT to the table for those.
+    #[inline(never)]
+    pub fn linger(&mut self, index: u32) {
+        let hash = self.hasher.hash(self.flow_of(index));
+        self.table.remove(hash, index);
+        self.lingering.insert(hash, index);
+        self.tcbs[index as usize].linger();
+    }
+
     #[inline(always)]
     pub fn release(&mut self, index: u32) {
-        self.table.remove(self.hasher.hash(self.flow_of(index)), index);
+        let hash = self.hasher.hash(self.flow_of(index));
         let tcb = &mut self.tcbs[index as usize];
+        if tcb.lingers() { &mut self.lingering } else { &mut self.table }.remove(hash, index);
         self.paths.release(tcb.path);
         self.idle_entries += usize::from(tcb.has(Flags::ARMED));
         tcb.release(&mut self.env);

@@ -45,15 +45,16 @@ impl Table {
         cpu::prefetch(&self.buckets[self.wrap(hash as usize)]);
     }
 
-    /// The first slot under `hash`, or `u32::MAX`. It is nearly always the one that is wanted.
+    /// The first slot under `hash`. It is nearly always the one that is wanted.
     #[inline(always)]
-    pub fn guess(&self, hash: u32) -> u32 {
-        let first = self.buckets[self.wrap(hash as usize)];
-        if cpu::usually(first.hash == hash) {
-            first.slot
-        } else {
-            self.find(hash, |_| true).unwrap_or(EMPTY.slot)
-        }
+    pub fn guess(&self, hash: u32) -> Option<u32> {
+        self.find(hash, |_| true)
+    }
+
+    /// How many slots it has.
+    #[inline(always)]
+    pub fn count(&self) -> usize {
+        self.len
     }
 
     /// The first slot under `hash` that `matches`.

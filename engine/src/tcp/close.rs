@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::flags::Notes;
 use super::timers::Timer;
 use super::{Env, Flags, State, Tcb};
 use crate::time::Micros;
@@ -202,6 +203,16 @@ impl Tcb {
         self.state == State::Closed
             && self.has(Flags::LIVE)
             && !self.has(Flags::OWNED | Flags::SEND_RST)
+    }
+
+    /// Whether the shard has moved it to the table for TIME-WAIT.
+    #[inline(always)]
+    pub fn lingers(&self) -> bool {
+        self.notes.contains(Notes::LINGERS)
+    }
+
+    pub fn linger(&mut self) {
+        self.notes |= Notes::LINGERS;
     }
 
     /// Empties the slot, which keeps its places in the ready queue and in the wheel.

@@ -87,10 +87,16 @@ impl Tcb {
         Outgoing { header, len }
     }
 
+    /// Whether the next segment can only be new data or a plain ACK.
+    #[inline(always)]
+    pub fn sends_as_usual(&self) -> bool {
+        !self.has(UNUSUAL)
+    }
+
     /// The next segment, which counts as sent. Options other than timestamps go into `options`.
     #[inline(always)]
     pub fn next_segment(&mut self, options: &mut Encoded, env: &mut Env) -> Option<Outgoing> {
-        if self.has(UNUSUAL) {
+        if !self.sends_as_usual() {
             return self.next_unusual(options, env);
         }
         let range = self.next_new(self.cwnd.saturating_sub(self.flight_size()), env);

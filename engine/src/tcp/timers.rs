@@ -44,7 +44,7 @@ impl Timer {
     /// Whether any segment from the peer is news to it.
     #[inline(always)]
     pub fn awaits_a_sign(self) -> bool {
-        matches!(self, Self::KeepAlive | Self::Persist)
+        self as u8 >= Self::KeepAlive as u8
     }
 
     /// Whether it may give way to any other.
@@ -225,6 +225,19 @@ impl Tcb {
         self.flags |= Flags::ARMED;
         self.armed_at = first;
         Some(first)
+    }
+
+    /// Gives up the wheel entry if no timer runs and none will start by itself. Returns whether it did.
+    #[inline(always)]
+    pub fn disarm(&mut self, env: &Env) -> bool {
+        let is_needless = self.timer == Timer::Off
+            && self.flags.get() & (Flags::ARMED | Flags::DELAYED_ACK | Flags::APP_TIMER)
+                == Flags::ARMED
+            && env.config(self).keep_alive.is_none();
+        if is_needless {
+            self.flags -= Flags::ARMED;
+        }
+        is_needless
     }
 
     /// The wheel entry has fired: runs whatever is due.

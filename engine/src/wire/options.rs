@@ -73,13 +73,9 @@ fn two_words(bytes: &[u8; 8]) -> (u32, u32) {
     ((both >> 32) as u32, both as u32)
 }
 
-/// Checks an option list, and notes its timestamps and what it offers. False if it is malformed.
+/// Checks an option list, and finds its timestamps and what it offers. `None` if it is malformed.
 #[inline(always)]
-pub(crate) fn read(
-    bytes: &[u8],
-    timestamps: &mut Option<Timestamps>,
-    offer: &mut SynOptions,
-) -> bool {
+pub(crate) fn read(bytes: &[u8]) -> Option<(Option<Timestamps>, SynOptions)> {
     // Linux writes these four, in this order.
     if let Some((&[MSS, 4, high, low, SACK_PERMITTED, 2, TIMESTAMPS, 10], rest)) =
         bytes.split_first_chunk()
@@ -88,21 +84,21 @@ pub(crate) fn read(
         let (value, echo) = two_words(stamps);
         let (mss, window_shift) =
             (Some(u16::from_be_bytes([high, low])), Some(shift.min(MAX_SHIFT)));
-        (*timestamps, *offer) = (
+        return Some((
             Some(Timestamps { value, echo }),
             SynOptions { mss, window_shift, sack_permitted: true },
-        );
-        return true;
+        ));
     }
-    read_any(bytes, timestamps, offer)
+    read_any(bytes)
 }
 
 #[inline(never)]
-fn read_any(bytes: &[u8], timestamps: &mut Option<Timestamps>, offer: &mut SynOptions) -> bool {
-    walk(bytes, |kind, body| {
+fn read_any(bytes: &[u8]) -> Option<(Option<Timestamps>, SynOptions)> {
+    let (mut timestamps, mut offer) = (None, SynOptions::default());
+    let is_well_formed = walk(bytes, |kind, body| {
         if let (TIMESTAMPS, Ok(body)) = (kind, body.try_into()) {
             let (value, echo) = two_words(body);
-            *timestamps = Some(Timestamps { value, echo });
+            timestamps = Some(Timestamps { value, echo });
         } else if let (MSS, &[high, low]) = (kind, body) {
             offer.mss = Some(u16::from_be_bytes([high, low]));
         } else if let (WINDOW_SCALE, &[shift]) = (kind, body) {
@@ -110,7 +106,8 @@ fn read_any(bytes: &[u8], timestamps: &mut Option<Timestamps>, offer: &mut SynOp
         } else if let (SACK_PERMITTED, []) = (kind, body) {
             offer.sack_permitted = true;
         }
-    })
+    });
+    is_well_formed.then_some((timestamps, offer))
 }
 
 impl SynOptions {

@@ -179,8 +179,9 @@ pub(crate) fn tcp(bytes: &[u8], traffic_class: u8) -> Result<Segment<'_>, DropRe
         options = rest;
         timestamps = Some(Timestamps { value: usual.value.get(), echo: usual.echo.get() });
     }
-    if !options.is_empty() && !options::read(options, &mut timestamps, &mut offer) {
-        return Err(DropReason::Malformed);
+    if !options.is_empty() {
+        let found = options::read(options).ok_or(DropReason::Malformed)?;
+        (timestamps, offer) = (found.0.or(timestamps), found.1);
     }
     Ok(Segment {
         ports: Ports(header.ports.get()),

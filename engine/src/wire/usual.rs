@@ -5,7 +5,8 @@
 use super::headers::{Ethernet, Ipv4, Ipv6, PROTOCOL_TCP, Tcp, TimestampOption, VLAN_TAG_LEN};
 use super::parse::Segment;
 use super::{Control, Ports, RawWindow, Seq, Timestamps};
-use crate::cpu::{Summer, rarely};
+use crate::cpu::{Summer, rarely, usually};
+use crate::link::Vouched;
 
 const IP: usize = Ethernet::LEN;
 
@@ -31,13 +32,14 @@ fn adds_up<const N: usize>(words: [u64; N]) -> bool {
     words.into_iter().reduce(add).is_some_and(|sum| sum.is_multiple_of(0xffff))
 }
 
-/// A TCP header and its payload, whose checksum and options are still to be checked.
+/// A TCP header and its payload, whose checksums and options are still to be checked.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Located<'a> {
     pub tcp: &'a [u8],
     head: &'a [u8; Tcp::LEN],
     /// The same, with both addresses before it.
     summed: &'a [u8],
+    ipv4: Option<&'a [u8; Ipv4::LEN]>,
 }
 
 /// Shows `handle` the bytes of the usual frame's addresses, and its TCP. It is inlined for each IP version.
@@ -53,24 +55,20 @@ pub(crate) fn locate<'a, R>(
         frame = &frame[VLAN_TAG_LEN..];
     }
     let head = frame.first_chunk::<{ IP + Ipv4::LEN + Tcp::LEN }>()?;
-    let long = |at| u64::from_le_bytes(bytes(head, at));
     let length = |at| usize::from(u16::from_be_bytes(bytes(head, at)));
     // A frame that is marked as congested is not the usual one. Nor is ECT(1), which is rare.
     if is(head, 12, [0xff, 0xff, 0xff, 0x01], [0x08, 0x00, Ipv4::PLAIN, 0x00]) {
         // No fragment, and TCP.
         is(head, IP + 6, [0x3f, 0xff, 0x00, 0xff], [0, 0, 0, PROTOCOL_TCP]).then_some(())?;
-        let last = u32::from_le_bytes(bytes(head, IP + 16)).into();
         let end = IP + length(IP + 2);
-        if rarely(!adds_up([long(IP), long(IP + 8), last]))
-            || rarely(end < IP + Ipv4::LEN + Tcp::LEN)
-        {
+        if rarely(end < IP + Ipv4::LEN + Tcp::LEN) {
             return None;
         }
-        after_addresses::<8, R>(frame.get(IP + 12..end)?, handle)
+        after_addresses::<8, R>(frame.get(IP..end)?, 12, handle)
     } else if is(head, 12, [0xff, 0xff, 0xf0, 0x10], [0x86, 0xdd, 0x60, 0x00])
         && head[IP + 6] == PROTOCOL_TCP
     {
-        after_addresses::<32, R>(frame.get(IP + 8..IP + Ipv6::LEN + length(IP + 4))?, handle)
+        after_addresses::<32, R>(frame.get(IP..IP + Ipv6::LEN + length(IP + 4))?, 8, handle)
     } else {
         None
     }
@@ -86,19 +84,22 @@ pub(crate) fn glance<'a, R>(
     let start = IP + if vlan == 0 { 0 } else { VLAN_TAG_LEN };
     let packet = frame.get(start..start + Ipv4::LEN + Tcp::LEN)?;
     if packet[0] == Ipv4::PLAIN {
-        after_addresses::<8, R>(&packet[12..], handle)
+        after_addresses::<8, R>(packet, 12, handle)
     } else {
-        after_addresses::<32, R>(&frame[start + 8..], handle)
+        after_addresses::<32, R>(&frame[start..], 8, handle)
     }
 }
 
 #[inline(always)]
 fn after_addresses<'a, const LEN: usize, R>(
-    summed: &'a [u8],
+    packet: &'a [u8],
+    start: usize,
     handle: impl FnOnce(&[u8], Located<'a>) -> R,
 ) -> Option<R> {
+    let summed = packet.get(start..)?;
     let (addresses, tcp) = summed.split_first_chunk::<LEN>()?;
-    Some(handle(addresses, Located { tcp, head: tcp.first_chunk()?, summed }))
+    let ipv4 = packet.first_chunk().filter(|_| LEN == 8);
+    Some(handle(addresses, Located { tcp, head: tcp.first_chunk()?, summed, ipv4 }))
 }
 
 impl<'a> Located<'a> {
@@ -106,9 +107,23 @@ impl<'a> Located<'a> {
     pub fn ports(self) -> Ports {
         Ports(u32::from_be_bytes(bytes(self.head, 0)))
     }
-    /// Whether TCP's checksum is right.
+    /// Whether the checksums that the device does not vouch for are right.
     #[inline(always)]
-    pub fn is_intact(self, summer: Summer) -> bool {
+    pub fn is_intact(self, vouched: Vouched, summer: Summer) -> bool {
+        usually(vouched == Vouched::TcpAndIp)
+            || (self.is_ip_intact() && (vouched == Vouched::Tcp || self.is_tcp_intact(summer)))
+    }
+
+    #[inline(always)]
+    fn is_ip_intact(self) -> bool {
+        self.ipv4.is_none_or(|header| {
+            let long = |at| u64::from_le_bytes(bytes(header, at));
+            adds_up([long(0), long(8), u32::from_le_bytes(bytes(header, 16)).into()])
+        })
+    }
+
+    #[inline(always)]
+    fn is_tcp_intact(self, summer: Summer) -> bool {
         // As big-endian fields, these count 256 times in a sum of little-endian words.
         let rest = (u64::from(PROTOCOL_TCP) + self.tcp.len() as u64) << 8;
         match <&[u8; 40]>::try_from(self.summed) {
@@ -165,7 +180,9 @@ mod tests {
         let found = locate(frame, vlan, |addresses, located| {
             ((addresses.to_vec(), located.ports()), located)
         });
-        let Some((name, located)) = found.filter(|(_, located)| located.is_intact(summer)) else {
+        let Some((name, located)) =
+            found.filter(|(_, located)| located.is_intact(Vouched::Neither, summer))
+        else {
             return [false; 2];
         };
         let full = parse::parse(frame, vlan, summer, false).map(|packet| match packet {
