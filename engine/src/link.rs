@@ -15,6 +15,16 @@ pub trait Burst: Default {
     fn verified(&self) -> u64 {
         0
     }
+
+    /// The frames, each with what is vouched for. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn vouched_frames(&self) -> impl Iterator<Item = (&[u8], Vouched)> {
+        let verified = self.verified();
+        let vouched =
+            move |at| if verified >> at & 1 != 0 { Vouched::Tcp } else { Vouched::Neither };
+        self.frames().zip((0..BURST).map(vouched))
+    }
 }
 
 /// Which of a frame's checksums the device vouches for.
@@ -59,20 +69,19 @@ pub trait Link {
     /// Sends the queued frames. Those that do not fit stay queued for the next call.
     fn flush(&mut self, now: Instant);
 
-    /// Shows `handle` each frame of `burst`, and what is vouched for. A link may use a frame's
-    /// buffer again as soon as that returns. Not part of the stable API.
+    /// Shows `handle` each frame of `burst` with its note. A link may use a frame's buffer again as
+    /// soon as that returns. Not part of the stable API.
     #[doc(hidden)]
     #[inline(always)]
-    fn consume<H>(
+    fn consume<H, N>(
         host: &mut H,
         _link_of: impl Fn(&mut H) -> &mut Self,
         burst: &mut Self::Burst,
-        mut handle: impl FnMut(&mut H, &[u8], Vouched),
+        notes: &[N],
+        mut handle: impl FnMut(&mut H, &[u8], &N),
     ) {
-        let mut verified = burst.verified();
-        for frame in burst.frames().take(BURST) {
-            handle(host, frame, if verified & 1 != 0 { Vouched::Tcp } else { Vouched::Neither });
-            verified >>= 1;
+        for (frame, note) in burst.frames().zip(notes) {
+            handle(host, frame, note);
         }
     }
 

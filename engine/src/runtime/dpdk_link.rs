@@ -35,6 +35,21 @@ impl Burst for Packets {
             self.list.iter().rev().map(|packet| self.are_checked && packet.is_verified());
         verified.fold(0, |mask, is_verified| mask << 1 | u64::from(is_verified))
     }
+
+    #[inline(always)]
+    fn vouched_frames(&self) -> impl Iterator<Item = (&[u8], Vouched)> {
+        self.list.iter().map(
+            #[inline(always)]
+            |packet| {
+                let vouched = match self.are_checked {
+                    true if cpu::usually(packet.is_wholly_verified()) => Vouched::TcpAndIp,
+                    true if packet.is_verified() => Vouched::Tcp,
+                    _ => Vouched::Neither,
+                };
+                (packet.frame(), vouched)
+            },
+        )
+    }
 }
 
 #[derive(Debug)]
@@ -174,19 +189,15 @@ impl Link for DpdkLink {
     }
 
     #[inline(always)]
-    fn consume<H>(
+    fn consume<H, N>(
         host: &mut H,
         link_of: impl Fn(&mut H) -> &mut Self,
         burst: &mut Packets,
-        mut handle: impl FnMut(&mut H, &[u8], Vouched),
+        notes: &[N],
+        mut handle: impl FnMut(&mut H, &[u8], &N),
     ) {
-        for packet in burst.list.drain(..) {
-            let vouched = match burst.are_checked {
-                true if cpu::usually(packet.is_wholly_verified()) => Vouched::TcpAndIp,
-                true if packet.is_verified() => Vouched::Tcp,
-                _ => Vouched::Neither,
-            };
-            handle(host, packet.frame(), vouched);
+        for (packet, note) in burst.list.drain(..).zip(notes) {
+            handle(host, packet.frame(), note);
             link_of(host).stock.recycle(packet);
         }
     }

@@ -3,14 +3,13 @@
 use std::net::IpAddr;
 
 use super::Core;
-use crate::link::{BURST, Vouched};
-use crate::net::flow::Flow;
-use crate::tcp::{Flags, Prediction, State, Verdict};
+use super::sort::{Kind, Sorted};
+use crate::link::BURST;
+use crate::tcp::{Prediction, State, Verdict};
 use crate::wire::Control;
 use crate::wire::envelope::Envelope;
 use crate::wire::parse::{self, Packet, Segment};
-use crate::wire::usual::{Located, glance, locate};
-use crate::{App, Burst, DropReason, Link, cpu};
+use crate::{App, DropReason, Link, cpu};
 
 /// How a frame came.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,22 +22,22 @@ pub(super) enum Arrival {
 }
 
 impl<L: Link, A: App> Core<L, A> {
-    /// Handles a burst, and returns how many frames it had.
+    /// Handles the frames of `burst`, which are as `sorted` says.
     #[inline(never)]
-    pub(super) fn receive(&mut self, burst: &mut L::Burst) -> usize {
-        let frames = self.look_ahead(burst);
-        let mut at = 0;
+    pub(super) fn receive(&mut self, burst: &mut L::Burst, sorted: &[Sorted]) {
         L::consume(
             self,
             |core| &mut core.link,
             burst,
+            sorted,
             #[inline(always)]
-            |core, frame, vouched| {
-                core.on_frame(frame, vouched, core.guesses[at % BURST]);
-                at += 1;
+            |core, frame, sorted| {
+                if sorted.kind != Kind::Plain || !core.on_plain(frame, sorted) {
+                    cpu::cold_path();
+                    core.on_unpredicted(frame, sorted);
+                }
             },
         );
-        frames
     }
 
     /// Handles up to a burst of the frames that other shards have handed over, and returns how many.
@@ -58,107 +57,49 @@ impl<L: Link, A: App> Core<L, A> {
         count
     }
 
-    /// Counts the frames and guesses their slots. Finding one is a chain of loads, so each step is
-    /// taken for the whole burst at once.
-    #[inline(never)]
-    fn look_ahead(&mut self, burst: &L::Burst) -> usize {
-        let (Self { stack, guesses, .. }, mut count, mut bytes) = (self, 0, 0);
-        let (vlan, hasher) = (stack.interface.station.vlan, stack.hasher);
-        for (frame, guess) in burst.frames().zip(&mut *guesses) {
-            let hash = glance(
-                frame,
-                vlan,
-                #[inline(always)]
-                |addresses, located| hasher.hash(hasher.received(addresses, located.ports())),
-            );
-            (*guess, count, bytes) = (hash.unwrap_or(0), count + 1, bytes + frame.len());
-            stack.table.prefetch(*guess);
-        }
-        stack.env.counters.rx_packets += count as u64;
-        stack.env.counters.rx_bytes += bytes as u64;
-        let guesses = &mut guesses[..count];
-        for guess in &mut *guesses {
-            *guess = stack.table.guess(*guess).unwrap_or_else(|| {
-                stack.lingering.prefetch(*guess);
-                u32::MAX
-            });
-        }
-        if stack.is_crowded() {
-            stack.prefetch(guesses);
-        }
-        count
-    }
-
+    /// Returns whether header prediction has taken the frame.
     #[inline(always)]
-    fn on_frame(&mut self, frame: &[u8], vouched: Vouched, guess: u32) {
-        let is_handled = locate(
-            frame,
-            self.stack.interface.station.vlan,
-            #[inline(always)]
-            |addresses, located| {
-                let is_intact = located.is_intact(vouched, self.stack.env.summer);
-                if is_intact {
-                    self.on_usual(
-                        frame,
-                        self.stack.hasher.received(addresses, located.ports()),
-                        located,
-                        guess,
-                    );
-                }
-                is_intact
-            },
-        );
-        if is_handled != Some(true) {
-            self.on_unusual(
-                frame,
-                if vouched == Vouched::Neither { Arrival::Unchecked } else { Arrival::Verified },
-            );
-        }
-    }
-
-    #[inline(always)]
-    fn on_usual(&mut self, frame: &[u8], flow: Flow, located: Located<'_>, index: u32) {
-        // A slot that has been freed since the guess is closed, so nothing is predicted for it.
-        if let Some(mut turn) = self.try_turn(index)
-            && (turn.tcb.ends, turn.tcb.ports) == (flow.ends, flow.ports)
+    fn on_plain(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
+        let Sorted { flow, slot, plain, .. } = sorted;
+        let Some(mut turn) = self.try_turn(*slot) else { return false };
+        let is_its = turn.tcb.ends == flow.ends
+            && turn.tcb.ports == flow.ports
             && ((!flow.is_ipv6() && turn.tcb.is_active_in_ipv4())
-                || turn.paths[turn.tcb.path].has_brought(frame, flow))
-            && let Some(segment) = located.plain()
-            && let prediction @ (Prediction::Steady | Prediction::Closing) =
-                turn.tcb.predict(&segment, turn.env)
-        {
-            let has_text = !segment.payload.is_empty();
-            if has_text {
-                turn.deliver(segment.payload);
+                || turn.paths[turn.tcb.path].has_brought(frame, *flow));
+        // A slot that has been freed since the guess is closed, so nothing is predicted for it.
+        match if is_its { turn.tcb.predict(plain, turn.env) } else { Prediction::Missed } {
+            Prediction::Missed => return false,
+            Prediction::Closing => {
+                if plain.len > 0 {
+                    turn.deliver(sorted.text(frame));
+                }
+                self.serve_in_turn(*slot);
             }
-            if prediction == Prediction::Closing {
-                return self.serve_in_turn(index);
-            }
-            if has_text {
+            Prediction::Steady if plain.len == 0 => turn.wait_for_end_of_burst(),
+            Prediction::Steady => {
+                turn.deliver(sorted.text(frame));
                 if !turn.env.backlogged && turn.send_predicted() {
-                    return turn.rearm();
-                }
-                if turn.tcb.state != State::Closed {
-                    turn.tcb.owe_ack(turn.env);
-                }
-                if turn.tcb.ack_is_overdue() {
-                    return self.serve_in_turn(index);
+                    turn.rearm();
+                } else if turn.tcb.state != State::Closed && turn.tcb.owe_ack(turn.env) {
+                    self.serve_in_turn(*slot);
+                } else {
+                    turn.wait_for_end_of_burst();
                 }
             }
-            // Anything else waits for the end of the burst, so that it can answer all that came in it.
-            if !turn.tcb.has(Flags::QUEUED) && turn.tcb.needs_service() {
-                turn.enqueue();
-            }
-            return;
         }
-        cpu::cold_path();
-        self.on_unpredicted(self.stack.find(flow), frame, located.tcp);
+        true
     }
 
     #[inline(never)]
-    fn on_unpredicted(&mut self, slot: Option<u32>, frame: &[u8], tcp: &[u8]) {
-        match parse::tcp(tcp, 0) {
-            Ok(segment) => match slot {
+    fn on_unpredicted(&mut self, frame: &[u8], sorted: &Sorted) {
+        if let Kind::Other { is_verified } = sorted.kind {
+            return self.on_unusual(
+                frame,
+                if is_verified { Arrival::Verified } else { Arrival::Unchecked },
+            );
+        }
+        match parse::tcp(sorted.tcp(frame), 0) {
+            Ok(segment) => match self.stack.find(sorted.flow) {
                 Some(index) => self.input(index, frame, &segment),
                 None => self.on_stranger(Envelope(frame), &{ segment }),
             },

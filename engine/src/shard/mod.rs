@@ -8,11 +8,13 @@ mod inbound;
 mod network;
 mod outbound;
 mod service;
+mod sort;
 mod stack;
 pub(crate) mod steering;
 pub(crate) mod table;
 
 pub use context::{ConnectError, Context, Usage};
+use sort::Sorted;
 use stack::Stack;
 
 use crate::link::BURST;
@@ -30,6 +32,7 @@ const SERVICE_TURNS: usize = 4 * BURST;
 pub struct Shard<L: Link, A: App> {
     core: Core<L, A>,
     burst: L::Burst,
+    sorted: Box<[Sorted; BURST]>,
 }
 
 /// All of a shard but the received frames, which are borrowed while this changes.
@@ -37,8 +40,6 @@ struct Core<L, A: App> {
     link: L,
     app: A,
     stack: Stack<A::State>,
-    /// The slot that each frame of the burst is probably for.
-    guesses: [u32; BURST],
     /// How far `serve_without_sending` has come in the ready queue.
     settle_next: usize,
     /// Connections had to wait for the link in the last step.
@@ -52,8 +53,9 @@ impl<L: Link, A: App> Shard<L, A> {
         config.validate()?;
         let stack = Stack::new(config, link.mac(), seed);
         Ok(Self {
-            core: Core { link, app, stack, guesses: [0; _], settle_next: 0, link_full: false },
+            core: Core { link, app, stack, settle_next: 0, link_full: false },
             burst: L::Burst::default(),
+            sorted: Box::new([Sorted::default(); _]),
         })
     }
 
@@ -83,7 +85,9 @@ impl<L: Link, A: App> Shard<L, A> {
     fn process(&mut self, now: Instant) -> bool {
         let core = &mut self.core;
         core.stack.env.clock = Clock::at(now);
-        let received = core.receive(&mut self.burst).max(core.receive_handed());
+        let sorted = core.stack.sort(&self.burst, &mut self.sorted);
+        core.receive(&mut self.burst, sorted);
+        let received = sorted.len().max(core.receive_handed());
         let timer_turns = core.fire_timers();
         if core.stack.neighbours.next_due().is_some_and(|due| due <= now) {
             core.query_neighbours();

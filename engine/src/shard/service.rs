@@ -115,8 +115,16 @@ impl<L: Link, A: App> Turn<'_, L, A> {
 
     /// Gives the connection another turn later in this poll step.
     #[inline(always)]
-    pub fn enqueue(&mut self) {
+    fn enqueue(&mut self) {
         enqueue(self.ready, self.tcb, self.index);
+    }
+
+    /// Whatever it has to do waits for its turn, so that it can answer all that came in the burst.
+    #[inline(always)]
+    pub fn wait_for_end_of_burst(&mut self) {
+        if !self.tcb.has(Flags::QUEUED) && self.tcb.needs_service() {
+            self.enqueue();
+        }
     }
 
     /// Moves the wheel entry, if a deadline is before it.

@@ -156,25 +156,6 @@ impl<S: Default> Stack<S> {
         Flow { prefixes: self.paths[tcb.path].prefixes, ends: tcb.ends, ports: tcb.ports }
     }
 
-    /// Starts loading what segments for these slots will need. They need not exist.
-    #[inline(never)]
-    pub fn prefetch(&self, slots: &[u32]) {
-        for &slot in slots {
-            if let Some((tcb, state)) =
-                self.tcbs.get(slot as usize).zip(self.states.get(slot as usize))
-            {
-                tcb.prefetch();
-                crate::cpu::prefetch(state);
-            }
-        }
-        let tcbs = || slots.iter().filter_map(|&slot| self.tcbs.get(slot as usize));
-        for step in 0..3 {
-            if !tcbs().fold(false, |any, tcb| tcb.prefetch_log(step) | any) {
-                break;
-            }
-        }
-    }
-
     /// Keeps the connection within what ICMP has told others of its path.
     #[inline(always)]
     pub fn heed_narrows(&mut self, index: u32) {

@@ -8,7 +8,7 @@ use crate::cpu::rarely;
 use crate::time::Stamp;
 use crate::wire::options::{self, SackBlocks};
 use crate::wire::parse::Segment;
-use crate::wire::{Control, Seq, SeqRange};
+use crate::wire::{Control, RawWindow, Seq, SeqRange};
 
 impl Tcb {
     /// RFC 9293 §3.10.7.4, fifth check, for an ACK that is not beyond SND.NXT.
@@ -18,7 +18,7 @@ impl Tcb {
             return self.input_late_ack(segment, env);
         }
         let (acks_more, old_window) = (segment.ack != self.snd_una, self.snd_wnd);
-        self.take_window(segment, acks_more);
+        self.take_window(segment.seq, segment.window, acks_more);
         let may_be_a_sign = !acks_more || !segment.options.is_empty() || segment.has(Control::ECE);
         let is_taken = (may_be_a_sign || self.has(Flags::RECOVERY | Flags::WATCHED))
             && self.heed_signs(segment, old_window, env);
@@ -92,14 +92,13 @@ impl Tcb {
 
     /// Takes the segment's window, unless a later segment has overtaken it.
     #[inline(always)]
-    pub(super) fn take_window(&mut self, segment: &Segment<'_>, acks_more: bool) {
-        if !acks_more && segment.seq.before(self.snd_wl1) {
+    pub(super) fn take_window(&mut self, seq: Seq, window: RawWindow, acks_more: bool) {
+        if !acks_more && seq.before(self.snd_wl1) {
             return;
         }
-        self.snd_wl1 = segment.seq;
-        self.snd_wnd = segment.window.bytes(self.snd_shift);
-        if rarely(segment.window.0 > self.max_window.0) {
-            self.max_window = segment.window;
+        (self.snd_wl1, self.snd_wnd) = (seq, window.bytes(self.snd_shift));
+        if rarely(window.0 > self.max_window.0) {
+            self.max_window = window;
         }
     }
 

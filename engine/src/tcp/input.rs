@@ -2,10 +2,11 @@
 
 use super::timers::Timer;
 use super::{CloseReason, Env, Flags, State, Tcb};
-use crate::cpu::{cold_path, usually};
+use crate::cpu::usually;
 use crate::wire::build::Header;
 use crate::wire::parse::Segment;
-use crate::wire::{Control, RawWindow, SeqRange, ts_before};
+use crate::wire::usual::Plain;
+use crate::wire::{Control, RawWindow, Seq, SeqRange, ts_before};
 use crate::{DropReason, TcpEvent};
 
 /// RFC 7323 §5.5: `TS.Recent` is no longer valid after 24 days, which is this many clock periods.
@@ -56,51 +57,25 @@ impl Tcb {
     /// Header prediction: handles the segment if it is the next one of an untroubled connection.
     /// Its whole payload is then the application's.
     #[inline(always)]
-    pub fn predict(&mut self, segment: &Segment<'_>, env: &mut Env) -> Prediction {
-        let unusual = Flags::RECOVERY | Flags::REASSEMBLY | Flags::PAUSED | Flags::WATCHED;
-        let (len, has_fin) = (segment.payload.len() as u32, segment.has(Control::FIN));
-        let (acks_more, is_steady) =
-            (segment.ack != self.snd_una, self.state == State::Established && !has_fin);
-        let predicted = (usually(is_steady) || self.may_be_closing(len > 0 || has_fin))
-            && !self.has(unusual)
-            && segment.control - Control::PSH - Control::FIN == Control::ACK
-            && segment.seq == self.rcv_nxt
-            && segment.options.is_empty()
-            && !segment.congested
-            && (segment.ack == self.snd_nxt || segment.ack.within(self.snd_una, self.snd_nxt))
-            && (acks_more || (len > 0 && !self.timer.awaits_a_sign()))
-            && len <= env.receive_window;
-        if !predicted {
-            cold_path();
-            return Prediction::Missed;
+    pub fn predict(&mut self, segment: &Plain, env: &mut Env) -> Prediction {
+        if usually(self.state == State::Established && !segment.has_fin) {
+            return if self.take_next(segment, env) {
+                Prediction::Steady
+            } else {
+                Prediction::Missed
+            };
         }
-        if self.has(Flags::TIMESTAMPS) {
-            if segment.timestamps.is_none_or(|stamps| ts_before(stamps.value, self.ts_recent)) {
-                cold_path();
-                return Prediction::Missed;
-            }
-            self.note_timestamp(segment, env);
-        }
-        self.take_window(segment, acks_more);
-        self.rcv_nxt += len;
-        if acks_more {
-            self.advance(segment.ack, env);
-        }
-        if usually(is_steady) {
-            return Prediction::Steady;
-        }
-        self.close_as_predicted(len > 0, has_fin, env);
-        Prediction::Closing
-    }
-
-    /// Whether the handshake is done, and something is still to come that the segment may be.
-    #[inline(always)]
-    fn may_be_closing(&self, takes_space: bool) -> bool {
-        self.state.receives_data() || (self.state == State::LastAck && !takes_space)
+        self.predict_closing(segment, env)
     }
 
     #[inline(never)]
-    fn close_as_predicted(&mut self, has_text: bool, has_fin: bool, env: &mut Env) {
+    fn predict_closing(&mut self, segment: &Plain, env: &mut Env) -> Prediction {
+        let (has_text, has_fin) = (segment.len > 0, segment.has_fin);
+        let is_awaited =
+            self.state.receives_data() || (self.state == State::LastAck && !has_text && !has_fin);
+        if !is_awaited || !self.take_next(segment, env) {
+            return Prediction::Missed;
+        }
         if self.state != State::FinWait2 && self.snd_una.after(self.snd_end) {
             self.fin_acknowledged(env);
         }
@@ -112,6 +87,39 @@ impl Tcb {
         } else if has_text {
             self.keep_waiting_for_fin(env);
         }
+        Prediction::Closing
+    }
+
+    /// Takes the timestamp, window, ACK and text of the next segment, if it is that and brings news.
+    #[inline(always)]
+    fn take_next(&mut self, segment: &Plain, env: &mut Env) -> bool {
+        let unusual = Flags::RECOVERY | Flags::REASSEMBLY | Flags::PAUSED | Flags::WATCHED;
+        let acks_more = segment.ack != self.snd_una;
+        let is_next = !self.has(unusual)
+            && segment.seq == self.rcv_nxt
+            && segment.len <= env.receive_window
+            && if acks_more {
+                segment.ack == self.snd_nxt || segment.ack.within(self.snd_una, self.snd_nxt)
+            } else {
+                segment.len > 0 && !self.timer.awaits_a_sign()
+            };
+        if !usually(is_next) {
+            return false;
+        }
+        if self.has(Flags::TIMESTAMPS) {
+            match segment.timestamp {
+                Some(value) if usually(!ts_before(value, self.ts_recent)) => {
+                    self.note_timestamp(segment.seq, value, env)
+                }
+                _ => return false,
+            }
+        }
+        self.take_window(segment.seq, segment.window, acks_more);
+        self.rcv_nxt += segment.len;
+        if acks_more {
+            self.advance(segment.ack, env);
+        }
+        true
     }
 
     /// Whether `segment` is near enough to both ends' numbers to be the peer's, new or repeated, or
@@ -202,8 +210,10 @@ impl Tcb {
             self.challenge(env);
             return Err(DropReason::BadAck);
         }
-        if self.has(Flags::TIMESTAMPS) {
-            self.note_timestamp(segment, env);
+        if let Some(stamps) = segment.timestamps
+            && self.has(Flags::TIMESTAMPS)
+        {
+            self.note_timestamp(segment.seq, stamps.value, env);
         }
         self.note_congestion_mark(segment, env);
 
@@ -294,11 +304,9 @@ impl Tcb {
 
     /// RFC 7323 §4.3 (2), for a segment that has passed PAWS.
     #[inline(always)]
-    fn note_timestamp(&mut self, segment: &Segment<'_>, env: &Env) {
-        if let Some(stamps) = segment.timestamps
-            && !segment.seq.after(self.rcv_acked)
-        {
-            self.ts_recent = stamps.value;
+    fn note_timestamp(&mut self, seq: Seq, value: u32, env: &Env) {
+        if !seq.after(self.rcv_acked) {
+            self.ts_recent = value;
             self.ts_recent_period = env.clock.period;
         }
     }

@@ -13,6 +13,7 @@ use crate::net::paths::PathId;
 use crate::time::Clock;
 use crate::wire::options::{self, Encoded, SynOptions};
 use crate::wire::parse::Segment;
+use crate::wire::usual::Plain;
 use crate::wire::{Control, Ports, RawWindow, Seq, SeqRange, Timestamps};
 
 static TEXT: [u8; 3000] = [7; _];
@@ -184,8 +185,8 @@ impl Side {
             payload: &TEXT[..arrival.len],
             congested: arrival.congested,
         };
-        let prediction =
-            if self.predicts { tcb.predict(&segment, env) } else { Prediction::Missed };
+        let plain = Plain::of(&segment).filter(|_| self.predicts);
+        let prediction = plain.map_or(Prediction::Missed, |plain| tcb.predict(&plain, env));
         let verdict = if prediction != Prediction::Missed {
             if prediction == Prediction::Steady && arrival.len > 0 {
                 tcb.owe_ack(env);

@@ -37,21 +37,18 @@ impl Tcb {
         self.owe_ack(env);
     }
 
-    /// Decides when the bytes just taken are acknowledged, if no reply does that first.
+    /// Decides when the bytes just taken are acknowledged, if no reply does that first. Returns
+    /// whether that cannot wait even for the end of the burst.
     #[inline(always)]
-    pub fn owe_ack(&mut self, env: &Env) {
+    pub fn owe_ack(&mut self, env: &Env) -> bool {
+        let owed = self.rcv_nxt - self.rcv_acked;
         // RFC 9293 §3.8.6.3: acknowledge at least every second full-sized segment.
-        if self.rcv_nxt - self.rcv_acked > self.mss() || env.config(self).delayed_ack == 0 {
+        if owed > self.mss() || env.config(self).delayed_ack == 0 {
             self.flags |= Flags::ACK_NOW;
         } else if !self.has(Flags::DELAYED_ACK) {
             self.start_delayed_ack(env);
         }
-    }
-
-    /// Whether the ACK should not wait for the end of the burst.
-    #[inline]
-    pub fn ack_is_overdue(&self) -> bool {
-        self.rcv_nxt - self.rcv_acked >= MAX_SEGMENTS_PER_ACK * self.mss()
+        owed >= MAX_SEGMENTS_PER_ACK * self.mss()
     }
 
     /// Sends now the ACK that was being delayed, if there is one.

@@ -3,8 +3,7 @@
 //! Anything else, including anything wrong, is for [`parse`](super::parse::parse).
 
 use super::headers::{Ethernet, Ipv4, Ipv6, PROTOCOL_TCP, Tcp, TimestampOption, VLAN_TAG_LEN};
-use super::parse::Segment;
-use super::{Control, Ports, RawWindow, Seq, Timestamps};
+use super::{Control, Ports, RawWindow, Seq};
 use crate::cpu::{Summer, rarely, usually};
 use crate::link::Vouched;
 
@@ -74,22 +73,6 @@ pub(crate) fn locate<'a, R>(
     }
 }
 
-/// The same with no checks, for a guess that nothing depends on.
-#[inline(always)]
-pub(crate) fn glance<'a, R>(
-    frame: &'a [u8],
-    vlan: u16,
-    handle: impl FnOnce(&[u8], Located<'a>) -> R,
-) -> Option<R> {
-    let start = IP + if vlan == 0 { 0 } else { VLAN_TAG_LEN };
-    let packet = frame.get(start..start + Ipv4::LEN + Tcp::LEN)?;
-    if packet[0] == Ipv4::PLAIN {
-        after_addresses::<8, R>(packet, 12, handle)
-    } else {
-        after_addresses::<32, R>(&frame[start..], 8, handle)
-    }
-}
-
 #[inline(always)]
 fn after_addresses<'a, const LEN: usize, R>(
     packet: &'a [u8],
@@ -136,33 +119,63 @@ impl<'a> Located<'a> {
         }
     }
 
-    /// The segment, if it has no flag but ACK, PSH and FIN, and no option but timestamps.
+    /// The segment, if it is plain.
     #[inline(always)]
-    pub fn plain(self) -> Option<Segment<'a>> {
+    pub fn plain(self) -> Option<Plain> {
+        const STAMPED: usize = Tcp::LEN + TimestampOption::LEN;
         let head = self.head;
-        let is_plain =
-            |len: u8| is(head, 12, [0xf0, 0xf6, 0, 0], [len << 2, Control::ACK.bits(), 0, 0]);
-        let field = |head: &[u8], at| u32::from_be_bytes(bytes(head, at));
-        let (timestamps, payload) = if is_plain((Tcp::LEN + TimestampOption::LEN) as u8) {
-            let (head, payload) =
-                self.tcp.split_first_chunk::<{ Tcp::LEN + TimestampOption::LEN }>()?;
-            let word = |at| field(head, Tcp::LEN + at);
-            (word(0) == TimestampOption::PREFIX).then_some(())?;
-            (Some(Timestamps { value: word(4), echo: word(8) }), payload)
-        } else {
-            (None, self.tcp.get(Tcp::LEN..).filter(|_| is_plain(Tcp::LEN as u8))?)
+        let is_plain = |len: usize| {
+            is(head, 12, [0xf0, 0xf6, 0, 0], [(len as u8) << 2, Control::ACK.bits(), 0, 0])
         };
-        Some(Segment {
-            ports: Ports(field(head, 0)),
+        let field = |head: &[u8], at| u32::from_be_bytes(bytes(head, at));
+        let (timestamp, header_len) = if usually(is_plain(STAMPED)) {
+            let head = self.tcp.first_chunk::<STAMPED>()?;
+            (field(head, Tcp::LEN) == TimestampOption::PREFIX)
+                .then_some((Some(field(head, Tcp::LEN + 4)), STAMPED))?
+        } else {
+            is_plain(Tcp::LEN).then_some((None, Tcp::LEN))?
+        };
+        Some(Plain {
             seq: Seq(field(head, 4)),
             ack: Seq(field(head, 8)),
-            control: Control::ACK | Control::from_bits_retain(head[13]) & Control::FIN,
             window: RawWindow(u16::from_be_bytes(bytes(head, 14))),
-            timestamps,
-            options: &[],
-            offer: Default::default(),
-            payload,
-            congested: false,
+            timestamp,
+            len: (self.tcp.len() - header_len) as u32,
+            has_fin: head[13] & Control::FIN.bits() != 0,
+        })
+    }
+}
+
+/// A segment with ACK, no other flag but PSH and FIN, and no option but timestamps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Plain {
+    pub seq: Seq,
+    pub ack: Seq,
+    pub window: RawWindow,
+    /// The peer's own. What it echoes matters only after a loss.
+    pub timestamp: Option<u32>,
+    /// Of its text.
+    pub len: u32,
+    pub has_fin: bool,
+}
+
+#[cfg(test)]
+impl Plain {
+    /// What the full parser's `segment` would be, if it is plain.
+    pub fn of(segment: &super::parse::Segment<'_>) -> Option<Self> {
+        let &super::parse::Segment { seq, ack, window, control, .. } = segment;
+        let is_plain = control - Control::PSH - Control::FIN == Control::ACK
+            && segment.options.is_empty()
+            && !segment.congested;
+        let (timestamp, len) =
+            (segment.timestamps.map(|stamps| stamps.value), segment.payload.len() as u32);
+        is_plain.then_some(Self {
+            seq,
+            ack,
+            window,
+            timestamp,
+            len,
+            has_fin: segment.has(Control::FIN),
         })
     }
 }
@@ -190,17 +203,10 @@ mod tests {
             _ => panic!("{frame:x?}"),
         });
         assert_eq!(format!("{:?}", parse::tcp(located.tcp, 0)), format!("{full:?}"));
-        assert_eq!(
-            glance(frame, vlan, |addresses, located| (addresses.to_vec(), located.ports())),
-            Some(name.clone())
-        );
         if let Ok(full) = full {
             assert_eq!(name, (Envelope(frame).address_bytes().to_vec(), full.ports));
         }
-        if let Some(plain) = located.plain() {
-            let full = full.map(|full| Segment { control: full.control - Control::PSH, ..full });
-            assert_eq!(format!("{:?}", Ok::<_, ()>(plain)), format!("{full:?}"));
-        }
+        assert_eq!(located.plain(), full.ok().as_ref().and_then(Plain::of));
         [true, located.plain().is_some()]
     }
 
