@@ -91,7 +91,7 @@ pub(crate) struct Clock {
     micros: u64,
     /// Rounded down, for the same reason.
     pub tick: u64,
-    /// What `now` is past `tick`, in nanoseconds.
+    /// What `now` is past `tick` in nanoseconds, and what it takes to round that up.
     past_tick: u32,
     /// The RFC 7323 timestamp clock, at 1.024 ms a tick.
     pub timestamp: u32,
@@ -107,7 +107,7 @@ impl Clock {
             now,
             micros,
             tick: now.0 / TICK_NANOS,
-            past_tick: (now.0 % TICK_NANOS) as u32,
+            past_tick: (now.0 % TICK_NANOS + TICK_NANOS - 1) as u32,
             timestamp: (micros >> 10) as u32,
             period: (now.0 >> 46) as u8,
         }
@@ -127,8 +127,7 @@ impl Clock {
     #[inline(always)]
     pub fn within_hours(&self, wait: Duration) -> Option<Deadline> {
         let seconds = Some(wait.as_secs()).filter(|&seconds| seconds < 7200)? as u32;
-        let rest =
-            (self.past_tick + wait.subsec_nanos() + (TICK_NANOS as u32 - 1)) / TICK_NANOS as u32;
+        let rest = (self.past_tick + wait.subsec_nanos()) / TICK_NANOS as u32;
         Some(Deadline((self.tick as u32).wrapping_add(seconds * (1_000_000 / TICK) + rest)))
     }
 
@@ -146,5 +145,22 @@ impl Clock {
     /// What the timestamp clock showed at `then`.
     pub fn timestamp_at(&self, then: Stamp) -> u32 {
         (self.micros.saturating_sub(self.stamp().since(then).into()) >> 10) as u32
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_deadline_within_hours_is_the_first_tick_that_is_not_early() {
+        let nanos = [0, 1, 7999, 8000, 8001, 999_999_999, 7_199_999_999_999];
+        for (now, wait) in
+            nanos.into_iter().flat_map(|now| nanos.map(|wait| (now + (1 << 50), wait)))
+        {
+            let deadline = Clock::at(Instant(now)).within_hours(Duration::from_nanos(wait));
+            assert_eq!(deadline, Some(Deadline((now + wait).div_ceil(TICK_NANOS) as u32)));
+        }
+        assert_eq!(Clock::default().within_hours(Duration::from_secs(7200)), None);
     }
 }

@@ -11,6 +11,7 @@ use maar_engine::Instant;
 use maar_engine::sim::packet::Seg;
 use maar_engine::sim::{Direction, Pair, host};
 
+use crate::script::{End, Script};
 use crate::{Client, Run, pair, plan, server, workload};
 
 /// The times, in seconds, at which a core's requests go on the wire.
@@ -182,6 +183,37 @@ fn stopping_under_load_fails_nothing_but_a_timeout_does() {
             .errors(Cause::Timeout),
         12
     );
+}
+
+#[test]
+fn each_request_on_a_busy_connection_has_the_whole_timeout_and_no_more() {
+    let steady = Run::of("/delay/700 -n 5 -c 1 --timeout 1s", server());
+    assert_eq!((steady.tally.completed, steady.tally.opened), (5, 1));
+
+    let answers = ["HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"; 2];
+    let target = Script { gap: Duration::from_millis(700), ..Script::new(answers, End::Stay) };
+    let mut pair = pair(Client::new(&plan("/ -n 3 -c 1 --timeout 1s"), 0, 1), target, "");
+    let has_failed = |pair: &mut maar_engine::sim::Pair<crate::Host<Client>, _>| {
+        pair.client.parts_mut().0.tally(pair.now).0.failed() > 0
+    };
+    assert!(pair.run_until(Duration::from_secs(9), &mut |_, _, _| true, has_failed));
+    assert_eq!(pair.now.as_nanos() / 1_000_000, 1700);
+}
+
+#[test]
+fn a_crowd_of_idle_connections_needs_no_timers_and_still_recovers_its_losses() {
+    let line = "/ -c 3000 --rate 20000 -d 1s";
+    let mut lossless = pair(Client::new(&plan(line), 0, 1), server(), "");
+    lossless.run(Duration::from_millis(900));
+    let usage = lossless.client.parts_mut().1.usage();
+    assert!(usage.connections == 3000 && usage.timers < 10, "{usage:?}");
+
+    let lossy = Run::finish(&mut pair(
+        Client::new(&plan(&format!("{line} --drain 60s")), 0, 1),
+        server(),
+        "loss=1%",
+    ));
+    assert_eq!((lossy.tally.completed, lossy.tally.failed()), (20_000, 0));
 }
 
 #[test]

@@ -11,6 +11,7 @@ mod http_server;
 mod load;
 mod machines;
 mod memif;
+mod mirror;
 mod nic;
 mod raw;
 mod recovery;

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::addresses::is_unicast;
 use super::flow::{Flow, FlowHasher};
-use super::sources::{Sources, Span};
+use super::sources::Sources;
 use crate::Config;
 use crate::wire::build::Station;
 use crate::wire::envelope::Addresses;
@@ -105,14 +105,14 @@ impl Interface {
         Some(next_hop)
     }
 
-    /// The next four-tuple to try for that peer, and the span that its address is from.
+    /// The next four-tuple to try for that peer.
     #[inline(always)]
-    pub fn next_source(&mut self) -> (Flow, &Span) {
+    pub fn next_source(&mut self) -> Flow {
         self.sources.next()
     }
 
     /// Addresses that begin as those of the latest four-tuple do.
     pub fn latest_addresses(&self) -> Addresses {
-        self.sources.latest().addresses
+        self.sources.latest_addresses()
     }
 }

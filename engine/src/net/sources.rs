@@ -18,9 +18,9 @@ const MAX_PEERS: usize = 1 << 21;
 
 /// Source addresses that differ only in their last four bytes, as they pair with one peer's.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Span {
+struct Span {
     /// The first pair, and its flow without a source port.
-    pub addresses: Addresses,
+    addresses: Addresses,
     flow: Flow,
     count: u32,
 }
@@ -97,18 +97,18 @@ impl Sources {
         true
     }
 
-    /// The next four-tuple to try for the current peer, and the span that its address is from.
+    /// The next four-tuple to try for the current peer.
     #[inline(always)]
-    pub fn next(&mut self) -> (Flow, &Span) {
+    pub fn next(&mut self) -> Flow {
         let cursor = &mut self.cursor;
         loop {
             match self.spans.get(cursor.span as usize) {
-                Some(span @ &Span { flow, count, .. }) if cursor.offset < count => {
+                Some(&Span { flow, count, .. }) if cursor.offset < count => {
                     let local = u64::from((local_end(flow.ends) + cursor.offset).swap_bytes());
                     let ends = Ends(flow.ends.0 & 0xffff_ffff | local << 32);
                     let ports = Ports(flow.ports.0 | u32::from(cursor.port));
                     cursor.offset += 1;
-                    return (Flow { ends, ports, ..flow }, span);
+                    return Flow { ends, ports, ..flow };
                 }
                 Some(span) => {
                     (cursor.span, cursor.offset) = (cursor.span + 1, cursor.offset - span.count)
@@ -122,9 +122,9 @@ impl Sources {
         }
     }
 
-    /// The span that [`next`](Self::next) has just given.
-    pub fn latest(&self) -> &Span {
-        &self.spans[self.cursor.span as usize]
+    /// Addresses that begin as those of the latest four-tuple do.
+    pub fn latest_addresses(&self) -> Addresses {
+        self.spans[self.cursor.span as usize].addresses
     }
 
     fn find(&mut self, peer: SocketAddr) -> usize {
@@ -145,5 +145,23 @@ impl Sources {
         cursors.push((peer, Cursor { span: 0, offset: (at as u64 % addresses) as u32, port }));
         by_peer.insert_unique(hash(peer), at as u32, |&at| hash(cursors[at as usize].0));
         at
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sources_are_taken_in_order_across_the_end_of_their_last_four_bytes() {
+        let range: AddressRange = "2001:db8::ffff:fffe-2001:db8::1:0:1/64".parse().unwrap();
+        let peer: SocketAddr = "[2001:db8::9]:80".parse().unwrap();
+        let (mut sources, hasher) = (Sources::new(7..=7, 0), FlowHasher { keys: [3, 5, 7, 11] });
+        assert!(sources.turn_to(peer, [range].into_iter(), &hasher));
+        for local in range.iter().chain(range.iter()) {
+            let (flow, addresses) = (sources.next(), Addresses { local, remote: peer.ip() });
+            assert_eq!(flow, hasher.flow(addresses, Ports::new(7, 80)));
+            assert_eq!(sources.latest_addresses().with_ends(flow.ends), addresses);
+        }
     }
 }

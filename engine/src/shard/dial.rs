@@ -23,7 +23,7 @@ impl<S: Default> Stack<S> {
         if rarely(!self.interface.is_turned_to(peer)) {
             self.turn_to(peer)?;
         }
-        let (mut flow, mut replaced) = (self.interface.next_source().0, None);
+        let (mut flow, mut replaced) = (self.interface.next_source(), None);
         if rarely(self.steering.is_some() || self.find(flow).is_some()) {
             (flow, replaced) = self.free_source(flow)?;
         }
@@ -65,7 +65,7 @@ impl<S: Default> Stack<S> {
     fn free_source(&mut self, mut flow: Flow) -> Result<(Flow, Option<u32>), ConnectError> {
         for tries in 0..PORT_TRIES * self.steering.as_ref().map_or(1, Steering::shards) {
             if tries > 0 {
-                flow = self.interface.next_source().0;
+                flow = self.interface.next_source();
             }
             // The replies have to come back to this shard.
             let is_foreign = self.steering.as_ref().is_some_and(|steering| {

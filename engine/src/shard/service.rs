@@ -128,7 +128,6 @@ impl<L: Link, A: App> Turn<'_, L, A> {
     }
 
     /// Moves the wheel entry, if a deadline is before it.
-
     #[inline(always)]
     pub fn rearm(&mut self) {
         if rarely(self.tcb.has(Flags::REARM | Flags::REARM_FOR_ACK)) {

@@ -154,3 +154,20 @@ fn append(out: &mut Encoded, word: [u8; 4]) {
     out.padded[out.len.into()..][..4].copy_from_slice(&word);
     out.len += 4;
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn linuxs_order_and_any_change_to_it_read_as_they_do_one_by_one() {
+        let linux = [2, 4, 5, 180, 4, 2, 8, 10, 0, 0, 1, 2, 0, 0, 0, 3, 1, 3, 3, 7];
+        let offer = SynOptions { mss: Some(1460), window_shift: Some(7), sack_permitted: true };
+        assert_eq!(read(&linux), Some((Some(Timestamps { value: 258, echo: 3 }), offer)));
+        for (at, byte) in (0..linux.len()).flat_map(|at| (0..=255).map(move |byte| (at, byte))) {
+            let mut changed = linux;
+            changed[at] = byte;
+            assert_eq!(read(&changed), read_any(&changed), "{changed:?}");
+        }
+    }
+}

@@ -223,6 +223,25 @@ mod tests {
         converted
     }
 
+    #[test]
+    fn each_checksum_is_checked_unless_the_device_vouches_for_it() {
+        let good =
+            Seg { ack: Some(7), ..Seg::new(End::of_host(1, 2), End::of_host(3, 4), 5) }.to_frame();
+        let (time_to_live, window) = (IP + 8, IP + Ipv4::LEN + 14);
+        for (at, expected) in [(time_to_live, [false, false, true]), (window, [false, true, true])]
+        {
+            let mut frame = good.clone();
+            frame[at] ^= 1;
+            let is_intact = |vouched| {
+                locate(&frame, 0, |_, located| located.is_intact(vouched, Summer::SCALAR)).unwrap()
+            };
+            assert_eq!(
+                [Vouched::Neither, Vouched::Tcp, Vouched::TcpAndIp].map(is_intact),
+                expected
+            );
+        }
+    }
+
     /// Swapping a bit between two words keeps both checksums right, so the other checks are reached.
     #[test]
     fn whatever_it_accepts_the_full_parser_reads_the_same_way() {

@@ -159,3 +159,15 @@ fn without_timestamps_an_old_syn_does_not_end_time_wait() {
     s.close().expect(fin(1)).recv(fin(1).ack(2).no_timestamps()).expect(ack(2));
     s.at(10).recv(syn()).expect(ack(2)).counted(TcpEvent::TimeWaitReuse, 0);
 }
+
+/// The slot's wheel entry outlasts its connection, whether that has left it early or late.
+#[test]
+fn the_next_connection_in_a_slot_has_its_own_timers() {
+    for wait in [0, 400, 5000] {
+        let mut s = Script::accepted("");
+        s.act(|conn| conn.set_timer(conn.now() + std::time::Duration::from_secs(3)));
+        s.at(wait.min(1000)).recv(rst(1)).told(&["reset by the peer"]).nothing_left();
+        s.at(wait).recv(syn().seq(0)).expect(syn_ack());
+        s.at(wait + 999).silent().at(wait + 1000).expect(syn_ack()).told(&[]);
+    }
+}
