@@ -39,7 +39,7 @@ macro_rules! pass {
 impl<A: Service, B: Service> Service for ByPort<A, B> {
     type Session = Session<A::Session, B::Session>;
 
-    #[inline]
+    #[inline(always)]
     fn connected(&mut self, conn: &mut impl Connection, session: &mut Self::Session) {
         if !self.other_ports.is_empty()
             && self.other_ports.iter().any(|ports| ports.contains(&conn.local_port()))

@@ -10,7 +10,7 @@ use crate::net::neighbours::News;
 use crate::net::paths::{Hop, PathId, Way};
 use crate::tcp::Flags;
 use crate::wire::Mac;
-use crate::wire::envelope::Envelope;
+use crate::wire::envelope::{Addresses, Envelope};
 use crate::wire::parse::Segment;
 use crate::{CloseReason, ConnId, State, TcpEvent};
 
@@ -28,10 +28,14 @@ impl<S: Default> Stack<S> {
     }
 
     /// Where the reply to `envelope` goes, and the neighbour that it should first wait for, if any.
-    #[inline(always)]
     pub fn reply_hop(&mut self, envelope: Envelope<'_>) -> (Hop, Option<IpAddr>) {
-        let addresses = envelope.addresses();
-        let back = self.back_to(envelope.source_mac(), addresses.remote);
+        self.hop_back(envelope.source_mac(), envelope.addresses())
+    }
+
+    /// The same for a frame that has come from `mac` with these addresses.
+    #[inline(always)]
+    pub fn hop_back(&mut self, mac: Mac, addresses: Addresses) -> (Hop, Option<IpAddr>) {
+        let back = self.back_to(mac, addresses.remote);
         let Some(neighbour) = self.interface.reply_route(addresses) else {
             return (back, None);
         };

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use super::Core;
 use super::sort::{Kind, Sorted};
 use crate::link::BURST;
-use crate::tcp::{Prediction, State, Verdict};
+use crate::net::flow::Flow;
+use crate::tcp::{State, Verdict};
 use crate::wire::Control;
 use crate::wire::envelope::Envelope;
 use crate::wire::parse::{self, Packet, Segment};
@@ -66,28 +67,39 @@ impl<L: Link, A: App> Core<L, A> {
             && turn.tcb.ports == flow.ports
             && ((!flow.is_ipv6() && turn.tcb.is_active_in_ipv4())
                 || turn.paths[turn.tcb.path].has_brought(frame, *flow));
+        if !is_its {
+            return false;
+        }
         // A slot that has been freed since the guess is closed, so nothing is predicted for it.
-        match if is_its { turn.tcb.predict(plain, turn.env) } else { Prediction::Missed } {
-            Prediction::Missed => return false,
-            Prediction::Closing => {
-                if plain.len > 0 {
-                    turn.deliver(sorted.text(frame));
-                }
-                self.serve_in_turn(*slot);
+        if cpu::rarely(!turn.tcb.is_steady_with(plain)) {
+            self.on_edge(frame, sorted);
+            return true;
+        }
+        if !turn.tcb.predict(plain, turn.env) {
+            return false;
+        }
+        if plain.len > 0 {
+            turn.deliver(sorted.text(frame));
+            if !turn.env.backlogged && turn.send_predicted() {
+                turn.rearm();
+                return true;
             }
-            Prediction::Steady if plain.len == 0 => turn.wait_for_end_of_burst(),
-            Prediction::Steady => {
-                turn.deliver(sorted.text(frame));
-                if !turn.env.backlogged && turn.send_predicted() {
-                    turn.rearm();
-                } else if turn.tcb.state != State::Closed && turn.tcb.owe_ack(turn.env) {
-                    self.serve_in_turn(*slot);
-                } else {
-                    turn.wait_for_end_of_burst();
-                }
+            if turn.tcb.state != State::Closed && turn.tcb.owe_ack(turn.env) {
+                self.serve_in_turn(*slot);
+                return true;
             }
         }
+        turn.wait_for_end_of_burst();
         true
+    }
+
+    #[inline(never)]
+    fn on_edge(&mut self, frame: &[u8], sorted: &Sorted) {
+        let turn = self.turn(sorted.slot);
+        match turn.tcb.predict_edge(&sorted.plain, turn.env) {
+            Some(connected) => self.on_accepted(sorted.slot, connected, sorted.text(frame)),
+            None => self.on_unpredicted(frame, sorted),
+        }
     }
 
     #[inline(never)]
@@ -101,7 +113,7 @@ impl<L: Link, A: App> Core<L, A> {
         match parse::tcp(sorted.tcp(frame), 0) {
             Ok(segment) => match self.stack.find(sorted.flow) {
                 Some(index) => self.input(index, frame, &segment),
-                None => self.on_stranger(Envelope(frame), &{ segment }),
+                None => self.on_stranger(Envelope(frame), sorted.flow, &{ segment }),
             },
             Err(reason) => self.stack.env.counters.count_drop(reason),
         }
@@ -114,7 +126,7 @@ impl<L: Link, A: App> Core<L, A> {
             Ok(Packet::Tcp(segment)) => {
                 let flow =
                     self.stack.hasher.received(Envelope(frame).address_bytes(), segment.ports);
-                return self.on_segment(self.stack.find(flow), frame, &segment);
+                return self.on_segment(frame, flow, &segment);
             }
             Ok(Packet::Arp(arp)) => self.on_arp(frame, arp, arrival),
             Ok(Packet::Icmp(message, hop_limit)) => {
@@ -128,11 +140,10 @@ impl<L: Link, A: App> Core<L, A> {
     }
 
     #[inline(never)]
-    fn on_segment(&mut self, slot: Option<u32>, frame: &[u8], segment: &Segment<'_>) {
-        if let Some(index) = slot {
-            self.input(index, frame, segment);
-        } else {
-            self.on_stranger(Envelope(frame), segment);
+    fn on_segment(&mut self, frame: &[u8], flow: Flow, segment: &Segment<'_>) {
+        match self.stack.find(flow) {
+            Some(index) => self.input(index, frame, segment),
+            None => self.on_stranger(Envelope(frame), flow, segment),
         }
     }
 
@@ -146,18 +157,27 @@ impl<L: Link, A: App> Core<L, A> {
         // This is not one `match`, because a jump table mispredicts here.
         let verdict = turn.tcb.input(segment, turn.env);
         if let Verdict::Accept { connected, text } = verdict {
-            if connected {
-                self.stack.heed_narrows(index);
-                turn = self.turn(index);
-                turn.announce();
-            }
-            if !text.is_empty() && turn.tcb.is_wanted() {
-                turn.deliver(text);
-            }
+            self.on_accepted(index, connected, text);
         } else {
             self.on_unaccepted(index, &verdict, Envelope(frame), segment);
+            self.serve_in_turn(index);
         }
-        // Not at the end of the burst: the peer counts our duplicate ACKs.
+    }
+
+    /// Tells the application what a segment has brought, and gives the connection its turn. That
+    /// does not wait for the end of the burst, since the peer counts our duplicate ACKs.
+    #[inline(always)]
+    fn on_accepted(&mut self, index: u32, connected: bool, text: &[u8]) {
+        if connected {
+            self.stack.heed_narrows(index);
+            self.turn(index).announce();
+        }
+        if !text.is_empty()
+            && let mut turn = self.turn(index)
+            && turn.tcb.is_wanted()
+        {
+            turn.deliver(text);
+        }
         self.serve_in_turn(index);
     }
 
@@ -191,27 +211,32 @@ impl<L: Link, A: App> Core<L, A> {
 
     /// A segment that belongs to no connection (RFC 9293 §3.10.7.1 and §3.10.7.2).
     #[inline(never)]
-    fn on_stranger(&mut self, envelope: Envelope<'_>, segment: &Segment<'_>) {
-        if let Err(reason) = self.listen(envelope, segment) {
+    fn on_stranger(&mut self, envelope: Envelope<'_>, flow: Flow, segment: &Segment<'_>) {
+        if let Err(reason) = self.listen(envelope, flow, segment) {
             self.stack.env.counters.count_drop(reason);
         }
     }
 
     #[inline(always)]
-    fn listen(&mut self, envelope: Envelope<'_>, segment: &Segment<'_>) -> Result<(), DropReason> {
-        self.check_envelope(envelope)?;
+    fn listen(
+        &mut self,
+        envelope: Envelope<'_>,
+        flow: Flow,
+        segment: &Segment<'_>,
+    ) -> Result<(), DropReason> {
+        let addresses = envelope.addresses();
+        self.check_addresses(envelope.destination_mac(), addresses)?;
         if let Some(steering) = &self.stack.steering
             && let Some(owner) = steering.other_owner(envelope.address_bytes(), segment.ports)
         {
             self.stack.env.counters.handed_off += 1;
             return steering.post(owner, envelope.0).then_some(()).ok_or(DropReason::HandOffFull);
         }
-        let flow = self.stack.hasher.received(envelope.address_bytes(), segment.ports);
         if !self.stack.is_listening(segment.ports.local())
             || segment.has(Control::ACK | Control::RST)
         {
             match self.redeem_cookie(envelope, flow, segment) {
-                Some(index) => self.on_segment(Some(index?), envelope.0, segment),
+                Some(opened) => opened.map(|_| self.on_segment(envelope.0, flow, segment))?,
                 None => self.refuse(envelope, segment, DropReason::NoConnection),
             }
             return Ok(());
@@ -226,8 +251,8 @@ impl<L: Link, A: App> Core<L, A> {
             self.send_cookie(envelope, flow, segment);
             return Ok(());
         }
-        let (hop, awaited) = self.stack.reply_hop(envelope);
-        let path = self.stack.paths.acquire(flow.prefixes, envelope.addresses(), hop);
+        let (hop, awaited) = self.stack.hop_back(envelope.source_mac(), addresses);
+        let path = self.stack.paths.acquire(flow.prefixes, addresses, hop);
         let index = self.stack.open(path, flow);
         self.accept(index, segment, awaited);
         self.serve_in_turn(index);

@@ -8,7 +8,7 @@ use crate::net::neighbours::Due;
 use crate::tcp::reset_for;
 use crate::wire::Mac;
 use crate::wire::build::{self, lone_segment};
-use crate::wire::envelope::Envelope;
+use crate::wire::envelope::{Addresses, Envelope};
 use crate::wire::headers::Arp;
 use crate::wire::icmp::{self, Message, Quoted};
 use crate::wire::options::Encoded;
@@ -17,11 +17,14 @@ use crate::{App, DropReason, Link, Rejection, TcpEvent};
 
 impl<L: Link, A: App> Core<L, A> {
     /// Whether a packet is for this endpoint, from someone who can be answered.
+    fn check_envelope(&self, envelope: Envelope<'_>) -> Result<(), DropReason> {
+        self.check_addresses(envelope.destination_mac(), envelope.addresses())
+    }
+
     #[inline(always)]
-    pub(super) fn check_envelope(&self, envelope: Envelope<'_>) -> Result<(), DropReason> {
-        let (interface, addresses) = (&self.stack.interface, envelope.addresses());
-        if envelope.destination_mac() != interface.station.mac || !interface.serves(addresses.local)
-        {
+    pub(super) fn check_addresses(&self, to: Mac, addresses: Addresses) -> Result<(), DropReason> {
+        let interface = &self.stack.interface;
+        if to != interface.station.mac || !interface.serves(addresses.local) {
             Err(DropReason::NotForUs)
         } else if !interface.may_answer(addresses.remote) {
             Err(DropReason::Malformed)

@@ -20,8 +20,10 @@ impl<L: Link, A: App> Core<L, A> {
         let (Turn { link, tcb, env, paths, .. }, mut sent) = (self.turn(index), 0);
         while sent < SEGMENTS_PER_TURN && link.buffer().is_some() {
             let template = &paths[tcb.path].template;
-            let next = specialise(
-                tcb.sends_as_usual(),
+            let is_common =
+                is_common(link, template) && tcb.has(Flags::TIMESTAMPS) && tcb.sends_as_usual();
+            let count = specialise(
+                is_common,
                 #[inline(always)]
                 || {
                     let (first, layout) = emit(
@@ -36,7 +38,7 @@ impl<L: Link, A: App> Core<L, A> {
                     Some(1 + if is_full { extend(link, tcb, env, &{ first }, layout) } else { 0 })
                 },
             );
-            match next {
+            match count {
                 Some(count) if tcb.may_send() => sent += count,
                 _ => return false,
             }
@@ -50,7 +52,7 @@ impl<L: Link, A: App> Turn<'_, L, A> {
     #[inline(always)]
     pub fn send_syn(&mut self) {
         if self.link.buffer().is_some() {
-            send_syn(self.link, self.tcb, self.env, self.paths);
+            send_syn(self.link, self.tcb, self.env, &self.paths[self.tcb.path].template);
         }
     }
 
@@ -62,15 +64,20 @@ impl<L: Link, A: App> Turn<'_, L, A> {
 }
 
 #[inline(never)]
-fn send_syn(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, paths: &Paths) {
-    let template = &paths[tcb.path].template;
-    emit(
-        link,
-        tcb,
-        env,
-        template,
+fn send_syn(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, template: &Template) {
+    specialise(
+        is_common(link, template),
         #[inline(always)]
-        |tcb, options, env| Some(tcb.syn(options, env)),
+        || {
+            emit(
+                link,
+                tcb,
+                env,
+                template,
+                #[inline(always)]
+                |tcb, options, env| Some(tcb.syn(options, env)),
+            );
+        },
     );
 }
 
@@ -80,10 +87,8 @@ fn send_predicted(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, paths: &Pa
         return false;
     }
     let template = &paths[tcb.path].template;
-    let is_commonest =
-        tcb.has(Flags::TIMESTAMPS) && !template.is_ipv6() && link.offload().is_some();
     specialise(
-        is_commonest,
+        is_common(link, template) && tcb.has(Flags::TIMESTAMPS),
         #[inline(always)]
         || {
             emit(
@@ -97,6 +102,12 @@ fn send_predicted(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, paths: &Pa
             .is_some()
         },
     )
+}
+
+/// IPv4 on a device that does checksums. Known in advance, that makes [`emit`] a tenth shorter.
+#[inline(always)]
+fn is_common(link: &mut impl Link, template: &Template) -> bool {
+    !template.is_ipv6() && link.offload().is_some()
 }
 
 /// Writes the frame of the segment that `choose` gives, if the link has a buffer ready.

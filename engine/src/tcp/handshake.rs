@@ -119,7 +119,7 @@ impl Tcb {
             return Verdict::Drop(DropReason::Unexpected);
         } else if has_ack {
             self.take_syn(segment, env);
-            self.establish(segment, segment.window.bytes(0), env);
+            self.establish(segment.seq, segment.window.bytes(0), env);
             self.flags |= Flags::ACK_NOW;
             connected = true;
         } else {
@@ -208,9 +208,9 @@ impl Tcb {
         }
     }
 
-    /// Our SYN is acknowledged.
+    /// Our SYN is acknowledged, by a segment that has `seq` and `window`.
     #[inline(always)]
-    pub(super) fn establish(&mut self, segment: &Segment<'_>, window: u32, env: &mut Env) {
+    pub(super) fn establish(&mut self, seq: Seq, window: u32, env: &mut Env) {
         let (sent, timed_out) = (self.first_sent(), self.backoff > 0);
         self.clear_flight(env);
         if timed_out || self.notes.contains(Notes::SYN_RESENT) {
@@ -233,8 +233,8 @@ impl Tcb {
         self.state = State::Established;
         self.flags -= Flags::SEND_SYN;
         self.timer = Timer::Off;
-        self.snd_una = segment.ack;
-        (self.snd_wnd, self.snd_wl1) = (window, segment.seq);
+        self.snd_una = self.snd_nxt;
+        (self.snd_wnd, self.snd_wl1) = (window, seq);
         self.max_window = RawWindow::from_bytes(window, self.snd_shift);
         // RFC 5681 §3.1: after a lost SYN, the initial window is one segment.
         self.cwnd = if timed_out { self.mss() } else { self.initial_window(env) };

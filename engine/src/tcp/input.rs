@@ -27,16 +27,6 @@ pub(crate) enum Verdict<'a> {
     Reopen,
 }
 
-/// What header prediction has made of a segment.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Prediction {
-    Missed,
-    /// If it has text, [`Tcb::owe_ack`] is still to be called, unless a reply goes out at once.
-    Steady,
-    /// It has a FIN, or comes after one of either end.
-    Closing,
-}
-
 /// The reset that answers `segment` (RFC 9293 §3.10.7.1). A reset is never answered.
 pub(crate) fn reset_for(segment: &Segment<'_>) -> Option<Header> {
     let header = Header { ports: segment.ports, ..Header::default() };
@@ -54,27 +44,43 @@ pub(crate) fn reset_for(segment: &Segment<'_>) -> Option<Header> {
 }
 
 impl Tcb {
-    /// Header prediction: handles the segment if it is the next one of an untroubled connection.
-    /// Its whole payload is then the application's.
+    /// Whether `segment` is for [`predict`](Self::predict), and not for [`predict_edge`](Self::predict_edge).
     #[inline(always)]
-    pub fn predict(&mut self, segment: &Plain, env: &mut Env) -> Prediction {
-        if usually(self.state == State::Established && !segment.has_fin) {
-            return if self.take_next(segment, env) {
-                Prediction::Steady
-            } else {
-                Prediction::Missed
-            };
-        }
-        self.predict_closing(segment, env)
+    pub fn is_steady_with(&self, segment: &Plain) -> bool {
+        self.state == State::Established && !segment.has_fin
     }
 
-    #[inline(never)]
-    fn predict_closing(&mut self, segment: &Plain, env: &mut Env) -> Prediction {
+    /// Header prediction at either end of a connection's life. `None` if the segment is not the one
+    /// that is awaited, or else whether it has ended the handshake.
+    #[inline(always)]
+    pub fn predict_edge(&mut self, segment: &Plain, env: &mut Env) -> Option<bool> {
+        if self.state == State::SynReceived {
+            self.predict_opening(segment, env).then_some(true)
+        } else {
+            self.predict_closing(segment, env).then_some(false)
+        }
+    }
+
+    #[inline(always)]
+    fn predict_opening(&mut self, segment: &Plain, env: &mut Env) -> bool {
+        let is_awaited = segment.ack == self.snd_nxt && !segment.has_fin;
+        if !is_awaited || !self.is_next(segment, env) || !self.take_timestamp(segment, env) {
+            return false;
+        }
+        self.establish(segment.seq, segment.window.bytes(self.snd_shift), env);
+        if segment.len > 0 {
+            self.accept_in_order(segment.len, env);
+        }
+        true
+    }
+
+    #[inline(always)]
+    fn predict_closing(&mut self, segment: &Plain, env: &mut Env) -> bool {
         let (has_text, has_fin) = (segment.len > 0, segment.has_fin);
         let is_awaited =
             self.state.receives_data() || (self.state == State::LastAck && !has_text && !has_fin);
-        if !is_awaited || !self.take_next(segment, env) {
-            return Prediction::Missed;
+        if !is_awaited || !self.predict(segment, env) {
+            return false;
         }
         if self.state != State::FinWait2 && self.snd_una.after(self.snd_end) {
             self.fin_acknowledged(env);
@@ -87,37 +93,46 @@ impl Tcb {
         } else if has_text {
             self.keep_waiting_for_fin(env);
         }
-        Prediction::Closing
+        true
     }
 
-    /// Takes the timestamp, window, ACK and text of the next segment, if it is that and brings news.
+    /// Header prediction: takes the segment if it is the next one of an untroubled connection. Its
+    /// text is then the application's, and calls for [`owe_ack`](Self::owe_ack) or a reply at once.
     #[inline(always)]
-    fn take_next(&mut self, segment: &Plain, env: &mut Env) -> bool {
-        let unusual = Flags::RECOVERY | Flags::REASSEMBLY | Flags::PAUSED | Flags::WATCHED;
+    pub fn predict(&mut self, segment: &Plain, env: &mut Env) -> bool {
         let acks_more = segment.ack != self.snd_una;
-        let is_next = !self.has(unusual)
-            && segment.seq == self.rcv_nxt
-            && segment.len <= env.receive_window
+        let is_next = self.is_next(segment, env)
             && if acks_more {
                 segment.ack == self.snd_nxt || segment.ack.within(self.snd_una, self.snd_nxt)
             } else {
                 segment.len > 0 && !self.timer.awaits_a_sign()
             };
-        if !usually(is_next) {
+        if !usually(is_next) || !usually(self.take_timestamp(segment, env)) {
             return false;
-        }
-        if self.has(Flags::TIMESTAMPS) {
-            match segment.timestamp {
-                Some(value) if usually(!ts_before(value, self.ts_recent)) => {
-                    self.note_timestamp(segment.seq, value, env)
-                }
-                _ => return false,
-            }
         }
         self.take_window(segment.seq, segment.window, acks_more);
         self.rcv_nxt += segment.len;
         if acks_more {
             self.advance(segment.ack, env);
+        }
+        true
+    }
+
+    #[inline(always)]
+    fn is_next(&self, segment: &Plain, env: &Env) -> bool {
+        let unusual = Flags::RECOVERY | Flags::REASSEMBLY | Flags::PAUSED | Flags::WATCHED;
+        !self.has(unusual) && segment.seq == self.rcv_nxt && segment.len <= env.receive_window
+    }
+
+    /// Notes the segment's timestamp. False if it should have one, and that is missing or old.
+    #[inline(always)]
+    fn take_timestamp(&mut self, segment: &Plain, env: &Env) -> bool {
+        match segment.timestamp {
+            _ if !self.has(Flags::TIMESTAMPS) => {}
+            Some(value) if usually(!ts_before(value, self.ts_recent)) => {
+                self.note_timestamp(segment.seq, value, env)
+            }
+            _ => return false,
         }
         true
     }
@@ -200,7 +215,7 @@ impl Tcb {
             if segment.ack != self.snd_nxt {
                 return Ok(Verdict::Reset(DropReason::BadAck));
             }
-            self.establish(segment, segment.window.bytes(self.snd_shift), env);
+            self.establish(segment.seq, segment.window.bytes(self.snd_shift), env);
         } else if segment.ack == self.snd_nxt
             || segment.ack.within(self.snd_una - self.max_snd_wnd(), self.snd_nxt)
         {

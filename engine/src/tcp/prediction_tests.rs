@@ -6,7 +6,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use super::{Env, Flags, Origin, Payload, Prediction, State, Tcb, Verdict};
+use super::{Env, Flags, Origin, Payload, State, Tcb, Verdict};
 use crate::Config;
 use crate::net::flow::Flow;
 use crate::net::paths::PathId;
@@ -106,13 +106,13 @@ struct Side {
     tcb: Tcb,
     env: Env,
     predicts: bool,
-    /// How many segments took the shortcut: in, steady and closing, and then the same out.
-    predicted: [u32; 4],
+    /// How many segments took the shortcut: in, steady, opening and closing; and out, without a FIN and with.
+    predicted: [u32; 5],
     pauses: bool,
 }
 
 impl Side {
-    fn new(tcp: &str, has_ecn: bool, predicts: bool) -> Self {
+    fn new(tcp: &str, (has_ecn, is_open): (bool, bool), predicts: bool) -> Self {
         let mut config = Config::new([]);
         (config.tcp, config.receive_window) = (tcp.parse().unwrap(), 8000);
         let (mut tcb, mut env) = (Tcb::default(), Env::new(&config));
@@ -133,8 +133,10 @@ impl Side {
         };
         tcb.accept(&syn, &mut env);
         tcb.syn(&mut Encoded::new(), &mut env);
-        tcb.input(&Segment { seq: syn.seq + 1, control: Control::ACK, ..syn }, &mut env);
-        assert_eq!(tcb.state, State::Established);
+        if is_open {
+            tcb.input(&Segment { seq: syn.seq + 1, control: Control::ACK, ..syn }, &mut env);
+            assert_eq!(tcb.state, State::Established);
+        }
         Self { tcb, env, predicts, predicted: [0; _], pauses: false }
     }
 
@@ -186,13 +188,22 @@ impl Side {
             congested: arrival.congested,
         };
         let plain = Plain::of(&segment).filter(|_| self.predicts);
-        let prediction = plain.map_or(Prediction::Missed, |plain| tcb.predict(&plain, env));
-        let verdict = if prediction != Prediction::Missed {
-            if prediction == Prediction::Steady && arrival.len > 0 {
-                tcb.owe_ack(env);
+        let connected = plain.and_then(|plain| {
+            if !tcb.is_steady_with(&plain) {
+                return tcb
+                    .predict_edge(&plain, env)
+                    .inspect(|&opens| self.predicted[2 - usize::from(opens)] += 1);
             }
-            self.predicted[usize::from(prediction == Prediction::Closing)] += 1;
-            Verdict::Accept { connected: false, text: segment.payload }
+            tcb.predict(&plain, env).then(|| {
+                self.predicted[0] += 1;
+                if plain.len > 0 {
+                    tcb.owe_ack(env);
+                }
+                false
+            })
+        });
+        let verdict = if let Some(connected) = connected {
+            Verdict::Accept { connected, text: segment.payload }
         } else {
             tcb.input(&segment, env)
         };
@@ -213,10 +224,16 @@ impl Side {
         // As in a shard, a predicted segment is the whole turn.
         if self.predicts && tcb.predicts_segment(env) {
             let segment = tcb.predicted_segment(env);
-            self.predicted[2 + usize::from(segment.header.control.contains(Control::FIN))] += 1;
+            self.predicted[3 + usize::from(segment.header.control.contains(Control::FIN))] += 1;
             return format!("{:?}", [(segment, Encoded::new())]);
         }
         let (mut options, mut sent) = (Encoded::new(), Vec::new());
+        if tcb.has(Flags::SEND_SYN) {
+            sent.push((
+                tcb.syn(&mut options, env),
+                std::mem::replace(&mut options, Encoded::new()),
+            ));
+        }
         while tcb.may_send()
             && let Some(segment) = tcb.next_segment(&mut options, env)
         {
@@ -232,12 +249,16 @@ impl Side {
 
 #[test]
 fn the_predicted_and_the_general_path_give_the_same_state_and_output() {
-    let predicted = std::cell::Cell::new([0; 4]);
+    let predicted = std::cell::Cell::new([0; 5]);
     let config =
         ProptestConfig { cases: 6000, failure_persistence: None, ..ProptestConfig::default() };
-    let cases = (settings(), prop::bool::weighted(0.2), prop::collection::vec(event(), 1..60));
-    proptest!(config, |((tcp, has_ecn, events) in cases)| {
-        let [mut quick, mut general] = [true, false].map(|predicts| Side::new(&tcp, has_ecn, predicts));
+    let cases = (
+        settings(),
+        (prop::bool::weighted(0.2), prop::bool::weighted(0.8)),
+        prop::collection::vec(event(), 1..60),
+    );
+    proptest!(config, |((tcp, start, events) in cases)| {
+        let [mut quick, mut general] = [true, false].map(|predicts| Side::new(&tcp, start, predicts));
         for event in &events {
             prop_assert_eq!(quick.apply(event), general.apply(event));
             prop_assert_eq!(quick.state(), general.state());
@@ -245,7 +266,11 @@ fn the_predicted_and_the_general_path_give_the_same_state_and_output() {
         predicted.update(|sums| std::array::from_fn(|at| sums[at] + quick.predicted[at]));
     });
     assert!(
-        predicted.get().into_iter().zip([1000, 1000, 800, 300]).all(|(count, least)| count > least),
+        predicted
+            .get()
+            .into_iter()
+            .zip([1000, 300, 1000, 800, 300])
+            .all(|(count, least)| count > least),
         "{predicted:?}"
     );
 }

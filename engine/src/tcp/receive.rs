@@ -32,7 +32,7 @@ impl Tcb {
 
     /// Takes `len` in-order bytes that go straight to the application.
     #[inline(always)]
-    fn accept_in_order(&mut self, len: u32, env: &Env) {
+    pub(super) fn accept_in_order(&mut self, len: u32, env: &Env) {
         self.rcv_nxt += len;
         self.owe_ack(env);
     }

@@ -65,7 +65,7 @@ impl<'a> Envelope<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn addresses(self) -> Addresses {
         let (remote, local) = split_addresses(self.address_bytes());
         Addresses { local, remote }
@@ -73,7 +73,7 @@ impl<'a> Envelope<'a> {
 }
 
 /// The two addresses in 8 or 32 bytes.
-#[inline]
+#[inline(always)]
 pub(crate) fn split_addresses(bytes: &[u8]) -> (IpAddr, IpAddr) {
     match (bytes.as_chunks::<4>().0, bytes.as_chunks::<16>().0) {
         (&[first, second], _) => (Ipv4Addr::from(first).into(), Ipv4Addr::from(second).into()),
