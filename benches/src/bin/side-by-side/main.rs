@@ -25,14 +25,14 @@ struct Args {
     /// The mirror's library
     #[arg(long)]
     mirror: PathBuf,
-    /// Another tool to compare with on the mirror: a program that is run as PEER WORKLOAD CORE until it is killed
+    /// Another tool to compare with on the mirror: a program that is run as PEER WORKLOAD CORE until it is killed. A script has to exec the tool
     #[arg(long)]
     peer: Option<PathBuf>,
     /// Repetitions of each measurement
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
     repetitions: u16,
     /// The length of each
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..500))]
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u64).range(1..500))]
     seconds: u64,
     /// Only these workloads
     #[arg(value_parser = [&WORKS.map(|work| work.name)[..], &WORKLOADS.map(|workload| workload.name)].concat())]

@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use maar_benches::{Role, Work};
-use testbed::{Process, wait_until};
+use testbed::{Process, run, wait_until};
 
 use crate::contenders::{Bench, number, words};
 
@@ -13,6 +13,9 @@ use crate::contenders::{Bench, number, words};
 const WARMUP: Duration = Duration::from_secs(2);
 /// Some servers throw away what arrives as they start.
 const CLIENTS_WAIT: &str = "10000";
+
+/// A virtual core can be far slower than its neighbour for seconds, so the programs keep swapping.
+const TURNS_A_SECOND: usize = 10;
 
 /// A program and what it does.
 #[derive(Clone, Copy, Debug)]
@@ -94,7 +97,7 @@ impl Bench {
         Process::spawn(command.env("LD_PRELOAD", &self.mirror).env("MIRROR_WAIT", CLIENTS_WAIT))
     }
 
-    /// The answers a second of each player, or the bits if bodies are long. They swap cores each round.
+    /// The answers a second of each player, or the bits if bodies are long.
     pub fn duel(&self, players: [Player<'_>; 2], round: usize) -> [f64; 2] {
         let mut running = [0, 1].map(|at| (players[at], self.start(players[at], (at + round) % 2)));
         for (player, process) in &mut running {
@@ -106,7 +109,16 @@ impl Bench {
         }
         std::thread::sleep(WARMUP);
         let before = running.each_ref().map(|(_, process)| read(process));
-        std::thread::sleep(Duration::from_secs(self.seconds));
+        for turn in 1..=TURNS_A_SECOND * self.seconds as usize {
+            std::thread::sleep(Duration::from_secs(1) / TURNS_A_SECOND as u32);
+            for (at, (_, process)) in running.iter().enumerate() {
+                run(&mut words(
+                    "taskset",
+                    &format!("-a -c -p {} {}", (at + round + turn) % 2, process.id()),
+                ))
+                .ok();
+            }
+        }
         let rates = [0, 1].map(|at| {
             let (before, after) = (before[at], read(&running[at].1));
             let done = match players[at] {
@@ -137,7 +149,9 @@ impl Bench {
         let work = Work { connections: HELD, ..*work };
         let addresses = match work.role {
             Role::Load if !shares_addresses => "199.0.0.1-199.160.0.0/7",
-            _ => work.addresses(),
+            // The clients run past the end of a /16, whose last address is no host's.
+            Role::Serve => "198.18.0.1/7",
+            Role::Load => work.addresses(),
         };
         let mut command = self.maar_on_mirror(&work, addresses, 1);
         if work.role == Role::Load {
