@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use maar_engine::internals::Vouched;
 use maar_engine::sim::MAX_FRAME;
 use maar_engine::sim::packet::End;
 use maar_engine::{App, BURST, Burst, Config, Conn, ConnId, Instant, Link, Payload, Shard};
@@ -57,8 +58,9 @@ impl Burst for Window {
         self.0[self.1.clone()].iter().map(Vec::as_slice)
     }
 
-    fn verified(&self) -> u64 {
-        if self.2 { u64::MAX } else { 0 }
+    fn vouched_frames(&self) -> impl Iterator<Item = (&[u8], Vouched)> {
+        self.frames()
+            .map(|frame| (frame, if self.2 { Vouched::TcpAndIp } else { Vouched::Neither }))
     }
 }
 

@@ -29,6 +29,7 @@ pub trait Burst: Default {
 
 /// Which of a frame's checksums the device vouches for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the names say it")]
 pub enum Vouched {
     Neither,
     Tcp,

@@ -20,24 +20,28 @@ impl<L: Link, A: App> Core<L, A> {
         let (Turn { link, tcb, env, paths, .. }, mut sent) = (self.turn(index), 0);
         while sent < SEGMENTS_PER_TURN && link.buffer().is_some() {
             let template = &paths[tcb.path].template;
-            let is_common =
-                is_common(link, template) && tcb.has(Flags::TIMESTAMPS) && tcb.sends_as_usual();
-            let count = specialise(
-                is_common,
-                #[inline(always)]
-                || {
-                    let (first, layout) = emit(
-                        link,
-                        tcb,
-                        env,
-                        template,
-                        #[inline(always)]
-                        |tcb, options, env| tcb.next_segment(options, env),
-                    )?;
-                    let is_full = first.len > 0 && first.len == tcb.mss();
-                    Some(1 + if is_full { extend(link, tcb, env, &{ first }, layout) } else { 0 })
-                },
-            );
+            let count = if is_common(link, template)
+                && tcb.has(Flags::TIMESTAMPS)
+                && tcb.sends_as_usual()
+            {
+                emit_train(
+                    link,
+                    tcb,
+                    env,
+                    template,
+                    #[inline(always)]
+                    |tcb, _, env| tcb.next_usual(env),
+                )
+            } else {
+                emit_train(
+                    link,
+                    tcb,
+                    env,
+                    template,
+                    #[inline(always)]
+                    |tcb, options, env| tcb.next_segment(options, env),
+                )
+            };
             match count {
                 Some(count) if tcb.may_send() => sent += count,
                 _ => return false,
@@ -137,6 +141,20 @@ fn emit(
     env.counters.tx_packets += 1;
     env.counters.tx_bytes += (start + len) as u64;
     Some((outgoing, layout))
+}
+
+/// The same, with the segments that can follow in the same frame. Returns how many there are in all.
+#[inline(always)]
+fn emit_train(
+    link: &mut impl Link,
+    tcb: &mut Tcb,
+    env: &mut Env,
+    template: &Template,
+    choose: impl FnOnce(&mut Tcb, &mut Encoded, &mut Env) -> Option<Outgoing>,
+) -> Option<u32> {
+    let (first, layout) = emit(link, tcb, env, template, choose)?;
+    let is_full = first.len > 0 && first.len == tcb.mss();
+    Some(1 + if is_full { extend(link, tcb, env, &{ first }, layout) } else { 0 })
 }
 
 /// Has a device that cuts segments send more with the frame of `first`, and returns how many.

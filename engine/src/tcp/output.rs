@@ -96,9 +96,12 @@ impl Tcb {
     /// The next segment, which counts as sent. Options other than timestamps go into `options`.
     #[inline(always)]
     pub fn next_segment(&mut self, options: &mut Encoded, env: &mut Env) -> Option<Outgoing> {
-        if !self.sends_as_usual() {
-            return self.next_unusual(options, env);
-        }
+        if self.sends_as_usual() { self.next_usual(env) } else { self.next_unusual(options, env) }
+    }
+
+    /// The same, where it is known that the connection [`sends_as_usual`](Self::sends_as_usual).
+    #[inline(always)]
+    pub fn next_usual(&mut self, env: &mut Env) -> Option<Outgoing> {
         let range = self.next_new(self.cwnd.saturating_sub(self.flight_size()), env);
         let range = range.or_else(|| self.bare_ack())?;
         Some(self.describe(range, true, self.full_window_field(env), env))

@@ -24,11 +24,12 @@ fn is(head: &[u8], at: usize, mask: [u8; 4], value: [u8; 4]) -> bool {
 /// nothing needs folding, and a header is never all zeros.
 #[inline(always)]
 fn adds_up<const N: usize>(words: [u64; N]) -> bool {
-    let add = |sum: u64, word: u64| {
-        let (sum, carry) = sum.overflowing_add(word);
-        sum + u64::from(carry)
-    };
-    words.into_iter().reduce(add).is_some_and(|sum| sum.is_multiple_of(0xffff))
+    let mut sum = 0u64;
+    for word in &words {
+        let (low, carry) = sum.overflowing_add(*word);
+        sum = low + u64::from(carry);
+    }
+    sum.is_multiple_of(0xffff)
 }
 
 /// A TCP header and its payload, whose checksums and options are still to be checked.
@@ -99,10 +100,9 @@ impl<'a> Located<'a> {
 
     #[inline(always)]
     fn is_ip_intact(self) -> bool {
-        self.ipv4.is_none_or(|header| {
-            let long = |at| u64::from_le_bytes(bytes(header, at));
-            adds_up([long(0), long(8), u32::from_le_bytes(bytes(header, 16)).into()])
-        })
+        let Some(header) = self.ipv4 else { return true };
+        let long = |at| u64::from_le_bytes(bytes(header, at));
+        adds_up([long(0), long(8), u32::from_le_bytes(bytes(header, 16)).into()])
     }
 
     #[inline(always)]
