@@ -64,7 +64,8 @@ impl<L: Link, A: App> Core<L, A> {
         tcb.open(PathId::default(), flow, origin);
         tcb.accept(syn, env);
         let answer = tcb.syn(&mut options, env);
-        tcb.finish(CloseReason::Aborted, env);
+        // Any other reason would need a record to hold it.
+        tcb.finish(CloseReason::Finished, env);
         let (hop, _) = self.stack.reply_hop(envelope);
         let macs = (self.stack.interface.station, hop.mac);
         if self.send_frame(|out| Some(lone_segment(out, macs, addresses, &answer.header, &options)))

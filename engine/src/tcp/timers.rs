@@ -230,9 +230,9 @@ impl Tcb {
     /// Gives up the wheel entry if no timer runs and none will start by itself. Returns whether it did.
     #[inline(always)]
     pub fn disarm(&mut self, env: &Env) -> bool {
+        let armed = Flags::LIVE | Flags::ARMED;
         let is_needless = self.timer == Timer::Off
-            && self.flags.get() & (Flags::ARMED | Flags::DELAYED_ACK | Flags::APP_TIMER)
-                == Flags::ARMED
+            && self.flags.get() & (armed | Flags::DELAYED_ACK | Flags::APP_TIMER) == armed
             && env.config(self).keep_alive.is_none();
         if is_needless {
             self.flags -= Flags::ARMED;
