@@ -5,7 +5,7 @@ MIRROR := $(abspath $(TARGET))/mirror.so
 # Network namespaces need root, so the test binaries run as root. Cargo itself does not.
 AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
 
-.PHONY: demo build test test-nic lint bench mirror microbench instructions budgets scaling accuracy lossless bench-analyze growth soak fuzz deb test-install
+.PHONY: demo build test test-nic lint bench mirror microbench instructions build-instructions budgets scaling accuracy lossless bench-analyze growth soak fuzz deb test-install
 
 demo: build
 	$(TARGET)/release/maar demo
@@ -49,9 +49,12 @@ microbench:
 	cargo bench --locked -p maar-benches --bench ack --bench parts -- $(ARGS)
 
 # ARGS may name some cases, as in: make instructions ARGS=keep-alive
-instructions: mirror
+instructions: build-instructions
 	@scripts/install-packages instructions
-	cargo run --locked --release -p maar-benches --no-default-features --bin instructions -- $(MIRROR) $(ARGS)
+	$(TARGET)/release/instructions $(MIRROR) $(ARGS)
+
+build-instructions: mirror
+	cargo build --locked --release -p maar-benches --no-default-features --bin instructions
 
 # Fails if a count is more than 3% above benches/budgets.txt.
 budgets:
