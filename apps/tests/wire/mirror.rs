@@ -17,6 +17,12 @@ const NETWORKS: [(&str, &str, u8, u16); 3] = [
 const TROUBLE: &str =
     "tcp.analysis.retransmission || tcp.analysis.lost_segment || tcp.analysis.ack_lost_segment";
 
+/// Only maar needs the cores to itself. tshark does not.
+fn in_turn<R>(work: impl FnOnce() -> R) -> R {
+    let _turn = testbed::exclusive();
+    work()
+}
+
 struct Mirror(TempDir);
 
 impl Mirror {
@@ -43,14 +49,14 @@ impl Mirror {
 
 #[test]
 fn requests_and_connections_are_well_formed_with_checksums_left_to_the_device() {
-    let (mirror, _turn) = (Mirror::build(), testbed::exclusive());
+    let mirror = Mirror::build();
     for ((server, clients, prefix, vlan), closes) in NETWORKS.into_iter().zip([true, false, true]) {
         let terms = if closes { "--requests-per-connection 1" } else { "" };
         let line = format!("load {}/ --ip {clients}/{prefix} -c 8 -n 500 {terms}", url(server));
         let mut command = mirror.maar(&line, vlan);
         command.env("MIRROR_HEADS", "ragged").env("MIRROR_CLOSE", u8::from(closes).to_string());
         let opened = if closes { 500 } else { 8 };
-        report(&run(&mut command).ok()).has(&[
+        report(&in_turn(|| run(&mut command).ok())).has(&[
             ("requests.completed", 500),
             ("connections.opened", opened),
             ("tcp.timeouts", 0),
@@ -68,13 +74,14 @@ fn requests_and_connections_are_well_formed_with_checksums_left_to_the_device() 
 #[test]
 fn bodies_that_the_device_cuts_arrive_byte_for_byte() {
     const BODY: usize = 1_000_000;
-    let (mirror, _turn) = (Mirror::build(), testbed::exclusive());
+    let mirror = Mirror::build();
     for (server, _, prefix, vlan) in NETWORKS {
         let mut command =
             mirror.maar(&format!("serve --ip {server}/{prefix} --body-size {BODY} -d 300s"), vlan);
         command.envs([("MIRROR_CLIENTS", "2"), ("MIRROR_HOLD", "1"), ("MIRROR_TARGET", server)]);
         command.env("MIRROR_BODY", BODY.to_string()).env("MIRROR_VLAN", vlan.to_string());
-        let served = report(&Process::spawn(&mut command).printed(", 2 answers").stop().ok());
+        let served =
+            report(&in_turn(|| Process::spawn(&mut command).printed(", 2 answers").stop().ok()));
         served.has(&[("requests.completed", 2), ("tcp.timeouts", 0)]);
         assert_well_formed(&mirror.capture(), 2 * BODY / 1500);
         assert_eq!(tshark(&mirror.capture(), &format!("frame.len > 1518 || {TROUBLE}")), 0);
