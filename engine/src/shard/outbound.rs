@@ -108,7 +108,7 @@ fn send_predicted(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, paths: &Pa
     )
 }
 
-/// IPv4 on a device that does checksums. Known in advance, that makes [`emit`] a tenth shorter.
+/// IPv4 on a device that does checksums. Known in advance, that takes branches out of [`emit`].
 #[inline(always)]
 fn is_common(link: &mut impl Link, template: &Template) -> bool {
     !template.is_ipv6() && link.offload().is_some()
