@@ -169,6 +169,27 @@ impl Conn<'_> {
         queued
     }
 
+    /// How many bytes [`send`](Self::send) would take, or how far beyond that the queue is. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline]
+    pub fn room(&self) -> i64 {
+        self.tcb.copy_room(self.env)
+    }
+
+    /// Queues a copy of all of `bytes`, for a caller that bounds them itself. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline]
+    pub fn send_whole(&mut self, bytes: &[u8]) {
+        self.tcb.queue_whole(bytes, self.env);
+    }
+
+    /// False once it has been aborted or reset. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline]
+    pub fn is_wanted(&self) -> bool {
+        self.tcb.is_wanted()
+    }
+
     /// Queues `range` of `payload` by reference, and returns how many bytes there was room for, as
     /// [`send`](Self::send) does. The payload repeats without end, so the range may go past it.
     #[inline(always)]

@@ -214,9 +214,20 @@ impl Tcb {
 
     /// Queues a copy of as many of `bytes` as there is room for.
     pub fn queue_copy(&mut self, bytes: &[u8], env: &mut Env) -> u32 {
+        let room = self.copy_room(env).max(0) as usize;
+        self.queue_whole(&bytes[..bytes.len().min(room)], env)
+    }
+
+    /// How many more bytes may be copied. [`queue_whole`](Self::queue_whole) can take that below zero.
+    #[inline]
+    pub fn copy_room(&self, env: &Env) -> i64 {
         let (held, limit) = self.copy_limit(env);
-        let len =
-            bytes.len().min(self.shared_room().min(limit.saturating_sub(held)) as usize) as u32;
+        i64::from(limit) - i64::from(held)
+    }
+
+    /// Queues a copy of `bytes`, whatever the limit on copies.
+    pub fn queue_whole(&mut self, bytes: &[u8], env: &mut Env) -> u32 {
+        let len = bytes.len().min(self.shared_room() as usize) as u32;
         if len == 0 {
             return 0;
         }
