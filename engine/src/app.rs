@@ -169,14 +169,15 @@ impl Conn<'_> {
         queued
     }
 
-    /// How many bytes [`send`](Self::send) would take, or how far beyond that the queue is. Not part of the stable API.
+    /// How many bytes [`send_whole`](Self::send_whole) should be given, or how far beyond that the queue is. Not part of the stable API.
     #[doc(hidden)]
     #[inline]
     pub fn room(&self) -> i64 {
-        self.tcb.copy_room(self.env)
+        self.tcb.paced_room(self.env)
     }
 
-    /// Queues a copy of all of `bytes`, for a caller that bounds them itself. Not part of the stable API.
+    /// Queues a copy of all of `bytes`, for a caller that bounds them itself. The connection is then
+    /// writable only while it has little that is unsent. Not part of the stable API.
     #[doc(hidden)]
     #[inline]
     pub fn send_whole(&mut self, bytes: &[u8]) {

@@ -62,6 +62,7 @@ impl<L: Link, A: App> Core<L, A> {
                 self.stack.enqueue(index);
             }
             turn = self.turn(index);
+            turn.tcb.note_room(turn.env);
         }
         if turn.tcb.has(Flags::NOTIFY) {
             turn.enqueue();

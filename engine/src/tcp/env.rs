@@ -3,7 +3,7 @@
 use super::congestion::Congestion;
 use super::reassembly::{Pages, Reassembly};
 use super::recovery::Recovery;
-use super::send_queue::Pieces;
+use super::send_queue::{Pieces, SpareCopies};
 use super::sent_log::SentLog;
 use super::watch::Watchers;
 use super::{Tcb, TcpConfig, TimestampOffset, cold};
@@ -45,6 +45,7 @@ pub(crate) struct Env {
     #[allow(clippy::vec_box, reason = "connections take the boxes")]
     pub(super) spare_colds: Vec<Box<cold::Record>>,
     pub(super) pieces: Pool<Pieces>,
+    pub(super) spare_copies: SpareCopies,
     pub(super) logs: Pool<SentLog>,
     pub(super) recoveries: Pool<Recovery>,
     pub(super) windows: Pool<Congestion>,
@@ -78,6 +79,7 @@ impl Env {
             time_wait: 0,
             spare_colds: Vec::new(),
             pieces: Pool::default(),
+            spare_copies: SpareCopies::default(),
             logs: Pool::default(),
             recoveries: Pool::default(),
             windows: Pool::default(),

@@ -15,6 +15,8 @@ const MAX_PRESUMMED: usize = 256 * 1024;
 
 /// A message up to this long is copied with a few wide moves, and no call.
 const SHORT: usize = 128;
+/// The room in a note.
+pub(super) const NOTE: usize = 512;
 /// The largest payload that gets a copy in DPDK's memory.
 #[cfg(feature = "dpdk")]
 const MAX_FOR_DEVICE: usize = 4 << 20;
@@ -31,6 +33,8 @@ struct Shared {
     prefix_sums: Box<[u16]>,
     /// The first of `bytes`, padded with zeros.
     start: [u8; SHORT],
+    /// It is one connection's copy of a short message, and is written over for the next.
+    is_note: bool,
     #[cfg(feature = "dpdk")]
     for_device: AssertUnwindSafe<ForDevice>,
 }
@@ -59,10 +63,47 @@ impl Payload {
         Self(Rc::new(Shared {
             start: std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0)),
             bytes,
+            is_note: false,
             prefix_sums: prefix_sums.into(),
             #[cfg(feature = "dpdk")]
             for_device: Default::default(),
         }))
+    }
+
+    #[cold]
+    pub(super) fn blank_note() -> Self {
+        Self(Rc::new(Shared {
+            bytes: Box::new([0; NOTE]),
+            prefix_sums: Box::default(),
+            start: [0; _],
+            is_note: true,
+            #[cfg(feature = "dpdk")]
+            for_device: Default::default(),
+        }))
+    }
+
+    #[inline(always)]
+    pub(super) fn is_note(&self) -> bool {
+        self.0.is_note
+    }
+
+    /// Whether nothing else refers to it.
+    #[inline(always)]
+    pub(super) fn is_alone(&self) -> bool {
+        Rc::strong_count(&self.0) == 1
+    }
+
+    /// Writes `bytes` at `offset`, if it is a note and has room for them.
+    #[inline(always)]
+    pub(super) fn write_note(&mut self, offset: usize, bytes: &[u8]) -> bool {
+        let Some(note) =
+            Rc::get_mut(&mut self.0).filter(|note| note.is_note && offset + bytes.len() <= NOTE)
+        else {
+            return false;
+        };
+        note.bytes[offset..offset + bytes.len()].copy_from_slice(bytes);
+        note.start.copy_from_slice(&note.bytes[..SHORT]);
+        true
     }
 
     /// The bytes and `overlap` more of their repetition, where a device can read them, to send `len`.

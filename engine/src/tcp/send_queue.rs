@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use super::payload::NOTE;
 use super::{Env, Flags, Payload, State, Tcb};
-use crate::cpu::{Summer, cold_path};
+use crate::cpu::{Summer, cold_path, rarely};
 use crate::memory::Recycle;
 use crate::wire::{Seq, checksum};
 
@@ -13,6 +14,39 @@ const MAX_QUEUED: u32 = 1 << 30;
 const MAX_PIECES: usize = 1024;
 /// What a connection may hold in copies even when the shard has no more room for them.
 const LEAST_COPIED: u32 = 32 * 1024;
+/// The room for copies that every pooled record keeps.
+const KEPT: usize = 64 * 1024;
+/// How far ahead of the link a paced connection is fed.
+const MOST_UNSENT: u32 = 64 * 1024;
+/// Its copies are nearly all in flight, so it may have this many times the usual.
+const PACED_SHARE: u32 = 8;
+
+/// Storage for copies that is kept for the next connection, the last to be used first.
+#[derive(Debug, Default)]
+pub(super) struct SpareCopies {
+    notes: Vec<Payload>,
+    large: Vec<VecDeque<u8>>,
+}
+
+impl SpareCopies {
+    const MAX_NOTES: usize = 16 * 1024;
+    const MAX_LARGE: usize = 64;
+
+    #[inline(never)]
+    fn keep_note(&mut self, note: Payload) {
+        if note.is_note() && self.notes.len() < Self::MAX_NOTES {
+            self.notes.push(note);
+        }
+    }
+
+    fn keep_large(&mut self, copied: &mut VecDeque<u8>) {
+        if copied.capacity() > KEPT && self.large.len() < Self::MAX_LARGE {
+            copied.clear();
+            copied.shrink_to(1 << 20);
+            self.large.push(std::mem::take(copied));
+        }
+    }
+}
 
 #[derive(Debug)]
 struct Piece {
@@ -30,6 +64,8 @@ pub(super) struct Pieces {
     copied: VecDeque<u8>,
     /// How many copied bytes have been acknowledged and dropped, wrapping.
     dropped: u32,
+    /// Its bytes take time to make, so it is writable only when the link is about to need more.
+    is_paced: bool,
 }
 
 impl Recycle for Pieces {
@@ -37,11 +73,24 @@ impl Recycle for Pieces {
         self.list.clear();
         self.list.shrink_to(64);
         self.copied.clear();
-        self.copied.shrink_to(64 * 1024);
+        self.copied.shrink_to(KEPT);
+        self.is_paced = false;
     }
 }
 
 impl Pieces {
+    /// Adds a copy of `bytes`, which begin at `start`.
+    fn push_copy(&mut self, start: Seq, bytes: &[u8]) {
+        let (base, end) = (
+            start - self.dropped.wrapping_add(self.copied.len() as u32),
+            start + bytes.len() as u32,
+        );
+        match self.list.back_mut() {
+            Some(last) if last.payload.is_none() => last.end = end,
+            _ => self.list.push_back(Piece { end, base, payload: None }),
+        }
+        self.copied.extend(bytes);
+    }
     /// Where the piece that has `seq` is in the list.
     fn position(&self, seq: Seq) -> usize {
         self.list.partition_point(|piece| !piece.end.after(seq))
@@ -106,7 +155,11 @@ impl Tcb {
             }
             None => (&self.payload, self.payload_base, self.snd_end),
         };
-        Some((payload.as_ref()?, (seq - base) as usize, (end - seq) as usize))
+        Some((
+            payload.as_ref().filter(|payload| !payload.is_note())?,
+            (seq - base) as usize,
+            (end - seq) as usize,
+        ))
     }
 
     /// Writes the `len` queued bytes from `seq` on to `room`, and returns their ones' complement
@@ -141,9 +194,16 @@ impl Tcb {
 
     /// How many copied bytes the connection holds, and how many it may.
     fn copy_limit(&self, env: &Env) -> (u32, u32) {
-        let held = self.queued_pieces().map_or(0, |pieces| pieces.copied.len() as u32);
+        let (held, is_paced) = self
+            .queued_pieces()
+            .map_or((0, false), |pieces| (pieces.copied.len() as u32, pieces.is_paced));
+        let own = if is_paced {
+            env.send_buffer.saturating_mul(PACED_SHARE).min(MAX_QUEUED / 2)
+        } else {
+            env.send_buffer
+        };
         let of_shard = env.send_memory.saturating_add(held.into()).max(LEAST_COPIED.into());
-        (held, of_shard.min(env.send_buffer.into()) as u32)
+        (held, of_shard.min(own.into()) as u32)
     }
 
     /// Whether at least half of each limit is free.
@@ -156,6 +216,7 @@ impl Tcb {
         self.shared_room() >= MAX_QUEUED / 2
             && held <= limit / 2
             && pieces.list.len() <= MAX_PIECES / 2
+            && !(pieces.is_paced && self.unsent() > MOST_UNSENT / 2)
     }
 
     /// Whether the application waits to hear that all its bytes are acknowledged, and they are.
@@ -214,42 +275,85 @@ impl Tcb {
 
     /// Queues a copy of as many of `bytes` as there is room for.
     pub fn queue_copy(&mut self, bytes: &[u8], env: &mut Env) -> u32 {
-        let room = self.copy_room(env).max(0) as usize;
-        self.queue_whole(&bytes[..bytes.len().min(room)], env)
-    }
-
-    /// How many more bytes may be copied. [`queue_whole`](Self::queue_whole) can take that below zero.
-    #[inline]
-    pub fn copy_room(&self, env: &Env) -> i64 {
         let (held, limit) = self.copy_limit(env);
-        i64::from(limit) - i64::from(held)
+        let len = bytes.len().min(self.shared_room().min(limit.saturating_sub(held)) as usize);
+        if len > 0 {
+            self.append_copy(&bytes[..len], env);
+        }
+        len as u32
     }
 
-    /// Queues a copy of `bytes`, whatever the limit on copies.
-    pub fn queue_whole(&mut self, bytes: &[u8], env: &mut Env) -> u32 {
-        let len = bytes.len().min(self.shared_room() as usize) as u32;
-        if len == 0 {
-            return 0;
+    fn append_copy(&mut self, bytes: &[u8], env: &mut Env) {
+        let start = self.snd_end;
+        self.pieces(env).push_copy(start, bytes);
+        self.snd_end += bytes.len() as u32;
+        env.send_memory -= bytes.len() as i64;
+    }
+
+    /// How many more bytes [`queue_whole`](Self::queue_whole) should be given. It can take that below zero.
+    #[inline]
+    pub fn paced_room(&self, env: &Env) -> i64 {
+        let (held, limit) = self.copy_limit(env);
+        (i64::from(limit) - i64::from(held)).min(i64::from(MOST_UNSENT) - i64::from(self.unsent()))
+    }
+
+    /// Queues a copy of all of `bytes`, whatever the limit on copies, and paces the connection.
+    #[inline]
+    pub fn queue_whole(&mut self, bytes: &[u8], env: &mut Env) {
+        if bytes.is_empty() || bytes.len() > self.shared_room() as usize {
+            return;
         }
-        env.send_memory -= i64::from(len);
-        let (start, end) = (self.snd_end, self.snd_end + len);
+        // A short message needs no pooled record.
+        if bytes.len() <= NOTE && !self.has(Flags::PIECES) {
+            let note = self.payload.get_or_insert_with(|| {
+                self.payload_base = self.snd_end;
+                env.spare_copies.notes.pop().unwrap_or_else(Payload::blank_note)
+            });
+            if note.write_note((self.snd_end - self.payload_base) as usize, bytes) {
+                self.snd_end += bytes.len() as u32;
+                return;
+            }
+        }
+        self.queue_paced(bytes, env);
+    }
+
+    #[inline(never)]
+    fn queue_paced(&mut self, bytes: &[u8], env: &mut Env) {
         let pieces = self.pieces(env);
-        let base = start - pieces.dropped.wrapping_add(pieces.copied.len() as u32);
-        match pieces.list.back_mut() {
-            Some(last) if last.payload.is_none() => last.end = end,
-            _ => pieces.list.push_back(Piece { end, base, payload: None }),
+        pieces.is_paced = true;
+        if pieces.copied.len() + bytes.len() > KEPT
+            && pieces.copied.capacity() <= KEPT
+            && let Some(mut large) = env.spare_copies.large.pop()
+        {
+            large.append(&mut pieces.copied);
+            pieces.copied = large;
         }
-        pieces.copied.extend(&bytes[..len as usize]);
-        self.snd_end = end;
-        len
+        self.append_copy(bytes, env);
+    }
+
+    /// Has the application told if sending has made the connection writable.
+    #[inline(always)]
+    pub fn note_room(&mut self, env: &Env) {
+        if self.has(Flags::WANTS_WRITABLE) && self.is_writable(env) {
+            self.flags |= Flags::NOTIFY;
+        }
     }
 
     #[inline(never)]
     fn pieces(&mut self, env: &mut Env) -> &mut Pieces {
         self.flags |= Flags::PIECES;
         let pieces = self.cold.attach(env).pieces.get_or_insert_with(|| env.pieces.take());
-        if let payload @ Some(_) = self.payload.take() {
-            pieces.list.push_back(Piece { end: self.snd_end, base: self.payload_base, payload });
+        match self.payload.take() {
+            Some(note) if note.is_note() => {
+                let bytes = &note.bytes()[..(self.snd_end - self.payload_base) as usize];
+                pieces.push_copy(self.payload_base, bytes);
+                env.send_memory -= bytes.len() as i64;
+                env.spare_copies.keep_note(note);
+            }
+            payload @ Some(_) => {
+                pieces.list.push_back(Piece { end: self.snd_end, base: self.payload_base, payload })
+            }
+            None => {}
         }
         pieces
     }
@@ -260,7 +364,16 @@ impl Tcb {
         if self.has(Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED | Flags::PIECES) {
             self.trim_pieces(env);
         } else if !self.snd_una.before(self.snd_end) {
-            self.payload = None;
+            self.drop_payload(env);
+        }
+    }
+
+    #[inline(always)]
+    fn drop_payload(&mut self, env: &mut Env) {
+        if let Some(payload) = self.payload.take()
+            && rarely(payload.is_alone())
+        {
+            env.spare_copies.keep_note(payload);
         }
     }
 
@@ -280,7 +393,7 @@ impl Tcb {
 
     #[inline(always)]
     pub(super) fn clear_queue(&mut self, env: &mut Env) {
-        self.payload = None;
+        self.drop_payload(env);
         if self.has(Flags::PIECES) {
             self.drop_pieces(env);
         }
@@ -289,8 +402,9 @@ impl Tcb {
     #[inline(never)]
     fn drop_pieces(&mut self, env: &mut Env) {
         self.flags -= Flags::PIECES;
-        if let Some(pieces) = self.cold.pieces.take() {
+        if let Some(mut pieces) = self.cold.pieces.take() {
             env.send_memory += pieces.copied.len() as i64;
+            env.spare_copies.keep_large(&mut pieces.copied);
             env.pieces.put(pieces);
         }
         self.cold.shed(env);
