@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use maar_engine::{Conn, Payload};
+use maar_engine::{Conn, ConnId, Payload};
 
 /// A connection as a protocol sees it. The plain one is the engine's [`Conn`], whose methods of the
 /// same names say more. A layer such as TLS wraps one stream, and is another.
@@ -12,6 +12,17 @@ pub trait Stream {
 
     /// The same for a `range` of the payload repeated without end, if possible with no copy.
     fn send_shared(&mut self, payload: &Payload, range: Range<u64>) -> u64;
+
+    /// Queues a copy of all of `bytes`. The caller keeps that in bounds.
+    fn send_whole(&mut self, bytes: &[u8]);
+
+    /// How many bytes would fit. It is negative after too many were sent whole.
+    fn room(&self) -> i64;
+
+    fn id(&self) -> ConnId;
+
+    /// False once it has been aborted.
+    fn is_wanted(&self) -> bool;
 
     /// Whether a small message would fit.
     fn is_writable(&self) -> bool;
@@ -41,6 +52,26 @@ impl Stream for Conn<'_> {
     }
 
     #[inline(always)]
+    fn send_whole(&mut self, bytes: &[u8]) {
+        Conn::send_whole(self, bytes);
+    }
+
+    #[inline(always)]
+    fn room(&self) -> i64 {
+        Conn::room(self)
+    }
+
+    #[inline(always)]
+    fn id(&self) -> ConnId {
+        Conn::id(self)
+    }
+
+    #[inline(always)]
+    fn is_wanted(&self) -> bool {
+        Conn::is_wanted(self)
+    }
+
+    #[inline(always)]
     fn is_writable(&self) -> bool {
         Conn::is_writable(self)
     }
@@ -63,5 +94,62 @@ impl Stream for Conn<'_> {
     #[inline(always)]
     fn close(&mut self) {
         Conn::close(self);
+    }
+}
+
+impl<S: Stream> Stream for &mut S {
+    #[inline(always)]
+    fn send(&mut self, bytes: &[u8]) -> usize {
+        S::send(self, bytes)
+    }
+
+    #[inline(always)]
+    fn send_shared(&mut self, payload: &Payload, range: Range<u64>) -> u64 {
+        S::send_shared(self, payload, range)
+    }
+
+    #[inline(always)]
+    fn send_whole(&mut self, bytes: &[u8]) {
+        S::send_whole(self, bytes);
+    }
+
+    #[inline(always)]
+    fn room(&self) -> i64 {
+        S::room(self)
+    }
+
+    #[inline(always)]
+    fn id(&self) -> ConnId {
+        S::id(self)
+    }
+
+    #[inline(always)]
+    fn is_wanted(&self) -> bool {
+        S::is_wanted(self)
+    }
+
+    #[inline(always)]
+    fn is_writable(&self) -> bool {
+        S::is_writable(self)
+    }
+
+    #[inline(always)]
+    fn notify_writable(&mut self) {
+        S::notify_writable(self);
+    }
+
+    #[inline(always)]
+    fn resume_reading(&mut self) {
+        S::resume_reading(self);
+    }
+
+    #[inline(always)]
+    fn acknowledge(&mut self) {
+        S::acknowledge(self);
+    }
+
+    #[inline(always)]
+    fn close(&mut self) {
+        S::close(self);
     }
 }

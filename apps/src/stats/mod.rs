@@ -5,9 +5,11 @@ mod latency;
 mod measured;
 mod seconds;
 mod tally;
+mod tls;
 
 pub use breakdown::{Breakdown, Share};
 pub use latency::{Latency, empty_histogram};
 pub use measured::Measured;
 pub use seconds::{Harvest, Latencies, Second};
 pub use tally::{Cause, Pressure, Tally};
+pub use tls::{Agreement, TlsTally};

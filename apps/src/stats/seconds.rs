@@ -47,6 +47,8 @@ pub struct Harvest {
     pub seconds: Vec<Second>,
     pub connect: Latency,
     pub first_byte: Latency,
+    pub handshake: Latency,
+    pub resumed_handshake: Latency,
 }
 
 impl Harvest {
@@ -70,6 +72,8 @@ pub struct Latencies {
     pub request: Latency,
     pub connect: Latency,
     pub first_byte: Latency,
+    pub handshake: Latency,
+    pub resumed_handshake: Latency,
 }
 
 impl Latencies {
@@ -78,12 +82,16 @@ impl Latencies {
         self.request.absorb(&mut other.request);
         self.connect.absorb(&mut other.connect);
         self.first_byte.absorb(&mut other.first_byte);
+        self.handshake.absorb(&mut other.handshake);
+        self.resumed_handshake.absorb(&mut other.resumed_handshake);
     }
 
     /// Takes the samples of `harvest`, and moves its seconds to `seconds`.
     pub fn gather(&mut self, harvest: &mut Harvest, seconds: &mut BTreeMap<u64, Second>) {
         self.connect.absorb(&mut harvest.connect);
         self.first_byte.absorb(&mut harvest.first_byte);
+        self.handshake.absorb(&mut harvest.handshake);
+        self.resumed_handshake.absorb(&mut harvest.resumed_handshake);
         for part in &mut harvest.seconds {
             if let Some(second) = part.second {
                 self.request.add(&mut part.latency);

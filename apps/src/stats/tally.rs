@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use maar_engine::{CloseReason, Rejection};
 
+use super::TlsTally;
+
 /// Why a request failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
@@ -21,10 +23,12 @@ pub enum Cause {
     Rejected,
     /// The peer closed before the first byte of its answer.
     Closed,
+    /// Its connection's TLS failed.
+    Tls,
 }
 
 impl Cause {
-    pub const NAMES: [&str; 9] = [
+    pub const NAMES: [&str; 10] = [
         "refused",
         "reset",
         "timeout",
@@ -34,6 +38,7 @@ impl Cause {
         "wrong_body",
         "rejected",
         "closed",
+        "tls",
     ];
 }
 
@@ -132,6 +137,7 @@ pub struct Tally {
     /// The completed and the failed, for each request of the mix.
     pub kinds: Vec<[u64; 2]>,
     pub pressure: Pressure,
+    pub tls: TlsTally,
 }
 
 impl Default for Tally {
@@ -160,6 +166,7 @@ impl Default for Tally {
             status: [0; _],
             kinds: Vec::new(),
             pressure: Pressure::default(),
+            tls: TlsTally::default(),
         }
     }
 }
@@ -219,6 +226,7 @@ impl Tally {
         self.body_rx += other.body_rx;
         self.body_tx += other.body_tx;
         self.pressure.add(&other.pressure);
+        self.tls.add(&other.tls);
         self.kinds.resize(self.kinds.len().max(other.kinds.len()), [0; 2]);
         let lists = self
             .errors
