@@ -36,9 +36,12 @@ fn test(url: &str, request: Request, behaviour: Behaviour, requests: u64) -> Tes
         think_time: Duration::ZERO,
         closing: Closing::Fin,
         proxy: None,
+        tls: None,
     };
-    let site =
-        Site { listeners: vec![Listen { behaviour, ports: 80..=80 }], ..Site::with_size(10) };
+    let site = Site {
+        listeners: vec![Listen { behaviour, is_secure: false, ports: 80..=80 }],
+        ..Site::with_size(10)
+    };
     Test {
         load,
         ports: vec![port("198.18.0.2/24")],

@@ -38,6 +38,7 @@ pub fn endless_load(target: SocketAddr, connections: u32, limit: Option<u32>) ->
         think_time: Duration::ZERO,
         closing: Closing::Fin,
         proxy: None,
+        tls: None,
     }
 }
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 use maar_engine::{Conn, Instant, State};
 
 use super::ledger::Completion;
-use super::phase::Step;
+use super::phase::{Phase, Step};
 use super::session::{Session, Transfer};
 use super::timeline::GRACE;
-use super::{Generator, Protocol};
+use super::{Carrier, Generator, Protocol};
 use crate::plan::Closing;
 use crate::protocol::{Answer, Event};
 use crate::stats::Cause;
@@ -20,13 +20,13 @@ const PROMPT_CLOSE: Duration = Duration::from_micros(500);
 /// A part of an answer that is shorter than this was not a full segment.
 const SMALL_PART: usize = 1000;
 
-impl<P: Protocol> Generator<P> {
+impl<P: Protocol, T: Carrier> Generator<P, T> {
     /// Takes `bytes` if they are a full segment from the middle of a body.
     #[inline(always)]
     pub(super) fn read_inside(
         &mut self,
         now: Instant,
-        session: &mut Session<P>,
+        session: &mut Session<P, T>,
         bytes: &[u8],
     ) -> bool {
         if let Some(ticket) = session.first()
@@ -46,7 +46,7 @@ impl<P: Protocol> Generator<P> {
     pub(super) fn read_first(
         &mut self,
         conn: &mut Conn<'_>,
-        session: &mut Session<P>,
+        session: &mut Session<P, T>,
         bytes: &[u8],
     ) -> usize {
         if let Some(ticket) = session.first()
@@ -68,7 +68,7 @@ impl<P: Protocol> Generator<P> {
     pub(super) fn read(
         &mut self,
         conn: &mut Conn<'_>,
-        session: &mut Session<P>,
+        session: &mut Session<P, T>,
         bytes: &[u8],
     ) -> usize {
         // The next request waits until all is read, or these bytes would be taken for its answer.
@@ -81,7 +81,12 @@ impl<P: Protocol> Generator<P> {
                     &mut session.transfer.get_or_insert_with(|| self.transfers.take()).reader,
                 )
             });
-            let event = self.protocol.read(conn, &mut session.protocol, awaited, &mut rest);
+            let event = self.protocol.read(
+                &mut self.transport.stream(conn, &mut session.transport),
+                &mut session.protocol,
+                awaited,
+                &mut rest,
+            );
             match (event, ticket.zip(session.transfer.as_deref_mut())) {
                 (Event::Part { body, end }, Some((ticket, transfer))) => {
                     let first_byte = *transfer.first_byte.get_or_insert(conn.now());
@@ -119,9 +124,25 @@ impl<P: Protocol> Generator<P> {
         bytes.len()
     }
 
-    /// The server has closed while a request is in flight.
+    /// The server will send no more.
+    #[inline(always)]
+    pub(super) fn on_end(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
+        if session.first().is_some() {
+            // A sink that has nothing to say may close its direction at once.
+            if self.ends_on_delivery(session) {
+                return;
+            }
+            self.read_end(conn, session);
+        }
+        if matches!(session.phase(), Phase::Open | Phase::Listed | Phase::Thinking) {
+            conn.set_timer_in(self.timeout);
+        }
+        self.close(conn, session);
+    }
+
+    /// The same, while a request is in flight.
     #[cold]
-    pub(super) fn read_end(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    fn read_end(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         let awaited = session.first().zip(session.transfer.as_mut());
         let answer = awaited.and_then(|(ticket, transfer)| {
             self.protocol.read_end(ticket.kind, &mut transfer.reader)
@@ -138,7 +159,7 @@ impl<P: Protocol> Generator<P> {
     }
 
     /// Releases or withholds a body that waits for the server's word.
-    fn heed_consent(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    fn heed_consent(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         let consent = session.transfer.as_ref().and_then(|transfer| P::consent(&transfer.reader));
         match (session.upload().filter(|upload| upload.is_held()), consent) {
             (Some(upload), Some(true)) => {
@@ -150,18 +171,19 @@ impl<P: Protocol> Generator<P> {
         }
     }
 
-    pub(super) fn advance_upload(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    pub(super) fn advance_upload(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         self.count_upload(conn, session);
         let first = session.first();
         let upload = session.transfer.as_mut().and_then(|transfer| transfer.upload.as_mut());
         if let Some((ticket, upload)) = first.zip(upload) {
             upload.advance(conn, |conn, offset| {
-                self.protocol.send_body(conn, &mut session.protocol, ticket.kind, offset)
+                let stream = &mut self.transport.stream(conn, &mut session.transport);
+                self.protocol.send_body(stream, &mut session.protocol, ticket.kind, offset)
             });
         }
     }
 
-    pub(super) fn count_upload(&mut self, conn: &Conn<'_>, session: &mut Session<P>) {
+    pub(super) fn count_upload(&mut self, conn: &Conn<'_>, session: &mut Session<P, T>) {
         if let (Some(ticket), Some(upload)) = (session.first(), session.upload()) {
             let sent = upload.progress(conn);
             if sent > 0 {
@@ -171,11 +193,11 @@ impl<P: Protocol> Generator<P> {
     }
 
     /// Whether the session's first request is one that has no answer.
-    pub(super) fn ends_on_delivery(&self, session: &Session<P>) -> bool {
+    pub(super) fn ends_on_delivery(&self, session: &Session<P, T>) -> bool {
         session.first().is_some_and(|ticket| self.protocol.shape(ticket.kind).ends_on_delivery)
     }
 
-    pub(super) fn upload_delivered(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    pub(super) fn upload_delivered(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         self.count_upload(conn, session);
         if self.ends_on_delivery(session)
             && let Some(transfer) = &mut session.transfer
@@ -189,7 +211,12 @@ impl<P: Protocol> Generator<P> {
     }
 
     /// Ends the session's first request. Returns whether the connection can be used further.
-    fn complete(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, answer: Answer) -> bool {
+    fn complete(
+        &mut self,
+        conn: &mut Conn<'_>,
+        session: &mut Session<P, T>,
+        answer: Answer,
+    ) -> bool {
         self.count_upload(conn, session);
         let (Some(ticket), Some(transfer)) = (session.take_first(), &mut session.transfer) else {
             unreachable!("only a request that is being followed is answered");
@@ -228,7 +255,12 @@ impl<P: Protocol> Generator<P> {
 
     /// Finds the connection its next work after an answer.
     #[inline(always)]
-    pub(super) fn go_on(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, persists: bool) {
+    pub(super) fn go_on(
+        &mut self,
+        conn: &mut Conn<'_>,
+        session: &mut Session<P, T>,
+        persists: bool,
+    ) {
         let terms = &self.pool.terms;
         if !persists || conn.state() != State::Established || session.requests == terms.requests {
             self.leave(conn, session, persists);
@@ -240,7 +272,7 @@ impl<P: Protocol> Generator<P> {
     }
 
     #[inline(never)]
-    fn go_on_otherwise(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    fn go_on_otherwise(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         if self.pipelines(session) {
             return self.fill_pipeline(conn, session);
         }
@@ -251,7 +283,7 @@ impl<P: Protocol> Generator<P> {
 
     /// The connection takes no more requests.
     #[inline(never)]
-    fn leave(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, persists: bool) {
+    fn leave(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>, persists: bool) {
         if session.first().is_some() {
             return session.step(Step::Unlist);
         }
@@ -276,13 +308,13 @@ impl<P: Protocol> Generator<P> {
     pub(super) fn abandon(
         &mut self,
         conn: &Conn<'_>,
-        session: &mut Session<P>,
+        session: &mut Session<P, T>,
         cause: Cause,
         has_closed: bool,
     ) {
         self.count_upload(conn, session);
         let has_served =
-            !session.phase().is_connecting() && session.requests as usize > session.in_flight();
+            !session.phase().is_opening() && session.requests as usize > session.in_flight();
         let is_untouched = session.is_between_answers();
         let first = session.take_first().map(|ticket| (ticket, is_untouched));
         for (ticket, is_untouched) in
@@ -300,14 +332,19 @@ impl<P: Protocol> Generator<P> {
         self.put_back(session);
     }
 
-    pub(super) fn give_up(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, cause: Cause) {
+    pub(super) fn give_up(
+        &mut self,
+        conn: &mut Conn<'_>,
+        session: &mut Session<P, T>,
+        cause: Cause,
+    ) {
         self.abandon(conn, session, cause, false);
         session.step(Step::Abort);
         conn.abort();
     }
 
     #[inline(always)]
-    pub(super) fn put_back(&mut self, session: &mut Session<P>) {
+    pub(super) fn put_back(&mut self, session: &mut Session<P, T>) {
         if let Some(mut transfer) = session.transfer.take() {
             cold_path();
             transfer.clear();

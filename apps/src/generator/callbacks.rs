@@ -5,83 +5,91 @@ use maar_engine::{App, CloseReason, Conn, Context, Instant, State};
 use super::phase::{Phase, Step};
 use super::session::Session;
 use super::timeline::{GRACE, Stage};
-use super::{Generator, Protocol};
-use crate::protocol::proxy;
+use super::{Carrier, Generator, Protocol};
+use crate::protocol::{Host, Stream};
 use crate::stats::Cause;
 
-impl<P: Protocol> App for Generator<P> {
-    type State = Session<P>;
+/// A connection that bytes have arrived on.
+struct Reading<'a, 'c, P: Protocol, T: Carrier> {
+    generator: &'a mut Generator<P, T>,
+    conn: &'a mut Conn<'c>,
+    session: &'a mut Session<P, T>,
+}
+
+impl<P: Protocol, T: Carrier> Host<T> for Reading<'_, '_, P, T> {
+    #[inline(always)]
+    fn parts(&mut self) -> (&mut T, &mut T::State, &mut impl Stream) {
+        (&mut self.generator.transport, &mut self.session.transport, self.conn)
+    }
+
+    #[inline(always)]
+    fn on_text(&mut self, text: &[u8]) -> usize {
+        let Self { generator, conn, session } = self;
+        if session.transfer.is_none() {
+            generator.read_first(conn, session, text)
+        } else if generator.read_inside(conn.now(), session, text) {
+            text.len()
+        } else {
+            generator.read(conn, session, text)
+        }
+    }
+
+    fn on_end(&mut self) {
+        // One that lingers goes on waiting for the FIN, so that TIME-WAIT is the server's.
+        if !matches!(self.session.phase(), Phase::Lingering | Phase::Lingered) {
+            self.generator.on_end(self.conn, self.session);
+        }
+    }
+
+    fn on_fault(&mut self) {
+        self.generator.on_fault(self.conn, self.session);
+    }
+}
+
+impl<P: Protocol, T: Carrier> App for Generator<P, T> {
+    type State = Session<P, T>;
 
     #[inline]
-    fn poll(&mut self, cx: &mut Context<'_, Session<P>>) {
+    fn poll(&mut self, cx: &mut Context<'_, Session<P, T>>) {
         if matches!(self.timeline.stage, Stage::Running | Stage::Draining { .. }) {
             self.start_work(cx);
         }
+        self.secure_some(cx);
         self.steer(cx);
     }
 
     fn next_poll(&self) -> Option<Instant> {
-        self.next_event()
+        if self.transport.has_turns() { Some(Instant::ZERO) } else { self.next_event() }
     }
 
-    fn connected(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
-        let is_retry = session.phase() == Phase::Reconnecting;
-        let (now, took) = (conn.now(), session.connected(conn.now()));
-        self.ledger.connect(took, conn);
-        if let Some(version) = self.pool.terms.proxy {
-            conn.send(&proxy::header(version, conn.local_addr(), conn.peer_addr()));
-        }
-        self.protocol.open(conn, &mut session.protocol);
-        if let Some(ticket) = session.first() {
-            let opened = Instant::from_nanos(now.as_nanos().saturating_sub(took));
-            if self.timeout != self.handshake_timeout {
-                conn.set_timer(opened + self.timeout);
-            }
-            self.send(conn, session, ticket, opened);
-        }
-        // RFC 9112 §9.3.2: a request that is sent again goes alone.
-        if self.pipelines(session) && !is_retry {
-            self.fill_pipeline(conn, session);
-        } else if session.first().is_none() {
-            self.carry_on(conn, session);
-        }
+    fn connected(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
+        self.on_connected(conn, session);
     }
 
     #[inline(always)]
-    fn data(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, bytes: &[u8]) -> usize {
-        if session.transfer.is_none() {
-            self.read_first(conn, session, bytes)
-        } else if self.read_inside(conn.now(), session, bytes) {
-            bytes.len()
-        } else {
-            self.read(conn, session, bytes)
-        }
+    fn data(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>, bytes: &[u8]) -> usize {
+        T::receive(&mut Reading { generator: self, conn, session }, bytes)
     }
 
-    fn writable(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    fn writable(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         self.advance_upload(conn, session);
     }
 
-    fn delivered(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    fn delivered(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         self.upload_delivered(conn, session);
     }
 
     #[inline(always)]
-    fn peer_closed(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
-        if session.first().is_some() {
-            // A sink that has nothing to say may close its direction at once.
-            if self.ends_on_delivery(session) {
-                return;
-            }
-            self.read_end(conn, session);
+    fn peer_closed(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
+        let in_message = !session.is_between_answers() && !self.ends_on_delivery(session);
+        if self.transport.ends_well(conn, &mut session.transport, in_message) {
+            self.on_end(conn, session);
+        } else {
+            self.on_fault(conn, session);
         }
-        if matches!(session.phase(), Phase::Open | Phase::Listed | Phase::Thinking) {
-            conn.set_timer_in(self.timeout);
-        }
-        self.close(conn, session);
     }
 
-    fn timer(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    fn timer(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         let (now, phase) = (conn.now(), session.phase());
         session.step(Step::Wake);
         match phase {
@@ -100,7 +108,7 @@ impl<P: Protocol> App for Generator<P> {
             }
             _ => {
                 let deadline = session.first().map(|ticket| ticket.due + self.timeout);
-                let is_early = |&deadline: &Instant| now < deadline && !phase.is_connecting();
+                let is_early = |&deadline: &Instant| now < deadline && !phase.is_opening();
                 if let Some(until) =
                     deadline.filter(is_early).or_else(|| self.timeline.excuse(now, self.timeout))
                 {
@@ -109,20 +117,31 @@ impl<P: Protocol> App for Generator<P> {
                 if phase.is_connecting() {
                     self.ledger.fail_handshake(conn);
                 }
+                if phase.is_securing() {
+                    self.transport.release(conn, &mut session.transport, CloseReason::TimedOut);
+                }
                 self.give_up(conn, session, Cause::Timeout);
             }
         }
     }
 
     #[inline(always)]
-    fn closed(&mut self, conn: &mut Conn<'_>, mut session: Session<P>, reason: CloseReason) {
+    fn closed(&mut self, conn: &mut Conn<'_>, mut session: Session<P, T>, reason: CloseReason) {
+        let is_securing = session.phase().is_securing();
+        self.transport.release(
+            conn,
+            &mut session.transport,
+            if is_securing { reason } else { CloseReason::Aborted },
+        );
         if matches!(self.timeline.stage, Stage::Waiting | Stage::Done) {
             return;
         }
         let thinks_until = session.thinks_until(conn.now()).filter(|_| self.timeline.is_running());
         self.pool.note_closed(session.phase(), thinks_until);
         if session.first().is_some() {
-            self.abandon(conn, &mut session, reason.into(), reason == CloseReason::Reset);
+            let is_reset = reason == CloseReason::Reset;
+            let cause = if is_reset && is_securing { Cause::Tls } else { reason.into() };
+            self.abandon(conn, &mut session, cause, is_reset);
         }
         self.put_back(&mut session);
         let tally = &mut self.ledger.tally;

@@ -61,6 +61,8 @@ pub struct Ledger {
     slowest: Duration,
     /// Requests of the warm-up that are in flight.
     warming: u64,
+    /// When the TLS handshake that ended in this step began, and whether it was resumed.
+    secured: Option<(Instant, bool)>,
 }
 
 #[inline(always)]
@@ -323,6 +325,20 @@ impl Ledger {
             self.harvest.connect.record(nanos);
         } else {
             self.tally.opened_early += 1;
+        }
+    }
+
+    /// Its last part takes time too, so it is timed by the next step's clock.
+    pub fn secure(&mut self, began: Instant, is_resumed: bool) {
+        self.secured = Some((began, is_resumed));
+    }
+
+    pub fn time_handshake(&mut self, now: Instant) {
+        if let Some((began, is_resumed)) = self.secured.take().filter(|_| now >= self.span.began) {
+            self.harvest.handshake.record(nanos(began, now));
+            if is_resumed {
+                self.harvest.resumed_handshake.record(nanos(began, now));
+            }
         }
     }
 

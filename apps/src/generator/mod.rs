@@ -6,12 +6,14 @@
 //! | `requests` | which request is next | when, or on what |
 //! | `pool` | which connection has room; opening, retiring, retrying | any protocol's bytes |
 //! | the protocol | how to write a request and recognise its answer | rates and reports |
+//! | the transport | whether bytes go plain or through TLS | what they mean |
 //!
-//! `start`, `answer` and `steer` join them, and `phase` is the life of a connection.
+//! `open`, `start`, `answer` and `steer` join them, and `phase` is the life of a connection.
 
 mod answer;
 mod callbacks;
 mod ledger;
+mod open;
 mod phase;
 mod pool;
 mod protocols;
@@ -29,20 +31,22 @@ use std::time::Duration;
 
 use ledger::Ledger;
 use pool::Pool;
-pub use protocols::Protocol;
+pub use protocols::{Carrier, Protocol};
 use requests::Requests;
 use schedule::Schedule;
 use session::Transfer;
 use timeline::Timeline;
 
 use crate::plan::{Load, Slice};
+use crate::protocol::Plain;
 use crate::support::spares::Spares;
 
-pub struct Generator<P: Protocol> {
+pub struct Generator<P: Protocol, T: Carrier = Plain> {
     schedule: Schedule,
     requests: Requests,
     pool: Pool,
     protocol: P,
+    transport: T,
     ledger: Ledger,
     timeline: Timeline,
     transfers: Spares<Transfer<P>>,
@@ -54,7 +58,7 @@ pub struct Generator<P: Protocol> {
     seat: (usize, usize),
 }
 
-impl<P: Protocol> Generator<P> {
+impl<P: Protocol, T: Carrier> Generator<P, T> {
     /// The generator for part `shard` of `shards` of the load.
     pub fn new(load: &Load, shard: usize, shards: usize) -> Self {
         // A core with no connection can take no request.
@@ -67,6 +71,7 @@ impl<P: Protocol> Generator<P> {
             pool: Pool::new(load, core, schedule.left()),
             schedule,
             protocol: P::for_load(load),
+            transport: T::for_load(load),
             ledger: Ledger::new(load.mix.len(), load.usual_status(), &load.targets),
             timeline: Timeline::new(load.drain),
             transfers: Spares::default(),

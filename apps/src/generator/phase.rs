@@ -7,6 +7,8 @@
 //!                          ├─────────────────────────────▶ Closing
 //!                          └──▶ Retired
 //! ```
+//!
+//! With TLS, `Securing` or `Resecuring` comes before `Open`.
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
@@ -14,6 +16,9 @@ pub enum Phase {
     Connecting,
     /// Connecting, for a request that is sent again.
     Reconnecting,
+    /// The same two, in the transport's handshake.
+    Securing,
+    Resecuring,
     Open,
     /// Open, and in the pool's queue of those that can take a request.
     Listed,
@@ -32,6 +37,7 @@ pub enum Phase {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
     Retry,
+    Secure,
     Establish,
     List,
     Unlist,
@@ -50,6 +56,8 @@ impl Phase {
     pub fn after(self, step: Step) -> Self {
         match (step, self) {
             (Step::Retry, _) => Self::Reconnecting,
+            (Step::Secure, Self::Reconnecting) => Self::Resecuring,
+            (Step::Secure, _) => Self::Securing,
             (Step::Establish, _) => Self::Open,
             (Step::List, Self::Open) => Self::Listed,
             (Step::Unlist, Self::Listed) => Self::Open,
@@ -69,5 +77,16 @@ impl Phase {
     #[inline(always)]
     pub fn is_connecting(self) -> bool {
         matches!(self, Self::Connecting | Self::Reconnecting)
+    }
+
+    #[inline(always)]
+    pub fn is_securing(self) -> bool {
+        matches!(self, Self::Securing | Self::Resecuring)
+    }
+
+    /// Whether it is in either handshake.
+    #[inline(always)]
+    pub fn is_opening(self) -> bool {
+        self.is_connecting() || self.is_securing()
     }
 }

@@ -8,19 +8,20 @@ use maar_engine::Instant;
 use super::phase::{Phase, Step};
 use super::requests::Ticket;
 use super::upload::Upload;
-use crate::protocol::{Client, Kind, http1, raw};
+use crate::protocol::{Client, Kind, Plain, Transport, http1, raw};
 
 /// This is multiplied by millions, so anything that an idle connection does not need is in `transfer`.
-pub struct Session<P: Client> {
+pub struct Session<P: Client, T: Transport = Plain> {
     /// With `kind`, the request that is answered next. As an `Option<Ticket>` they would take half
     /// as much again.
     due: Instant,
     pub transfer: Option<Box<Transfer<P>>>,
-    /// How many requests it has sent. Until it is connected, when it was opened, in wrapping [`STAMP`]s.
+    /// How many requests it has sent. Until it is open, when its present handshake began, in wrapping [`STAMP`]s.
     pub requests: u32,
     kind: Kind,
     phase: Phase,
     pub protocol: P::Connection,
+    pub transport: T::State,
 }
 
 const _: () =
@@ -56,14 +57,14 @@ impl<P: Client> Transfer<P> {
     }
 }
 
-impl<P: Client> Default for Session<P> {
+impl<P: Client, T: Transport> Default for Session<P, T> {
     fn default() -> Self {
-        let (due, transfer, requests, phase, protocol) = Default::default();
-        Self { due, transfer, requests, kind: NO_REQUEST, phase, protocol }
+        let (due, transfer, requests, phase, protocol, transport) = Default::default();
+        Self { due, transfer, requests, kind: NO_REQUEST, phase, protocol, transport }
     }
 }
 
-impl<P: Client> Session<P> {
+impl<P: Client, T: Transport> Session<P, T> {
     #[inline(always)]
     pub fn phase(&self) -> Phase {
         self.phase
@@ -78,9 +79,8 @@ impl<P: Client> Session<P> {
         self.requests = (now.as_nanos() / STAMP) as u32;
     }
 
-    /// Returns how many nanoseconds connecting took.
+    /// Returns how many nanoseconds the handshake took.
     pub fn connected(&mut self, now: Instant) -> u64 {
-        self.step(Step::Establish);
         let opened = std::mem::take(&mut self.requests);
         u64::from(((now.as_nanos() / STAMP) as u32).wrapping_sub(opened)) * STAMP
     }

@@ -9,13 +9,13 @@ use super::requests::Ticket;
 use super::session::Session;
 use super::timeline::GRACE;
 use super::upload::Upload;
-use super::{Generator, Protocol};
+use super::{Carrier, Generator, Protocol};
 use crate::plan::Closing;
 
 /// The engine's default.
 const ACK_DELAY: Duration = Duration::from_millis(40);
 
-impl<P: Protocol> Generator<P> {
+impl<P: Protocol, T: Carrier> Generator<P, T> {
     #[inline]
     fn has_work(&self, now: Instant) -> bool {
         self.timeline.is_running() && self.schedule.is_due(now)
@@ -34,14 +34,19 @@ impl<P: Protocol> Generator<P> {
     pub(super) fn send(
         &mut self,
         conn: &mut Conn<'_>,
-        session: &mut Session<P>,
+        session: &mut Session<P, T>,
         ticket: Ticket,
         started: Instant,
     ) {
         session.requests = session.requests.saturating_add(1);
         let is_last = session.requests == self.pool.terms.requests;
         let is_upload = self.protocol.shape(ticket.kind).upload.is_some();
-        self.protocol.send(conn, &mut session.protocol, ticket.kind, is_last);
+        self.protocol.send(
+            &mut self.transport.stream(conn, &mut session.transport),
+            &mut session.protocol,
+            ticket.kind,
+            is_last,
+        );
         if is_upload {
             self.begin_upload(conn, session, ticket, started);
         }
@@ -51,7 +56,7 @@ impl<P: Protocol> Generator<P> {
     fn begin_upload(
         &mut self,
         conn: &mut Conn<'_>,
-        session: &mut Session<P>,
+        session: &mut Session<P, T>,
         ticket: Ticket,
         started: Instant,
     ) {
@@ -62,7 +67,7 @@ impl<P: Protocol> Generator<P> {
 
     /// Starts the request that is due on a connection that has none.
     #[inline(always)]
-    fn start_request(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, has_timer: bool) {
+    fn start_request(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>, has_timer: bool) {
         let (now, ticket) = (conn.now(), self.take(conn.now()));
         session.set_first(ticket);
         // An earlier timer will do if the ticket tells the deadline: it is set again when it fires.
@@ -73,7 +78,7 @@ impl<P: Protocol> Generator<P> {
     }
 
     /// Sends a request on a connection that may have others in flight.
-    fn append(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>, ticket: Ticket) {
+    fn append(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>, ticket: Ticket) {
         let deadline = conn.now() + self.timeout;
         if session.first().is_some() {
             let transfer = session.transfer.get_or_insert_with(|| self.transfers.take());
@@ -86,11 +91,11 @@ impl<P: Protocol> Generator<P> {
     }
 
     #[inline(always)]
-    pub(super) fn pipelines(&self, session: &Session<P>) -> bool {
+    pub(super) fn pipelines(&self, session: &Session<P, T>) -> bool {
         self.protocol.depth(&session.protocol) > 1
     }
 
-    fn has_room(&self, session: &Session<P>) -> bool {
+    fn has_room(&self, session: &Session<P, T>) -> bool {
         let limit = self.pool.terms.requests;
         session.in_flight() < self.protocol.depth(&session.protocol)
             && (limit == 0 || session.requests < limit)
@@ -104,7 +109,7 @@ impl<P: Protocol> Generator<P> {
 
     /// The connection has no request in flight. Its timer still runs for the last one, or the handshake.
     #[inline(always)]
-    pub(super) fn carry_on(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    pub(super) fn carry_on(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         if self.is_next(conn) {
             self.start_request(conn, session, true);
         } else {
@@ -112,7 +117,7 @@ impl<P: Protocol> Generator<P> {
         }
     }
 
-    pub(super) fn fill_pipeline(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    pub(super) fn fill_pipeline(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         while self.has_room(session) {
             let ticket = match self.pool.retries.pop_front() {
                 Some(ticket) => ticket,
@@ -125,7 +130,7 @@ impl<P: Protocol> Generator<P> {
 
     /// Has the connection wait for a request.
     #[inline(never)]
-    pub(super) fn rest(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    pub(super) fn rest(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         if self.pool.has_surplus() {
             return self.retire(conn, session);
         }
@@ -146,7 +151,7 @@ impl<P: Protocol> Generator<P> {
 
     /// Closes a connection that is one too many, once its requests are answered.
     #[cold]
-    pub(super) fn retire(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    pub(super) fn retire(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         if session.first().is_none() {
             session.step(Step::Retire);
             self.pool.note_retired();
@@ -157,15 +162,18 @@ impl<P: Protocol> Generator<P> {
 
     /// Ends a connection that has no request in flight.
     #[inline]
-    pub(super) fn close(&mut self, conn: &mut Conn<'_>, session: &mut Session<P>) {
+    pub(super) fn close(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         session.step(Step::Close);
         match self.pool.terms.closing {
-            Closing::Fin => self.protocol.close(conn, &mut session.protocol),
+            Closing::Fin => self.protocol.close(
+                &mut self.transport.stream(conn, &mut session.transport),
+                &mut session.protocol,
+            ),
             Closing::Rst => conn.abort(),
         }
     }
 
-    pub(super) fn start_work(&mut self, cx: &mut Context<'_, Session<P>>) {
+    pub(super) fn start_work(&mut self, cx: &mut Context<'_, Session<P, T>>) {
         let now = cx.now();
         for _ in 0..cx.headroom() {
             let has_work = self.has_work(now);
@@ -192,11 +200,10 @@ impl<P: Protocol> Generator<P> {
 
     /// Opens a connection, if one may be, for the request that is waiting, if one is.
     #[inline(always)]
-    fn open(&mut self, cx: &mut Context<'_, Session<P>>) -> bool {
+    fn open(&mut self, cx: &mut Context<'_, Session<P, T>>) -> bool {
         let now = cx.now();
-        let Some((mut conn, session)) =
-            self.pool.may_open(now).then(|| self.pool.open(cx)).flatten()
-        else {
+        let may_open = self.pool.may_open(now) && self.transport.admits(now);
+        let Some((mut conn, session)) = may_open.then(|| self.pool.open(cx)).flatten() else {
             return false;
         };
         session.start_connecting(now);

@@ -7,7 +7,7 @@ use maar_engine::{Context, Instant, State};
 use super::phase::{Phase, Step};
 use super::session::Session;
 use super::timeline::{GRACE, Stage};
-use super::{Generator, Protocol};
+use super::{Carrier, Generator, Protocol};
 use crate::stats::{Breakdown, Harvest, Measured, Tally};
 
 /// How often the run is looked at. An odd figure, so as not to fall in step with a schedule.
@@ -17,9 +17,9 @@ const LATE: Duration = Duration::from_millis(2);
 /// How long after the end requests that were due before it are still started.
 const CATCH_UP: Duration = Duration::from_millis(100);
 
-impl<P: Protocol> Generator<P> {
+impl<P: Protocol, T: Carrier> Generator<P, T> {
     #[inline(always)]
-    pub(super) fn steer(&mut self, cx: &mut Context<'_, Session<P>>) {
+    pub(super) fn steer(&mut self, cx: &mut Context<'_, Session<P, T>>) {
         let now = cx.now();
         if !self.timeline.is_running() {
             return self.wind_down(cx);
@@ -39,7 +39,7 @@ impl<P: Protocol> Generator<P> {
     }
 
     #[cold]
-    fn review(&mut self, cx: &mut Context<'_, Session<P>>) {
+    fn review(&mut self, cx: &mut Context<'_, Session<P, T>>) {
         let now = cx.now();
         self.timeline.excuse(now, self.timeout);
         let span = now - std::mem::replace(&mut self.timeline.reviewed, now);
@@ -77,7 +77,7 @@ impl<P: Protocol> Generator<P> {
     }
 
     /// Closes idle connections that a stage no longer wants.
-    fn shed(&mut self, cx: &mut Context<'_, Session<P>>) {
+    fn shed(&mut self, cx: &mut Context<'_, Session<P, T>>) {
         for _ in 0..cx.headroom() {
             let Some(id) = self.pool.has_surplus().then(|| self.pool.next_idle()).flatten() else {
                 return;
@@ -115,7 +115,7 @@ impl<P: Protocol> Generator<P> {
 
     /// Moves towards the end of the run, if it is time.
     #[cold]
-    fn wind_down(&mut self, cx: &mut Context<'_, Session<P>>) {
+    fn wind_down(&mut self, cx: &mut Context<'_, Session<P, T>>) {
         let now = cx.now();
         match self.timeline.stage {
             Stage::Draining { since, until }
@@ -139,7 +139,7 @@ impl<P: Protocol> Generator<P> {
     }
 
     /// Millions of FINs at once would be an overload of our own making.
-    fn close_some(&mut self, cx: &mut Context<'_, Session<P>>) {
+    fn close_some(&mut self, cx: &mut Context<'_, Session<P, T>>) {
         for _ in 0..cx.headroom() {
             let Some(id) = self.timeline.to_close else { return };
             if let Some((mut conn, session)) = cx.conn(id) {
@@ -152,7 +152,7 @@ impl<P: Protocol> Generator<P> {
                 if conn.state() == State::SynSent {
                     self.ledger.leave_unopened(&conn);
                 }
-                if first.is_some() || session.phase().is_connecting() {
+                if first.is_some() || session.phase().is_opening() {
                     self.put_back(session);
                     conn.abort();
                 } else {
@@ -193,14 +193,16 @@ impl<P: Protocol> Generator<P> {
     }
 }
 
-impl<P: Protocol> Measured for Generator<P> {
+impl<P: Protocol, T: Carrier> Measured for Generator<P, T> {
     fn tally(&self, now: Instant) -> (Tally, Duration) {
         let elapsed = if self.timeline.is_running() {
             now - self.ledger.span.began
         } else {
             self.ledger.elapsed()
         };
-        (self.ledger.snapshot(), elapsed)
+        let mut tally = self.ledger.snapshot();
+        self.transport.count(&mut tally);
+        (tally, elapsed)
     }
 
     fn swap_harvest(&mut self, empty: &mut Harvest) {
@@ -218,7 +220,7 @@ impl<P: Protocol> Measured for Generator<P> {
         self.pool.connect_after = at;
     }
 
-    fn stop(&mut self, cx: &mut Context<'_, Session<P>>) {
+    fn stop(&mut self, cx: &mut Context<'_, Session<P, T>>) {
         if self.timeline.is_running() {
             self.end_starts(cx.now(), true);
         }

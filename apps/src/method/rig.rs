@@ -6,20 +6,20 @@ use anyhow::Result;
 use jiff::Timestamp;
 use maar_engine::runtime::Runtime;
 
-use crate::generator::{Generator, Protocol};
+use crate::generator::{Carrier, Generator, Protocol};
 use crate::monitor::fleet::{Fleet, Seat};
 use crate::monitor::{Course, Monitor};
 use crate::plan::{Load, Test};
 use crate::report::Report;
 
-pub struct Rig<'a, P: Protocol> {
-    pub fleet: Fleet<Generator<P>>,
+pub struct Rig<'a, P: Protocol, T: Carrier> {
+    pub fleet: Fleet<Generator<P, T>>,
     pub monitor: &'a mut Monitor,
     /// What the next run is.
     course: Course,
 }
 
-impl<'a, P: Protocol> Rig<'a, P> {
+impl<'a, P: Protocol, T: Carrier> Rig<'a, P, T> {
     /// Opens the test's devices, ready for its load.
     pub fn launch(runtime: &Runtime, test: &Test, monitor: &'a mut Monitor) -> Result<Self> {
         let load = test.load.clone();

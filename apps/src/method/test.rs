@@ -5,11 +5,11 @@ use maar_engine::runtime::Runtime;
 
 use super::rig::Rig;
 use super::search::find_max;
-use crate::generator::Protocol;
+use crate::generator::{Carrier, Protocol};
 use crate::monitor::Monitor;
 use crate::monitor::fleet::Fleet;
 use crate::plan::{Request, Serving, Test};
-use crate::protocol::{http1, raw};
+use crate::protocol::{Plain, http1, raw, tls};
 use crate::report::{self, Report, Shards};
 use crate::server::Server;
 use crate::support::failure::Missed;
@@ -22,21 +22,24 @@ pub fn measure(
     monitor: &mut Monitor,
     headline: &str,
 ) -> Result<Report> {
-    // The protocol is chosen here, once, and costs nothing for each request.
-    match test.load.mix[0].request {
-        Request::Http(_) => measure_with::<http1::Client>(test, runtime, monitor, headline),
-        Request::Raw(_) => measure_with::<raw::Client>(test, runtime, monitor, headline),
-    }
+    // The protocol and its transport are chosen here, once, and cost nothing for each request.
+    let measure = match (&test.load.mix[0].request, &test.load.tls) {
+        (Request::Http(_), None) => measure_with::<http1::Client, Plain>,
+        (Request::Http(_), Some(_)) => measure_with::<http1::Client, tls::Layer>,
+        (Request::Raw(_), None) => measure_with::<raw::Client, Plain>,
+        (Request::Raw(_), Some(_)) => measure_with::<raw::Client, tls::Layer>,
+    };
+    measure(test, runtime, monitor, headline)
 }
 
-fn measure_with<P: Protocol>(
+fn measure_with<P: Protocol, T: Carrier>(
     test: &Test,
     runtime: &Runtime,
     monitor: &mut Monitor,
     headline: &str,
 ) -> Result<Report> {
     monitor.advisor.next_hops = test.next_hops.clone();
-    let mut rig = Rig::<P>::launch(runtime, test, monitor)?;
+    let mut rig = Rig::<P, T>::launch(runtime, test, monitor)?;
     let serve =
         |Serving { site, ports }| Fleet::launch(runtime, &ports, move |_| Server::new(&site));
     let server = test.server.clone().map(serve).transpose()?;

@@ -7,7 +7,7 @@ use maar_engine::Config;
 use url::Url;
 
 use super::{Closing, Entry, Profile, Slice};
-use crate::protocol::proxy;
+use crate::protocol::{proxy, tls};
 use crate::support::failure::{Usage, refuse};
 
 #[derive(Clone, Debug)]
@@ -34,12 +34,13 @@ pub struct Load {
     pub think_time: Duration,
     pub closing: Closing,
     pub proxy: Option<proxy::Version>,
+    pub tls: Option<tls::ClientSetup>,
 }
 
 impl Load {
     /// The status that most answers are expected to have. Without HTTP it is zero.
     pub fn usual_status(&self) -> u16 {
-        if self.url.scheme() == "http" { 200 } else { 0 }
+        if self.url.scheme().starts_with("http") { 200 } else { 0 }
     }
 
     /// Leaves this machine only its part.

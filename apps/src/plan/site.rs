@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::Closing;
 use crate::protocol::content::Content;
+use crate::protocol::tls;
 use crate::support::values;
 
 /// What the server does on a port.
@@ -26,8 +27,12 @@ pub enum Behaviour {
 impl Behaviour {
     const ALL: [Self; 5] = [Self::Http, Self::Echo, Self::Discard, Self::Source, Self::Reply];
 
-    fn name(self) -> String {
-        format!("{self:?}").to_lowercase()
+    fn name(self, is_secure: bool) -> String {
+        match (self, is_secure) {
+            (Self::Http, true) => "https".into(),
+            (_, true) => format!("tls-{self:?}").to_lowercase(),
+            (_, false) => format!("{self:?}").to_lowercase(),
+        }
     }
 }
 
@@ -35,6 +40,8 @@ impl Behaviour {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listen {
     pub behaviour: Behaviour,
+    /// Inside TLS.
+    pub is_secure: bool,
     pub ports: RangeInclusive<u16>,
 }
 
@@ -43,20 +50,22 @@ impl FromStr for Listen {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let named = |name: &str| {
-            Behaviour::ALL.into_iter().find(|known| known.name().eq_ignore_ascii_case(name))
+            let mut all =
+                Behaviour::ALL.into_iter().flat_map(|known| [(known, false), (known, true)]);
+            all.find(|&(known, is_secure)| known.name(is_secure).eq_ignore_ascii_case(name))
         };
-        let (behaviour, ports) = text
+        let ((behaviour, is_secure), ports) = text
             .split_once(':')
             .and_then(|(name, ports)| Some((named(name)?, ports)))
-            .ok_or("write http:PORT, echo:PORT, discard:PORT, source:PORT or reply:PORT")?;
-        Ok(Self { behaviour, ports: values::ports(ports)? })
+            .ok_or("write http:PORT, https:PORT, echo:PORT, discard:PORT, source:PORT or reply:PORT; the last four take TLS as in tls-echo:PORT")?;
+        Ok(Self { behaviour, is_secure, ports: values::ports(ports)? })
     }
 }
 
 impl std::fmt::Display for Listen {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let (first, last) = (self.ports.start(), self.ports.end());
-        write!(f, "{}:{first}", self.behaviour.name())?;
+        write!(f, "{}:{first}", self.behaviour.name(self.is_secure))?;
         if first == last { Ok(()) } else { write!(f, "-{last}") }
     }
 }
@@ -66,6 +75,8 @@ impl std::fmt::Display for Listen {
 pub struct Site {
     /// A port that none of these has serves HTTP.
     pub listeners: Vec<Listen>,
+    /// For those of them that are secure.
+    pub tls: Option<tls::ServerSetup>,
     /// The answer to `/`.
     pub root: Content,
     /// Unknown paths get that answer too.
@@ -74,7 +85,7 @@ pub struct Site {
     pub expects_proxy: bool,
     /// The sizes of a request and its answer, for [`Behaviour::Reply`].
     pub reply: (u64, u64),
-    /// The most that a shard holds in unfinished heads and in bodies for `/echo`.
+    /// The most that a shard holds in unfinished heads and bodies for `/echo`, and again in unfinished TLS.
     pub held_limit: usize,
     pub idle_timeout: Duration,
     pub closing: Closing,
@@ -84,6 +95,7 @@ impl Site {
     pub fn with_size(size: u64) -> Self {
         Self {
             listeners: Vec::new(),
+            tls: None,
             root: Content::Pattern(size),
             any_path: false,
             expects_proxy: false,

@@ -12,6 +12,8 @@ pub enum Timing {
     Request,
     FirstByte,
     Connect,
+    /// That of TLS.
+    Handshake,
     /// Of the requests whose status begins with this digit.
     Status(char),
 }
@@ -39,6 +41,7 @@ pub struct Threshold {
 fn figure(name: &str) -> Option<Figure> {
     let prefixed = [
         ("connect.", Timing::Connect),
+        ("handshake.", Timing::Handshake),
         ("first_byte.", Timing::FirstByte),
         ("request.", Timing::Request),
         ("2xx.", Timing::Status('2')),
@@ -85,7 +88,7 @@ impl FromStr for Threshold {
         let (allows_equal, bound) =
             rest.strip_prefix('=').map_or((false, rest), |bound| (true, bound));
         let figure = figure(&name.to_lowercase()).ok_or_else(|| {
-            format!("'{name}' is not a figure; use one such as p50, p99.9, mean, max, connect.p99, first_byte.p99, 2xx.p99, errors, 5xx or rate")
+            format!("'{name}' is not a figure; use one such as p50, p99.9, mean, max, connect.p99, handshake.p99, first_byte.p99, 2xx.p99, errors, 5xx or rate")
         })?;
         let bound = match figure {
             Figure::Quantile(..) | Figure::Mean(_) => {

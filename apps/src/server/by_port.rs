@@ -2,10 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use maar_engine::CloseReason;
-
 use super::service::{Connection, Service};
-use crate::stats::Tally;
+use crate::stats::{Cause, Tally};
 
 pub struct ByPort<A, B> {
     pub usual: A,
@@ -73,14 +71,14 @@ impl<A: Service, B: Service> Service for ByPort<A, B> {
     }
 
     #[inline]
-    fn closed(&mut self, conn: &impl Connection, session: Self::Session, reason: CloseReason) {
+    fn closed(&mut self, conn: &mut impl Connection, session: Self::Session, cause: Option<Cause>) {
         match session {
-            Session::Usual(session) => self.usual.closed(conn, session, reason),
-            Session::Other(session) => self.other.closed(conn, *session, reason),
+            Session::Usual(session) => self.usual.closed(conn, session, cause),
+            Session::Other(session) => self.other.closed(conn, *session, cause),
         }
     }
 
-    fn stopping(&mut self, conn: &impl Connection, session: &mut Self::Session) {
+    fn stopping(&mut self, conn: &mut impl Connection, session: &mut Self::Session) {
         pass!(self.stopping(conn, session));
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use maar_engine::{App, CloseReason, Conn, Context, Instant};
+use maar_engine::{App, BURST, CloseReason, Conn, Context, Instant};
 
 use super::addresses::Addresses;
 use super::service::Service;
@@ -41,6 +41,20 @@ impl<S: Service> Listener<S> {
 
 impl<S: Service> App for Listener<S> {
     type State = S::Session;
+
+    #[inline(always)]
+    fn poll(&mut self, cx: &mut Context<'_, S::Session>) {
+        if self.service.has_turns()
+            && let Some(id) = self.service.next_turn(cx.now(), cx.headroom() < BURST)
+            && let Some((mut conn, session)) = cx.conn(id)
+        {
+            self.service.take_turn(&mut conn, session);
+        }
+    }
+
+    fn next_poll(&self) -> Option<Instant> {
+        self.service.has_turns().then_some(Instant::ZERO)
+    }
 
     fn connected(&mut self, conn: &mut Conn<'_>, session: &mut S::Session) {
         self.tally.open_connection();
@@ -81,7 +95,8 @@ impl<S: Service> App for Listener<S> {
         {
             self.tally.reject(rejection, 1);
         }
-        self.service.closed(conn, session, reason);
+        // The server aborts a request only after it has counted why, or when it stops.
+        self.service.closed(conn, session, (reason != CloseReason::Aborted).then(|| reason.into()));
     }
 }
 

@@ -7,6 +7,7 @@ mod listener;
 mod proxied;
 mod raw;
 mod routes;
+mod secured;
 mod service;
 
 use by_port::ByPort;
@@ -15,12 +16,13 @@ pub use listener::Listener;
 use proxied::Proxied;
 use raw::Raw;
 use routes::{Paths, Route};
+use secured::Secured;
 pub use service::{Connection, Service};
 
 use crate::plan::{Behaviour, Site};
 
 /// That of `maar serve`.
-pub type Server = Listener<Proxied<ByPort<Http1<Paths>, Raw>>>;
+pub type Server = Listener<Proxied<Secured<ByPort<Http1<Paths>, Raw>>>>;
 
 const _: () = assert!(size_of::<<Server as maar_engine::App>::State>() <= 16);
 
@@ -33,7 +35,10 @@ impl Server {
             other: Raw::new(site),
             other_ports: raw.map(|listen| listen.ports.clone()).collect(),
         };
-        let header_timeout = site.expects_proxy.then_some(site.idle_timeout.min(HEAD_TIMEOUT));
-        Self::serving(Proxied::new(services, header_timeout))
+        let timeout = site.idle_timeout.min(HEAD_TIMEOUT);
+        Self::serving(Proxied::new(
+            Secured::new(services, site, timeout),
+            site.expects_proxy.then_some(timeout),
+        ))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use maar_engine::CloseReason;
+use maar_engine::{ConnId, Instant};
 
 use super::service::{Connection, Service};
 use crate::protocol::proxy;
@@ -112,15 +112,30 @@ impl<S: Service> Service for Proxied<S> {
     }
 
     #[inline]
-    fn closed(&mut self, conn: &impl Connection, session: Self::Session, reason: CloseReason) {
+    fn closed(&mut self, conn: &mut impl Connection, session: Self::Session, cause: Option<Cause>) {
         if let Session::Served(session) = session {
-            self.inner.closed(conn, session, reason);
+            self.inner.closed(conn, session, cause);
         }
     }
 
-    fn stopping(&mut self, conn: &impl Connection, session: &mut Self::Session) {
+    fn stopping(&mut self, conn: &mut impl Connection, session: &mut Self::Session) {
         if let Session::Served(session) = session {
             self.inner.stopping(conn, session);
+        }
+    }
+
+    #[inline(always)]
+    fn has_turns(&self) -> bool {
+        self.inner.has_turns()
+    }
+
+    fn next_turn(&mut self, now: Instant, is_pressed: bool) -> Option<ConnId> {
+        self.inner.next_turn(now, is_pressed)
+    }
+
+    fn take_turn(&mut self, conn: &mut impl Connection, session: &mut Self::Session) {
+        if let Session::Served(session) = session {
+            self.inner.take_turn(conn, session);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use maar_engine::{CloseReason, DeliveryMark, Instant, Payload};
+use maar_engine::{Instant, Payload};
 
 use super::service::{self, Connection, Service};
 use crate::plan::Closing;
@@ -18,7 +18,7 @@ pub struct Session {
     /// For a reply: what has been read of the request, and what is queued of the answer, if it has begun.
     read: u64,
     sent: Option<u64>,
-    mark: DeliveryMark,
+    delivered: u32,
     /// When a byte last arrived or was acknowledged.
     active: Instant,
     is_ticking: bool,
@@ -50,10 +50,9 @@ impl Raw {
 
     /// A source always has a gigabyte queued, so sent bytes count when they are acknowledged.
     fn count_delivered(&mut self, conn: &impl Connection, session: &mut Session) {
-        let before = std::mem::replace(&mut session.mark, conn.delivery_mark());
-        if session.mark != before {
-            self.tally.body_tx += session.mark.since(before);
-            session.active = conn.now();
+        if let gain @ 1.. = conn.delivered().wrapping_sub(session.delivered) as i32 {
+            self.tally.body_tx += gain as u64;
+            (session.delivered, session.active) = (conn.delivered(), conn.now());
         }
     }
 
@@ -117,7 +116,7 @@ impl Service for Raw {
         let listen = self.listeners.iter().find(|listen| listen.ports.contains(&conn.local_port()));
         session.behaviour = listen.map_or(Behaviour::Discard, |listen| listen.behaviour);
         session.sent = (session.behaviour == Behaviour::Source).then_some(0);
-        (session.mark, session.active) = (conn.delivery_mark(), conn.now());
+        (session.delivered, session.active) = (conn.delivered(), conn.now());
         self.writable(conn, session);
     }
 
@@ -165,14 +164,14 @@ impl Service for Raw {
         }
     }
 
-    fn closed(&mut self, conn: &impl Connection, mut session: Session, reason: CloseReason) {
+    fn closed(&mut self, conn: &mut impl Connection, mut session: Session, cause: Option<Cause>) {
         self.count_delivered(conn, &mut session);
-        if reason != CloseReason::Aborted {
-            self.abandon(&mut session, reason.into());
+        if let Some(cause) = cause {
+            self.abandon(&mut session, cause);
         }
     }
 
-    fn stopping(&mut self, conn: &impl Connection, session: &mut Session) {
+    fn stopping(&mut self, conn: &mut impl Connection, session: &mut Session) {
         self.count_delivered(conn, session);
     }
 

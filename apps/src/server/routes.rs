@@ -57,6 +57,7 @@ impl Route {
         // RFC 9112 §3.2.2: the absolute form.
         let path = path
             .strip_prefix("http://")
+            .or_else(|| path.strip_prefix("https://"))
             .map_or(path, |rest| rest.find('/').map_or("/", |at| &rest[at..]));
         match path.strip_prefix('/').map(|rest| rest.split_once('/').unwrap_or((rest, ""))) {
             Some(("", "")) => Some(Self::Root),

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use maar_engine::{CloseReason, Conn, DeliveryMark, Instant};
+use maar_engine::{Conn, ConnId, DeliveryMark, Instant};
 
 use crate::plan::Closing;
 use crate::protocol::Stream;
-use crate::stats::Tally;
+use crate::stats::{Cause, Tally};
 
 /// An accepted connection: its stream, and what a service needs to time it out and to count.
 pub trait Connection: Stream {
@@ -20,7 +20,8 @@ pub trait Connection: Stream {
     /// The bytes that are queued and not yet acknowledged.
     fn backlog(&self) -> u32;
 
-    fn delivery_mark(&self) -> DeliveryMark;
+    /// A wrapping count of the bytes that have been acknowledged. It may step back a little.
+    fn delivered(&self) -> u32;
 
     /// Resets it once all that is queued has been acknowledged.
     fn abort_when_delivered(&mut self);
@@ -53,8 +54,8 @@ impl Connection for Conn<'_> {
         info.flight_size + info.unsent
     }
 
-    fn delivery_mark(&self) -> DeliveryMark {
-        Conn::delivery_mark(self)
+    fn delivered(&self) -> u32 {
+        self.delivery_mark().since(DeliveryMark::default()) as u32
     }
 
     /// The listener does the rest.
@@ -97,10 +98,22 @@ pub trait Service: 'static {
 
     fn timer(&mut self, conn: &mut impl Connection, session: &mut Self::Session);
 
-    fn closed(&mut self, conn: &impl Connection, session: Self::Session, reason: CloseReason);
+    /// A request that is under way fails with `cause`. There is none if the server itself has aborted.
+    fn closed(&mut self, conn: &mut impl Connection, session: Self::Session, cause: Option<Cause>);
 
     /// The server stops, and this is the last chance to count something for the connection.
-    fn stopping(&mut self, _: &impl Connection, _: &mut Self::Session) {}
+    fn stopping(&mut self, _: &mut impl Connection, _: &mut Self::Session) {}
+
+    /// These three are as a [`Transport`](crate::protocol::Transport) has them, for slow work.
+    fn has_turns(&self) -> bool {
+        false
+    }
+
+    fn next_turn(&mut self, _: Instant, _is_pressed: bool) -> Option<ConnId> {
+        None
+    }
+
+    fn take_turn(&mut self, _: &mut impl Connection, _: &mut Self::Session) {}
 
     /// How many requests it has answered.
     fn completed(&self) -> u64;

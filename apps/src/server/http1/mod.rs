@@ -5,7 +5,7 @@ mod respond;
 
 use std::time::Duration;
 
-use maar_engine::{CloseReason, Payload};
+use maar_engine::Payload;
 
 use super::routes::{Route, Routes};
 use super::service::{self, Connection, Service};
@@ -237,12 +237,10 @@ impl<R: Routes> Service for Http1<R> {
         }
     }
 
-    fn closed(&mut self, _: &impl Connection, mut session: Session, reason: CloseReason) {
-        // The server aborts a request only after it has counted why, or when it stops.
-        if reason == CloseReason::Aborted {
-            self.put_back(&mut session);
-        } else {
-            self.abandon(&mut session, reason.into());
+    fn closed(&mut self, _: &mut impl Connection, mut session: Session, cause: Option<Cause>) {
+        match cause {
+            Some(cause) => self.abandon(&mut session, cause),
+            None => self.put_back(&mut session),
         }
     }
 

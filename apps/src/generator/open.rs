@@ -1,0 +1,86 @@
+//! A connection's handshakes: TCP's, and then its transport's.
+
+use maar_engine::{BURST, Conn, Context, Instant};
+
+use super::phase::{Phase, Step};
+use super::session::Session;
+use super::timeline::GRACE;
+use super::{Carrier, Generator, Protocol};
+use crate::protocol::{Progress, proxy};
+use crate::stats::Cause;
+
+impl<P: Protocol, T: Carrier> Generator<P, T> {
+    #[inline(always)]
+    pub(super) fn on_connected(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
+        let (now, took) = (conn.now(), session.connected(conn.now()));
+        let opened = Instant::from_nanos(now.as_nanos().saturating_sub(took));
+        self.ledger.connect(took, conn);
+        if let Some(version) = self.pool.terms.proxy {
+            conn.send(&proxy::header(version, conn.local_addr(), conn.peer_addr()));
+        }
+        if self.timeout != self.handshake_timeout && session.first().is_some() {
+            conn.set_timer(opened + self.timeout);
+        }
+        if self.transport.open(conn, &mut session.transport) {
+            self.begin(conn, session, opened);
+        } else {
+            session.step(Step::Secure);
+            session.start_connecting(now);
+        }
+    }
+
+    /// Puts a connection to work. Its first request's timeout runs from `opened`.
+    #[inline(always)]
+    fn begin(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>, opened: Instant) {
+        let is_retry = matches!(session.phase(), Phase::Reconnecting | Phase::Resecuring);
+        session.step(Step::Establish);
+        self.protocol
+            .open(&mut self.transport.stream(conn, &mut session.transport), &mut session.protocol);
+        if let Some(ticket) = session.first() {
+            self.send(conn, session, ticket, opened);
+        }
+        // RFC 9112 §9.3.2: a request that is sent again goes alone.
+        if self.pipelines(session) && !is_retry {
+            self.fill_pipeline(conn, session);
+        } else if session.first().is_none() {
+            self.carry_on(conn, session);
+        }
+    }
+
+    /// Gives one of the transport's handshakes its turn, if one is due.
+    #[inline(always)]
+    pub(super) fn secure_some(&mut self, cx: &mut Context<'_, Session<P, T>>) {
+        if !self.transport.has_turns() {
+            return;
+        }
+        let now = cx.now();
+        self.ledger.time_handshake(now);
+        let id = self.transport.next_turn(now, cx.headroom() < BURST);
+        let Some((mut conn, session)) =
+            id.and_then(|id| cx.conn(id)).filter(|(_, session)| session.phase().is_securing())
+        else {
+            return;
+        };
+        match self.transport.take_turn(&mut conn, &mut session.transport) {
+            Progress::Waiting => {}
+            Progress::Ready { is_resumed } => {
+                let began =
+                    Instant::from_nanos(now.as_nanos().saturating_sub(session.connected(now)));
+                self.ledger.secure(began, is_resumed);
+                self.begin(&mut conn, session, began);
+            }
+            Progress::Failed => self.on_fault(&mut conn, session),
+        }
+    }
+
+    /// The transport has failed. The connection is closed and not reset, so that the peer hears why.
+    #[cold]
+    pub(super) fn on_fault(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
+        if self.ledger.answered == Instant::ZERO && self.ledger.tally.completed == 0 {
+            self.pool.note_down(conn.now());
+        }
+        self.abandon(conn, session, Cause::Tls, false);
+        conn.set_timer_in(GRACE);
+        self.close(conn, session);
+    }
+}
