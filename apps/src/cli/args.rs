@@ -9,6 +9,7 @@ use clap::{Args, Parser, Subcommand};
 use super::endpoint::{DeviceArgs, StackArgs};
 use super::output::{OutputArgs, ReportFiles};
 use super::target::TargetArgs;
+use super::tls::{ClientTlsArgs, ServerTlsArgs, TlsArgs};
 use super::workload::{Closing, TeamArgs, WorkloadArgs};
 use crate::plan::{Listen, Threshold};
 use crate::support::values;
@@ -26,7 +27,7 @@ pub enum Command {
     /// Run a generator against a server over an in-memory link; needs no root, NIC or hugepages
     Demo(DemoArgs),
     /// Send requests to a server and time each of them
-    Load(LoadArgs),
+    Load(Box<LoadArgs>),
     /// Answer requests until a signal or --duration
     Serve(ServeArgs),
     /// Show a saved report, or merge those of several machines
@@ -127,7 +128,7 @@ pub struct AnalyzeArgs {
 
 #[derive(Debug, Args)]
 pub struct DemoArgs {
-    /// What to ask the built-in server for: a path, or tcp:// for raw bytes
+    /// What to ask the built-in server for: a path, https:///PATH, or tcp:// or tls:// for raw bytes
     #[arg(default_value = "/")]
     pub path: String,
     #[command(flatten)]
@@ -137,6 +138,8 @@ pub struct DemoArgs {
     #[command(flatten)]
     pub workload: WorkloadArgs,
     #[command(flatten)]
+    pub secure: TlsArgs,
+    #[command(flatten)]
     pub stack: StackArgs,
     #[command(flatten)]
     pub output: OutputArgs,
@@ -144,7 +147,7 @@ pub struct DemoArgs {
 
 #[derive(Debug, Args)]
 pub struct LoadArgs {
-    /// The target: http://HOST[:PORT]/PATH or tcp://HOST:PORT
+    /// The target: http://HOST[:PORT]/PATH or tcp://HOST:PORT, or with TLS https:// or tls://
     #[allow(rustdoc::broken_intra_doc_links, reason = "this is help text")]
     pub url: String,
     #[command(flatten)]
@@ -156,6 +159,8 @@ pub struct LoadArgs {
     #[command(flatten)]
     pub workload: WorkloadArgs,
     #[command(flatten)]
+    pub secure: ClientTlsArgs,
+    #[command(flatten)]
     pub team: TeamArgs,
     #[command(flatten)]
     pub stack: StackArgs,
@@ -165,7 +170,7 @@ pub struct LoadArgs {
 
 #[derive(Debug, Args)]
 pub struct ServeArgs {
-    /// http, echo, discard, source or reply, and its port or ports, as in http:80 or echo:7000-7009; repeatable
+    /// http, https, echo, discard, source or reply, and its port or ports, as in https:443, echo:7000-7009 or with TLS tls-echo:7; repeatable
     #[arg(long, value_name = "SERVICE:PORT", default_value = "http:80")]
     pub listen: Vec<Listen>,
     /// Also serve this address, but never answer ARP or neighbour solicitations for it, as behind a direct-routing load balancer; repeatable
@@ -204,6 +209,8 @@ pub struct ServeArgs {
     pub content: ContentArgs,
     #[command(flatten)]
     pub device: DeviceArgs,
+    #[command(flatten)]
+    pub secure: ServerTlsArgs,
     #[command(flatten)]
     pub stack: StackArgs,
     #[command(flatten)]

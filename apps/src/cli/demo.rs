@@ -13,12 +13,19 @@ use crate::support::failure::refuse;
 
 impl DemoArgs {
     pub fn plan(self) -> Result<Test> {
-        let Self { path, content, mut workload, stack, output, .. } = self;
-        let url = match path.as_str() {
-            "tcp://" => "tcp://198.18.0.1:80".into(),
-            path if path.starts_with('/') => format!("http://198.18.0.1{path}"),
+        let Self { path, content, mut workload, secure, stack, output, .. } = self;
+        let url = match path
+            .split_once("://")
+            .filter(|_| !path.starts_with('/'))
+            .unwrap_or(("http", &path))
+        {
+            ("tcp", "") => "tcp://198.18.0.1:80".into(),
+            ("tls", "") => "tls://198.18.0.1:443".into(),
+            (scheme @ ("http" | "https"), path) if path.is_empty() || path.starts_with('/') => {
+                format!("{scheme}://198.18.0.1{path}")
+            }
             _ => refuse!(
-                "the demo has its own server, so give only a path such as /bytes/1000, or tcp://, or use maar load"
+                "the demo has its own server, so give only a path such as /bytes/1000 or https:///bytes/1000, or tcp:// or tls://, or use maar load"
             ),
         };
         if workload.requests.is_none() && workload.stages.is_empty() && !workload.goal.find_max {
@@ -26,13 +33,19 @@ impl DemoArgs {
         }
         let mut load = workload.load(&url)?;
         let mut server = Port::new(Device::ring(), stack.config(vec!["198.18.0.1/16".parse()?])?);
-        server.config.listen = vec![80];
+        server.config.listen = vec![load.targets[0].port()];
+        let server_tls;
+        (load.tls, server_tls) = secure.pair(&load.url)?.unzip();
         // As few addresses as will do, at half their ports, so that finding a free one is quick.
         let addresses = load.most_connections().div_ceil(32_000).min(500) as u16;
         let [high, low] = (addresses + 1).to_be_bytes();
         let config = stack.config(vec![format!("198.18.0.2-198.18.{high}.{low}/16").parse()?])?;
         target::check(&load.targets, load.most_connections(), &[&config])?;
-        let site = Site { any_path: content.any_path, ..site_for(&load, content.body_size)? };
+        let site = Site {
+            any_path: content.any_path,
+            tls: server_tls,
+            ..site_for(&load, content.body_size)?
+        };
         workload.prepare_search(&mut load, &TeamArgs::default())?;
         let mut client = stack.port(Device::ring(), config, &output)?;
         if client.cores.len() > 2 {
@@ -72,8 +85,9 @@ fn site_for(load: &Load, body_size: u64) -> Result<Site> {
             "the demo's server has one service, and these requests need several; use maar serve and maar load"
         );
     }
+    let port = load.targets[0].port();
     Ok(Site {
-        listeners: vec![Listen { behaviour, ports: 80..=80 }],
+        listeners: vec![Listen { behaviour, is_secure: load.tls.is_some(), ports: port..=port }],
         reply,
         expects_proxy: load.proxy.is_some(),
         ..Site::with_size(body_size)

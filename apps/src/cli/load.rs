@@ -16,7 +16,7 @@ const MAX_PIPELINE: u64 = 500;
 const TEN_SECONDS: Duration = Duration::from_secs(10);
 
 impl WorkloadArgs {
-    /// The load has no targets yet, unless the URL has an address.
+    /// The load has no TLS yet, and no targets unless the URL has an address.
     pub fn load(&self, url: &str) -> Result<Load, Usage> {
         let url = parse_url(url, None)?;
         let (mix, (connections, rate)) = (mix(&url, self)?, profiles(self)?);
@@ -54,8 +54,11 @@ impl WorkloadArgs {
             refuse!("--arrivals shapes a schedule; add --rate");
         }
         let limit = self.requests_per_connection.and_then(|limit| limit.try_into().ok());
-        let literal =
-            format!("{}:{}", url.host_str().unwrap_or_default(), url.port().unwrap_or(80));
+        let literal = format!(
+            "{}:{}",
+            url.host_str().unwrap_or_default(),
+            url.port_or_known_default().unwrap_or_default()
+        );
         Ok(Load {
             targets: literal.parse().into_iter().collect(),
             url,
@@ -80,6 +83,7 @@ impl WorkloadArgs {
             // An endless stream cannot be read to its end.
             closing: if is_download { Closing::Rst } else { self.close.unwrap_or_default().into() },
             proxy: self.proxy_protocol.map(Into::into),
+            tls: None,
         })
     }
 }

@@ -13,6 +13,7 @@ mod plans;
 mod request;
 mod scenario;
 mod target;
+mod tls;
 mod workload;
 
 use std::process::ExitCode;
@@ -20,6 +21,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 pub use args::{Cli, Command};
 use parse::Parsed;
+pub use tls::TlsArgs;
 pub use workload::{MixArgs, StageArgs, WorkloadArgs};
 
 use crate::commands;

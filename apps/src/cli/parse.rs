@@ -16,7 +16,8 @@ use crate::support::output::note;
 
 /// In a name of a file or device, this stands for the shard's number.
 const SHARD: &str = "{shard}";
-const NAMES_WITH_SHARD: [&str; 5] = ["--json", "--html", "--pcap", "--dev", "--metrics"];
+const NAMES_WITH_SHARD: [&str; 6] =
+    ["--write-cert", "--json", "--html", "--pcap", "--dev", "--metrics"];
 
 /// What people who come from wrk and oha will type.
 const FOREIGN_FLAGS: [(&str, &str); 5] = [

@@ -49,6 +49,7 @@ impl LoadArgs {
     pub fn plan(&self) -> Result<Test> {
         let Self { workload, team, stack, output, .. } = self;
         let mut load = workload.load(&self.url)?;
+        load.tls = self.secure.setup(&load.url)?;
         load.take_slice(team.shard.unwrap_or_default())?;
         if let Some(at) = team.start_at.filter(|&at| at < jiff::Timestamp::now()) {
             refuse!(
@@ -101,6 +102,7 @@ impl ServeArgs {
         };
         let site = Site {
             listeners: self.listen.clone(),
+            tls: self.secure.setup(self.listen.iter().any(|listen| listen.is_secure), &ports)?,
             root,
             any_path: self.content.any_path,
             expects_proxy: self.proxy_protocol,

@@ -101,7 +101,7 @@ impl RequestArgs {
             (_, Some(path)) => Some(file("--body-file", path)?),
             _ => self.request_size.map(Content::Pattern),
         };
-        let (name, request) = if url.scheme() == "tcp" {
+        let (name, request) = if matches!(url.scheme(), "tcp" | "tls") {
             let request = self.raw(body)?;
             (
                 format!("{} bytes out, {} back", request.body.size(), request.answer_size),
@@ -127,7 +127,7 @@ impl RequestArgs {
     fn raw(&self, body: Option<Content>) -> Result<raw::Request, Usage> {
         if self.method.is_some() || !self.header.is_empty() || self.http.is_some() {
             refuse!(
-                "tcp:// has no method, headers or HTTP version; leave them out, or use http://"
+                "tcp:// and tls:// have no method, headers or HTTP version; leave them out, or use http://"
             );
         }
         let (body, answer_size) = match (self.upload, self.download) {

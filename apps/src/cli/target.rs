@@ -11,7 +11,8 @@ use crate::support::failure::{Usage, refuse};
 use crate::support::values;
 use clap::Args;
 
-const FORMS: &str = "write http://HOST[:PORT]/PATH or tcp://HOST:PORT";
+const FORMS: &str =
+    "write http://HOST[:PORT]/PATH or tcp://HOST:PORT, or with TLS https:// or tls://";
 
 #[derive(Clone, Debug, Args)]
 pub struct TargetArgs {
@@ -66,14 +67,13 @@ pub fn parse_url(text: &str, base: Option<&Url>) -> Result<Url, Usage> {
     let url = Url::options().base_url(base).parse(text);
     let url = url.map_err(|error| Usage(format!("'{text}' is not a URL ({error}); {FORMS}")))?;
     match url.scheme() {
-        "https" => refuse!("https needs TLS, which maar does not speak; {FORMS}"),
-        "tcp" if url.port().is_none() || url.path().len() > 1 => {
-            refuse!("a tcp:// target has a port and no path; write tcp://HOST:PORT")
+        scheme @ ("tcp" | "tls") if url.port().is_none() || url.path().len() > 1 => {
+            refuse!("a {scheme}:// target has a port and no path; write {scheme}://HOST:PORT")
         }
-        "http" | "tcp" if url.port() == Some(0) => {
+        "http" | "https" | "tcp" | "tls" if url.port() == Some(0) => {
             refuse!("port 0 cannot be reached; use 1 to 65535")
         }
-        "http" | "tcp" => Ok(url),
+        "http" | "https" | "tcp" | "tls" => Ok(url),
         _ => refuse!("'{text}' is not a URL that maar can load; {FORMS}"),
     }
 }
@@ -81,7 +81,8 @@ pub fn parse_url(text: &str, base: Option<&Url>) -> Result<Url, Usage> {
 /// The addresses and ports that connections go to in turn. A name is looked up once, now, and of
 /// its addresses the first that a device can reach is used.
 pub fn find(url: &Url, args: &TargetArgs, devices: &[&Config]) -> Result<Vec<SocketAddr>, Usage> {
-    let (host, port) = (url.host_str().unwrap_or_default(), url.port().unwrap_or(80));
+    let (host, port) =
+        (url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or_default());
     let given = args.resolve.iter().find(|resolved| {
         resolved.host.eq_ignore_ascii_case(host) && resolved.port.is_none_or(|own| own == port)
     });

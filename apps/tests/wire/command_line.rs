@@ -88,7 +88,7 @@ fn a_mistake_gets_one_line_that_names_it() {
         ("serve --ip 198.18.0.1/24", 2, "--dev"),
         ("serve --dev packet:lo --ip 198.18.0.300/24", 2, "not an IP address"),
         ("serve --dev packet:lo --ip 198.18.0.1/24 --gateway 198.19.0.1", 2, "gateway"),
-        ("load https://198.18.0.1/ --ip 198.18.0.2/24 --dev packet:lo", 2, "https"),
+        ("load ftp://198.18.0.1/ --ip 198.18.0.2/24 --dev packet:lo", 2, "https://"),
         ("load http://198.19.0.1/ --ip 198.18.0.2/24 --dev packet:lo", 2, "--gateway"),
         (&format!("{load} packet:lo -c 100k"), 2, "--ip"),
         (&format!("{load} eth0"), 2, "xdp:IFACE"),

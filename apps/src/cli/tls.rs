@@ -1,0 +1,261 @@
+//! The flags of TLS.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Result;
+use clap::Args;
+use url::Url;
+
+use crate::plan::Port;
+use crate::protocol::tls::{
+    Certificates, ClientSetup, Identity, Key, KeyLog, ServerSetup, Settings, Trust,
+};
+use crate::support::failure::{Usage, refuse};
+use crate::support::input;
+use crate::support::output::{Destination, note, warn};
+
+const MAX_FILE: u64 = 16 << 20;
+/// Of a server's addresses, this many are named in the certificate that it makes.
+const MAX_NAMED: usize = 64;
+
+#[derive(Clone, Debug, Default, Args)]
+#[command(next_help_heading = "TLS")]
+pub struct TlsArgs {
+    /// TLS settings: version=1.2|1.3, cipher, group, resume=off|on, key-update, alpn, and key=p256|p384|rsa2048|rsa4096 for a certificate that maar makes; repeatable
+    #[arg(long, value_name = "KEY=VALUE,...")]
+    pub tls: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Args)]
+#[command(next_help_heading = "TLS")]
+pub struct OwnArgs {
+    /// Our certificate and its chain, in PEM or DER [default for serve: one that it makes]
+    #[arg(long, value_name = "FILE")]
+    pub cert: Option<PathBuf>,
+    /// Its private key [default: in the file of --cert]
+    #[arg(long, value_name = "FILE")]
+    pub key: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, Default, Args)]
+#[command(next_help_heading = "TLS")]
+pub struct ClientTlsArgs {
+    /// Accept any certificate from the server; the report says so
+    #[arg(short = 'k', long)]
+    pub insecure: bool,
+    /// Verify the server against these certificates [default: the system's roots]
+    #[arg(long, value_name = "FILE")]
+    pub cacert: Option<PathBuf>,
+    /// The server's name, to send and to verify [default: the URL's host]
+    #[arg(long, value_name = "NAME")]
+    pub sni: Option<String>,
+    #[command(flatten)]
+    pub own: OwnArgs,
+    #[command(flatten)]
+    pub common: TlsArgs,
+}
+
+#[derive(Clone, Debug, Default, Args)]
+#[command(next_help_heading = "TLS")]
+pub struct ServerTlsArgs {
+    /// Demand of each client a certificate that one of these has signed
+    #[arg(long, value_name = "FILE")]
+    pub cacert: Option<PathBuf>,
+    /// A host name for the certificate that maar makes, beside its addresses; repeatable
+    #[arg(long, value_name = "NAME", conflicts_with = "cert")]
+    pub sni: Vec<String>,
+    /// Write that certificate, without its key, for clients to verify against
+    #[arg(long, value_name = "FILE", conflicts_with = "cert")]
+    pub write_cert: Option<PathBuf>,
+    #[command(flatten)]
+    pub own: OwnArgs,
+    #[command(flatten)]
+    pub common: TlsArgs,
+}
+
+/// What `parse` makes of the file's bytes.
+fn parsed<T>(
+    flag: &str,
+    path: &Path,
+    bytes: &[u8],
+    parse: fn(&[u8]) -> Result<T, &'static str>,
+) -> Result<T, Usage> {
+    parse(bytes).map_err(|fault| Usage(format!("{flag} {} {fault}", path.display())))
+}
+
+fn issuers(path: &Path) -> Result<Certificates, Usage> {
+    parsed("--cacert", path, &input::bytes("--cacert", path, MAX_FILE)?, Certificates::read)
+}
+
+fn key_log() -> Result<Option<Arc<KeyLog>>, Usage> {
+    let Some(path) = std::env::var_os("SSLKEYLOGFILE").filter(|path| !path.is_empty()) else {
+        return Ok(None);
+    };
+    let complain = |error: &std::io::Error| {
+        warn(format_args!(
+            "SSLKEYLOGFILE cannot be written ({}), so it lacks some secrets",
+            error.kind()
+        ))
+    };
+    let log = KeyLog::open(path.as_ref(), complain).map_err(|error| {
+        Usage(format!(
+            "SSLKEYLOGFILE names {}, which cannot be written ({}); change or unset it",
+            path.display(),
+            error.kind()
+        ))
+    })?;
+    input::note_read(path.as_ref());
+    note(format_args!(
+        "note: SSLKEYLOGFILE is set, so each handshake's secrets go to {}",
+        path.display()
+    ));
+    Ok(Some(Arc::new(log)))
+}
+
+/// Refuses the first of `flags` that was given, since nothing uses TLS.
+fn refuse_any(flags: &[(&str, bool)], remedy: &str) -> Result<(), Usage> {
+    match flags.iter().find(|flag| flag.1) {
+        Some((flag, _)) => refuse!("{flag} is for TLS; leave it out, or {remedy}"),
+        None => Ok(()),
+    }
+}
+
+pub fn is_secure(url: &Url) -> bool {
+    matches!(url.scheme(), "https" | "tls")
+}
+
+fn client(
+    settings: &Settings,
+    url: &Url,
+    name: Option<&str>,
+    trust: Trust,
+    identity: Option<Identity>,
+) -> Result<ClientSetup, Usage> {
+    let protocols: &[&str] = if url.scheme() == "https" { &["http/1.1"] } else { &[] };
+    let name = name.or(url.host_str()).unwrap_or_default();
+    let mut setup = ClientSetup::new(settings, name, protocols, trust, identity).map_err(Usage)?;
+    key_log()?.into_iter().for_each(|log| setup.log_keys(log));
+    Ok(setup)
+}
+
+impl TlsArgs {
+    fn settings(&self) -> Result<Settings, Usage> {
+        self.tls.join(",").parse().map_err(|error| Usage(format!("--tls: {error}")))
+    }
+
+    /// Both ends of the demo. The client verifies the certificate that the server makes.
+    pub fn pair(&self, url: &Url) -> Result<Option<(ClientSetup, ServerSetup)>> {
+        if !is_secure(url) {
+            refuse_any(&[("--tls", !self.tls.is_empty())], "ask for https:// or tls://")?;
+            return Ok(None);
+        }
+        let settings = self.settings()?;
+        let (identity, _) = Identity::make(
+            settings.key.unwrap_or_default(),
+            url.host_str().into_iter().map(String::from).collect(),
+        )?;
+        let client = client(&settings, url, None, Trust::Given(identity.certificates()), None)?;
+        Ok(Some((client, ServerSetup::new(&settings, identity, None).map_err(Usage)?)))
+    }
+}
+
+impl OwnArgs {
+    fn identity(&self) -> Result<Option<Identity>, Usage> {
+        let Some(cert) = &self.cert else {
+            return if self.key.is_some() {
+                refuse!("--key needs its certificate; add --cert")
+            } else {
+                Ok(None)
+            };
+        };
+        let file = input::bytes("--cert", cert, MAX_FILE)?;
+        let chain = parsed("--cert", cert, &file, Certificates::read)?;
+        let key = match &self.key {
+            Some(key) if key != cert => {
+                parsed("--key", key, &input::bytes("--key", key, MAX_FILE)?, Key::read)
+            }
+            _ => parsed("--cert", cert, &file, Key::read),
+        };
+        let mismatch = || {
+            let key = self.key.as_ref().unwrap_or(cert).display();
+            Usage(format!(
+                "the key in {key} does not match any certificate in {}; give the pair that belong together",
+                cert.display()
+            ))
+        };
+        Identity::new(chain, key?).map(Some).ok_or_else(mismatch)
+    }
+}
+
+impl ClientTlsArgs {
+    pub fn setup(&self, url: &Url) -> Result<Option<ClientSetup>, Usage> {
+        if !is_secure(url) {
+            let flags = [
+                ("--insecure", self.insecure),
+                ("--cacert", self.cacert.is_some()),
+                ("--sni", self.sni.is_some()),
+                ("--cert", self.own.cert.is_some()),
+                ("--key", self.own.key.is_some()),
+                ("--tls", !self.common.tls.is_empty()),
+            ];
+            return refuse_any(&flags, "load https:// or tls://").map(|()| None);
+        }
+        let settings = self.common.settings()?;
+        if settings.key.is_some() {
+            refuse!("--tls: key is for the certificate that serve makes; leave it out");
+        }
+        let trust = match &self.cacert {
+            _ if self.insecure => Trust::Anyone,
+            Some(path) => Trust::Given(issuers(path)?),
+            None => Trust::System,
+        };
+        client(&settings, url, self.sni.as_deref(), trust, self.own.identity()?).map(Some)
+    }
+}
+
+impl ServerTlsArgs {
+    /// For a server on these ports, if it `has_secure` listeners.
+    pub fn setup(&self, has_secure: bool, ports: &[Port]) -> Result<Option<ServerSetup>> {
+        if !has_secure {
+            let flags = [
+                ("--cacert", self.cacert.is_some()),
+                ("--sni", !self.sni.is_empty()),
+                ("--write-cert", self.write_cert.is_some()),
+                ("--cert", self.own.cert.is_some()),
+                ("--key", self.own.key.is_some()),
+                ("--tls", !self.common.tls.is_empty()),
+            ];
+            refuse_any(&flags, "add --listen https:443")?;
+            return Ok(None);
+        }
+        let (settings, issuers) =
+            (self.common.settings()?, self.cacert.as_deref().map(issuers).transpose()?);
+        let (identity, made) = match self.own.identity()? {
+            Some(_) if settings.key.is_some() => {
+                refuse!("--tls: key is for a certificate that maar makes; leave out it or --cert")
+            }
+            Some(identity) => (identity, String::new()),
+            None => Identity::make(settings.key.unwrap_or_default(), self.names(ports)?)?,
+        };
+        let mut setup = ServerSetup::new(&settings, identity, issuers).map_err(Usage)?;
+        key_log()?.into_iter().for_each(|log| setup.log_keys(log));
+        if let Some(file) = Destination::of("--write-cert", self.write_cert.as_deref())? {
+            file.write(made.as_bytes())?;
+        }
+        Ok(Some(setup))
+    }
+
+    fn names(&self, ports: &[Port]) -> Result<Vec<String>, Usage> {
+        let name = |name: &String| match url::Host::parse(name) {
+            _ if name.parse::<std::net::IpAddr>().is_ok() => Ok(name.clone()),
+            Ok(url::Host::Domain(name)) => Ok(name),
+            _ => refuse!("--sni {name:?} is not a host name; write one such as www.example.com"),
+        };
+        let own =
+            ports.iter().flat_map(|port| &port.config.addresses).flat_map(|range| range.iter());
+        let shared = ports.iter().take(1).flat_map(|port| port.config.virtual_addresses.clone());
+        let addresses = shared.chain(own).take(MAX_NAMED).map(|address| Ok(address.to_string()));
+        self.sni.iter().map(name).chain(addresses).collect()
+    }
+}
