@@ -7,8 +7,8 @@ use maar_engine::runtime::{CoreStats, EndpointStats, Runtime};
 use maar_engine::{DropReason, TcpEvent};
 
 use super::sample::Sample;
-use crate::report::Role;
-use crate::stats::Cause;
+use crate::report::{Role, explain_tls};
+use crate::stats::{Cause, Tally};
 use crate::support::output::{note, warn};
 
 const OFFLOAD_REMEDY: &str = "the peer leaves its TCP checksums unfinished, as Linux does on a veth; \
@@ -62,7 +62,13 @@ pub fn introduce(headline: &str, runtime: &Runtime, devices: &[(String, Endpoint
 
 /// Whether a generator has no chance of ever connecting.
 pub fn is_hopeless(sample: &Sample) -> bool {
-    sample.total.opened == 0 && sample.dropped(DropReason::UnfinishedChecksum) > 0
+    let Tally { opened, tls, .. } = &sample.total;
+    // A target that is overloaded or restarting gives these, and may recover.
+    let may_pass =
+        |cause: &String| ["timeout", "closed", "alert_internal_error"].contains(&cause.as_str());
+    let is_refused =
+        tls.handshakes() == 0 && !tls.faults.is_empty() && !tls.faults.keys().any(may_pass);
+    is_refused || (*opened == 0 && sample.dropped(DropReason::UnfinishedChecksum) > 0)
 }
 
 #[derive(Debug, Default)]
@@ -95,6 +101,13 @@ impl Advisor {
                     .rejections
                     .keys()
                     .map(|rejection| format!("connections are rejected by {rejection}")),
+            )
+            .chain(
+                now.total
+                    .tls
+                    .faults
+                    .keys()
+                    .map(|cause| format!("TLS has failed because {}", explain_tls(cause).0)),
             )
             .filter(|problem| self.mentioned.insert(problem.clone()))
             .collect()
@@ -129,10 +142,14 @@ impl Advisor {
             self.silent_neighbour()
         } else if last.total.opened == 0 {
             "the target does not answer; check its firewall, and its route back to --ip".into()
+        } else if let Some((cause, _)) = last.total.tls.faults.iter().max_by_key(|fault| fault.1) {
+            let (words, remedy) = explain_tls(cause);
+            format!("{words}; {remedy}")
         } else if count(Cause::WrongBody) > 0 {
             "every body differs from what --check-body expects; fetch one and compare".into()
         } else if count(Cause::Malformed) > 0 {
-            "the target's answers are not HTTP/1; check the port".into()
+            "the target's answers are not HTTP/1; check the port, and whether it is for https://"
+                .into()
         } else if count(Cause::Reset) + count(Cause::Truncated) + count(Cause::Closed) > 0 {
             "the target closes connections before it has answered; see its log".into()
         } else if count(Cause::Timeout) > 0 {

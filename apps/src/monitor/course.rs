@@ -21,6 +21,8 @@ pub struct Course {
     pub think_time: Duration,
     /// The status that a generator's cores do not count for each second.
     pub usual_status: u16,
+    /// With TLS, whether the peer is verified.
+    pub verifies: Option<bool>,
     /// A server has none.
     pub workload: Option<Workload>,
     /// A server's addresses that the report lists whether or not they are used.
@@ -35,6 +37,7 @@ impl Course {
             requests: load.requests.map(|requests| load.slice.of(requests)),
             think_time: load.think_time,
             usual_status: load.usual_status(),
+            verifies: load.tls.as_ref().map(|tls| tls.verifies),
             workload: Some(Workload::of(load)),
             ..Self::default()
         }
@@ -51,6 +54,7 @@ impl Course {
             addresses.flat_map(|address| listen.iter().map(move |&port| (address, port).into()));
         Self {
             duration: serve.duration,
+            verifies: serve.server.site.tls.as_ref().map(|tls| tls.verifies),
             addresses: addresses.take(MAX_LISTED).collect(),
             ..Self::default()
         }

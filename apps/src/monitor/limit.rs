@@ -38,6 +38,8 @@ struct Evidence {
     busy: f64,
     paused: f64,
     portless: f64,
+    /// Of the time of all cores: spent on TLS handshakes.
+    handshaking: f64,
     /// The transmit ring is the target's receive ring.
     shares_rings: bool,
     /// In seconds, from sending a request to its answer.
@@ -135,6 +137,9 @@ pub(super) fn find(
         link_full: worst(last.shares(first, span, |core| core.link_full)),
         busy: worst(report.cores.iter().map(|core| core.busy).collect()),
         paused: of_time(paused),
+        handshaking: (last.total.tls.busy.as_secs_f64()
+            / (span.as_secs_f64() * report.cores.len().max(1) as f64).max(1e-9))
+        .min(1.0),
         portless: of_time(portless),
         shares_rings: report
             .devices
@@ -235,6 +240,12 @@ fn judge(evidence: &Evidence) -> Limit {
             ),
         )
     };
+    if evidence.handshaking >= 0.01 {
+        let share = percent(evidence.handshaking);
+        reason += &format!(
+            "; TLS handshakes took {share} of maar's cores, and other requests waited for them"
+        );
+    }
     // Even a short absence shows in the upper percentiles.
     if cause != Bottleneck::Cpu && paused >= 0.001 && evidence.quickest > 0.0 {
         let share = quantity(100.0 * paused);

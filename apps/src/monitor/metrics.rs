@@ -185,6 +185,23 @@ fn families(report: &Report) -> Vec<MetricFamily> {
             &histograms.connect,
         ),
     ];
+    if let Some(tls) = &report.tls {
+        families.extend([
+            one("tls_handshakes_total", "TLS handshakes completed.", tls.handshakes),
+            one("tls_resumed_total", "Those of them that resumed a session.", tls.resumed),
+            each(
+                "tls_failures_total",
+                "Connections whose TLS failed, by cause.",
+                "cause",
+                &tls.failures,
+            ),
+            seconds(
+                "tls_handshake_duration_seconds",
+                "From the end of TCP's handshake to the end of that of TLS.",
+                &histograms.handshake,
+            ),
+        ]);
+    }
     families.retain(|family| !family.get_metric().is_empty());
     families
 }

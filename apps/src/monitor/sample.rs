@@ -221,6 +221,7 @@ impl Sample {
                 per_s: 0.0,
             },
             rejections: total.rejections.iter().map(rejection).collect(),
+            tls: course.verifies.map(|verifies| report::Tls::of(&total.tls, verifies)),
             bytes: report::Bytes {
                 body_rx: total.body_rx,
                 body_tx: total.body_tx,
@@ -237,6 +238,8 @@ impl Sample {
                 request: Distribution::of(latencies.request.histogram(), 3),
                 connect: Distribution::of(latencies.connect.histogram(), 3),
                 first_byte: Distribution::of(latencies.first_byte.histogram(), 3),
+                handshake: Distribution::of(latencies.handshake.histogram(), 3),
+                resumed_handshake: Distribution::of(latencies.resumed_handshake.histogram(), 3),
                 ..Histograms::default()
             },
             ..Report::new()

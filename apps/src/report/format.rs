@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use maar_engine::TcpEvent;
 use serde::{Deserialize, Serialize};
 
-use super::{Counts, Distribution, Series};
+use super::{Counts, Distribution, Series, Tls};
 
 pub const SCHEMA: u32 = 1;
 
@@ -46,6 +46,8 @@ pub struct Report {
     pub addresses: Vec<Address>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub rejections: Vec<Rejection>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
     pub bytes: Bytes,
     pub latency_us: Latency,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -89,11 +91,15 @@ impl Report {
             // With ICN off, a count of zero would claim that there was no congestion.
             self.tcp.retain(|name, _| !ICN_COUNTERS.contains(&name.as_str()));
         }
-        let Histograms { request, connect, first_byte, by_status } = &self.histograms;
+        let Histograms { request, connect, first_byte, handshake, resumed_handshake, by_status } =
+            &self.histograms;
+        let [handshake, resumed_handshake] = [handshake, resumed_handshake]
+            .map(|part| self.tls.as_ref().map(|_| Percentiles::of(part)));
         let [request, connect, first_byte] = [request, connect, first_byte].map(Percentiles::of);
         let by_status =
             by_status.iter().map(|(class, part)| (class.clone(), Percentiles::of(part))).collect();
-        self.latency_us = Latency { request, connect, first_byte, by_status };
+        self.latency_us =
+            Latency { request, connect, first_byte, handshake, resumed_handshake, by_status };
         for kind in self.workload.iter_mut().flat_map(|workload| &mut workload.mix) {
             kind.latency_us = kind.histogram.as_ref().map(Percentiles::of);
         }
@@ -220,6 +226,10 @@ pub struct Latency {
     pub request: Percentiles,
     pub connect: Percentiles,
     pub first_byte: Percentiles,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub handshake: Option<Percentiles>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resumed_handshake: Option<Percentiles>,
     #[serde(default)]
     pub by_status: BTreeMap<String, Percentiles>,
 }
@@ -229,6 +239,10 @@ pub struct Histograms {
     pub request: Distribution,
     pub connect: Distribution,
     pub first_byte: Distribution,
+    #[serde(default, skip_serializing_if = "Distribution::is_empty")]
+    pub handshake: Distribution,
+    #[serde(default, skip_serializing_if = "Distribution::is_empty")]
+    pub resumed_handshake: Distribution,
     #[serde(default)]
     pub by_status: BTreeMap<String, Distribution>,
 }

@@ -178,6 +178,12 @@ impl Report {
         self.histograms.request.add(&run.histograms.request);
         self.histograms.connect.add(&run.histograms.connect);
         self.histograms.first_byte.add(&run.histograms.first_byte);
+        self.histograms.handshake.add(&run.histograms.handshake);
+        self.histograms.resumed_handshake.add(&run.histograms.resumed_handshake);
+        match (&mut self.tls, run.tls) {
+            (Some(own), Some(other)) => own.absorb(other),
+            (own, other) => *own = own.take().or(other),
+        }
         self.interrupted |= run.interrupted;
         self.failure = self.failure.take().or(run.failure);
         self.hugepages &= run.hugepages;

@@ -13,6 +13,7 @@ mod series;
 mod summary;
 mod text;
 mod threshold;
+mod tls;
 mod words;
 mod workload;
 
@@ -26,5 +27,6 @@ pub use series::{Point, Series};
 pub use summary::{summary, summary_within};
 pub use text::{bad_answers, dead_targets};
 pub use threshold::verdict;
+pub use tls::{Tls, explain as explain_tls};
 
 pub use crate::support::units::{bit_rate, grouped, quantity, size, time};

@@ -1,6 +1,6 @@
 //! A report's figures in words. The terminal and the page show the same rows.
 
-use super::{Counts, Percentiles, Report, Target, error_statuses, words};
+use super::{Counts, Percentiles, Report, Role, Target, error_statuses, words};
 use crate::support::units::{bit_rate, grouped, percent, quantity, size, time};
 
 /// The most targets or addresses that get a line each.
@@ -159,6 +159,8 @@ pub fn totals(report: &Report) -> Vec<Row> {
     ]);
     let flow = |bytes| (bit_rate(bytes, *elapsed_s), size(bytes));
     let [(rate_in, size_in), (rate_out, size_out)] = [bytes.body_rx, bytes.body_tx].map(flow);
+    let core_seconds = elapsed_s * report.cores.len() as f64;
+    let tls = report.tls.iter().flat_map(|tls| tls.lines(report.role == Role::Load, core_seconds));
     group("Shards", shards)
         .chain(group("Requests", [done].into_iter().chain(remarks).chain(cut_short)))
         .chain(group("Connections", [opened].into_iter().chain(reset)))
@@ -169,6 +171,7 @@ pub fn totals(report: &Report) -> Vec<Row> {
                 .iter()
                 .map(|by| format!("{} by {}", grouped(by.connections), by.shown)),
         ))
+        .chain(group("TLS", tls))
         .chain(group("Targets", targets(report)))
         .chain(group("Addresses", addresses(report)))
         .chain([("Payload", format!("{rate_in} in ({size_in}), {rate_out} out ({size_out})"))])
@@ -185,7 +188,9 @@ pub fn latencies(report: &Report) -> Vec<(String, [String; 5])> {
     let rows = [("request".to_owned(), &all.request)]
         .into_iter()
         .chain(classes.map(|(class, row)| (format!("  {class} only"), row)))
-        .chain([("first byte".into(), &all.first_byte), ("connect".into(), &all.connect)]);
+        .chain([("first byte".into(), &all.first_byte), ("connect".into(), &all.connect)])
+        .chain(all.handshake.iter().map(|row| ("handshake".into(), row)))
+        .chain(all.resumed_handshake.iter().map(|row| ("  resumed".into(), row)));
     let cells = |row: &Percentiles| [row.p50, row.p90, row.p99, row.p999, row.max].map(time);
     rows.filter(|(_, row)| row.count > 0).map(|(name, row)| (name, cells(row))).collect()
 }

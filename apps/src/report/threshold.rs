@@ -14,6 +14,7 @@ impl Threshold {
                 Timing::Request => &histograms.request,
                 Timing::FirstByte => &histograms.first_byte,
                 Timing::Connect => &histograms.connect,
+                Timing::Handshake => &histograms.handshake,
                 Timing::Status(digit) => {
                     histograms.by_status.get(&format!("{digit}xx")).ok_or("there is no sample")?
                 }
@@ -29,7 +30,15 @@ impl Threshold {
                 let timeouts = report.errors.get("timeout").copied().unwrap_or(0);
                 let slower =
                     [timeouts, requests.unfinished, requests.missed].map(|count| count as f64);
-                let slower: f64 = if timing == Timing::Connect { 0.0 } else { slower.iter().sum() };
+                let slower: f64 = match timing {
+                    Timing::Connect => 0.0,
+                    Timing::Handshake => report
+                        .tls
+                        .as_ref()
+                        .and_then(|tls| tls.failures.get("timeout"))
+                        .map_or(0.0, |&count| count as f64),
+                    _ => slower.iter().sum(),
+                };
                 let nanos = samples(timing)?;
                 let quantile = quantile * (1.0 + slower / nanos.len() as f64);
                 let value =

@@ -9,6 +9,7 @@ pub const ERRORS: &Glossary = &[
     ("refused", "were refused (RST in reply to the SYN)"),
     ("rejected", "were rejected by ICMP"),
     ("unreachable", "got no reply to ARP or neighbour discovery"),
+    ("tls", "were lost to a failure of TLS"),
     ("reset", "had their connection reset"),
     ("closed", "had their connection closed before any response"),
     ("truncated", "were cut off in mid-message"),
