@@ -6,6 +6,7 @@ mod haproxy;
 mod lab;
 mod nginx;
 mod peer;
+mod pki;
 mod process;
 mod veth;
 
@@ -14,6 +15,7 @@ pub use haproxy::Haproxy;
 pub use lab::{BALANCER_MAC, Lab, SERVER_MAC};
 pub use nginx::Nginx;
 pub use peer::{Peer, read_head};
+pub use pki::Pki;
 pub use process::{Outcome, Process, exclusive, run, wait_until};
 pub use rustix::process::Signal;
 pub use veth::{LINUX_IP, MAAR_IP, Namespace, Veth};

@@ -27,7 +27,8 @@ impl Nginx {
             "daemon off; worker_processes 1; worker_rlimit_nofile 20000; pid {root}/pid;
              events {{ worker_connections 16384; }}
              http {{
-               log_format brief '$connection $status $request_method $request_uri $request_length $remote_addr';
+               log_format brief '$connection $status $request_method $request_uri $request_length $remote_addr \
+$ssl_protocol $ssl_cipher $ssl_curve $ssl_session_reused $ssl_server_name $ssl_client_s_dn $server_protocol';
                access_log {root}/access.log brief buffer=64k; {temporary}
                server {{
                  listen 80 backlog=4096; listen [::]:80 backlog=4096; root {root}; {directives}
@@ -78,7 +79,8 @@ impl Nginx {
     }
 
     /// Stops it, and returns the fields of each line of its access log: the connection's number, the
-    /// status, the method, the target, the request's length and the client's address.
+    /// status, the method, the target, the request's length and the client's address. Then, of TLS, the version,
+    /// cipher, group, `r` if it was resumed, the server's name and the client's; and the version of HTTP.
     pub fn log(mut self) -> Vec<Vec<String>> {
         self.process.signal(Signal::TERM);
         self.process.wait().ok();
