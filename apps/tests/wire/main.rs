@@ -19,6 +19,9 @@ mod results;
 mod scenario;
 mod serve;
 mod survival;
+mod tls_client;
+mod tls_files;
+mod tls_server;
 
 use std::convert::identity;
 use std::process::Command;
