@@ -4,16 +4,14 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
-use maar::cli::WorkloadArgs;
-use maar::generator::Generator;
+use maar::cli::{TlsArgs, WorkloadArgs};
+use maar::generator::{Carrier, Generator};
 use maar::plan::Site;
-use maar::protocol::http1;
+use maar::protocol::{Plain, http1, tls};
 use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::Config;
 use maar_engine::runtime::{Device, Endpoint, EndpointOptions, Runtime, RuntimeOptions};
-
-type Client = Generator<http1::Client>;
 
 thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
 
@@ -44,44 +42,57 @@ fn progress<A: Measured>(endpoint: &Endpoint<A>) -> (u64, u64) {
 #[test]
 fn neither_end_allocates_per_request() {
     let runtime = Runtime::start(&RuntimeOptions::new([Device::ring(), Device::ring()])).unwrap();
-    for (path, requests_per_connection, requests) in
-        [("/", None, 200_000), ("/", Some(1), 50_000), ("/bytes/9000", None, 50_000)]
-    {
-        let options = |address: &str, listen: &[u16]| {
-            let mut config = Config::new([address.parse().unwrap()]);
-            (config.listen, config.source_ports) = (listen.into(), 2000..=4000);
-            EndpointOptions::new(Device::ring(), config)
-        };
-        let workload = WorkloadArgs {
-            connections: Some(256),
-            requests: Some(1 << 30),
-            requests_per_connection,
-            ..Default::default()
-        };
-        let plan = workload.load(&format!("http://198.18.0.1{path}")).unwrap();
-        let server = runtime
-            .launch(options("198.18.0.1/24", &[80]), |_| Server::new(&Site::with_size(64)))
-            .unwrap();
-        let client = runtime
-            .launch(options("198.18.0.2/24", &[]), move |_| Client::new(&plan, 0, 1))
-            .unwrap();
-        client.each(|app, cx| app.start(cx.now())).unwrap();
+    steady::<Plain>(&runtime, "http://198.18.0.1/", None, 200_000);
+    steady::<Plain>(&runtime, "http://198.18.0.1/", Some(1), 50_000);
+    steady::<Plain>(&runtime, "http://198.18.0.1/bytes/9000", None, 50_000);
+    steady::<tls::Layer>(&runtime, "https://198.18.0.1:80/", None, 50_000);
+    steady::<tls::Layer>(&runtime, "https://198.18.0.1:80/bytes/9000", None, 20_000);
+}
 
-        testbed::wait_until("the run is steady", || progress(&client).0 > requests);
-        let before = [progress(&client), progress(&server)];
-        testbed::wait_until("more requests are done", || {
-            progress(&client).0 > before[0].0 + requests
-        });
-        for ((_, earlier), (_, later)) in
-            before.into_iter().zip([progress(&client), progress(&server)])
-        {
-            // A pool still grows by a record when more are in use at once than ever before.
-            assert!(
-                earlier > 0 && later - earlier < requests / 50,
-                "{path}: {} allocations",
-                later - earlier
-            );
-            println!("{path}: {} allocations in {requests} requests", later - earlier);
-        }
+fn steady<T: Carrier>(
+    runtime: &Runtime,
+    url: &str,
+    requests_per_connection: Option<u64>,
+    requests: u64,
+) {
+    let options = |address: &str, listen: &[u16]| {
+        let mut config = Config::new([address.parse().unwrap()]);
+        (config.listen, config.source_ports) = (listen.into(), 2000..=4000);
+        EndpointOptions::new(Device::ring(), config)
+    };
+    let workload = WorkloadArgs {
+        connections: Some(256),
+        requests: Some(1 << 30),
+        requests_per_connection,
+        ..Default::default()
+    };
+    let (mut plan, mut site) = (workload.load(url).unwrap(), Site::with_size(64));
+    (plan.tls, site.tls) = TlsArgs::default().pair(&plan.url).unwrap().unzip();
+    site.listeners.extend(site.tls.iter().map(|_| "https:80".parse().unwrap()));
+    let server =
+        runtime.launch(options("198.18.0.1/24", &[80]), move |_| Server::new(&site)).unwrap();
+    let client = runtime
+        .launch(options("198.18.0.2/24", &[]), move |_| {
+            Generator::<http1::Client, T>::new(&plan, 0, 1)
+        })
+        .unwrap();
+    client.each(|app, cx| app.start(cx.now())).unwrap();
+
+    testbed::wait_until("the handshakes of TLS are done", || {
+        let tally = server.each(|app, cx| app.tally(cx.now()).0).unwrap().remove(0);
+        url.starts_with("http:") || tally.tls.handshakes() == 256
+    });
+    testbed::wait_until("the run is steady", || progress(&client).0 > requests);
+    let before = [progress(&client), progress(&server)];
+    testbed::wait_until("more requests are done", || progress(&client).0 > before[0].0 + requests);
+    for ((_, earlier), (_, later)) in before.into_iter().zip([progress(&client), progress(&server)])
+    {
+        // A pool still grows by a record when more are in use at once than ever before.
+        assert!(
+            earlier > 0 && later - earlier < requests / 50,
+            "{url}: {} allocations",
+            later - earlier
+        );
+        println!("{url}: {} allocations in {requests} requests", later - earlier);
     }
 }
