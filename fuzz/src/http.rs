@@ -100,7 +100,7 @@ impl App for Script {
     }
 }
 
-fn small(config: &mut maar_engine::Config) {
+pub(crate) fn small(config: &mut maar_engine::Config) {
     (config.listen, config.max_connections) = (vec![80], 64);
 }
 
@@ -134,11 +134,13 @@ struct Flags {
     workload: WorkloadArgs,
 }
 
+pub(crate) fn plan(url: &str, flags: &str) -> Load {
+    let flags = Flags::parse_from(format!("maar --timeout 20ms {flags}").split_whitespace());
+    flags.workload.load(url).expect("the plan is valid")
+}
+
 thread_local! {
-    static PLANS: [Load; 8] = WORKLOADS.map(|flags| {
-        let flags = Flags::parse_from(format!("maar -n 6 -c 2 --timeout 20ms {flags}").split_whitespace());
-        flags.workload.load("http://198.18.0.1/").expect("the plan is valid")
-    });
+    static PLANS: [Load; 8] = WORKLOADS.map(|flags| plan("http://198.18.0.1/", &format!("-n 6 -c 2 {flags}")));
 }
 
 /// Runs the target. Useful work is a completed request.

@@ -5,6 +5,7 @@ mod capture;
 mod frames;
 mod http;
 mod segments;
+mod tls;
 
 pub use capture::capture;
 pub use frames::frames;
@@ -12,6 +13,7 @@ pub use http::{http_client, http_server};
 use maar_engine::sim::MemoryLink;
 use maar_engine::{App, Instant, Shard, Usage};
 pub use segments::segments;
+pub use tls::tls;
 
 /// Polls until nothing is left to do at `now`, which must happen.
 fn settle<A: App>(shard: &mut Shard<MemoryLink, A>, now: Instant) {
@@ -69,6 +71,11 @@ mod tests {
     fn http_breaks_nothing() {
         try_seeded(super::http_server);
         try_seeded(super::http_client);
+    }
+
+    #[test]
+    fn tls_breaks_nothing() {
+        try_seeded(super::tls);
     }
 
     #[test]
