@@ -5,7 +5,7 @@ MIRROR := $(abspath $(TARGET))/mirror.so
 # Network namespaces need root, so the test binaries run as root. Cargo itself does not.
 AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
 
-.PHONY: demo build test test-nic lint bench mirror microbench instructions build-instructions budgets scaling accuracy lossless bench-analyze growth soak fuzz deb test-install
+.PHONY: demo build test test-nic lint bench mirror microbench instructions build-instructions budgets scaling accuracy lossless bench-tls bench-analyze growth soak fuzz deb test-install
 
 demo: build
 	$(TARGET)/release/maar demo
@@ -75,6 +75,11 @@ lossless: build
 	@scripts/install-packages bench
 	cargo build --locked --release -p maar-benches
 	scripts/as-root $(TARGET)/release/lossless $(TARGET)/release/maar
+
+# Each role on one core, beside rustls and the cipher alone. ARGS may be handshakes, requests or bodies.
+bench-tls:
+	@scripts/install-packages build
+	cargo run --locked --release -p maar-benches --bin tls $(ARGS)
 
 # maar analyze beside tshark. It writes a capture of 1 GB to the temporary folder.
 bench-analyze: build

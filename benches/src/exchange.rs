@@ -2,21 +2,20 @@
 
 use std::time::Duration;
 
-use maar::generator::Generator;
-use maar::plan::Site;
-use maar::protocol::http1;
+use maar::generator::{Carrier, Generator};
+use maar::plan::{Behaviour, Listen, Load, Request, Site};
+use maar::protocol::tls::{ClientSetup, Layer, ServerSetup};
+use maar::protocol::{Plain, http1};
 use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::sim::{MemoryLink, host};
-use maar_engine::{Instant, Shard};
+use maar_engine::{BURST, Instant, Shard};
 
 use crate::plans::endless_load;
 
-type Client = Generator<http1::Client>;
-
 /// Two shards that exchange requests for as long as they are asked to.
-pub struct Exchange {
-    client: Shard<MemoryLink, Client>,
+pub struct Exchange<T: Carrier = Plain> {
+    client: Shard<MemoryLink, Generator<http1::Client, T>>,
     server: Shard<MemoryLink, Server>,
     now: Instant,
 }
@@ -25,31 +24,63 @@ impl Exchange {
     /// Without a limit, the connections stay open.
     pub fn new(requests_per_connection: Option<u32>) -> Self {
         let plan = endless_load(([198, 18, 0, 1], 80).into(), 64, requests_per_connection);
-        let server =
-            host(1, 1, Server::new(&Site::with_size(64)), |config| config.listen = vec![80]);
-        let mut client = host(2, 1, Client::new(&plan, 0, 1), |_| {});
+        Self::of(&plan, &Site::with_size(64))
+    }
+}
+
+impl Exchange<Layer> {
+    /// The same over TLS.
+    pub fn secure(
+        (client, server): &(ClientSetup, ServerSetup),
+        path: &str,
+        connections: u32,
+        limit: Option<u32>,
+    ) -> Self {
+        let mut plan = endless_load(([198, 18, 0, 1], 80).into(), connections, limit);
+        plan.tls = Some(client.clone());
+        if let Request::Http(request) = &mut plan.mix[0].request {
+            request.target = path.into();
+        }
+        let listeners =
+            vec![Listen { behaviour: Behaviour::Http, is_secure: true, ports: 80..=80 }];
+        Self::of(&plan, &Site { listeners, tls: Some(server.clone()), ..Site::with_size(64) })
+    }
+}
+
+impl<T: Carrier> Exchange<T> {
+    fn of(plan: &Load, site: &Site) -> Self {
+        let mut server = host(1, 1, Server::new(site), |config| config.listen = vec![80]);
+        let mut client = host(2, 1, Generator::new(plan, 0, 1), |_| {});
+        // As a transmit ring would.
+        client.link_mut().capacity = 4 * BURST;
+        server.link_mut().capacity = 4 * BURST;
         client.parts_mut().0.start(Instant::ZERO);
         Self { client, server, now: Instant::ZERO }
     }
 
     /// How long this many requests take.
     pub fn time(&mut self, requests: u64) -> Duration {
-        let start = std::time::Instant::now();
-        let done = self.complete(requests);
-        start.elapsed().mul_f64(requests as f64 / done as f64)
+        Duration::from_secs_f64(self.time_each(requests).iter().sum::<f64>() * requests as f64)
     }
 
-    /// Completes at least this many requests, and returns how many.
-    fn complete(&mut self, requests: u64) -> u64 {
+    /// Completes at least this many requests. Returns the seconds that the client and the server took for each.
+    pub fn time_each(&mut self, requests: u64) -> [f64; 2] {
         let Self { client, server, now } = self;
-        let before = client.parts_mut().0.completed();
+        let (before, mut times, mut clock) =
+            (client.parts_mut().0.completed(), [Duration::ZERO; 2], std::time::Instant::now());
+        let mut lap = |role: usize| {
+            let now = std::time::Instant::now();
+            times[role] += now - std::mem::replace(&mut clock, now);
+        };
         while client.parts_mut().0.completed() < before + requests {
             *now += Duration::from_micros(10);
             client.poll(*now);
+            lap(0);
             server.link_mut().inbox.append(&mut client.link_mut().outbox);
             server.poll(*now);
+            lap(1);
             client.link_mut().inbox.append(&mut server.link_mut().outbox);
         }
-        client.parts_mut().0.completed() - before
+        times.map(|time| time.as_secs_f64() / (client.parts_mut().0.completed() - before) as f64)
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! To add one, add a [`Case`] to [`CASES`]. Criterion and the instruction counts both pick it up.
 
+mod bare;
 mod cases;
 mod cost;
 mod exchange;
@@ -9,12 +10,15 @@ mod mirrored;
 mod plans;
 mod rig;
 mod smol;
+mod spread;
 mod subject;
 
+pub use bare::{BareCipher, BareRustls, tls_setups};
 pub use cases::{CASES, Case, Flight, IN_ORDER, ONE_CONNECTION};
 pub use cost::measure;
 pub use exchange::Exchange;
 pub use mirrored::{Role, WORKS, Work};
 pub use rig::{Peer, Rig};
 pub use smol::Smoltcp;
+pub use spread::spread;
 pub use subject::{Maar, Subject};

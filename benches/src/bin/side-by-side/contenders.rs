@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use serde_json::Value;
-use testbed::{LINUX_IP, MAAR_IP, Nginx, Process, Veth, run};
+use testbed::{LINUX_IP, MAAR_IP, Nginx, Pki, Process, Veth, run};
 
 pub struct Bench {
     pub maar: PathBuf,
@@ -16,6 +16,16 @@ pub fn number(report: &Value, path: &str) -> f64 {
     report.pointer(path).and_then(Value::as_f64).expect("the report has the figure")
 }
 
+/// The bytes that a running process holds, hugepages included.
+pub fn resident(process: &Process) -> f64 {
+    let status =
+        std::fs::read_to_string(format!("/proc/{}/status", process.id())).expect("it is running");
+    let sizes =
+        status.lines().filter(|line| line.starts_with("VmRSS") || line.starts_with("HugetlbPages"));
+    1024.0
+        * sizes.filter_map(|line| line.split_whitespace().nth(1)?.parse::<f64>().ok()).sum::<f64>()
+}
+
 pub fn words(program: impl AsRef<std::ffi::OsStr>, line: &str) -> Command {
     let mut command = Command::new(program);
     command.args(line.split_whitespace());
@@ -23,7 +33,14 @@ pub fn words(program: impl AsRef<std::ffi::OsStr>, line: &str) -> Command {
 }
 
 fn nginx(veth: &Veth) -> Nginx {
-    let nginx = Nginx::start(&veth.linux, "access_log off; keepalive_requests 1000000000;");
+    let pki = Pki::create();
+    pki.issue("web", "p256", 1);
+    let (file, plain) = (pki.path("web.pem"), "access_log off; keepalive_requests 1000000000;");
+    // A session that cannot be resumed has to have a full handshake.
+    let secure = format!(
+        "listen 443 ssl; ssl_certificate {file}; ssl_certificate_key {file}; ssl_session_tickets off; ssl_session_cache off; ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;"
+    );
+    let nginx = Nginx::start(&veth.linux, &format!("{plain} {secure}"));
     run(&mut words("taskset", &format!("-pc 0 {}", nginx.worker()))).ok();
     nginx
 }
@@ -39,21 +56,42 @@ impl Bench {
         report
     }
 
-    /// A running server, and the command of a generator that is joined to it.
-    fn memif_pair(&self, path_and_flags: &str) -> (Process, Command) {
+    /// A running server, and the command of a generator that is joined to it. The line begins with a
+    /// path, which may follow `https://`.
+    fn memif_pair(&self, line: &str) -> (Process, Command) {
         let device = format!("--dev memif:@maar-bench-{}", std::process::id());
         let serve = format!(
-            "serve {device} --ip 198.18.0.1/16 --cores 0 --json - -d {}",
-            self.seconds + 300
+            "serve {device} --ip 198.18.0.1/16 --cores 0 --listen http:80 --listen https:443 --json - -d {}",
+            self.seconds + 3000
         );
         let server = Process::spawn(&mut words(&self.maar, &serve)).printed("listening");
+        let target = match line.strip_prefix("https://") {
+            Some(rest) => format!("https://198.18.0.1{rest} -k"),
+            None => format!("http://198.18.0.1{line}"),
+        };
         (
             server,
-            words(
-                &self.maar,
-                &format!("load http://198.18.0.1{path_and_flags} {device} --ip 198.18.0.2/16"),
-            ),
+            words(&self.maar, &format!("load {target} {device} --ip 198.18.0.2-198.18.0.33/16")),
         )
+    }
+
+    /// The bytes of the generator's whole process and of the server's, for each of a million idle TLS connections.
+    pub fn tls_memory(&self) -> [f64; 2] {
+        const HELD: u32 = 1_000_000;
+        let (server, mut load) = self
+            .memif_pair(&format!("https:/// -c {HELD} --think-time 1h -d 50m --cores 1 --json -"));
+        let client = Process::spawn(&mut load);
+        // Each line of progress has the rate of requests, which is 0 once all have had theirs.
+        while !client.stderr().lines().skip(5).any(|line| line.contains(" 0 req/s")) {
+            std::thread::sleep(std::time::Duration::from_secs(1));
+        }
+        let sizes = [&client, &server].map(|process| resident(process) / f64::from(HELD));
+        let report = client.stop().json();
+        assert!(
+            report["tls"]["handshakes"] == HELD && report["requests"]["completed"] == HELD,
+            "{report:#}"
+        );
+        sizes
     }
 
     pub fn memif(&self, path_and_flags: &str) -> Value {
@@ -63,8 +101,13 @@ impl Bench {
         report
     }
 
+    /// Requests a second.
+    pub fn rate(&self, line: &str) -> f64 {
+        number(&self.memif(line), "/requests/per_s")
+    }
+
     pub fn keep_alive(&self) -> f64 {
-        number(&self.memif("/ -c 256"), "/requests/per_s")
+        self.rate("/ -c 256")
     }
 
     pub fn overloaded(&self) -> f64 {
@@ -73,23 +116,26 @@ impl Bench {
         number(&report, "/requests/per_s")
     }
 
-    pub fn xdp(&self) -> f64 {
+    pub fn xdp(&self, scheme: &str, flags: &str) -> f64 {
         let veth = Veth::create();
         let _nginx = nginx(&veth);
-        let load = format!("load http://{LINUX_IP}/ -c 256 --dev xdp:maar0 --ip {MAAR_IP}/16");
+        let load =
+            format!("load {scheme}://{LINUX_IP}/ -c 256 {flags} --dev xdp:maar0 --ip {MAAR_IP}/16");
         number(
-            &self.generate(veth.maar.command("").arg(&self.maar).args(load.split(' '))),
+            &self.generate(veth.maar.command("").arg(&self.maar).args(load.split_whitespace())),
             "/requests/per_s",
         )
     }
 
     /// The kernel keeps its offloads here, since both ends understand them.
-    pub fn wrk(&self, flags: &[&str]) -> f64 {
+    pub fn wrk(&self, scheme: &str, flags: &[&str]) -> f64 {
         let veth = Veth::with_default_offloads();
         veth.maar.sh(&format!("ip address add {MAAR_IP}/16 dev maar0"));
         let _nginx = nginx(&veth);
-        let line = format!("taskset -c 1 wrk -t1 -c256 -d{}s http://{LINUX_IP}/", self.seconds);
-        let text = run(veth.maar.command(&line).args(flags)).ok().text();
+        let line = format!("taskset -c 1 wrk -t1 -c256 -d{}s {scheme}://{LINUX_IP}/", self.seconds);
+        // The system's configuration may prefer a slower group.
+        let text =
+            run(veth.maar.command(&line).args(flags).env("OPENSSL_CONF", "/dev/null")).ok().text();
         let figure = text.lines().find_map(|line| line.strip_prefix("Requests/sec:"));
         figure.and_then(|figure| figure.trim().parse().ok()).expect("wrk prints its rate")
     }

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use clap::Parser;
 use contenders::Bench;
-use maar_benches::{WORKS, Work};
+use maar_benches::{WORKS, Work, spread};
 use mirror::Player;
 use workloads::{WORKLOADS, Workload};
 
@@ -35,17 +35,8 @@ struct Args {
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u64).range(1..500))]
     seconds: u64,
     /// Only these workloads
-    #[arg(value_parser = [&WORKS.map(|work| work.name)[..], &WORKLOADS.map(|workload| workload.name)].concat())]
+    #[arg(value_parser = [&WORKS.map(|work| work.name)[..], &WORKLOADS.map(|workload| workload.name), &["tls-memory"]].concat())]
     only: Vec<String>,
-}
-
-/// The median and the range.
-fn spread(figures: impl Iterator<Item = f64>, digits: usize) -> String {
-    let mut figures: Vec<f64> = figures.collect();
-    figures.sort_by(f64::total_cmp);
-    let last = figures.len() - 1;
-    let median = figures[last / 2].midpoint(figures[last.div_ceil(2)]);
-    format!("{median:.digits$} ({:.digits$}–{:.digits$})", figures[0], figures[last])
 }
 
 /// The tools of the mirror's workloads run at the same time, so that they share the machine's moods.
@@ -107,5 +98,11 @@ fn main() {
     }
     for workload in WORKLOADS.iter().filter(|workload| is_chosen(workload.name)) {
         in_turn(workload, &bench, &args);
+    }
+    if is_chosen("tls-memory") {
+        let [load, serve] = bench.tls_memory();
+        println!(
+            "\ntls-memory: bytes of the whole process for each of 1 million idle connections\n  load {load:.0}, serve {serve:.0}"
+        );
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use maar_benches::{Role, Work};
 use testbed::{Process, run, wait_until};
 
-use crate::contenders::{Bench, number, words};
+use crate::contenders::{Bench, number, resident, words};
 
 /// Lets rates settle once all connections are open.
 const WARMUP: Duration = Duration::from_secs(2);
@@ -163,18 +163,12 @@ impl Bench {
         }
         let mut process = Process::spawn(&mut command);
         wait_for(&mut process, HELD.into(), HELD.into());
-        let status = std::fs::read_to_string(format!("/proc/{}/status", process.id()))
-            .expect("it is running");
-        let sizes = status
-            .lines()
-            .filter(|line| line.starts_with("VmRSS") || line.starts_with("HugetlbPages"));
-        let kilobytes: f64 =
-            sizes.filter_map(|line| line.split_whitespace().nth(1)?.parse::<f64>().ok()).sum();
+        let bytes = resident(&process);
         let report = process.stop().json();
         assert!(
             report["connections"]["peak"] == HELD && report["requests"]["failed"] == 0,
             "{report:#}"
         );
-        kilobytes * 1024.0 / f64::from(HELD)
+        bytes / f64::from(HELD)
     }
 }

@@ -1,8 +1,8 @@
 //! The workloads whose tools run in turn, and which tools take part in each.
 
-use maar_benches::Work;
+use maar_benches::{BareCipher, Work};
 
-use crate::contenders::{Bench, number};
+use crate::contenders::Bench;
 
 pub struct Workload {
     pub name: &'static str,
@@ -15,14 +15,14 @@ pub struct Workload {
 
 type Measure = fn(&Bench) -> f64;
 
-pub const WORKLOADS: [Workload; 9] = [
+pub const WORKLOADS: [Workload; 12] = [
     Workload {
         name: "memif-keep-alive",
         title: "million requests/s, 256 connections",
         scale: 1e6,
         tools: &[
             ("maar, memif", Bench::keep_alive),
-            ("wrk and nginx, veth", |bench| bench.wrk(&[])),
+            ("wrk and nginx, veth", |bench| bench.wrk("http", &[])),
         ],
     },
     Workload {
@@ -30,25 +30,59 @@ pub const WORKLOADS: [Workload; 9] = [
         title: "million connections/s, one request each",
         scale: 1e6,
         tools: &[
-            ("maar, memif", |bench| {
-                number(&bench.memif("/ -c 256 --requests-per-connection 1"), "/requests/per_s")
-            }),
-            ("wrk and nginx, veth", |bench| bench.wrk(&["-H", "Connection: close"])),
+            ("maar, memif", |bench| bench.rate("/ -c 256 --requests-per-connection 1")),
+            ("wrk and nginx, veth", |bench| bench.wrk("http", &["-H", "Connection: close"])),
         ],
     },
     Workload {
         name: "memif-bulk",
         title: "Gbit/s of 1 MB bodies, 16 connections, MTU 1500",
         scale: 1e9,
-        tools: &[("maar, memif", |bench| {
-            number(&bench.memif("/bytes/1000000 -c 16"), "/requests/per_s") * 8e6
-        })],
+        tools: &[("maar, memif", |bench| bench.rate("/bytes/1000000 -c 16") * 8e6)],
+    },
+    Workload {
+        name: "tls-keep-alive",
+        title: "million requests/s, 256 connections, AES-128-GCM",
+        scale: 1e6,
+        tools: &[
+            ("maar, memif", |bench| bench.rate("https:/// -c 256 --warmup 200ms")),
+            ("maar without TLS, memif", Bench::keep_alive),
+            ("wrk and nginx, veth", |bench| bench.wrk("https", &[])),
+        ],
+    },
+    Workload {
+        name: "tls-connections",
+        title: "thousand full handshakes/s, one request each, X25519 and P-256",
+        scale: 1e3,
+        tools: &[
+            ("maar, memif", |bench| {
+                bench.rate("https:/// -c 256 --requests-per-connection 1 --tls group=x25519")
+            }),
+            ("maar and nginx, xdp on veth", |bench| {
+                bench.xdp("https", "-k --requests-per-connection 1 --tls group=x25519")
+            }),
+            ("wrk and nginx, veth", |bench| bench.wrk("https", &["-H", "Connection: close"])),
+        ],
+    },
+    Workload {
+        name: "tls-bulk",
+        title: "Gbit/s of 1 MB bodies, 16 connections, AES-128-GCM",
+        scale: 1e9,
+        tools: &[
+            ("maar, memif", |bench| bench.rate("https:///bytes/1000000 -c 16") * 8e6),
+            ("the cipher alone, sealing", |_| {
+                16_384.0 * 8.0 / BareCipher::new("aes128").time(16_385, 100_000)[0]
+            }),
+        ],
     },
     Workload {
         name: "nginx",
         title: "thousand requests/s against nginx, 256 connections",
         scale: 1e3,
-        tools: &[("maar, xdp on veth", Bench::xdp), ("wrk, veth", |bench| bench.wrk(&[]))],
+        tools: &[
+            ("maar, xdp on veth", |bench| bench.xdp("http", "")),
+            ("wrk, veth", |bench| bench.wrk("http", &[])),
+        ],
     },
     Workload {
         name: "overload",
