@@ -1,4 +1,4 @@
-//! The real generator and the real server on one thread, joined in memory.
+//! The real generator and the real server on one thread, joined in memory with checksums offloaded.
 
 use std::time::Duration;
 
@@ -8,15 +8,21 @@ use maar::protocol::tls::{ClientSetup, Layer, ServerSetup};
 use maar::protocol::{Plain, http1};
 use maar::server::Server;
 use maar::stats::Measured;
-use maar_engine::sim::{MemoryLink, host};
-use maar_engine::{BURST, Instant, Shard};
+use maar_engine::sim::NicLink;
+use maar_engine::{App, Config, Instant, Shard};
 
 use crate::plans::endless_load;
 
+fn host<A: App>(number: u8, app: A) -> Shard<NicLink, A> {
+    let mut config = Config::new(format!("198.18.0.{number}/16").parse());
+    (config.listen, config.max_connections) = (vec![80], 1 << 16);
+    Shard::new(&config, number.into(), NicLink::new(number), app).expect("the settings are valid")
+}
+
 /// Two shards that exchange requests for as long as they are asked to.
 pub struct Exchange<T: Carrier = Plain> {
-    client: Shard<MemoryLink, Generator<http1::Client, T>>,
-    server: Shard<MemoryLink, Server>,
+    client: Shard<NicLink, Generator<http1::Client, T>>,
+    server: Shard<NicLink, Server>,
     now: Instant,
 }
 
@@ -49,11 +55,8 @@ impl Exchange<Layer> {
 
 impl<T: Carrier> Exchange<T> {
     fn of(plan: &Load, site: &Site) -> Self {
-        let mut server = host(1, 1, Server::new(site), |config| config.listen = vec![80]);
-        let mut client = host(2, 1, Generator::new(plan, 0, 1), |_| {});
-        // As a transmit ring would.
-        client.link_mut().capacity = 4 * BURST;
-        server.link_mut().capacity = 4 * BURST;
+        let (server, mut client) =
+            (host(1, Server::new(site)), host(2, Generator::new(plan, 0, 1)));
         client.parts_mut().0.start(Instant::ZERO);
         Self { client, server, now: Instant::ZERO }
     }
@@ -76,10 +79,10 @@ impl<T: Carrier> Exchange<T> {
             *now += Duration::from_micros(10);
             client.poll(*now);
             lap(0);
-            server.link_mut().inbox.append(&mut client.link_mut().outbox);
+            client.link_mut().pass_to(server.link_mut());
             server.poll(*now);
             lap(1);
-            client.link_mut().inbox.append(&mut server.link_mut().outbox);
+            server.link_mut().pass_to(client.link_mut());
         }
         times.map(|time| time.as_secs_f64() / (client.parts_mut().0.completed() - before) as f64)
     }

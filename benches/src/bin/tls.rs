@@ -57,6 +57,8 @@ fn main() {
         heading("Million requests/s on 256 connections", "the cipher alone");
         let mut cipher = BareCipher::new("aes128");
         let mut own = Exchange::secure(&tls_setups(""), "/", 256, None);
+        // This is long enough for all handshakes.
+        own.time_each(200_000);
         // A request has 36 bytes, and its answer 103.
         compare(
             "aes128",

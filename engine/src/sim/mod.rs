@@ -2,6 +2,7 @@
 
 mod link;
 pub mod middlebox;
+mod nic;
 pub mod packet;
 mod pair;
 pub mod transfer;
@@ -11,3 +12,4 @@ pub use pair::{Direction, Node, Pair, Wire, host};
 
 pub use crate::impair::Impairer;
 pub use crate::link::{Frames, MAX_FRAME};
+pub use nic::NicLink;
