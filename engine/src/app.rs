@@ -169,19 +169,19 @@ impl Conn<'_> {
         queued
     }
 
-    /// How many bytes [`send_whole`](Self::send_whole) should be given, or how far beyond that the queue is. Not part of the stable API.
+    /// How many bytes [`send_made`](Self::send_made) should be given, or how far beyond that the queue is. Not part of the stable API.
     #[doc(hidden)]
     #[inline]
     pub fn room(&self) -> i64 {
         self.tcb.paced_room(self.env)
     }
 
-    /// Queues a copy of all of `bytes`, for a caller that bounds them itself. The connection is then
+    /// Queues the `len` bytes that `fill` writes, for a caller that bounds them itself. The connection is then
     /// writable only while it has little that is unsent. Not part of the stable API.
     #[doc(hidden)]
     #[inline]
-    pub fn send_whole(&mut self, bytes: &[u8]) {
-        self.tcb.queue_whole(bytes, self.env);
+    pub fn send_made(&mut self, len: usize, fill: impl FnOnce(&mut [u8])) {
+        self.tcb.queue_made(len, self.env, fill);
     }
 
     /// False once it has been aborted or reset. Not part of the stable API.

@@ -16,6 +16,9 @@ pub trait Stream {
     /// Queues a copy of all of `bytes`. The caller keeps that in bounds.
     fn send_whole(&mut self, bytes: &[u8]);
 
+    /// The same for the `len` bytes that `fill` writes.
+    fn send_made(&mut self, len: usize, fill: impl FnOnce(&mut [u8]));
+
     /// How many bytes would fit. It is negative after too many were sent whole.
     fn room(&self) -> i64;
 
@@ -53,7 +56,12 @@ impl Stream for Conn<'_> {
 
     #[inline(always)]
     fn send_whole(&mut self, bytes: &[u8]) {
-        Conn::send_whole(self, bytes);
+        Conn::send_made(self, bytes.len(), |room| room.copy_from_slice(bytes));
+    }
+
+    #[inline(always)]
+    fn send_made(&mut self, len: usize, fill: impl FnOnce(&mut [u8])) {
+        Conn::send_made(self, len, fill);
     }
 
     #[inline(always)]
@@ -111,6 +119,11 @@ impl<S: Stream> Stream for &mut S {
     #[inline(always)]
     fn send_whole(&mut self, bytes: &[u8]) {
         S::send_whole(self, bytes);
+    }
+
+    #[inline(always)]
+    fn send_made(&mut self, len: usize, fill: impl FnOnce(&mut [u8])) {
+        S::send_made(self, len, fill);
     }
 
     #[inline(always)]

@@ -1,5 +1,6 @@
 //! Bytes that many connections send, stored and summed once.
 
+use std::ops::Range;
 use std::rc::Rc;
 #[cfg(feature = "dpdk")]
 use std::{cell::Cell, cell::OnceCell, panic::AssertUnwindSafe};
@@ -15,8 +16,9 @@ const MAX_PRESUMMED: usize = 256 * 1024;
 
 /// A message up to this long is copied with a few wide moves, and no call.
 const SHORT: usize = 128;
-/// The room in a note.
+/// The room in a short note, and in a long one, which has a whole record of TLS.
 pub(super) const NOTE: usize = 512;
+pub(super) const LONG_NOTE: usize = 16 * 1024 + 64;
 /// The largest payload that gets a copy in DPDK's memory.
 #[cfg(feature = "dpdk")]
 const MAX_FOR_DEVICE: usize = 4 << 20;
@@ -33,7 +35,7 @@ struct Shared {
     prefix_sums: Box<[u16]>,
     /// The first of `bytes`, padded with zeros.
     start: [u8; SHORT],
-    /// It is one connection's copy of a short message, and is written over for the next.
+    /// It is one connection's copy of a message, and is written over for the next.
     is_note: bool,
     #[cfg(feature = "dpdk")]
     for_device: AssertUnwindSafe<ForDevice>,
@@ -71,9 +73,9 @@ impl Payload {
     }
 
     #[cold]
-    pub(super) fn blank_note() -> Self {
+    pub(super) fn blank_note(room: usize) -> Self {
         Self(Rc::new(Shared {
-            bytes: Box::new([0; NOTE]),
+            bytes: vec![0; room].into(),
             prefix_sums: Box::default(),
             start: [0; _],
             is_note: true,
@@ -93,17 +95,12 @@ impl Payload {
         Rc::strong_count(&self.0) == 1
     }
 
-    /// Writes `bytes` at `offset`, if it is a note and has room for them.
+    /// Has `fill` write `range` of a note.
     #[inline(always)]
-    pub(super) fn write_note(&mut self, offset: usize, bytes: &[u8]) -> bool {
-        let Some(note) =
-            Rc::get_mut(&mut self.0).filter(|note| note.is_note && offset + bytes.len() <= NOTE)
-        else {
-            return false;
-        };
-        note.bytes[offset..offset + bytes.len()].copy_from_slice(bytes);
+    pub(super) fn write_note(&mut self, range: Range<usize>, fill: impl FnOnce(&mut [u8])) {
+        let note = Rc::get_mut(&mut self.0).expect("a note has one owner");
+        fill(&mut note.bytes[range]);
         note.start.copy_from_slice(&note.bytes[..SHORT]);
-        true
     }
 
     /// The bytes and `overlap` more of their repetition, where a device can read them, to send `len`.

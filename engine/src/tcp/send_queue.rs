@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::payload::NOTE;
+use super::payload::{LONG_NOTE, NOTE};
 use super::{Env, Flags, Payload, State, Tcb};
 use crate::cpu::{Summer, cold_path, rarely};
 use crate::memory::Recycle;
@@ -14,8 +14,6 @@ const MAX_QUEUED: u32 = 1 << 30;
 const MAX_PIECES: usize = 1024;
 /// What a connection may hold in copies even when the shard has no more room for them.
 const LEAST_COPIED: u32 = 32 * 1024;
-/// The room for copies that every pooled record keeps.
-const KEPT: usize = 64 * 1024;
 /// How far ahead of the link a paced connection is fed.
 const MOST_UNSENT: u32 = 64 * 1024;
 /// Its copies are nearly all in flight, so it may have this many times the usual.
@@ -25,12 +23,14 @@ const PACED_SHARE: u32 = 8;
 #[derive(Debug, Default)]
 pub(super) struct SpareCopies {
     notes: Vec<Payload>,
-    large: Vec<VecDeque<u8>>,
+    long_notes: Vec<Payload>,
+    /// Where a message of middling length is made.
+    scratch: Vec<u8>,
 }
 
 impl SpareCopies {
     const MAX_NOTES: usize = 16 * 1024;
-    const MAX_LARGE: usize = 64;
+    const MAX_LONG_NOTES: usize = 4096;
 
     #[inline(never)]
     fn keep_note(&mut self, note: Payload) {
@@ -39,12 +39,13 @@ impl SpareCopies {
         }
     }
 
-    fn keep_large(&mut self, copied: &mut VecDeque<u8>) {
-        if copied.capacity() > KEPT && self.large.len() < Self::MAX_LARGE {
-            copied.clear();
-            copied.shrink_to(1 << 20);
-            self.large.push(std::mem::take(copied));
+    /// Returns the memory that the piece was counted for, beyond the stream of copies.
+    fn keep_piece(&mut self, piece: Piece) -> usize {
+        let Some(note) = piece.payload.filter(Payload::is_note) else { return 0 };
+        if self.long_notes.len() < Self::MAX_LONG_NOTES {
+            self.long_notes.push(note);
         }
+        LONG_NOTE
     }
 }
 
@@ -64,6 +65,8 @@ pub(super) struct Pieces {
     copied: VecDeque<u8>,
     /// How many copied bytes have been acknowledged and dropped, wrapping.
     dropped: u32,
+    /// The memory of the long notes in the list.
+    in_notes: usize,
     /// Its bytes take time to make, so it is writable only when the link is about to need more.
     is_paced: bool,
 }
@@ -73,12 +76,17 @@ impl Recycle for Pieces {
         self.list.clear();
         self.list.shrink_to(64);
         self.copied.clear();
-        self.copied.shrink_to(KEPT);
-        self.is_paced = false;
+        self.copied.shrink_to(64 * 1024);
+        (self.in_notes, self.is_paced) = (0, false);
     }
 }
 
 impl Pieces {
+    /// The memory of all its copies.
+    fn held(&self) -> usize {
+        self.copied.len() + self.in_notes
+    }
+
     /// Adds a copy of `bytes`, which begin at `start`.
     fn push_copy(&mut self, start: Seq, bytes: &[u8]) {
         let (base, end) = (
@@ -129,7 +137,7 @@ impl Pieces {
         second.copy_from_slice(&back[..second.len()]);
     }
 
-    fn drop_until(&mut self, una: Seq) {
+    fn drop_until(&mut self, una: Seq, spares: &mut SpareCopies) {
         while let Some(piece) = self.list.front() {
             if piece.payload.is_none() {
                 let offset = piece.end.earlier(una) - piece.base;
@@ -139,7 +147,7 @@ impl Pieces {
             if piece.end.after(una) {
                 break;
             }
-            self.list.pop_front();
+            self.in_notes -= self.list.pop_front().map_or(0, |piece| spares.keep_piece(piece));
         }
     }
 }
@@ -196,7 +204,7 @@ impl Tcb {
     fn copy_limit(&self, env: &Env) -> (u32, u32) {
         let (held, is_paced) = self
             .queued_pieces()
-            .map_or((0, false), |pieces| (pieces.copied.len() as u32, pieces.is_paced));
+            .map_or((0, false), |pieces| (pieces.held() as u32, pieces.is_paced));
         let own = if is_paced {
             env.send_buffer.saturating_mul(PACED_SHARE).min(MAX_QUEUED / 2)
         } else {
@@ -278,57 +286,62 @@ impl Tcb {
         let (held, limit) = self.copy_limit(env);
         let len = bytes.len().min(self.shared_room().min(limit.saturating_sub(held)) as usize);
         if len > 0 {
-            self.append_copy(&bytes[..len], env);
+            let start = self.snd_end;
+            self.pieces(env).push_copy(start, &bytes[..len]);
+            self.snd_end += len as u32;
+            env.send_memory -= len as i64;
         }
         len as u32
     }
 
-    fn append_copy(&mut self, bytes: &[u8], env: &mut Env) {
-        let start = self.snd_end;
-        self.pieces(env).push_copy(start, bytes);
-        self.snd_end += bytes.len() as u32;
-        env.send_memory -= bytes.len() as i64;
-    }
-
-    /// How many more bytes [`queue_whole`](Self::queue_whole) should be given. It can take that below zero.
+    /// How many more bytes [`queue_made`](Self::queue_made) should be given. It can take that below zero.
     #[inline]
     pub fn paced_room(&self, env: &Env) -> i64 {
         let (held, limit) = self.copy_limit(env);
         (i64::from(limit) - i64::from(held)).min(i64::from(MOST_UNSENT) - i64::from(self.unsent()))
     }
 
-    /// Queues a copy of all of `bytes`, whatever the limit on copies, and paces the connection.
-    #[inline]
-    pub fn queue_whole(&mut self, bytes: &[u8], env: &mut Env) {
-        if bytes.is_empty() || bytes.len() > self.shared_room() as usize {
+    /// Queues the `len` bytes that `fill` writes, whatever the limit on copies, and paces the connection.
+    #[inline(always)]
+    pub fn queue_made(&mut self, len: usize, env: &mut Env, fill: impl FnOnce(&mut [u8])) {
+        if len == 0 || self.has(Flags::FIN_QUEUED) || self.state == State::Closed {
             return;
         }
         // A short message needs no pooled record.
-        if bytes.len() <= NOTE && !self.has(Flags::PIECES) {
-            let note = self.payload.get_or_insert_with(|| {
-                self.payload_base = self.snd_end;
-                env.spare_copies.notes.pop().unwrap_or_else(Payload::blank_note)
-            });
-            if note.write_note((self.snd_end - self.payload_base) as usize, bytes) {
-                self.snd_end += bytes.len() as u32;
-                return;
-            }
+        let offset = self.payload.as_ref().map_or(0, |queued| {
+            if queued.is_note() { (self.snd_end - self.payload_base) as usize } else { NOTE }
+        });
+        if offset + len > NOTE || self.has(Flags::PIECES) {
+            return self.queue_paced(len, env, fill);
         }
-        self.queue_paced(bytes, env);
+        let note = self.payload.get_or_insert_with(|| {
+            env.spare_copies.notes.pop().unwrap_or_else(|| Payload::blank_note(NOTE))
+        });
+        note.write_note(offset..offset + len, fill);
+        (self.payload_base, self.snd_end) =
+            (self.snd_end - offset as u32, self.snd_end + len as u32);
     }
 
     #[inline(never)]
-    fn queue_paced(&mut self, bytes: &[u8], env: &mut Env) {
+    fn queue_paced(&mut self, len: usize, env: &mut Env, fill: impl FnOnce(&mut [u8])) {
+        let (base, end) = (self.snd_end, self.snd_end + len as u32);
         let pieces = self.pieces(env);
         pieces.is_paced = true;
-        if pieces.copied.len() + bytes.len() > KEPT
-            && pieces.copied.capacity() <= KEPT
-            && let Some(mut large) = env.spare_copies.large.pop()
-        {
-            large.append(&mut pieces.copied);
-            pieces.copied = large;
+        if (LONG_NOTE / 2..=LONG_NOTE).contains(&len) {
+            let mut note =
+                env.spare_copies.long_notes.pop().unwrap_or_else(|| Payload::blank_note(LONG_NOTE));
+            note.write_note(0..len, fill);
+            pieces.list.push_back(Piece { end, base, payload: Some(note) });
+            pieces.in_notes += LONG_NOTE;
+            env.send_memory -= LONG_NOTE as i64;
+        } else {
+            let scratch = &mut env.spare_copies.scratch;
+            scratch.resize(scratch.len().max(len), 0);
+            fill(&mut scratch[..len]);
+            pieces.push_copy(base, &scratch[..len]);
+            env.send_memory -= len as i64;
         }
-        self.append_copy(bytes, env);
+        self.snd_end = end;
     }
 
     /// Has the application told if sending has made the connection writable.
@@ -382,9 +395,9 @@ impl Tcb {
         if !self.snd_una.before(self.snd_end) {
             self.clear_queue(env);
         } else if let Some(pieces) = self.cold.attached().and_then(|cold| cold.pieces.as_mut()) {
-            let held = pieces.copied.len();
-            pieces.drop_until(self.snd_una);
-            env.send_memory += (held - pieces.copied.len()) as i64;
+            let held = pieces.held();
+            pieces.drop_until(self.snd_una, &mut env.spare_copies);
+            env.send_memory += (held - pieces.held()) as i64;
         }
         if (self.has(Flags::WANTS_WRITABLE) && self.is_writable(env)) || self.owes_delivered() {
             self.flags |= Flags::NOTIFY;
@@ -403,8 +416,8 @@ impl Tcb {
     fn drop_pieces(&mut self, env: &mut Env) {
         self.flags -= Flags::PIECES;
         if let Some(mut pieces) = self.cold.pieces.take() {
-            env.send_memory += pieces.copied.len() as i64;
-            env.spare_copies.keep_large(&mut pieces.copied);
+            env.send_memory += pieces.held() as i64;
+            pieces.list.drain(..).for_each(|piece| _ = env.spare_copies.keep_piece(piece));
             env.pieces.put(pieces);
         }
         self.cold.shed(env);

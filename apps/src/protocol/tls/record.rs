@@ -5,6 +5,7 @@ use aws_lc_rs::aead::{self, Aad, LessSafeKey, Nonce, UnboundKey};
 use rustls::ConnectionTrafficSecrets as Secrets;
 
 use super::fault::Fault;
+use crate::protocol::Stream;
 
 pub const HEADER: usize = 5;
 pub const MAX_TEXT: usize = 1 << 14;
@@ -13,16 +14,14 @@ pub const MAX_BODY: usize = MAX_TEXT + 256;
 const TAG: usize = 16;
 /// The part of its nonce that a record of TLS 1.2 with GCM carries.
 const EXPLICIT: usize = 8;
-/// Where the text is put in a [`Buffer`], to be sealed there.
-pub const TEXT_AT: usize = 16;
 
 pub const CHANGE_CIPHER_SPEC: u8 = 20;
 pub const ALERT: u8 = 21;
 pub const HANDSHAKE: u8 = 22;
 pub const DATA: u8 = 23;
 
-/// Room for a record.
-pub type Buffer = [u8; TEXT_AT + MAX_BODY];
+/// Room for a record's text.
+pub type Buffer = [u8; MAX_BODY];
 
 /// The length of the record that `bytes` begin, once they have its header.
 #[inline(always)]
@@ -88,32 +87,39 @@ impl Cipher {
         (sequence, nonce)
     }
 
-    /// Makes a record of the `len` bytes at [`TEXT_AT`].
+    /// Sends a record of the first `len` bytes of `text`.
     #[inline]
-    pub fn seal<'a>(&mut self, kind: u8, buffer: &'a mut Buffer, len: usize) -> &'a [u8] {
-        let ((sequence, nonce), mut end) = (self.next(), TEXT_AT + len);
-        let start = TEXT_AT - HEADER - if self.form == Form::Tls12Gcm { EXPLICIT } else { 0 };
-        let unique = Nonce::assume_unique_for_key(nonce);
-        let (outer, tag) = if self.form == Form::Tls13 {
-            (buffer[end], end) = (kind, end + 1);
-            let outer = header(DATA, len + 1 + TAG);
-            (
-                outer,
-                self.key.seal_in_place_separate_tag(
+    pub fn seal(&mut self, wire: &mut impl Stream, kind: u8, text: &mut Buffer, len: usize) {
+        let ((sequence, nonce), is_tls13) = (self.next(), self.form == Form::Tls13);
+        text[len] = kind;
+        let text = &text[..len + usize::from(is_tls13)];
+        let explicit =
+            &nonce[nonce.len() - if self.form == Form::Tls12Gcm { EXPLICIT } else { 0 }..];
+        let body = explicit.len() + text.len() + TAG;
+        wire.send_made(HEADER + body, |record| {
+            let (outer, unique) = (
+                header(if is_tls13 { DATA } else { kind }, body),
+                Nonce::assume_unique_for_key(nonce),
+            );
+            record[..HEADER].copy_from_slice(&outer);
+            let (sealed, tag) = record[HEADER + explicit.len()..].split_at_mut(text.len());
+            let outcome = if is_tls13 {
+                self.key.seal_out_of_place_scatter(unique, Aad::from(outer), text, sealed, &[], tag)
+            } else {
+                self.key.seal_out_of_place_scatter(
                     unique,
-                    Aad::from(outer),
-                    &mut buffer[TEXT_AT..end],
-                ),
-            )
-        } else {
-            buffer[TEXT_AT - EXPLICIT..TEXT_AT].copy_from_slice(&nonce[4..]);
-            let aad = tls12_aad(sequence, header(kind, len));
-            let tag = self.key.seal_in_place_separate_tag(unique, aad, &mut buffer[TEXT_AT..end]);
-            (header(kind, end + TAG - start - HEADER), tag)
-        };
-        buffer[start..start + HEADER].copy_from_slice(&outer);
-        buffer[end..end + TAG].copy_from_slice(tag.expect("a record is short enough").as_ref());
-        &buffer[start..end + TAG]
+                    tls12_aad(sequence, header(kind, len)),
+                    text,
+                    sealed,
+                    &[],
+                    tag,
+                )
+            };
+            outcome.expect("a record is short enough");
+            if !explicit.is_empty() {
+                record[HEADER..][..EXPLICIT].copy_from_slice(explicit);
+            }
+        });
     }
 
     /// Decrypts a record whose [`length`] was checked to the start of `out`. Returns its kind and

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use maar_engine::{ConnId, Payload};
 
-use super::record::{Buffer, MAX_TEXT, TEXT_AT};
+use super::record::{Buffer, MAX_TEXT};
 use super::traffic::{Habits, Traffic};
 use crate::protocol::Stream;
 
@@ -112,10 +112,28 @@ impl<S: Stream> Stream for Sealed<'_, S> {
                 traffic.update_key(self.wire, self.buffer, *self.habits);
             }
             let (part, rest) = bytes.split_at(bytes.len().min(MAX_TEXT - self.staged));
-            self.buffer[TEXT_AT + self.staged..][..part.len()].copy_from_slice(part);
+            self.buffer[self.staged..][..part.len()].copy_from_slice(part);
             (self.staged, bytes) = (self.staged + part.len(), rest);
             if self.staged == MAX_TEXT {
                 self.flush();
+            }
+        }
+    }
+
+    #[inline]
+    fn send_made(&mut self, len: usize, fill: impl FnOnce(&mut [u8])) {
+        if len > MAX_TEXT - self.staged {
+            self.flush();
+        }
+        match self.traffic.as_mut().filter(|traffic| !traffic.has_closed) {
+            Some(traffic) if len < MAX_TEXT && !traffic.needs_new_key() => {
+                fill(&mut self.buffer[self.staged..][..len]);
+                self.staged += len;
+            }
+            _ => {
+                let mut bytes = vec![0; len];
+                fill(&mut bytes);
+                self.send_whole(&bytes);
             }
         }
     }

@@ -6,7 +6,7 @@ use rustls::server::ServerConnectionData;
 use rustls::{AlertDescription, ExtractedSecrets};
 
 use super::fault::Fault;
-use super::record::{self, Buffer, Cipher, TEXT_AT};
+use super::record::{self, Buffer, Cipher};
 use crate::protocol::Stream;
 
 /// The most records and messages in a row that bring the protocol nothing.
@@ -68,17 +68,17 @@ impl Traffic {
         })
     }
 
-    /// Sends the `len` bytes at [`TEXT_AT`] as one record of the protocol's.
+    /// Sends the first `len` bytes of `buffer` as one record of the protocol's.
     #[inline]
     pub fn send(&mut self, wire: &mut impl Stream, buffer: &mut Buffer, len: usize) {
-        wire.send_whole(self.tx.seal(record::DATA, buffer, len));
+        self.tx.seal(wire, record::DATA, buffer, len);
         self.sent += len as u64;
     }
 
     fn send_own(&mut self, wire: &mut impl Stream, buffer: &mut Buffer, kind: u8, text: &[u8]) {
         if !self.has_closed {
-            buffer[TEXT_AT..][..text.len()].copy_from_slice(text);
-            wire.send_whole(self.tx.seal(kind, buffer, text.len()));
+            buffer[..text.len()].copy_from_slice(text);
+            self.tx.seal(wire, kind, buffer, text.len());
         }
     }
 
