@@ -81,6 +81,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         }
         self.abandon(conn, session, Cause::Tls, false);
         conn.set_timer_in(GRACE);
-        self.close(conn, session);
+        session.step(Step::Close);
+        conn.close();
     }
 }

@@ -62,12 +62,20 @@ pub fn introduce(headline: &str, runtime: &Runtime, devices: &[(String, Endpoint
 
 /// Whether a generator has no chance of ever connecting.
 pub fn is_hopeless(sample: &Sample) -> bool {
-    let Tally { opened, tls, .. } = &sample.total;
+    let Tally { opened, completed, warmup_answered, tls, .. } = &sample.total;
     // A target that is overloaded or restarting gives these, and may recover.
     let may_pass =
         |cause: &String| ["timeout", "closed", "alert_internal_error"].contains(&cause.as_str());
-    let is_refused =
-        tls.handshakes() == 0 && !tls.faults.is_empty() && !tls.faults.keys().any(may_pass);
+    // With TLS 1.3, a client learns only after its handshake that its certificate will not do.
+    let is_ours = |cause: &String| {
+        cause.starts_with("alert_") && (cause.contains("certificate") || cause.ends_with("_ca"))
+    };
+    let is_refused = !tls.faults.is_empty()
+        && if tls.handshakes() == 0 {
+            !tls.faults.keys().any(may_pass)
+        } else {
+            completed + warmup_answered == 0 && tls.faults.keys().all(is_ours)
+        };
     is_refused || (*opened == 0 && sample.dropped(DropReason::UnfinishedChecksum) > 0)
 }
 

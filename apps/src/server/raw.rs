@@ -50,9 +50,11 @@ impl Raw {
 
     /// A source always has a gigabyte queued, so sent bytes count when they are acknowledged.
     fn count_delivered(&mut self, conn: &impl Connection, session: &mut Session) {
-        if let gain @ 1.. = conn.delivered().wrapping_sub(session.delivered) as i32 {
+        if let Some(delivered) = conn.delivered()
+            && let gain @ 1.. = delivered.wrapping_sub(session.delivered) as i32
+        {
             self.tally.body_tx += gain as u64;
-            (session.delivered, session.active) = (conn.delivered(), conn.now());
+            (session.delivered, session.active) = (delivered, conn.now());
         }
     }
 
@@ -116,7 +118,7 @@ impl Service for Raw {
         let listen = self.listeners.iter().find(|listen| listen.ports.contains(&conn.local_port()));
         session.behaviour = listen.map_or(Behaviour::Discard, |listen| listen.behaviour);
         session.sent = (session.behaviour == Behaviour::Source).then_some(0);
-        (session.delivered, session.active) = (conn.delivered(), conn.now());
+        (session.delivered, session.active) = (conn.delivered().unwrap_or(0), conn.now());
         self.writable(conn, session);
     }
 

@@ -286,8 +286,8 @@ impl<C: Connection> Connection for Sealed<'_, C> {
     }
 
     /// The backlog has the records' framing too, so this is a little behind until that is empty.
-    fn delivered(&self) -> u32 {
-        self.sent().saturating_sub(self.backlog().into()) as u32
+    fn delivered(&self) -> Option<u32> {
+        Some(self.sent()?.saturating_sub(self.backlog().into()) as u32)
     }
 
     fn abort_when_delivered(&mut self) {

@@ -20,8 +20,8 @@ pub trait Connection: Stream {
     /// The bytes that are queued and not yet acknowledged.
     fn backlog(&self) -> u32;
 
-    /// A wrapping count of the bytes that have been acknowledged. It may step back a little.
-    fn delivered(&self) -> u32;
+    /// A wrapping count of the bytes that have been acknowledged. It may step back a little, and may be unknown after a failure.
+    fn delivered(&self) -> Option<u32>;
 
     /// Resets it once all that is queued has been acknowledged.
     fn abort_when_delivered(&mut self);
@@ -54,8 +54,8 @@ impl Connection for Conn<'_> {
         info.flight_size + info.unsent
     }
 
-    fn delivered(&self) -> u32 {
-        self.delivery_mark().since(DeliveryMark::default()) as u32
+    fn delivered(&self) -> Option<u32> {
+        Some(self.delivery_mark().since(DeliveryMark::default()) as u32)
     }
 
     /// The listener does the rest.

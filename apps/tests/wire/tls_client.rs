@@ -376,6 +376,11 @@ fn a_server_that_cannot_agree_is_named_with_its_alert() {
     }
     // It would run for an hour.
     assert_fails(&load(&veth, &pki, "https://198.18.0.1:80 -d 1h"), "plain_http", "http://");
+    assert_fails(
+        &load(&veth, &pki, "https://198.18.0.1:4 -k -c 1 -d 1h"),
+        "alert_certificate_required",
+        "--cert",
+    );
 }
 
 #[test]

@@ -13,7 +13,8 @@ fn keys_and_chains_are_read_in_each_usual_form() {
         pki.openssl("pkey -in web.key -traditional -out old.key");
         pki.openssl("pkey -in web.key -outform DER -out old.der");
         pki.openssl("pkcs8 -topk8 -nocrypt -in web.key -outform DER -out new.der");
-        pki.openssl("x509 -in web.crt -outform DER -out web.der");
+        // These bytes also begin a file of PKCS #12.
+        pki.openssl("req -x509 -key web.key -subj /CN=web -set_serial 3 -outform DER -out web.der");
         pki.openssl("x509 -in web.crt -text -out described.crt");
         pki.openssl("ecparam -name prime256v1 -out parameters");
         let text = |name| String::from_utf8(pki.read(name)).unwrap();

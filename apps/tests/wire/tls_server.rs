@@ -227,6 +227,7 @@ fn each_failure_of_a_client_is_counted_by_its_cause() {
     let (veth, pki) = (Veth::create(), Pki::create());
     pki.issue("alice", "p256", 2);
     pki.issue("old", "p256", -1);
+    pki.write("root.pem", [pki.read("ca.crt"), pki.read("ca.key")].concat());
     let server = serve(
         &veth,
         "packet",
@@ -236,9 +237,9 @@ fn each_failure_of_a_client_is_counted_by_its_cause() {
         ),
     );
     let url = format!("https://{MAAR_IP}/");
-    for version in ["1.2", "1.3"] {
+    for (version, file) in [("1.2", "alice.pem"), ("1.3", "root.pem")] {
         assert!(
-            curl(&veth, &format!("-k --tls-max {version} --cert {} {url}", pki.path("alice.pem")))
+            curl(&veth, &format!("-k --tls-max {version} --cert {} {url}", pki.path(file)))
                 .ok()
                 .stdout
                 == pattern(64)

@@ -24,13 +24,16 @@ pub enum Fault {
     TooLarge,
     /// A record did not decrypt.
     BadRecord,
-    Violation,
+    /// With the alert that says how.
+    Violation(AlertDescription),
     /// The shard holds too much for unfinished handshakes and records.
     Overloaded,
     Alert(u8),
 }
 
 impl Fault {
+    pub const UNEXPECTED: Self = Self::Violation(AlertDescription::UnexpectedMessage);
+    pub const MISSHAPEN: Self = Self::Violation(AlertDescription::DecodeError);
     /// As a report has it.
     pub fn name(self) -> String {
         match self {
@@ -38,6 +41,7 @@ impl Fault {
                 Some(name) => format!("alert_{}", snake_case(name)),
                 None => format!("alert_{code}"),
             },
+            Self::Violation(_) => "violation".into(),
             _ => snake_case(&format!("{self:?}")),
         }
     }
@@ -47,7 +51,8 @@ impl Fault {
         let description = match self {
             Self::BadRecord => AlertDescription::BadRecordMac,
             Self::TooLarge => AlertDescription::RecordOverflow,
-            Self::Violation | Self::NotTls | Self::PlainHttp => AlertDescription::UnexpectedMessage,
+            Self::Violation(alert) => alert,
+            Self::NotTls | Self::PlainHttp => AlertDescription::UnexpectedMessage,
             Self::Overloaded => AlertDescription::InternalError,
             _ => return None,
         };
@@ -110,7 +115,7 @@ impl From<Error> for Fault {
                 | rustls::InvalidMessage::CertificatePayloadTooLarge
                 | rustls::InvalidMessage::MessageTooLarge,
             ) => Self::TooLarge,
-            _ => Self::Violation,
+            _ => Self::MISSHAPEN,
         }
     }
 }

@@ -62,7 +62,7 @@ fn obey<Data>(
             return Ok((discard, false));
         }
         ConnectionState::PeerClosed | ConnectionState::Closed => return Err(Fault::Closed),
-        _ => return Err(Fault::Violation),
+        _ => return Err(Fault::UNEXPECTED),
     }
     Ok((discard, true))
 }
@@ -209,7 +209,11 @@ impl Handshake {
                 endpoint
             }
         };
-        while let Some(len) = self.next_record(inbox)? {
+        // rustls is shown a bad header too, so that it sends the alert.
+        while let Some(len) = self
+            .next_record(inbox)
+            .inspect_err(|_| _ = endpoint.feed(inbox.records(), wire, buffer))?
+        {
             self.fed += len;
             let done = endpoint.feed(&mut inbox.records()[..self.fed], wire, buffer)?;
             if !endpoint.state().is_handshaking() {

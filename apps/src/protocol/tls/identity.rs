@@ -58,10 +58,12 @@ impl Certificates {
                     }
                 })?
             }
-            None => locked(file).map_or(Ok(vec![file.to_vec().into()]), Err)?,
+            None => vec![file.to_vec().into()],
         };
         if all.iter().all(|certificate| public_key(certificate).is_err()) {
-            return Err("holds no certificate; give one in PEM or DER");
+            return Err(locked(file).unwrap_or(
+                "holds no certificate; give one in PEM or DER, as openssl x509 -in FILE writes it",
+            ));
         }
         Ok(Self(all))
     }

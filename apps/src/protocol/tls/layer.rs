@@ -19,8 +19,8 @@ use crate::support::spares::Spares;
 const HANDSHAKE_MEMORY: usize = 8 * 1024;
 /// A part of a record that is shorter than this was not a full segment.
 const SMALL_PART: usize = 1000;
-/// An alert, and what may come just before one.
-const LAST_WORDS: usize = 64;
+/// An alert, or the end of a handshake with close_notify.
+const LAST_WORDS: usize = 128;
 
 enum Input {
     /// This many bytes for the protocol.
@@ -187,7 +187,7 @@ impl Layer {
                 traffic.note_idle().and_then(|()| traffic.on_alert(text))
             }
             record::DATA if pending.is_empty() => traffic.note_idle(),
-            _ => Err(Fault::Violation),
+            _ => Err(Fault::UNEXPECTED),
         }
     }
 
@@ -203,7 +203,7 @@ impl Layer {
         handshake.receive(inbox, bytes)?;
         // The peer must not take the wait for a turn as a loss.
         wire.acknowledge();
-        if !handshake.is_queued && handshake.next_record(inbox)?.is_some() {
+        if !handshake.is_queued && handshake.next_record(inbox) != Ok(None) {
             handshake.is_queued = self.turns.join(wire.id(), handshake.has_begun());
             if !handshake.is_queued {
                 return Err(Fault::Overloaded);
@@ -359,7 +359,7 @@ impl Transport for Layer {
         if !self.habits.is_client && !handshake.has_heard() {
             return self.turn_off(channel);
         }
-        // A reset may have overtaken the turn in which its alert would have been read.
+        // A reset may have overtaken the turn in which those would have been read.
         let unseen = channel.inbox.as_deref_mut().map_or(0, |inbox| handshake.unseen(inbox).len());
         match if (1..=LAST_WORDS).contains(&unseen) {
             self.advance(wire, channel)

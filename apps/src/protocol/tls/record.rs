@@ -27,7 +27,7 @@ pub type Buffer = [u8; MAX_BODY];
 #[inline(always)]
 pub fn length(bytes: &[u8]) -> Result<Option<usize>, Fault> {
     match *bytes {
-        [CHANGE_CIPHER_SPEC..=DATA, 3, _, high, low, ..] => {
+        [CHANGE_CIPHER_SPEC..=DATA, _, _, high, low, ..] => {
             let body = usize::from(u16::from_be_bytes([high, low]));
             if body <= MAX_BODY { Ok(Some(HEADER + body)) } else { Err(Fault::TooLarge) }
         }
@@ -129,7 +129,7 @@ impl Cipher {
         let (sequence, mut nonce) = self.next();
         let (&outer, body) = record.split_first_chunk::<HEADER>().ok_or(Fault::BadRecord)?;
         if self.form == Form::Tls13 && outer[0] != DATA {
-            return Err(Fault::Violation);
+            return Err(Fault::UNEXPECTED);
         }
         let (mut sealed, tag) = body.split_last_chunk::<TAG>().ok_or(Fault::BadRecord)?;
         if self.form == Form::Tls12Gcm {
@@ -151,7 +151,7 @@ impl Cipher {
             return Ok((outer[0], text.len()));
         }
         // RFC 8446 §5.4: the kind is the last byte before the padding.
-        let len = text.iter().rposition(|&byte| byte != 0).ok_or(Fault::Violation)?;
+        let len = text.iter().rposition(|&byte| byte != 0).ok_or(Fault::UNEXPECTED)?;
         Ok((text[len], len))
     }
 }

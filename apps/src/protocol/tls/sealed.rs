@@ -36,9 +36,9 @@ impl<'a, S: Stream> Sealed<'a, S> {
         Self { wire, traffic, buffer, habits, staged: 0 }
     }
 
-    /// How many bytes it has taken in the connection's life.
-    pub fn sent(&self) -> u64 {
-        self.traffic.as_ref().map_or(0, |traffic| traffic.sent)
+    /// How many bytes it has taken in the connection's life, unless that has failed.
+    pub fn sent(&self) -> Option<u64> {
+        self.traffic.as_ref().map(|traffic| traffic.sent)
     }
 
     #[inline(always)]

@@ -16,7 +16,7 @@ use super::key_log::KeyLog;
 use super::settings::Settings;
 use super::tickets::Tickets;
 use super::traffic::Habits;
-use super::verify::Verifier;
+use super::verify::{Doorkeeper, Verifier};
 
 /// For clients of TLS 1.2 that take no ticket.
 const MAX_SESSIONS: usize = 64 * 1024;
@@ -151,10 +151,16 @@ impl ServerSetup {
             return Err("--tls: that cipher needs another kind of key than the certificate has; change either".into());
         }
         let clients = match issuers {
-            Some(Certificates(issuers)) => {
-                WebPkiClientVerifier::builder_with_provider(store(issuers), provider.clone())
-                    .build()
-                    .map_err(|error| format!("--cacert: {error}"))?
+            Some(Certificates(given)) => {
+                let usual = WebPkiClientVerifier::builder_with_provider(
+                    store(given.clone()),
+                    provider.clone(),
+                )
+                .build();
+                Arc::new(Doorkeeper {
+                    usual: usual.map_err(|error| format!("--cacert: {error}"))?,
+                    given,
+                })
             }
             None => WebPkiClientVerifier::no_client_auth(),
         };

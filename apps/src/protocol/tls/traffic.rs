@@ -119,13 +119,13 @@ impl Traffic {
 
     pub fn note_idle(&mut self) -> Result<(), Fault> {
         self.idle =
-            self.idle.checked_add(1).filter(|&idle| idle < MAX_IDLE).ok_or(Fault::Violation)?;
+            self.idle.checked_add(1).filter(|&idle| idle < MAX_IDLE).ok_or(Fault::UNEXPECTED)?;
         Ok(())
     }
 
     /// RFC 8446 §6 and RFC 5246 §7.2.
     pub fn on_alert(&mut self, alert: &[u8]) -> Result<(), Fault> {
-        let &[level, code] = alert else { return Err(Fault::Violation) };
+        let &[level, code] = alert else { return Err(Fault::MISSHAPEN) };
         match AlertDescription::from(code) {
             AlertDescription::CloseNotify => self.peer_has_closed = true,
             AlertDescription::UserCanceled => {}
@@ -171,6 +171,10 @@ impl Traffic {
                         self.update_at = 0;
                     }
                 }
+                (KEY_UPDATE, Some(_), [2..=u8::MAX]) => {
+                    return Err(Fault::Violation(AlertDescription::IllegalParameter));
+                }
+                (KEY_UPDATE, Some(_), [] | [_, _, ..]) => return Err(Fault::MISSHAPEN),
                 // RFC 5246 §7.2.2.
                 (HELLO_REQUEST | CLIENT_HELLO, None, _)
                     if habits.is_client == (kind == HELLO_REQUEST) =>
@@ -180,7 +184,7 @@ impl Traffic {
                         self.send_own(wire, buffer, record::ALERT, &refusal);
                     }
                 }
-                _ => return Err(Fault::Violation),
+                _ => return Err(Fault::UNEXPECTED),
             }
             rest = after;
         }
