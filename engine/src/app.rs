@@ -176,12 +176,12 @@ impl Conn<'_> {
         self.tcb.paced_room(self.env)
     }
 
-    /// Queues the `len` bytes that `fill` writes, for a caller that bounds them itself. The connection is then
+    /// Queues the bytes that `fill` writes to a room of `most`, and whose number it returns, for a caller that bounds them itself. The connection is then
     /// writable only while it has little that is unsent. Not part of the stable API.
     #[doc(hidden)]
-    #[inline]
-    pub fn send_made(&mut self, len: usize, fill: impl FnOnce(&mut [u8])) {
-        self.tcb.queue_made(len, self.env, fill);
+    #[inline(always)]
+    pub fn send_made(&mut self, most: usize, fill: impl FnOnce(&mut [u8]) -> usize) {
+        self.tcb.queue_made(most, self.env, fill);
     }
 
     /// False once it has been aborted or reset. Not part of the stable API.

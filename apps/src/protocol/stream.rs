@@ -16,8 +16,8 @@ pub trait Stream {
     /// Queues a copy of all of `bytes`. The caller keeps that in bounds.
     fn send_whole(&mut self, bytes: &[u8]);
 
-    /// The same for the `len` bytes that `fill` writes.
-    fn send_made(&mut self, len: usize, fill: impl FnOnce(&mut [u8]));
+    /// The same for the bytes that `fill` writes to a room of `most`, and whose number it returns.
+    fn send_made(&mut self, most: usize, fill: impl FnOnce(&mut [u8]) -> usize);
 
     /// How many bytes would fit. It is negative after too many were sent whole.
     fn room(&self) -> i64;
@@ -56,12 +56,15 @@ impl Stream for Conn<'_> {
 
     #[inline(always)]
     fn send_whole(&mut self, bytes: &[u8]) {
-        Conn::send_made(self, bytes.len(), |room| room.copy_from_slice(bytes));
+        Conn::send_made(self, bytes.len(), |room| {
+            room.copy_from_slice(bytes);
+            bytes.len()
+        });
     }
 
     #[inline(always)]
-    fn send_made(&mut self, len: usize, fill: impl FnOnce(&mut [u8])) {
-        Conn::send_made(self, len, fill);
+    fn send_made(&mut self, most: usize, fill: impl FnOnce(&mut [u8]) -> usize) {
+        Conn::send_made(self, most, fill);
     }
 
     #[inline(always)]
@@ -122,8 +125,8 @@ impl<S: Stream> Stream for &mut S {
     }
 
     #[inline(always)]
-    fn send_made(&mut self, len: usize, fill: impl FnOnce(&mut [u8])) {
-        S::send_made(self, len, fill);
+    fn send_made(&mut self, most: usize, fill: impl FnOnce(&mut [u8]) -> usize) {
+        S::send_made(self, most, fill);
     }
 
     #[inline(always)]

@@ -95,12 +95,22 @@ impl Payload {
         Rc::strong_count(&self.0) == 1
     }
 
-    /// Has `fill` write `range` of a note.
+    /// Has `fill` write to `range` of a note, and returns how much it did.
     #[inline(always)]
-    pub(super) fn write_note(&mut self, range: Range<usize>, fill: impl FnOnce(&mut [u8])) {
+    pub(super) fn write_note(
+        &mut self,
+        range: Range<usize>,
+        fill: impl FnOnce(&mut [u8]) -> usize,
+    ) -> usize {
         let note = Rc::get_mut(&mut self.0).expect("a note has one owner");
-        fill(&mut note.bytes[range]);
-        note.start.copy_from_slice(&note.bytes[..SHORT]);
+        let (offset, len) = (range.start, fill(&mut note.bytes[range]));
+        let (start, halves) =
+            (note.start.as_chunks_mut::<{ SHORT / 2 }>().0, note.bytes.as_chunks().0);
+        start[0] = halves[0];
+        if offset + len > SHORT / 2 {
+            start[1] = halves[1];
+        }
+        len
     }
 
     /// The bytes and `overlap` more of their repetition, where a device can read them, to send `len`.

@@ -32,7 +32,7 @@ impl SpareCopies {
     const MAX_NOTES: usize = 16 * 1024;
     const MAX_LONG_NOTES: usize = 4096;
 
-    #[inline(never)]
+    #[inline]
     fn keep_note(&mut self, note: Payload) {
         if note.is_note() && self.notes.len() < Self::MAX_NOTES {
             self.notes.push(note);
@@ -301,47 +301,71 @@ impl Tcb {
         (i64::from(limit) - i64::from(held)).min(i64::from(MOST_UNSENT) - i64::from(self.unsent()))
     }
 
-    /// Queues the `len` bytes that `fill` writes, whatever the limit on copies, and paces the connection.
+    /// Queues what `fill` writes to a room of `most`, whatever the limit on copies, and paces the connection.
     #[inline(always)]
-    pub fn queue_made(&mut self, len: usize, env: &mut Env, fill: impl FnOnce(&mut [u8])) {
-        if len == 0 || self.has(Flags::FIN_QUEUED) || self.state == State::Closed {
-            return;
+    pub fn queue_made(
+        &mut self,
+        most: usize,
+        env: &mut Env,
+        fill: impl FnOnce(&mut [u8]) -> usize,
+    ) {
+        // Nearly always, a short message goes into an empty queue, and needs no pooled record.
+        if (1..=NOTE).contains(&most)
+            && self.payload.is_none()
+            && !self.has(Flags::PIECES | Flags::FIN_QUEUED)
+            && self.state != State::Closed
+            && let Some(mut note) = env.spare_copies.notes.pop()
+        {
+            let len = note.write_note(0..most, fill);
+            (self.payload, self.payload_base) = (Some(note), self.snd_end);
+            self.snd_end += len as u32;
+        } else {
+            self.queue_any_made(most, env, fill);
         }
-        // A short message needs no pooled record.
-        let offset = self.payload.as_ref().map_or(0, |queued| {
-            if queued.is_note() { (self.snd_end - self.payload_base) as usize } else { NOTE }
-        });
-        if offset + len > NOTE || self.has(Flags::PIECES) {
-            return self.queue_paced(len, env, fill);
-        }
-        let note = self.payload.get_or_insert_with(|| {
-            env.spare_copies.notes.pop().unwrap_or_else(|| Payload::blank_note(NOTE))
-        });
-        note.write_note(offset..offset + len, fill);
-        (self.payload_base, self.snd_end) =
-            (self.snd_end - offset as u32, self.snd_end + len as u32);
     }
 
     #[inline(never)]
-    fn queue_paced(&mut self, len: usize, env: &mut Env, fill: impl FnOnce(&mut [u8])) {
-        let (base, end) = (self.snd_end, self.snd_end + len as u32);
-        let pieces = self.pieces(env);
-        pieces.is_paced = true;
-        if (LONG_NOTE / 2..=LONG_NOTE).contains(&len) {
-            let mut note =
-                env.spare_copies.long_notes.pop().unwrap_or_else(|| Payload::blank_note(LONG_NOTE));
-            note.write_note(0..len, fill);
-            pieces.list.push_back(Piece { end, base, payload: Some(note) });
-            pieces.in_notes += LONG_NOTE;
-            env.send_memory -= LONG_NOTE as i64;
-        } else {
-            let scratch = &mut env.spare_copies.scratch;
-            scratch.resize(scratch.len().max(len), 0);
-            fill(&mut scratch[..len]);
-            pieces.push_copy(base, &scratch[..len]);
-            env.send_memory -= len as i64;
+    fn queue_any_made(
+        &mut self,
+        most: usize,
+        env: &mut Env,
+        fill: impl FnOnce(&mut [u8]) -> usize,
+    ) {
+        if most == 0 || self.has(Flags::FIN_QUEUED) || self.state == State::Closed {
+            return;
         }
-        self.snd_end = end;
+        let start = self.snd_end;
+        let offset = self.payload.as_ref().map_or(0, |queued| {
+            if queued.is_note() { (start - self.payload_base) as usize } else { NOTE }
+        });
+        if offset + most <= NOTE && !self.has(Flags::PIECES) {
+            self.snd_end += self
+                .payload
+                .get_or_insert_with(|| Payload::blank_note(NOTE))
+                .write_note(offset..offset + most, fill) as u32;
+            self.payload_base = start - offset as u32;
+            return;
+        }
+        let (pieces, spares) = (self.pieces(env), &mut env.spare_copies);
+        let (held, len);
+        (held, pieces.is_paced) = (pieces.held(), true);
+        if (LONG_NOTE / 2..=LONG_NOTE).contains(&most) {
+            let mut note =
+                spares.long_notes.pop().unwrap_or_else(|| Payload::blank_note(LONG_NOTE));
+            len = note.write_note(0..most, fill);
+            pieces.list.push_back(Piece {
+                end: start + len as u32,
+                base: start,
+                payload: Some(note),
+            });
+            pieces.in_notes += LONG_NOTE;
+        } else {
+            spares.scratch.resize(spares.scratch.len().max(most), 0);
+            len = fill(&mut spares.scratch[..most]);
+            pieces.push_copy(start, &spares.scratch[..len]);
+        }
+        env.send_memory -= (pieces.held() - held) as i64;
+        self.snd_end += len as u32;
     }
 
     /// Has the application told if sending has made the connection writable.

@@ -119,6 +119,7 @@ impl Cipher {
             if !explicit.is_empty() {
                 record[HEADER..][..EXPLICIT].copy_from_slice(explicit);
             }
+            record.len()
         });
     }
 

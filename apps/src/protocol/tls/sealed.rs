@@ -121,19 +121,18 @@ impl<S: Stream> Stream for Sealed<'_, S> {
     }
 
     #[inline]
-    fn send_made(&mut self, len: usize, fill: impl FnOnce(&mut [u8])) {
-        if len > MAX_TEXT - self.staged {
+    fn send_made(&mut self, most: usize, fill: impl FnOnce(&mut [u8]) -> usize) {
+        if most > MAX_TEXT - self.staged {
             self.flush();
         }
         match self.traffic.as_mut().filter(|traffic| !traffic.has_closed) {
-            Some(traffic) if len < MAX_TEXT && !traffic.needs_new_key() => {
-                fill(&mut self.buffer[self.staged..][..len]);
-                self.staged += len;
+            Some(traffic) if most < MAX_TEXT - self.staged && !traffic.needs_new_key() => {
+                self.staged += fill(&mut self.buffer[self.staged..][..most]);
             }
             _ => {
-                let mut bytes = vec![0; len];
-                fill(&mut bytes);
-                self.send_whole(&bytes);
+                let mut bytes = vec![0; most];
+                let len = fill(&mut bytes);
+                self.send_whole(&bytes[..len]);
             }
         }
     }
