@@ -62,7 +62,8 @@ fn plans_of_different_protocols_run_one_after_another_and_each_report_is_its_own
         method: ::http::Method::GET,
         target: "/".into(),
         fields: Vec::new(),
-        is_http_10: false,
+        version: Default::default(),
+        varied: None,
         body: Content::Pattern(0),
         check: None,
     });

@@ -11,7 +11,7 @@ use maar::stats::Measured;
 use maar_engine::runtime::{Device, DpdkLink, EndpointOptions, Runtime, RuntimeOptions};
 use maar_engine::{App, Config, Instant, Shard, TcpEvent};
 
-use crate::plans::endless_load;
+use crate::plans::{endless_load, vary};
 
 /// About what a full burst takes.
 const STEP: Duration = Duration::from_micros(10);
@@ -38,6 +38,8 @@ pub struct Work {
     pub closes: bool,
     /// `same`, `varied` or `ragged`, as the mirror takes it.
     pub heads: &'static str,
+    /// Whether a request's path has two variables.
+    pub varies: bool,
     /// The size of a response's body.
     pub body: u64,
     /// The server's address.
@@ -52,6 +54,7 @@ const LOAD: Work = Work {
     connections: 256,
     closes: false,
     heads: "same",
+    varies: false,
     body: 64,
     server: "198.18.0.1",
     vlan: 0,
@@ -59,8 +62,9 @@ const LOAD: Work = Work {
 const SERVE: Work = Work { name: "serve-keep-alive", role: Role::Serve, ..LOAD };
 
 /// Every kind.
-pub const WORKS: [Work; 11] = [
+pub const WORKS: [Work; 12] = [
     LOAD,
+    Work { name: "variables", varies: true, ..LOAD },
     Work { name: "varied-heads", heads: "varied", ..LOAD },
     Work { name: "ragged-heads", heads: "ragged", ..LOAD },
     Work { name: "connections", closes: true, ..LOAD },
@@ -129,6 +133,11 @@ impl Work {
         options.config.max_time_wait = options.config.max_time_wait.min(requests as usize / 2);
         let (config, runtime) = (&options.config, Runtime::start(&dpdk).expect("DPDK starts"));
         let work = |link| match self.role {
+            Role::Load if self.varies => {
+                let mut load = endless_load(self.target(), self.connections, None);
+                vary(&mut load);
+                drive(config, link, Generator::<http1::Client<u64>>::new(&load, 0, 1), requests)
+            }
             Role::Load => {
                 let load = endless_load(self.target(), self.connections, self.closes.then_some(1));
                 drive(config, link, Generator::<http1::Client>::new(&load, 0, 1), requests)

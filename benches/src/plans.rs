@@ -6,6 +6,7 @@ use std::time::Duration;
 use maar::plan::{Closing, Entry, Load, Profile, Request};
 use maar::protocol::content::Content;
 use maar::protocol::http;
+use maar::protocol::template::{Numbers, Source, Value};
 
 /// As many requests as are asked for. Without a limit, the connections stay open.
 pub fn endless_load(target: SocketAddr, connections: u32, limit: Option<u32>) -> Load {
@@ -15,7 +16,8 @@ pub fn endless_load(target: SocketAddr, connections: u32, limit: Option<u32>) ->
         method: Default::default(),
         target: "/".into(),
         fields: vec![("Host".into(), host)],
-        is_http_10: false,
+        version: Default::default(),
+        varied: None,
         body: Content::Pattern(0),
         check: None,
     };
@@ -40,6 +42,18 @@ pub fn endless_load(target: SocketAddr, connections: u32, limit: Option<u32>) ->
         proxy: None,
         tls: None,
     }
+}
+
+/// What `/{a}/{b} --var a=1..1000000 --var b=random:1..1000000` makes of its request.
+pub fn vary(load: &mut Load) {
+    let Request::Http(request) = &mut load.mix[0].request else { return };
+    let (mut texts, numbers) =
+        (request.templates(), Numbers { first: 1, count: 1_000_000, width: 0 });
+    let value = |variable, source| Value { source, variable, share: Default::default() };
+    texts.target.push_value(value(0, Source::Counter(numbers)));
+    texts.target.push("/");
+    texts.target.push_value(value(1, Source::Random(numbers, 1)));
+    request.varied = Some(texts.into());
 }
 
 #[cfg(all(test, feature = "command"))]

@@ -50,7 +50,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         bytes: &[u8],
     ) -> usize {
         if let Some(ticket) = session.first()
-            && let sent = self.protocol.shape(ticket.kind).inline_size
+            && let sent = self.protocol.inline_size(ticket.pick())
             && let Some((answer, received)) = self.protocol.read_whole(ticket.kind, bytes)
             && answer.is_right
         {
@@ -77,7 +77,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             let ticket = session.first();
             let awaited = ticket.map(|ticket| {
                 (
-                    ticket.kind,
+                    ticket.pick(),
                     &mut session.transfer.get_or_insert_with(|| self.transfers.take()).reader,
                 )
             });
@@ -222,7 +222,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             unreachable!("only a request that is being followed is answered");
         };
         let (first_byte, sent) =
-            (transfer.first_byte.take(), self.protocol.shape(ticket.kind).inline_size);
+            (transfer.first_byte.take(), self.protocol.inline_size(ticket.pick()));
         if answer.is_right {
             let completion = Completion { status: answer.status, first_byte, received: 0, sent };
             self.ledger.complete(ticket, completion, conn);

@@ -228,7 +228,7 @@ impl Ledger {
     #[inline(never)]
     fn complete_other(&mut self, likeness: &Likeness, conn: &Conn<'_>) -> bool {
         let &Likeness { due, now, first_byte, status, kind } = likeness;
-        let (ticket, latency) = (Ticket { due, kind }, nanos(due, now));
+        let (ticket, latency) = (Ticket { due, kind, serial: 0 }, nanos(due, now));
         self.progressed = now;
         if !self.counts(ticket) {
             self.complete_early(latency, now);

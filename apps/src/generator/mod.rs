@@ -70,7 +70,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             requests: Requests::new(load.mix.iter().map(|entry| entry.weight), slice.index),
             pool: Pool::new(load, core, schedule.left()),
             schedule,
-            protocol: P::for_load(load),
+            protocol: P::for_load(load, slice),
             transport: T::for_load(load),
             ledger: Ledger::new(load.mix.len(), load.usual_status(), &load.targets),
             timeline: Timeline::new(load.drain),

@@ -1,22 +1,27 @@
 //! From a plan to a protocol's client, and to the transport under it.
 
-use crate::plan::{Closing, Load};
-use crate::protocol::{Client, Plain, Transport, http1, raw, tls};
+use crate::plan::{Closing, Load, Slice};
+use crate::protocol::template::Turn;
+use crate::protocol::{Client, Plain, Serial, Transport, http1, raw, tls};
 
 pub trait Protocol: Client {
-    /// The client for one shard. Every request of the load's mix is in this protocol.
-    fn for_load(load: &Load) -> Self;
+    /// The client for the shard that has this `slice` of the load, all of whose requests are in this protocol.
+    fn for_load(load: &Load, slice: Slice) -> Self;
 }
 
-impl Protocol for http1::Client {
-    fn for_load(load: &Load) -> Self {
+fn seat(Slice { index, count }: Slice) -> Turn {
+    Turn { serial: 0, index, count }
+}
+
+impl<S: Serial> Protocol for http1::Client<S> {
+    fn for_load(load: &Load, slice: Slice) -> Self {
         let requests = load.mix.iter().filter_map(|entry| entry.request.as_http());
-        Self::new(requests, load.pipeline, load.closing == Closing::Fin)
+        Self::new(requests, load.pipeline, load.closing == Closing::Fin, seat(slice))
     }
 }
 
 impl Protocol for raw::Client {
-    fn for_load(load: &Load) -> Self {
+    fn for_load(load: &Load, _: Slice) -> Self {
         Self::new(load.mix.iter().filter_map(|entry| entry.request.as_raw()), load.pipeline)
     }
 }

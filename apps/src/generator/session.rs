@@ -8,7 +8,7 @@ use maar_engine::Instant;
 use super::phase::{Phase, Step};
 use super::requests::Ticket;
 use super::upload::Upload;
-use crate::protocol::{Client, Kind, Plain, Transport, http1, raw};
+use crate::protocol::{Client, Kind, Plain, Serial, Transport, http1, raw};
 
 /// This is multiplied by millions, so anything that an idle connection does not need is in `transfer`.
 pub struct Session<P: Client, T: Transport = Plain> {
@@ -19,6 +19,7 @@ pub struct Session<P: Client, T: Transport = Plain> {
     /// How many requests it has sent. Until it is open, when its present handshake began, in wrapping [`STAMP`]s.
     pub requests: u32,
     kind: Kind,
+    serial: P::Serial,
     phase: Phase,
     pub protocol: P::Connection,
     pub transport: T::State,
@@ -60,7 +61,16 @@ impl<P: Client> Transfer<P> {
 impl<P: Client, T: Transport> Default for Session<P, T> {
     fn default() -> Self {
         let (due, transfer, requests, phase, protocol, transport) = Default::default();
-        Self { due, transfer, requests, kind: NO_REQUEST, phase, protocol, transport }
+        Self {
+            due,
+            transfer,
+            requests,
+            kind: NO_REQUEST,
+            serial: Default::default(),
+            phase,
+            protocol,
+            transport,
+        }
     }
 }
 
@@ -88,12 +98,16 @@ impl<P: Client, T: Transport> Session<P, T> {
     /// The request that is answered next.
     #[inline(always)]
     pub fn first(&self) -> Option<Ticket> {
-        (self.kind != NO_REQUEST).then_some(Ticket { due: self.due, kind: self.kind })
+        (self.kind != NO_REQUEST).then_some(Ticket {
+            due: self.due,
+            kind: self.kind,
+            serial: self.serial.get(),
+        })
     }
 
     #[inline(always)]
     pub fn set_first(&mut self, ticket: Ticket) {
-        (self.due, self.kind) = (ticket.due, ticket.kind);
+        (self.due, self.kind, self.serial) = (ticket.due, ticket.kind, Serial::keep(ticket.serial));
     }
 
     #[inline(always)]

@@ -11,6 +11,7 @@ use super::timeline::GRACE;
 use super::upload::Upload;
 use super::{Carrier, Generator, Protocol};
 use crate::plan::Closing;
+use crate::protocol::Serial;
 
 /// The engine's default.
 const ACK_DELAY: Duration = Duration::from_millis(40);
@@ -24,7 +25,12 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
     /// Takes the request that is due.
     #[inline(always)]
     fn take(&mut self, now: Instant) -> Ticket {
-        let ticket = Ticket { due: self.schedule.take(now), kind: self.requests.pick() };
+        let (due, kind) = (self.schedule.take(now), self.requests.pick());
+        let ticket = Ticket {
+            due,
+            kind,
+            serial: if P::Serial::IS_KEPT { self.requests.number(kind) } else { 0 },
+        };
         self.ledger.start(ticket);
         ticket
     }
@@ -44,7 +50,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         self.protocol.send(
             &mut self.transport.stream(conn, &mut session.transport),
             &mut session.protocol,
-            ticket.kind,
+            ticket.pick(),
             is_last,
         );
         if is_upload {

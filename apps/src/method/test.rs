@@ -23,11 +23,24 @@ pub fn measure(
     headline: &str,
 ) -> Result<Report> {
     // The protocol and its transport are chosen here, once, and cost nothing for each request.
-    let measure = match (&test.load.mix[0].request, &test.load.tls) {
-        (Request::Http(_), None) => measure_with::<http1::Client, Plain>,
-        (Request::Http(_), Some(_)) => measure_with::<http1::Client, tls::Layer>,
-        (Request::Raw(_), None) => measure_with::<raw::Client, Plain>,
-        (Request::Raw(_), Some(_)) => measure_with::<raw::Client, tls::Layer>,
+    let measure = match &test.load.mix[0].request {
+        Request::Http(_) if test.load.varies() => measure_over::<http1::Client<u64>>,
+        Request::Http(_) => measure_over::<http1::Client>,
+        Request::Raw(_) => measure_over::<raw::Client>,
+    };
+    measure(test, runtime, monitor, headline)
+}
+
+fn measure_over<P: Protocol>(
+    test: &Test,
+    runtime: &Runtime,
+    monitor: &mut Monitor,
+    headline: &str,
+) -> Result<Report> {
+    let measure = if test.load.tls.is_some() {
+        measure_with::<P, tls::Layer>
+    } else {
+        measure_with::<P, Plain>
     };
     measure(test, runtime, monitor, headline)
 }

@@ -43,6 +43,14 @@ impl Load {
         if self.url.scheme().starts_with("http") { 200 } else { 0 }
     }
 
+    /// Whether any of its requests has a variable.
+    pub fn varies(&self) -> bool {
+        self.mix
+            .iter()
+            .filter_map(|entry| entry.request.as_http())
+            .any(|request| request.varied.is_some())
+    }
+
     /// Leaves this machine only its part.
     pub fn take_slice(&mut self, slice: Slice) -> Result<(), Usage> {
         let counts =

@@ -8,6 +8,46 @@ pub const MAX_INLINE: u64 = 64 * 1024;
 /// Which request of a run's mix, from 0.
 pub type Kind = u16;
 
+/// One request: its kind, and how many of that kind its shard started before it.
+#[derive(Clone, Copy, Debug)]
+pub struct Pick {
+    pub kind: Kind,
+    pub serial: u64,
+}
+
+/// How a connection keeps a request's serial number: as `u64`, or not at all if requests never vary.
+pub trait Serial: Copy + Default + 'static {
+    const IS_KEPT: bool;
+    fn keep(serial: u64) -> Self;
+    fn get(self) -> u64;
+}
+
+impl Serial for () {
+    const IS_KEPT: bool = false;
+
+    #[inline(always)]
+    fn keep(_: u64) {}
+
+    #[inline(always)]
+    fn get(self) -> u64 {
+        0
+    }
+}
+
+impl Serial for u64 {
+    const IS_KEPT: bool = true;
+
+    #[inline(always)]
+    fn keep(serial: u64) -> Self {
+        serial
+    }
+
+    #[inline(always)]
+    fn get(self) -> u64 {
+        self
+    }
+}
+
 /// What the generator has to know of a request, in any protocol.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Shape {
@@ -69,9 +109,16 @@ pub trait Client: 'static {
     type Connection: Default;
     /// What it keeps of an answer that has come in part. A connection borrows one meanwhile.
     type Reader: Default;
+    type Serial: Serial;
 
     fn shape(&self, _: Kind) -> Shape {
         Shape::default()
+    }
+
+    /// The size of the body that [`send`](Self::send) queues for this request.
+    #[inline(always)]
+    fn inline_size(&mut self, pick: Pick) -> u64 {
+        self.shape(pick.kind).inline_size
     }
 
     /// How many requests may be in flight on the connection.
@@ -87,7 +134,7 @@ pub trait Client: 'static {
         &mut self,
         stream: &mut impl Stream,
         connection: &mut Self::Connection,
-        kind: Kind,
+        pick: Pick,
         is_last: bool,
     );
 
@@ -109,7 +156,7 @@ pub trait Client: 'static {
         &mut self,
         stream: &mut impl Stream,
         connection: &mut Self::Connection,
-        awaited: Option<(Kind, &mut Self::Reader)>,
+        awaited: Option<(Pick, &mut Self::Reader)>,
         bytes: &mut &[u8],
     ) -> Event;
 

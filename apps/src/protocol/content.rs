@@ -96,6 +96,13 @@ impl Checked {
         self.size += bytes.len() as u64;
     }
 
+    /// The same for a body that has to be `expected`. It is judged with no other check.
+    pub fn feed_against(&mut self, expected: &[u8], bytes: &[u8]) {
+        self.differs |=
+            !expected.get(self.size as usize..).is_some_and(|rest| rest.starts_with(bytes));
+        self.size += bytes.len() as u64;
+    }
+
     /// Whether it is right, now that it has ended.
     pub fn passes(self, check: Option<&Check>) -> bool {
         !self.differs && !matches!(check, Some(Check::Exactly(whole)) if self.size < whole.size())

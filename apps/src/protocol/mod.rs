@@ -7,9 +7,10 @@ pub mod http1;
 pub mod proxy;
 pub mod raw;
 mod stream;
+pub mod template;
 pub mod tls;
 mod transport;
 
-pub use client::{Answer, Client, Event, Kind, MAX_INLINE, Shape};
+pub use client::{Answer, Client, Event, Kind, MAX_INLINE, Pick, Serial, Shape};
 pub use stream::Stream;
 pub use transport::{Host, Plain, Progress, Transport};

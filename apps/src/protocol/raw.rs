@@ -3,7 +3,7 @@
 use maar_engine::Payload;
 
 use super::content::{Check, Checked, Content, PERIOD};
-use super::{Answer, Event, Kind, MAX_INLINE, Shape, Stream};
+use super::{Answer, Event, Kind, MAX_INLINE, Pick, Shape, Stream};
 
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -53,6 +53,7 @@ impl super::Client for Client {
     /// Where in the pattern the next answer starts: a download is one stretch of a longer stream.
     type Connection = u8;
     type Reader = Checked;
+    type Serial = ();
 
     #[inline(always)]
     fn shape(&self, kind: Kind) -> Shape {
@@ -65,7 +66,7 @@ impl super::Client for Client {
     }
 
     #[inline(always)]
-    fn send(&mut self, stream: &mut impl Stream, _: &mut u8, kind: Kind, _: bool) {
+    fn send(&mut self, stream: &mut impl Stream, _: &mut u8, Pick { kind, .. }: Pick, _: bool) {
         let Form { request, shape, payload } = &self.forms[usize::from(kind)];
         if request.is_download() {
             stream.resume_reading();
@@ -91,10 +92,10 @@ impl super::Client for Client {
         &mut self,
         _: &mut impl Stream,
         start: &mut u8,
-        awaited: Option<(Kind, &mut Checked)>,
+        awaited: Option<(Pick, &mut Checked)>,
         bytes: &mut &[u8],
     ) -> Event {
-        let Some((kind, read)) = awaited else {
+        let Some((Pick { kind, .. }, read)) = awaited else {
             return if self.forms[0].request.is_download() { Event::Ahead } else { Event::Unasked };
         };
         let request = &self.forms[usize::from(kind)].request;

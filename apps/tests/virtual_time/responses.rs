@@ -187,7 +187,16 @@ fn requests_are_written_as_the_flags_say() {
 
 fn entry(path: &str, weight: u32, flags: &str) -> (String, MixArgs) {
     let request = workload(flags).request;
-    (String::new(), MixArgs { name: None, weight: Some(weight), path: Some(path.into()), request })
+    (
+        String::new(),
+        MixArgs {
+            name: None,
+            weight: Some(weight),
+            path: Some(path.into()),
+            request,
+            variables: Default::default(),
+        },
+    )
 }
 
 /// RFC 9112 §9.2.

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use maar::generator::{Generator, Protocol};
-use maar::plan::Load;
-use maar::protocol::{Answer, Client, Event, Kind, Stream};
+use maar::plan::{Load, Slice};
+use maar::protocol::{Answer, Client, Event, Pick, Stream};
 use maar_engine::{App, Conn};
 
 use crate::{pair, report_of, workload};
@@ -13,7 +13,7 @@ use crate::{pair, report_of, workload};
 struct Ping;
 
 impl Protocol for Ping {
-    fn for_load(_: &Load) -> Self {
+    fn for_load(_: &Load, _: Slice) -> Self {
         Self
     }
 }
@@ -21,12 +21,13 @@ impl Protocol for Ping {
 impl Client for Ping {
     type Connection = ();
     type Reader = Vec<u8>;
+    type Serial = ();
 
     fn open(&mut self, stream: &mut impl Stream, (): &mut ()) {
         stream.send(b"HELLO\n");
     }
 
-    fn send(&mut self, stream: &mut impl Stream, (): &mut (), _: Kind, _: bool) {
+    fn send(&mut self, stream: &mut impl Stream, (): &mut (), _: Pick, _: bool) {
         stream.send(b"PING\n");
     }
 
@@ -34,7 +35,7 @@ impl Client for Ping {
         &mut self,
         _: &mut impl Stream,
         (): &mut (),
-        awaited: Option<(Kind, &mut Vec<u8>)>,
+        awaited: Option<(Pick, &mut Vec<u8>)>,
         bytes: &mut &[u8],
     ) -> Event {
         let Some((_, line)) = awaited else { return Event::Unasked };

@@ -1,19 +1,26 @@
-//! The client: requests that are built once, and answers that may be split at any byte.
+//! The client: requests that are built once unless they vary, and answers that may be split at any byte.
+
+use std::marker::PhantomData;
 
 use http::Method;
 use maar_engine::Payload;
 
-use super::request::opening;
+use super::request::Opening;
 use super::{Body, Error, LastHead, Outgoing, PartialHead, ResponseHead};
 use crate::protocol::content::{Check, Checked};
 use crate::protocol::http::Request;
-use crate::protocol::{self, Answer, Event, Kind, Shape, Stream};
+use crate::protocol::template::Turn;
+use crate::protocol::{self, Answer, Event, Kind, Pick, Serial, Shape, Stream};
 
 /// A request, ready to send.
 struct Form {
     shape: Shape,
     /// What is queued first: usually, and for a connection's last request.
     openings: [Payload; 2],
+    /// In their place, if they vary.
+    varied: Option<Box<[Opening; 2]>>,
+    /// The answer has to be the body that was sent, which varies.
+    is_echoed: bool,
     upload: Option<Payload>,
     is_chunked: bool,
     is_head: bool,
@@ -31,13 +38,15 @@ pub struct Reader {
     /// The server has said 100 Continue.
     may_continue: bool,
     body: Checked,
+    /// The length of such a body.
+    echo_len: Option<u64>,
 }
 
 impl Reader {
     /// Returns how much of the body there was in `bytes`.
     #[inline]
-    fn feed(&mut self, form: &Form, bytes: &mut &[u8]) -> Result<u64, Error> {
-        self.has_begun = true;
+    fn feed(&mut self, form: &Form, echo: Option<&[u8]>, bytes: &mut &[u8]) -> Result<u64, Error> {
+        (self.has_begun, self.echo_len) = (true, echo.map(|echo| echo.len() as u64));
         let head = loop {
             if let Some(head) = &mut self.head {
                 break head;
@@ -52,8 +61,10 @@ impl Reader {
             self.head = Some(head).filter(|head| !head.is_interim());
         };
         let before = self.body.size;
-        let len =
-            head.body.feed(bytes, |content| self.body.feed(form.check.as_ref(), 0, content))?;
+        let len = head.body.feed(bytes, |content| match echo {
+            Some(echo) => self.body.feed_against(echo, content),
+            None => self.body.feed(form.check.as_ref(), 0, content),
+        })?;
         *bytes = &bytes[len..];
         Ok(self.body.size - before)
     }
@@ -66,7 +77,9 @@ impl Reader {
         // The pattern may have any length, but an empty error page is not it.
         let is_blank =
             matches!(form.check, Some(Check::Pattern)) && self.body.size == 0 && status >= 300;
-        let is_right = !has_body || (self.body.passes(form.check.as_ref()) && !is_blank);
+        let is_short = self.echo_len.is_some_and(|len| self.body.size < len);
+        let is_right =
+            !has_body || (self.body.passes(form.check.as_ref()) && !is_blank && !is_short);
         self.clear();
         // RFC 9112 §9.6: no request follows our own "close", whatever the answer says.
         Some(Answer { status, persists: persists && !form.closes, is_right })
@@ -98,40 +111,68 @@ impl Gist {
     }
 }
 
-pub struct Client {
+/// With `u64` for `S`, its requests may vary.
+pub struct Client<S = ()> {
     forms: Vec<Form>,
     pipeline: usize,
     last_head: LastHead<Gist>,
+    /// Where a body that varies is written again, and the shard's place among all.
+    room: Box<[u8]>,
+    seat: Turn,
+    serial: PhantomData<S>,
 }
 
-impl Client {
+impl<S> Client<S> {
     /// The last request on a connection asks the server to close if `asks_to_close`.
     pub fn new<'a>(
         requests: impl Iterator<Item = &'a Request>,
         pipeline: usize,
         asks_to_close: bool,
+        seat: Turn,
     ) -> Self {
         let form = |request: &Request| {
             let (shape, is_head) = (request.shape(), request.method == Method::HEAD);
+            let openings = [false, asks_to_close].map(|closes| Opening::new(request, closes));
+            let is_echoed = request.varied.as_ref().is_some_and(|texts| texts.is_echoed);
             Form {
                 shape,
-                openings: [false, asks_to_close]
-                    .map(|closes| Payload::new(opening(request, closes))),
+                openings: openings
+                    .each_ref()
+                    .map(|opening| Payload::new(opening.fixed().unwrap_or_default())),
+                varied: openings[0].fixed().is_none().then(|| openings.into()),
+                is_echoed,
                 upload: shape.upload.map(|_| request.body.payload()),
                 is_chunked: request.is_chunked(),
                 is_head,
                 closes: request.closes(),
                 check: request.check.clone(),
-                is_plain: !is_head && request.check.is_none(),
+                is_plain: !is_head && request.check.is_none() && !is_echoed,
             }
         };
-        Self { forms: requests.map(form).collect(), pipeline, last_head: LastHead::default() }
+        let forms: Vec<_> = requests.map(form).collect();
+        let room = forms
+            .iter()
+            .flat_map(|form| &form.varied)
+            .flat_map(|both| both.iter().map(Opening::room))
+            .max();
+        let room = vec![0; room.unwrap_or(0)].into();
+        Self { forms, pipeline, last_head: LastHead::default(), room, seat, serial: PhantomData }
     }
 }
 
-impl protocol::Client for Client {
+impl<S: Serial> protocol::Client for Client<S> {
     type Connection = ();
     type Reader = Reader;
+    type Serial = S;
+
+    #[inline(always)]
+    fn inline_size(&mut self, Pick { kind, serial }: Pick) -> u64 {
+        let form = &self.forms[usize::from(kind)];
+        let varied = form.varied.as_ref().filter(|_| S::IS_KEPT && form.shape.inline_size > 0);
+        let body =
+            varied.and_then(|both| both[0].body(&mut self.room, Turn { serial, ..self.seat }));
+        body.map_or(form.shape.inline_size, |body| body.len() as u64)
+    }
 
     #[inline(always)]
     fn shape(&self, kind: Kind) -> Shape {
@@ -144,8 +185,25 @@ impl protocol::Client for Client {
     }
 
     #[inline(always)]
-    fn send(&mut self, stream: &mut impl Stream, (): &mut (), kind: Kind, is_last: bool) {
-        let opening = &self.forms[usize::from(kind)].openings[usize::from(is_last)];
+    fn send(
+        &mut self,
+        stream: &mut impl Stream,
+        (): &mut (),
+        Pick { kind, serial }: Pick,
+        is_last: bool,
+    ) {
+        let form = &self.forms[usize::from(kind)];
+        if S::IS_KEPT
+            && let Some(both) = &form.varied
+        {
+            let (opening, turn) = (&both[usize::from(is_last)], Turn { serial, ..self.seat });
+            return stream.send_made(
+                opening.room(),
+                #[inline(always)]
+                move |room| opening.write(room, turn),
+            );
+        }
+        let opening = &form.openings[usize::from(is_last)];
         stream.send_shared(opening, 0..opening.bytes().len() as u64);
     }
 
@@ -170,7 +228,7 @@ impl protocol::Client for Client {
         &mut self,
         _: &mut impl Stream,
         (): &mut (),
-        awaited: Option<(Kind, &mut Reader)>,
+        awaited: Option<(Pick, &mut Reader)>,
         bytes: &mut &[u8],
     ) -> Event {
         // RFC 9112 §9.2: line ends between answers are no part of either.
@@ -180,9 +238,12 @@ impl protocol::Client for Client {
             *bytes = rest;
             return Event::Skipped;
         }
-        let Some((kind, reader)) = awaited else { return Event::Unasked };
+        let Some((Pick { kind, serial }, reader)) = awaited else { return Event::Unasked };
         let form = &self.forms[usize::from(kind)];
-        match reader.feed(form, bytes) {
+        let echoed = form.varied.as_ref().filter(|_| S::IS_KEPT && form.is_echoed);
+        let echo =
+            echoed.and_then(|both| both[0].body(&mut self.room, Turn { serial, ..self.seat }));
+        match reader.feed(form, echo, bytes) {
             Ok(body) => Event::Part { body, end: reader.finish(form, Body::Length(0)) },
             Err(_) => Event::Malformed,
         }

@@ -48,7 +48,7 @@ fn in_pairs(work: &Work, bench: &Bench, args: &Args) {
     };
     let peer = args.peer.as_deref().map(|program| ("the peer", Player::Peer(program, work)));
     let others = match peer {
-        _ if work.vlan != 0 || work.target().is_ipv6() => {
+        _ if work.varies || work.vlan != 0 || work.target().is_ipv6() => {
             vec![("maar, plain IPv4", Player::Maar(Work::named("keep-alive")))]
         }
         Some(peer) if WITH_CEILING.contains(&work.name) => vec![peer, ("testpmd", Player::Testpmd)],

@@ -69,6 +69,11 @@ impl Bench {
                     work.connections
                 )
             }
+            Role::Load if work.varies => format!(
+                "load http://{}/{{a}}/{{b}} --var a=1..1000000 --var b=random:1..1000000 -c {}",
+                work.target(),
+                work.connections
+            ),
             Role::Load => format!("load http://{}/ -c {}", work.target(), work.connections),
             Role::Serve => format!("serve --body-size {}", work.body),
         };
