@@ -5,9 +5,10 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::support::failure::{Usage, refuse};
+use crate::support::output::warn;
 
 /// The files that this process has read, which no output may then replace.
 static READ: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
@@ -42,9 +43,32 @@ pub fn bytes(what: &str, path: &Path, limit: u64) -> Result<Vec<u8>, Usage> {
 
 /// The file's text, from UTF-8 or UTF-16, without a byte-order mark and with plain line feeds.
 pub fn text(what: &str, path: &Path, limit: u64) -> Result<String, Usage> {
+    decoded(path, &bytes(what, path, limit)?)
+}
+
+/// The same for a file that a spreadsheet may have saved in Windows-1252.
+pub fn legacy_text(what: &str, path: &Path, limit: u64) -> Result<String, Usage> {
     let bytes = bytes(what, path, limit)?;
+    decoded(path, &bytes).or_else(|error| {
+let has_utf_8 = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
+// Other scripts have whole words of such bytes, and other code pages use those that this one leaves out.
+let is_foreign = bytes.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii())) || bytes.iter().any(|byte| [0, 0x81, 0x8d, 0x8f, 0x90, 0x9d].contains(byte));
+if has_utf_8 || is_foreign { return Err(error); }
+let text = with_line_feeds(&WINDOWS_1252.decode_without_bom_handling(&bytes).0);
+let (at, letter) = text.char_indices().find(|(_, letter)| !letter.is_ascii()).unwrap_or_default();
+let line = text[..at].matches('\n').count() + 1;
+warn(format_args!("{} is not UTF-8, so it is read as Windows-1252; if line {line} has no {letter:?}, save it as UTF-8", path.display()));
+Ok(text)
+})
+}
+
+fn with_line_feeds(text: &str) -> String {
+    text.replace("\r\n", "\n").replace('\r', "\n")
+}
+
+fn decoded(path: &Path, bytes: &[u8]) -> Result<String, Usage> {
     // These files begin with ASCII, which gives UTF-16 away even without a mark.
-    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes[..] {
         [0, 1..=127, ..] => (UTF_16BE, 0),
         [1..=127, 0, ..] => (UTF_16LE, 0),
         _ => (UTF_8, 0),
@@ -55,5 +79,5 @@ pub fn text(what: &str, path: &Path, limit: u64) -> Result<String, Usage> {
         let line = before.matches('\n').count() + 1;
         refuse!("{}:{line}: this is not UTF-8 or UTF-16; save the file as UTF-8", path.display());
     }
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(with_line_feeds(&text))
 }

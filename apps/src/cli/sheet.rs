@@ -1,0 +1,140 @@
+//! The file of `--data`: a table as a spreadsheet or a script saves it.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use csv::{ReaderBuilder, StringRecord};
+
+use crate::protocol::template::Column;
+use crate::support::failure::{Usage, refuse};
+use crate::support::input;
+
+pub const MAX_BYTES: u64 = 256 << 20;
+/// The header is among this many rows.
+const SEARCHED: usize = 50;
+/// The last is for a file of one column, whose cells may then have any of the others.
+pub const SEPARATORS: [u8; 5] = *b",;\t|\0";
+
+pub struct Sheet {
+    pub path: PathBuf,
+    /// Those that the requests name.
+    pub columns: Vec<(String, Column)>,
+    /// Where each row begins.
+    pub lines: Vec<u32>,
+}
+
+pub fn rows(text: &str, separator: u8) -> impl Iterator<Item = StringRecord> {
+    let reader = ReaderBuilder::new()
+        .has_headers(false)
+        .flexible(true)
+        .delimiter(separator)
+        .from_reader(text.as_bytes());
+    reader
+        .into_records()
+        .map_while(Result::ok)
+        .filter(|row| row.iter().any(|cell| !cell.trim().is_empty()))
+}
+
+fn name_of(cell: &str) -> &str {
+    cell.trim().trim_start_matches('\u{feff}').trim_matches('"')
+}
+
+fn offset(row: &StringRecord) -> usize {
+    row.position().map_or(0, |position| position.byte() as usize)
+}
+
+/// The separator and the row under which most of `wanted` are names of columns. What is above it is a title.
+fn find_header(text: &str, wanted: &BTreeSet<String>) -> Option<(u8, StringRecord)> {
+    let candidates = SEPARATORS.into_iter().flat_map(|separator| {
+        rows(text, separator).take(SEARCHED).map(move |row| (separator, row))
+    });
+    let matches = |row: &StringRecord| {
+        wanted
+            .iter()
+            .filter(|name| row.iter().any(|cell| name_of(cell).eq_ignore_ascii_case(name)))
+            .count()
+    };
+    let filled = |row: &StringRecord| row.iter().filter(|cell| !name_of(cell).is_empty()).count();
+    let candidates = candidates.filter(|(_, row)| matches(row) > 0);
+    candidates.max_by_key(|(separator, row)| {
+        (matches(row), filled(row), std::cmp::Reverse(offset(row)), row.len(), *separator == 0)
+    })
+}
+
+impl Sheet {
+    /// Reads the columns whose names are among `wanted`, which are all that the requests have in braces.
+    pub fn read(path: &Path, wanted: &BTreeSet<String>) -> Result<Self, Usage> {
+        let (text, file) = (input::legacy_text("--data", path, MAX_BYTES)?, path.display());
+        let Some((separator, header)) = find_header(&text, wanted) else {
+            let first: String = text
+                .lines()
+                .find(|line| !line.trim().is_empty())
+                .unwrap_or_default()
+                .chars()
+                .take(80)
+                .collect();
+            refuse!(
+                "--data {file} is never used: no request has the name of one of its columns in braces, as in {{id}}. It needs a header row, and begins with {first:?}"
+            );
+        };
+        // With spaces after the header's separators, those in the rows are layout too.
+        let is_spaced = header.iter().skip(1).any(|cell| cell.starts_with(' '));
+        let (mut sheet, mut places) =
+            (Self { path: path.into(), columns: Vec::new(), lines: Vec::new() }, Vec::new());
+        for name in wanted {
+            let named = |is_it: fn(&str, &str) -> bool| {
+                (0..header.len())
+                    .filter(|&at| is_it(name_of(&header[at]), name))
+                    .collect::<Vec<_>>()
+            };
+            match (&named(|a, b| a == b)[..], &named(str::eq_ignore_ascii_case)[..]) {
+                (&[place], _) => {
+                    places.push(place);
+                    sheet.columns.push((name.clone(), Column::default()));
+                }
+                ([], []) => {}
+                ([], &[place, ..]) => refuse!(
+                    "--data {file} has the column '{}', and a request has {{{name}}}; write both alike",
+                    name_of(&header[place])
+                ),
+                _ => refuse!("--data {file} has two columns named '{name}'; rename one"),
+            }
+        }
+        let width = header
+            .iter()
+            .collect::<Vec<_>>()
+            .iter()
+            .rposition(|cell| !name_of(cell).is_empty())
+            .map_or(0, |last| last + 1);
+        let (mut line, mut counted) = (1, 0);
+        for row in
+            rows(&text, separator).filter(|row| offset(row) > offset(&header) && row != &header)
+        {
+            let start = text.len() - text[offset(&row)..].trim_start_matches('\n').len();
+            line +=
+                text[std::mem::replace(&mut counted, start)..start].matches('\n').count() as u32;
+            if row.len() < width
+                || row.iter().skip(header.len()).any(|cell| !cell.trim().is_empty())
+            {
+                refuse!(
+                    "{file}:{line}: this row has {} cells and the header {width}; put a cell that holds the separator in quotes, and remove notes and totals",
+                    row.len()
+                );
+            }
+            for ((_, column), &place) in sheet.columns.iter_mut().zip(&places) {
+                column.push(if is_spaced { name_of(&row[place]) } else { &row[place] }.as_bytes());
+            }
+            sheet.lines.push(line);
+        }
+        let last = text[counted..].trim_end();
+        if last.contains('\n') && last.matches('"').count() % 2 == 1 {
+            refuse!(
+                "{file}:{line}: a quote in this row is never closed; close it, and write a quote inside a cell twice"
+            );
+        }
+        if sheet.lines.is_empty() {
+            refuse!("--data {file} has a header and no rows; add some");
+        }
+        Ok(sheet)
+    }
+}
