@@ -6,6 +6,7 @@ use std::time::Duration;
 use url::Url;
 
 use super::target::parse_url;
+use super::variables::{Draft, fill_in};
 use super::workload::{Arrivals, MixArgs, StageArgs, WorkloadArgs};
 use crate::plan::{Closing, Entry, Load, Profile, Slice, Step};
 use crate::protocol::MAX_INLINE;
@@ -17,9 +18,11 @@ const TEN_SECONDS: Duration = Duration::from_secs(10);
 
 impl WorkloadArgs {
     /// The load has no TLS yet, and no targets unless the URL has an address.
-    pub fn load(&self, url: &str) -> Result<Load, Usage> {
-        let url = parse_url(url, None)?;
-        let (mix, (connections, rate)) = (mix(&url, self)?, profiles(self)?);
+    pub fn load(&self, text: &str) -> Result<Load, Usage> {
+        let (url, seed) =
+            (parse_url(text, None)?, self.seed.unwrap_or(RandomState::new().hash_one(())));
+        let (mut mix, (connections, rate)) = (mix(&url, self)?, profiles(self)?);
+        vary(&mut mix, self, text, seed)?;
         let staged: Duration = self.stages.iter().filter_map(|(_, stage)| stage.duration).sum();
         let duration = self.duration.or(Some(staged).filter(|staged| !staged.is_zero()));
         let (pipeline, think_time) =
@@ -66,7 +69,7 @@ impl WorkloadArgs {
             slice: Slice::default(),
             connections,
             rate,
-            poisson_seed: is_poisson.then(|| self.seed.unwrap_or(RandomState::new().hash_one(()))),
+            poisson_seed: is_poisson.then_some(seed),
             warmup: self.warmup.unwrap_or_default(),
             duration: duration.or(self.requests.is_none().then_some(TEN_SECONDS)),
             requests: self.requests,
@@ -105,6 +108,32 @@ fn mix(url: &Url, args: &WorkloadArgs) -> Result<Vec<Entry>, Usage> {
         request(entry).map_err(|error| Usage(format!("{place}: {error}")))
     };
     args.mix.iter().map(placed).collect()
+}
+
+fn vary<'a>(
+    mix: &'a mut [Entry],
+    args: &'a WorkloadArgs,
+    url: &str,
+    seed: u64,
+) -> Result<(), Usage> {
+    let tables = args.mix.iter().map(Some).chain([None]);
+    let draft = |(entry, table): (_, Option<&'a (String, MixArgs)>)| {
+        let request = table
+            .map_or(args.request.clone(), |(_, table)| table.request.clone().or(&args.request));
+        Draft {
+            entry,
+            own: table.map(|(place, table)| (&table.variables, place.as_str())),
+            path: table.and_then(|(_, table)| table.path.as_deref()),
+            has_own_host: request.header.iter().any(|header| header.is("host")),
+            checks_echo: request.check_body.is_some_and(|check| check.as_os_str() == "echo"),
+        }
+    };
+    fill_in(
+        &mut mix.iter_mut().zip(tables).map(draft).collect::<Vec<_>>(),
+        &args.variables,
+        url,
+        seed,
+    )
 }
 
 /// The connections and the rate over time. A run without stages is a single stage.

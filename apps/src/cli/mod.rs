@@ -3,6 +3,7 @@
 mod args;
 mod demo;
 mod endpoint;
+mod escape;
 mod header;
 mod load;
 mod manual;
@@ -12,8 +13,12 @@ mod parse;
 mod plans;
 mod request;
 mod scenario;
+mod sheet;
 mod target;
 mod tls;
+mod urls;
+mod var;
+mod variables;
 mod workload;
 
 use std::process::ExitCode;

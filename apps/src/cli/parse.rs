@@ -119,7 +119,8 @@ pub fn parse() -> Result<Parsed> {
     if let Some((scenario, workload)) = scenario.as_ref().zip(workload) {
         // --duration and --ramp are about the whole run, not each stage.
         workload.stages = scenario.tables("stage", &|key| key == "rate" || key == "connections")?;
-        workload.mix = scenario.tables("request", &|key| key != "path")?;
+        workload.mix =
+            scenario.tables("request", &|key| !["path", "data", "urls"].contains(&key))?;
     }
     Ok(Parsed { command, scenario })
 }

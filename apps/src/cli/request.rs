@@ -27,6 +27,15 @@ pub enum Version {
     Http11,
 }
 
+impl From<Version> for protocol::http::Version {
+    fn from(version: Version) -> Self {
+        match version {
+            Version::Http10 => Self::Http10,
+            Version::Http11 => Self::Http11,
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default, Args)]
 #[command(next_help_heading = "Request")]
 pub struct RequestArgs {
@@ -171,12 +180,13 @@ impl RequestArgs {
             }),
             target: url[Position::BeforePath..Position::AfterQuery].into(),
             fields: self.header.iter().filter_map(field).collect(),
-            is_http_10: self.http == Some(Version::Http10),
+            version: self.http.unwrap_or_default().into(),
+            varied: None,
             check: self.check(&body)?,
             body,
         };
         let (is_chunked, size) = (request.is_chunked(), request.body.size());
-        if is_chunked && request.is_http_10 {
+        if is_chunked && request.is_http_10() {
             refuse!("--http 1.0 has no chunks; leave out the Transfer-Encoding header");
         }
         let misleads = |header: &Header| {
@@ -196,11 +206,11 @@ impl RequestArgs {
             ("Host", Some(url[Position::BeforeHost..Position::AfterPort].into())),
             ("Authorization", credentials(url)),
             ("Content-Length", (has_length && !is_chunked).then(|| size.to_string())),
-            ("Connection", request.is_http_10.then(|| "keep-alive".into())),
+            ("Connection", request.is_http_10().then(|| "keep-alive".into())),
         ];
         let own = own.into_iter().filter(|(name, _)| !self.header.iter().any(|user| user.is(name)));
         request.fields.splice(..0, own.filter_map(|(name, value)| Some((name.into(), value?))));
-        if http1::request_head(&request, true).len() > http1::MAX_HEAD {
+        if http1::request_head(&request, true).longest() + 2 > http1::MAX_HEAD {
             refuse!(
                 "a request's head has at most {} bytes; shorten the URL or the headers",
                 http1::MAX_HEAD

@@ -195,7 +195,7 @@ impl Scenario {
         };
         let conflict = |a: &Arg, b: &Arg| command.get_arg_conflicts_with(a).contains(&b);
         // These are lists of settings, in which the later one wins.
-        let replaces_itself = !["header", "tcp", "tls", "impair"].contains(&key.as_str());
+        let replaces_itself = !["header", "var", "tcp", "tls", "impair"].contains(&key.as_str());
         let overrides = |other: &Arg| {
             self.is_flag(other)
                 && competes(key_of(other))
@@ -227,7 +227,8 @@ impl Scenario {
         let argument = |text: String| {
             let mut argument =
                 OsString::from(arg.get_long().map_or(String::new(), |long| format!("--{long}=")));
-            let is_input = ["body-file", "cacert", "cert", "key"].contains(&key.as_str())
+            let is_input = ["body-file", "cacert", "cert", "key", "data", "urls"]
+                .contains(&key.as_str())
                 || (key == "check-body" && text != "pattern" && text != "echo");
             match self.path.parent().filter(|_| is_input) {
                 Some(folder) => argument.push(folder.join(text)),
@@ -297,7 +298,7 @@ fn texts(arg: &Arg, value: &Value) -> Result<Vec<String>, &'static str> {
             .iter()
             .map(|entry| Ok(format!("{}: {}", entry.key, text(&entry.value)?)))
             .collect(),
-        ("tcp" | "tls" | "impair", Value::Table(entries, _)) => {
+        ("var" | "tcp" | "tls" | "impair", Value::Table(entries, _)) => {
             let setting = |entry: &Entry| match entry.value {
                 Value::Switch(on) => Ok(format!("{}={}", entry.key, if on { "on" } else { "off" })),
                 _ => Ok(format!("{}={}", entry.key, text(&entry.value)?)),

@@ -5,6 +5,7 @@ use std::time::Duration;
 use clap::{Args, ValueEnum};
 
 use super::request::RequestArgs;
+use super::variables::VariableArgs;
 use crate::plan::{self, Slice, Threshold};
 use crate::protocol::proxy;
 use crate::support::values;
@@ -67,7 +68,7 @@ pub struct WorkloadArgs {
     /// How the schedule spaces requests [default: constant]
     #[arg(long, value_enum)]
     pub arrivals: Option<Arrivals>,
-    /// The same seed gives the same Poisson schedule [default: a random one]
+    /// The same seed gives the same Poisson schedule, random numbers and UUIDs [default: a random one]
     #[arg(long, value_name = "N")]
     pub seed: Option<u64>,
     /// Stop after this long [default: 10s, or 5s in the demo, unless --requests is given]
@@ -105,6 +106,8 @@ pub struct WorkloadArgs {
     pub proxy_protocol: Option<ProxyVersion>,
     #[command(flatten)]
     pub request: RequestArgs,
+    #[command(flatten)]
+    pub variables: VariableArgs,
     #[command(flatten)]
     pub goal: GoalArgs,
     /// From the scenario.
@@ -163,4 +166,6 @@ pub struct MixArgs {
     pub path: Option<String>,
     #[command(flatten)]
     pub request: RequestArgs,
+    #[command(flatten)]
+    pub variables: VariableArgs,
 }

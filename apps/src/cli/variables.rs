@@ -1,0 +1,423 @@
+//! From `--var`, `--data` and `--urls` to the templates of a run's requests.
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use clap::Args;
+use url::{Position, Url};
+
+use super::escape::Escape;
+use super::sheet::Sheet;
+use super::target::parse_url;
+use super::urls;
+use super::var::Var;
+use crate::plan::{Entry, Request};
+use crate::protocol::content::Content;
+use crate::protocol::http::{self, Templates};
+use crate::protocol::template::{Column, MARK, Share, Source, Template, Value};
+use crate::protocol::{MAX_INLINE, http1};
+use crate::support::failure::{Usage, refuse};
+use crate::support::output::warn;
+
+/// Stands for a variable while a URL is parsed, with the variable's number and then a `q`.
+const STAND_IN: &str = "maar0variable0q";
+
+#[derive(Clone, Debug, Default, Args)]
+#[command(next_help_heading = "Varied requests")]
+pub struct VariableArgs {
+    /// Give {NAME} in the path, headers and body a value for each request: NAME=1..1000, NAME=random:1..1000 or NAME=uuid; repeatable
+    #[arg(long, value_name = "NAME=VALUES")]
+    pub var: Vec<Var>,
+    /// Take values from the columns of this CSV file, a row for each request; repeatable
+    #[arg(long, value_name = "FILE")]
+    pub data: Vec<PathBuf>,
+    /// Take each request's path or URL from the next line of this file
+    #[arg(long, value_name = "FILE")]
+    pub urls: Option<PathBuf>,
+}
+
+/// One request of the mix, before its variables are put in.
+pub struct Draft<'a> {
+    pub entry: &'a mut Entry,
+    /// What it declares for itself, and its place in a scenario.
+    pub own: Option<(&'a VariableArgs, &'a str)>,
+    /// Its own path, as it was written.
+    pub path: Option<&'a str>,
+    pub has_own_host: bool,
+    pub checks_echo: bool,
+}
+
+enum Variable {
+    Var(Var),
+    Sheet(Sheet),
+    Urls,
+}
+
+/// Each text in braces, with where the braces begin and end.
+fn braced(text: &[u8]) -> impl Iterator<Item = (usize, &str, usize)> {
+    let opens = text.iter().enumerate().filter(|(_, byte)| **byte == b'{');
+    opens.filter_map(|(at, _)| {
+        let len = text[at + 1..].iter().take(256).position(|byte| matches!(byte, b'{' | b'}'))?;
+        let name =
+            str::from_utf8(&text[at + 1..][..len]).ok().filter(|_| text[at + 1 + len] == b'}')?;
+        Some((at, name, at + len + 2))
+    })
+}
+
+/// The names that one request may use: each with its variable, and that one's column.
+type Scope = Vec<(String, usize, usize)>;
+
+struct Variables {
+    all: Vec<Variable>,
+    seed: u64,
+    escaped: HashMap<(usize, usize, Escape), Arc<Column>>,
+}
+
+impl Variables {
+    fn declare(&mut self, args: &VariableArgs, wanted: &BTreeSet<String>) -> Result<Scope, Usage> {
+        let mut scope = Scope::new();
+        for (number, var) in args.var.iter().enumerate() {
+            // The later wins, as a flag does over a scenario.
+            if args.var[number + 1..].iter().all(|later| later.name != var.name) {
+                scope.push((var.name.clone(), self.all.len(), 0));
+                self.all.push(Variable::Var(var.clone()));
+            }
+        }
+        for path in &args.data {
+            let sheet = Sheet::read(path, wanted)?;
+            for (column, (name, _)) in sheet.columns.iter().enumerate() {
+                if scope.iter().any(|known| known.0 == *name) {
+                    refuse!(
+                        "--data {} has the column '{name}', which is declared already; rename one",
+                        path.display()
+                    );
+                }
+                scope.push((name.clone(), self.all.len(), column));
+            }
+            self.all.push(Variable::Sheet(sheet));
+        }
+        Ok(scope)
+    }
+
+    fn value(
+        &mut self,
+        &(ref name, variable, column): &(String, usize, usize),
+        escape: Escape,
+    ) -> Result<Value, Usage> {
+        let source = match &self.all[variable] {
+            Variable::Var(var) => var.source(self.seed, variable),
+            Variable::Urls => unreachable!("a list of URLs has no name"),
+            Variable::Sheet(_) if self.escaped.contains_key(&(variable, column, escape)) => {
+                Source::Rows(self.escaped[&(variable, column, escape)].clone())
+            }
+            Variable::Sheet(sheet) => {
+                let mut ready = Column::default();
+                for (cell, line) in sheet.columns[column].1.rows().zip(&sheet.lines) {
+                    let Some(text) = escape.apply(&String::from_utf8_lossy(cell)) else {
+                        refuse!(
+                            "{}:{line}: '{name}' goes into a header, and has a line break or other control character; remove that",
+                            sheet.path.display()
+                        );
+                    };
+                    ready.push(text.as_bytes());
+                }
+                Source::Rows(
+                    self.escaped
+                        .entry((variable, column, escape))
+                        .insert_entry(ready.into())
+                        .get()
+                        .clone(),
+                )
+            }
+        };
+        Ok(Value { source, variable, share: Share::default() })
+    }
+
+    fn template(
+        &mut self,
+        text: &[u8],
+        scope: &Scope,
+        mut escape: Escape,
+    ) -> Result<Template, Usage> {
+        let (mut template, mut done) = (Template::default(), 0);
+        for (start, name, end) in braced(text) {
+            let Some(known) = scope.iter().find(|known| known.0 == name) else { continue };
+            escape = escape.after(&text[done..start]);
+            let is_text = matches!(&self.all[known.1], Variable::Var(var) if !var.is_number());
+            let quote = if escape == Escape::JsonValue && is_text { "\"" } else { "" };
+            template.push([&text[done..start], quote.as_bytes()].concat());
+            template.push_value(self.value(known, escape)?);
+            template.push(quote);
+            done = end;
+        }
+        template.push(&text[done..]);
+        Ok(template)
+    }
+
+    /// The hosts and the targets of a file's `lines`.
+    fn list(
+        &mut self,
+        (path, lines): (&Path, &[(usize, String)]),
+        variable: usize,
+        base: &Url,
+        scope: &Scope,
+    ) -> Result<[Value; 2], Usage> {
+        let (mut hosts, mut targets, mut used) = (Column::default(), Column::default(), Vec::new());
+        for (line, text) in lines {
+            let placed = |error: Usage| Usage(format!("{}:{line}: {error}", path.display()));
+            let (url, mut target) = locate(text, Some(base), scope).map_err(placed)?;
+            if url.scheme() != base.scheme() {
+                return Err(placed(Usage(format!(
+                    "all requests go to the run's URL, which is {}://; write that here too, or only a path",
+                    base.scheme()
+                ))));
+            }
+            for known in scope.iter().filter(|_| text.contains('{')) {
+                let name = format!("{{{}}}", known.0);
+                if target.contains(&name) {
+                    let number =
+                        used.iter().position(|&other| other == known).unwrap_or(used.len());
+                    used.extend((number == used.len()).then_some(known));
+                    let number = u8::try_from(number)
+                        .ok()
+                        .filter(|&number| number < 32)
+                        .ok_or_else(|| placed(Usage("a list has at most 32 variables".into())))?;
+                    target =
+                        target.replace(&name, &String::from_iter([MARK, number].map(char::from)));
+                }
+            }
+            hosts.push(url[Position::BeforeHost..Position::AfterPort].as_bytes());
+            targets.push(target.as_bytes());
+        }
+        let inner = used
+            .into_iter()
+            .map(|known| self.value(known, Escape::Percent))
+            .collect::<Result<Vec<_>, _>>()?;
+        let targets = if inner.is_empty() {
+            Source::Rows(targets.into())
+        } else {
+            Source::Lines(targets.into(), inner)
+        };
+        Ok([Source::Rows(hosts.into()), targets].map(|source| Value {
+            source,
+            variable,
+            share: Share::default(),
+        }))
+    }
+
+    /// Gives the request its templates, if it varies.
+    fn apply(
+        &mut self,
+        request: &mut http::Request,
+        scope: &Scope,
+        list: Option<([Value; 2], bool)>,
+        checks_echo: bool,
+    ) -> Result<(), Usage> {
+        let fields = request
+            .fields
+            .iter()
+            .map(|(_, value)| self.template(value.as_bytes(), scope, Escape::Header));
+        let mut texts = Templates {
+            fields: fields.collect::<Result<_, _>>()?,
+            target: self.template(request.target.as_bytes(), scope, Escape::Percent)?,
+            body: None,
+            is_echoed: false,
+        };
+        let field =
+            |name: &str| request.fields.iter().position(|field| field.0.eq_ignore_ascii_case(name));
+        if let Some(([host, target], has_own_host)) = list {
+            texts.target = Template::default();
+            texts.target.push_value(target);
+            let differs = |at: &usize| matches!(&host.source, Source::Rows(hosts) if hosts.rows().any(|host| host != request.fields[*at].1.as_bytes()));
+            if let Some(at) = field("host").filter(|_| !has_own_host).filter(differs) {
+                texts.fields[at] = Template::default();
+                texts.fields[at].push_value(host);
+            }
+        }
+        if let Content::Bytes(body) = &request.body {
+            let kind = field("content-type").map(|at| request.fields[at].1.as_str());
+            texts.body =
+                Some(self.template(body, scope, Escape::for_body(kind.unwrap_or_default()))?)
+                    .filter(|body| body.fixed().is_none());
+            let mut has_cells = false;
+            texts.body.iter_mut().for_each(|body| {
+                body.each_value(|value| has_cells |= matches!(value.source, Source::Rows(_)))
+            });
+            if has_cells && kind.is_none() {
+                warn(format_args!(
+                    "without a Content-Type header, values go into the body as they are; give one to have them escaped for JSON or a form"
+                ));
+            }
+        }
+        if let Some(body) = &texts.body {
+            if body.longest() as u64 > MAX_INLINE || request.shape().upload.is_some() {
+                refuse!(
+                    "a body with variables has at most {MAX_INLINE} bytes, values included, and cannot wait for 100-continue; shorten it, or leave that header out"
+                );
+            }
+            texts.is_echoed = checks_echo;
+            request.check.take_if(|_| checks_echo);
+        }
+        let mut varies = false;
+        texts.each_value(|_| varies = true);
+        request.varied = varies.then(|| texts.into());
+        if http1::request_head(request, true).longest() > http1::MAX_HEAD {
+            refuse!(
+                "a request's head has at most {} bytes, values included; shorten the longest",
+                http1::MAX_HEAD
+            );
+        }
+        Ok(())
+    }
+}
+
+/// The URL, and its path and query with the declared names still in braces.
+fn locate(text: &str, base: Option<&Url>, scope: &Scope) -> Result<(Url, String), Usage> {
+    let names = || {
+        scope
+            .iter()
+            .filter(|_| text.contains('{'))
+            .enumerate()
+            .map(|(number, known)| (format!("{{{}}}", known.0), format!("{STAND_IN}{number}q")))
+    };
+    // In a list from a server's log, this is a path and not a host.
+    let origin =
+        base.filter(|_| text.starts_with("//")).map_or("", |base| &base[..Position::BeforePath]);
+    let url = parse_url(
+        &names().fold(format!("{origin}{text}"), |text, (name, stand_in)| {
+            text.replace(&name, &stand_in)
+        }),
+        base,
+    )?;
+    if url[..Position::BeforePath].contains(STAND_IN) {
+        refuse!(
+            "a variable cannot be in the URL's host or credentials; put it in a header, as in -H 'Host: {{name}}'"
+        );
+    }
+    let target = names().fold(
+        url[Position::BeforePath..Position::AfterQuery].to_owned(),
+        |text, (name, stand_in)| text.replace(&stand_in, &name),
+    );
+    Ok((url, target))
+}
+
+/// Divides each variable's values among the requests that use it, and refuses one that none does.
+fn share_out(variables: &[Variable], drafts: &mut [Draft<'_>]) -> Result<(), Usage> {
+    let mut each_value = |visit: &mut dyn FnMut(usize, u64, &mut Value)| {
+        for (kind, Draft { entry, .. }) in drafts.iter_mut().enumerate() {
+            if let Request::Http(http::Request { varied: Some(texts), .. }) = &mut entry.request {
+                texts.each_value(|value| visit(kind, entry.weight.into(), value));
+            }
+        }
+    };
+    // Each variable's uses in a round, and the last request that was counted in them.
+    let mut uses = vec![(0, None); variables.len()];
+    each_value(&mut |kind, weight, value| {
+        let (total, latest) = &mut uses[value.variable];
+        *total += if latest.replace(kind) == Some(kind) { 0 } else { weight };
+        value.share = Share { weight, offset: *total - weight, total: 0 };
+    });
+    each_value(&mut |_, _, value| value.share.total = uses[value.variable].0);
+    match variables.iter().zip(uses).find(|(_, uses)| uses.0 == 0) {
+        Some((Variable::Var(Var { name, .. }), _)) => refuse!(
+            "--var {name} is never used; write {{{name}}} in the path, a header or the body, in quotes for the shell"
+        ),
+        Some((Variable::Sheet(sheet), _)) => refuse!(
+            "--data {} is never used by the requests that have it; name one of its columns in braces",
+            sheet.path.display()
+        ),
+        Some((Variable::Urls, _)) => refuse!(
+            "--urls is never used, since each request has a path or a list of its own; leave it out"
+        ),
+        None => Ok(()),
+    }
+}
+
+/// Puts what `common` and each request declare into the requests for `url`.
+pub fn fill_in(
+    drafts: &mut [Draft<'_>],
+    common: &VariableArgs,
+    url: &str,
+    seed: u64,
+) -> Result<(), Usage> {
+    let declared: Vec<&VariableArgs> = std::iter::once(common)
+        .chain(drafts.iter().filter_map(|draft| Some(draft.own?.0)))
+        .collect();
+    if declared
+        .iter()
+        .all(|args| args.var.is_empty() && args.data.is_empty() && args.urls.is_none())
+    {
+        return Ok(());
+    }
+    let (mut variables, mut lists) =
+        (Variables { all: Vec::new(), seed, escaped: HashMap::new() }, HashMap::new());
+    for path in declared.iter().filter_map(|args| args.urls.as_deref()) {
+        if !lists.contains_key(path) {
+            lists.insert(path, (urls::read(path)?, variables.all.len()));
+            variables.all.push(Variable::Urls);
+        }
+    }
+    let mut texts: Vec<&[u8]> =
+        lists.values().flat_map(|list| &list.0).map(|line| line.1.as_bytes()).collect();
+    for draft in &*drafts {
+        let Some(request) = draft.entry.request.as_http() else {
+            refuse!(
+                "--var, --data and --urls are for HTTP; tcp:// and tls:// send the same bytes each time"
+            );
+        };
+        texts.extend(
+            [url, draft.path.unwrap_or_default()]
+                .into_iter()
+                .chain(request.fields.iter().map(|field| &*field.1))
+                .map(str::as_bytes),
+        );
+        texts.extend(if let Content::Bytes(body) = &request.body { Some(&**body) } else { None });
+    }
+    let wanted = texts
+        .into_iter()
+        .flat_map(braced)
+        .map(|found| found.1)
+        .collect::<BTreeSet<_>>()
+        .into_iter()
+        .map(String::from)
+        .collect();
+    let shared = variables.declare(common, &wanted)?;
+    for draft in &mut *drafts {
+        let Request::Http(request) = &mut draft.entry.request else { continue };
+        let mut fill = || {
+            let own =
+                draft.own.map_or(Ok(Scope::new()), |own| variables.declare(own.0, &wanted))?;
+            let scope = [own, shared.clone()].concat();
+            let (base, target) = locate(url, None, &scope)?;
+            let unvaried = format!("{} {}", request.method, request.target);
+            request.target = draft.path.map_or(Ok(target), |path| {
+                locate(path, Some(&base), &scope).map(|found| found.1)
+            })?;
+            let path = draft
+                .own
+                .and_then(|own| own.0.urls.as_deref())
+                .or(common.urls.as_deref().filter(|_| draft.path.is_none()));
+            let list = path
+                .map(|path| variables.list((path, &lists[path].0), lists[path].1, &base, &scope))
+                .transpose()?;
+            if draft.entry.name == unvaried {
+                let shown = path.map_or(request.target.clone(), |path| {
+                    format!("the URLs of {}", path.file_name().unwrap_or_default().display())
+                });
+                draft.entry.name = format!("{} {shown}", request.method);
+            }
+            variables.apply(
+                request,
+                &scope,
+                list.map(|list| (list, draft.has_own_host)),
+                draft.checks_echo,
+            )
+        };
+        fill().map_err(|error| match draft.own {
+            Some((_, place)) => Usage(format!("{place}: {error}")),
+            None => error,
+        })?;
+    }
+    share_out(&variables.all, drafts)
+}
