@@ -1,5 +1,7 @@
 //! The seam between the generator and a protocol.
 
+use maar_engine::Instant;
+
 use super::Stream;
 
 /// A body up to this size is stored with its request, and the whole is queued at once.
@@ -86,6 +88,15 @@ impl Answer {
     pub const PLAIN: Self = Self { status: 0, persists: true, is_right: true };
 }
 
+/// How one request of several on a connection has ended without an answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    /// The server has not acted on it, so it may be sent again.
+    Refused,
+    Reset,
+    Malformed,
+}
+
 /// What [`Client::read`] has found.
 #[derive(Clone, Copy, Debug)]
 pub enum Event {
@@ -94,6 +105,18 @@ pub enum Event {
         body: u64,
         end: Option<Answer>,
     },
+    /// The same in a protocol that multiplexes, for the request at `place` among those in flight, the oldest first.
+    Stream {
+        place: usize,
+        body: u64,
+        end: Option<Answer>,
+    },
+    Lost {
+        place: usize,
+        loss: Loss,
+    },
+    /// The server speaks another protocol, or another version.
+    OtherProtocol,
     /// Bytes that belong to no answer, and do no harm.
     Skipped,
     /// The answer to a request that has not been started. The bytes are left unread.
@@ -103,13 +126,17 @@ pub enum Event {
     Malformed,
 }
 
-/// The client's side of a protocol, on one shard. A connection's answers come in the order of its requests.
+/// The client's side of a protocol, on one shard. Unless it multiplexes, a connection's answers come in the order of its requests.
 pub trait Client: 'static {
     /// What it keeps for the life of a connection. Beyond one byte, that makes connections larger.
     type Connection: Default;
     /// What it keeps of an answer that has come in part. A connection borrows one meanwhile.
     type Reader: Default;
     type Serial: Serial;
+
+    /// Its answers come in any order. It then sends its own uploads, is given no `awaited` request, and is
+    /// read until it finds [`Event::Skipped`]. What it writes may wait for [`flush`](Self::flush).
+    const MULTIPLEXES: bool = false;
 
     fn shape(&self, _: Kind) -> Shape {
         Shape::default()
@@ -184,6 +211,25 @@ pub trait Client: 'static {
     /// Makes a reader as good as new. It may keep its buffers.
     fn reset(reader: &mut Self::Reader) {
         *reader = Self::Reader::default();
+    }
+
+    /// These three are for a protocol that multiplexes. This one sends what it can, and tells of an upload's
+    /// bytes by its place. It returns when it has to be called again even if nothing happens.
+    fn flush(
+        &mut self,
+        _: &mut impl Stream,
+        _: &mut Self::Connection,
+        _now: Instant,
+        _on_upload: impl FnMut(usize, u64),
+    ) -> Option<Instant> {
+        None
+    }
+
+    fn cancel_oldest(&mut self, _: &mut Self::Connection) {}
+
+    /// Whether the connection will take no more requests.
+    fn is_spent(_: &Self::Connection) -> bool {
+        false
     }
 
     /// Ends a connection in order.

@@ -103,6 +103,13 @@ impl Checked {
         self.size += bytes.len() as u64;
     }
 
+    /// [`passes`](Self::passes) for an HTTP response. The pattern may have any length, but an empty error page is not it.
+    #[inline]
+    pub fn answers(self, check: Option<&Check>, status: u16) -> bool {
+        self.passes(check)
+            && !(matches!(check, Some(Check::Pattern)) && self.size == 0 && status >= 300)
+    }
+
     /// Whether it is right, now that it has ended.
     pub fn passes(self, check: Option<&Check>) -> bool {
         !self.differs && !matches!(check, Some(Check::Exactly(whole)) if self.size < whole.size())

@@ -4,6 +4,7 @@ mod client;
 pub mod content;
 pub mod http;
 pub mod http1;
+pub mod http2;
 pub mod proxy;
 pub mod raw;
 mod stream;
@@ -11,6 +12,6 @@ pub mod template;
 pub mod tls;
 mod transport;
 
-pub use client::{Answer, Client, Event, Kind, MAX_INLINE, Pick, Serial, Shape};
+pub use client::{Answer, Client, Event, Kind, Loss, MAX_INLINE, Pick, Serial, Shape};
 pub use stream::Stream;
 pub use transport::{Host, Plain, Progress, Transport};

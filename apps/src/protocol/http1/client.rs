@@ -74,12 +74,8 @@ impl Reader {
     fn finish(&mut self, form: &Form, rest: Body) -> Option<Answer> {
         let ResponseHead { status, persists, .. } = self.head.filter(|head| head.body == rest)?;
         let has_body = !form.is_head && status != 204 && status != 304;
-        // The pattern may have any length, but an empty error page is not it.
-        let is_blank =
-            matches!(form.check, Some(Check::Pattern)) && self.body.size == 0 && status >= 300;
         let is_short = self.echo_len.is_some_and(|len| self.body.size < len);
-        let is_right =
-            !has_body || (self.body.passes(form.check.as_ref()) && !is_blank && !is_short);
+        let is_right = !has_body || (self.body.answers(form.check.as_ref(), status) && !is_short);
         self.clear();
         // RFC 9112 §9.6: no request follows our own "close", whatever the answer says.
         Some(Answer { status, persists: persists && !form.closes, is_right })

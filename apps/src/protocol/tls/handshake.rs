@@ -219,6 +219,9 @@ impl Handshake {
             if !endpoint.state().is_handshaking() {
                 inbox.discard(self.fed);
                 let agreement = endpoint.agreement();
+                if habits.needs_alpn && agreement.alpn.is_none() {
+                    return Err(Fault::NoSharedProtocol);
+                }
                 return Ok(Some((endpoint.into_traffic(habits)?, agreement)));
             }
             inbox.discard(done);

@@ -92,6 +92,7 @@ impl ClientSetup {
         config.alpn_protocols = alpn(settings, protocols);
         let habits = Habits {
             is_client: true,
+            needs_alpn: protocols == ["h2"] && settings.alpn.is_none(),
             keeps_tickets: settings.resumes,
             key_life: settings.key_life,
         };
@@ -186,10 +187,15 @@ impl ServerSetup {
             Ok::<_, String>(config)
         };
         let configs = [config(provider)?, config(settings.without_p384().provider())?];
-        let habits = Habits { is_client: false, keeps_tickets: false, key_life: settings.key_life };
+        let habits = Habits {
+            is_client: false,
+            needs_alpn: false,
+            keeps_tickets: false,
+            key_life: settings.key_life,
+        };
         Ok(Self {
             configs,
-            http_names: alpn(settings, &["http/1.1", "http/1.0"]),
+            http_names: alpn(settings, &["h2", "http/1.1", "http/1.0"]),
             habits,
             verifies,
         })
