@@ -67,7 +67,7 @@ fn steady<T: Carrier>(
         ..Default::default()
     };
     let (mut plan, mut site) = (workload.load(url).unwrap(), Site::with_size(64));
-    (plan.tls, site.tls) = TlsArgs::default().pair(&plan.url).unwrap().unzip();
+    (plan.tls, site.tls) = TlsArgs::default().pair(&plan).unwrap().unzip();
     site.listeners.extend(site.tls.iter().map(|_| "https:80".parse().unwrap()));
     let server =
         runtime.launch(options("198.18.0.1/24", &[80]), move |_| Server::new(&site)).unwrap();

@@ -35,7 +35,7 @@ const WORDS: [&[u8]; 9] = [
 thread_local! {
     static ENDS: [(Load, Site); 4] = ["version=1.2", "version=1.2,cipher=chacha20", "resume=on", "key-update=1"].map(|settings| {
         let (mut load, tls) = (plan("https://198.18.0.1:80/", "-n 2 -c 1"), vec![format!("group=x25519,{settings}")]);
-        let (client, server) = TlsArgs { tls }.pair(&load.url).expect("they are valid").unzip();
+        let (client, server) = TlsArgs { tls }.pair(&load).expect("they are valid").unzip();
         load.tls = client;
         (load, Site { listeners: vec!["https:80".parse().expect("it is valid")], tls: server, ..Site::with_size(5) })
     });

@@ -35,7 +35,7 @@ impl DemoArgs {
         let mut server = Port::new(Device::ring(), stack.config(vec!["198.18.0.1/16".parse()?])?);
         server.config.listen = vec![load.targets[0].port()];
         let server_tls;
-        (load.tls, server_tls) = secure.pair(&load.url)?.unzip();
+        (load.tls, server_tls) = secure.pair(&load)?.unzip();
         // As few addresses as will do, at half their ports, so that finding a free one is quick.
         let addresses = load.most_connections().div_ceil(32_000).min(500) as u16;
         let [high, low] = (addresses + 1).to_be_bytes();

@@ -14,6 +14,7 @@ use crate::support::failure::{Usage, refuse};
 
 /// Each request is one piece of a connection's send queue, and this many always fit.
 const MAX_PIPELINE: u64 = 500;
+const MAX_STREAMS: u64 = 10_000;
 const TEN_SECONDS: Duration = Duration::from_secs(10);
 
 impl WorkloadArgs {
@@ -52,6 +53,7 @@ impl WorkloadArgs {
                 "a download reads an endless stream, so it cannot be mixed with other requests; run them apart"
             );
         }
+        let streams = streams(&mix, self)?;
         let is_poisson = self.arrivals == Some(Arrivals::Poisson);
         if is_poisson && rate.is_none() && !self.goal.find_max {
             refuse!("--arrivals shapes a schedule; add --rate");
@@ -79,7 +81,7 @@ impl WorkloadArgs {
                 limit
             },
             mix,
-            pipeline: pipeline as usize,
+            pipeline: pipeline.max(streams) as usize,
             timeout: self.timeout.unwrap_or(TEN_SECONDS),
             drain: self.drain,
             think_time,
@@ -108,6 +110,29 @@ fn mix(url: &Url, args: &WorkloadArgs) -> Result<Vec<Entry>, Usage> {
         request(entry).map_err(|error| Usage(format!("{place}: {error}")))
     };
     args.mix.iter().map(placed).collect()
+}
+
+/// How many there may be on a connection.
+fn streams(mix: &[Entry], args: &WorkloadArgs) -> Result<u64, Usage> {
+    let (is_http2, streams) = (mix[0].request.is_http2(), args.streams.unwrap_or(1));
+    if mix.iter().any(|entry| entry.request.is_http2() != is_http2) {
+        refuse!(
+            "requests share connections, so all or none are HTTP/2; give --http 2 for the whole run"
+        );
+    }
+    if args.streams.is_some() && !is_http2 {
+        refuse!("--streams is for HTTP/2; add --http 2, or use --pipeline");
+    }
+    if args.pipeline.is_some() && is_http2 {
+        refuse!("--pipeline is for HTTP/1.1; with --http 2, use --streams");
+    }
+    if streams > MAX_STREAMS {
+        refuse!("--streams is at most {MAX_STREAMS}; use more connections");
+    }
+    if streams > 1 && args.think_time.is_some_and(|time| !time.is_zero()) {
+        refuse!("--streams does not wait for answers, so it has no --think-time; leave one out");
+    }
+    Ok(streams)
 }
 
 fn vary<'a>(

@@ -49,7 +49,7 @@ impl LoadArgs {
     pub fn plan(&self) -> Result<Test> {
         let Self { workload, team, stack, output, .. } = self;
         let mut load = workload.load(&self.url)?;
-        load.tls = self.secure.setup(&load.url)?;
+        load.tls = self.secure.setup(&load)?;
         load.take_slice(team.shard.unwrap_or_default())?;
         if let Some(at) = team.start_at.filter(|&at| at < jiff::Timestamp::now()) {
             refuse!(

@@ -25,6 +25,9 @@ pub enum Version {
     #[default]
     #[value(name = "1.1")]
     Http11,
+    /// By ALPN with https://, and with prior knowledge otherwise
+    #[value(name = "2", alias = "2.0")]
+    Http2,
 }
 
 impl From<Version> for protocol::http::Version {
@@ -32,6 +35,7 @@ impl From<Version> for protocol::http::Version {
         match version {
             Version::Http10 => Self::Http10,
             Version::Http11 => Self::Http11,
+            Version::Http2 => Self::Http2,
         }
     }
 }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::Args;
 use url::Url;
 
-use crate::plan::Port;
+use crate::plan::{Load, Port};
 use crate::protocol::tls::{
     Certificates, ClientSetup, Identity, Key, KeyLog, ServerSetup, Settings, Trust,
 };
@@ -121,19 +121,23 @@ fn refuse_any(flags: &[(&str, bool)], remedy: &str) -> Result<(), Usage> {
     }
 }
 
-pub fn is_secure(url: &Url) -> bool {
+fn is_secure(url: &Url) -> bool {
     matches!(url.scheme(), "https" | "tls")
 }
 
 fn client(
     settings: &Settings,
-    url: &Url,
+    load: &Load,
     name: Option<&str>,
     trust: Trust,
     identity: Option<Identity>,
 ) -> Result<ClientSetup, Usage> {
-    let protocols: &[&str] = if url.scheme() == "https" { &["http/1.1"] } else { &[] };
-    let name = name.or(url.host_str()).unwrap_or_default();
+    let protocols: &[&str] = match load.url.scheme() {
+        "https" if load.is_http2() => &["h2"],
+        "https" => &["http/1.1"],
+        _ => &[],
+    };
+    let name = name.or(load.url.host_str()).unwrap_or_default();
     let mut setup = ClientSetup::new(settings, name, protocols, trust, identity).map_err(Usage)?;
     key_log()?.into_iter().for_each(|log| setup.log_keys(log));
     Ok(setup)
@@ -145,7 +149,8 @@ impl TlsArgs {
     }
 
     /// Both ends of the demo. The client verifies the certificate that the server makes.
-    pub fn pair(&self, url: &Url) -> Result<Option<(ClientSetup, ServerSetup)>> {
+    pub fn pair(&self, load: &Load) -> Result<Option<(ClientSetup, ServerSetup)>> {
+        let url = &load.url;
         if !is_secure(url) {
             refuse_any(&[("--tls", !self.tls.is_empty())], "ask for https:// or tls://")?;
             return Ok(None);
@@ -155,7 +160,7 @@ impl TlsArgs {
             settings.key.unwrap_or_default(),
             url.host_str().into_iter().map(String::from).collect(),
         )?;
-        let client = client(&settings, url, None, Trust::Given(identity.certificates()), None)?;
+        let client = client(&settings, load, None, Trust::Given(identity.certificates()), None)?;
         Ok(Some((client, ServerSetup::new(&settings, identity, None).map_err(Usage)?)))
     }
 }
@@ -189,8 +194,8 @@ impl OwnArgs {
 }
 
 impl ClientTlsArgs {
-    pub fn setup(&self, url: &Url) -> Result<Option<ClientSetup>, Usage> {
-        if !is_secure(url) {
+    pub fn setup(&self, load: &Load) -> Result<Option<ClientSetup>, Usage> {
+        if !is_secure(&load.url) {
             let flags = [
                 ("--insecure", self.insecure),
                 ("--cacert", self.cacert.is_some()),
@@ -210,7 +215,7 @@ impl ClientTlsArgs {
             Some(path) => Trust::Given(issuers(path)?),
             None => Trust::System,
         };
-        client(&settings, url, self.sni.as_deref(), trust, self.own.identity()?).map(Some)
+        client(&settings, load, self.sni.as_deref(), trust, self.own.identity()?).map(Some)
     }
 }
 

@@ -89,6 +89,9 @@ pub struct WorkloadArgs {
     /// Requests under way at once on each connection [default: 1]
     #[arg(long, value_name = "N", value_parser = values::count)]
     pub pipeline: Option<u64>,
+    /// With --http 2, requests under way at once on each connection, as far as the server allows [default: 1]
+    #[arg(long, value_name = "N", value_parser = values::count, conflicts_with = "pipeline")]
+    pub streams: Option<u64>,
     /// Wait this long on a connection between a response and the next request
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     pub think_time: Option<Duration>,

@@ -6,7 +6,7 @@ use maar_engine::{Conn, Instant, State};
 
 use super::ledger::Completion;
 use super::phase::{Phase, Step};
-use super::session::{Session, Transfer};
+use super::session::{Flight, Session, Transfer};
 use super::timeline::GRACE;
 use super::{Carrier, Generator, Protocol};
 use crate::plan::Closing;
@@ -18,7 +18,7 @@ use crate::support::cold_path;
 const PROMPT_CLOSE: Duration = Duration::from_micros(500);
 
 /// A part of an answer that is shorter than this was not a full segment.
-const SMALL_PART: usize = 1000;
+pub const SMALL_PART: usize = 1000;
 
 impl<P: Protocol, T: Carrier> Generator<P, T> {
     /// Takes `bytes` if they are a full segment from the middle of a body.
@@ -111,7 +111,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
                     self.go_on(conn, session, true)
                 }
                 (Event::Ahead, _) => return bytes.len() - rest.len(),
-                (Event::Part { .. } | Event::Unasked | Event::Malformed, _) => {
+                _ => {
                     self.ledger.tally.surplus += u64::from(ticket.is_none());
                     self.give_up(conn, session, Cause::Malformed);
                     return bytes.len();
@@ -239,13 +239,13 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         }
         if !answer.persists {
             // RFC 9112 §9.6: a server that closes has left these alone, whatever their method.
-            for (ticket, _) in transfer.behind.drain(..) {
+            for Flight { ticket, .. } in transfer.behind.drain(..) {
                 self.ledger.retry(ticket);
                 self.pool.retries.push_back(ticket);
             }
         }
-        if let Some((next, deadline)) = transfer.behind.pop_front() {
-            session.set_first(next);
+        if let Some(Flight { ticket, deadline, .. }) = transfer.behind.pop_front() {
+            session.set_first(ticket);
             conn.set_timer(deadline);
         } else {
             self.put_back(session);
@@ -276,6 +276,10 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         if self.pipelines(session) {
             return self.fill_pipeline(conn, session);
         }
+        self.think(conn, session);
+    }
+
+    pub(super) fn think(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         session.step(Step::Think);
         session.think_until(conn.now() + self.pool.terms.think_time);
         conn.set_timer_in(self.pool.terms.think_time);
@@ -283,7 +287,12 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
 
     /// The connection takes no more requests.
     #[inline(never)]
-    fn leave(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>, persists: bool) {
+    pub(super) fn leave(
+        &mut self,
+        conn: &mut Conn<'_>,
+        session: &mut Session<P, T>,
+        persists: bool,
+    ) {
         if session.first().is_some() {
             return session.step(Step::Unlist);
         }
@@ -317,9 +326,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             !session.phase().is_opening() && session.requests as usize > session.in_flight();
         let is_untouched = session.is_between_answers();
         let first = session.take_first().map(|ticket| (ticket, is_untouched));
-        for (ticket, is_untouched) in
-            first.into_iter().chain(session.behind().map(|ticket| (ticket, true)))
-        {
+        for (ticket, is_untouched) in first.into_iter().chain(session.behind()) {
             let is_idempotent = self.protocol.shape(ticket.kind).is_idempotent;
             if has_closed && has_served && is_untouched && is_idempotent {
                 self.ledger.retry(ticket);

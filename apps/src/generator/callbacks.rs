@@ -25,7 +25,10 @@ impl<P: Protocol, T: Carrier> Host<T> for Reading<'_, '_, P, T> {
     #[inline(always)]
     fn on_text(&mut self, text: &[u8]) -> usize {
         let Self { generator, conn, session } = self;
-        if session.transfer.is_none() {
+        if P::MULTIPLEXES {
+            generator.read_streams(conn, session, text);
+            text.len()
+        } else if session.transfer.is_none() {
             generator.read_first(conn, session, text)
         } else if generator.read_inside(conn.now(), session, text) {
             text.len()
@@ -73,6 +76,7 @@ impl<P: Protocol, T: Carrier> App for Generator<P, T> {
 
     fn writable(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         self.advance_upload(conn, session);
+        self.flush(conn, session);
     }
 
     fn delivered(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
@@ -102,6 +106,9 @@ impl<P: Protocol, T: Carrier> App for Generator<P, T> {
             Phase::Lingered if conn.state() != State::LastAck => {
                 self.close(conn, session);
                 conn.set_timer_in(GRACE);
+            }
+            Phase::Open | Phase::Listed if P::MULTIPLEXES && session.first().is_some() => {
+                self.time_out_streams(conn, session)
             }
             _ if session.upload().is_some_and(|upload| !upload.has_timed_out(now)) => {
                 self.advance_upload(conn, session);

@@ -8,7 +8,7 @@
 //! | the protocol | how to write a request and recognise its answer | rates and reports |
 //! | the transport | whether bytes go plain or through TLS | what they mean |
 //!
-//! `open`, `start`, `answer` and `steer` join them, and `phase` is the life of a connection.
+//! `open`, `start`, `answer`, `streams` and `steer` join them, and `phase` is the life of a connection.
 
 mod answer;
 mod callbacks;
@@ -24,6 +24,7 @@ mod shares;
 mod span;
 mod start;
 mod steer;
+mod streams;
 mod timeline;
 mod upload;
 

@@ -45,6 +45,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         } else if session.first().is_none() {
             self.carry_on(conn, session);
         }
+        self.flush(conn, session);
     }
 
     /// Gives one of the transport's handshakes its turn, if one is due.

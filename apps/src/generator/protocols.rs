@@ -2,7 +2,7 @@
 
 use crate::plan::{Closing, Load, Slice};
 use crate::protocol::template::Turn;
-use crate::protocol::{Client, Plain, Serial, Transport, http1, raw, tls};
+use crate::protocol::{Client, Plain, Serial, Transport, http1, http2, raw, tls};
 
 pub trait Protocol: Client {
     /// The client for the shard that has this `slice` of the load, all of whose requests are in this protocol.
@@ -17,6 +17,13 @@ impl<S: Serial> Protocol for http1::Client<S> {
     fn for_load(load: &Load, slice: Slice) -> Self {
         let requests = load.mix.iter().filter_map(|entry| entry.request.as_http());
         Self::new(requests, load.pipeline, load.closing == Closing::Fin, seat(slice))
+    }
+}
+
+impl Protocol for http2::Client {
+    fn for_load(load: &Load, slice: Slice) -> Self {
+        let requests = load.mix.iter().filter_map(|entry| entry.request.as_http());
+        Self::new(requests, load.url.scheme(), load.pipeline, seat(slice))
     }
 }
 

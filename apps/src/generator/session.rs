@@ -40,13 +40,28 @@ pub struct Transfer<P: Client> {
     /// When the next answer began to come.
     pub first_byte: Option<Instant>,
     pub upload: Option<Upload>,
-    /// The pipelined requests after the first, and when each times out.
-    pub behind: VecDeque<(Ticket, Instant)>,
+    /// When it times out, in a protocol that multiplexes.
+    pub deadline: Instant,
+    /// The requests in flight after the first.
+    pub behind: VecDeque<Flight>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Flight {
+    pub ticket: Ticket,
+    pub deadline: Instant,
+    pub first_byte: Option<Instant>,
 }
 
 impl<P: Client> Default for Transfer<P> {
     fn default() -> Self {
-        Self { reader: Default::default(), first_byte: None, upload: None, behind: VecDeque::new() }
+        Self {
+            reader: Default::default(),
+            first_byte: None,
+            upload: None,
+            deadline: Instant::ZERO,
+            behind: VecDeque::new(),
+        }
     }
 }
 
@@ -117,9 +132,49 @@ impl<P: Client, T: Transport> Session<P, T> {
         first
     }
 
-    /// The pipelined requests after the first.
-    pub fn behind(&self) -> impl Iterator<Item = Ticket> {
-        self.transfer.iter().flat_map(|transfer| &transfer.behind).map(|entry| entry.0)
+    /// The requests in flight after the first, each with whether no byte of its answer has come.
+    pub fn behind(&self) -> impl Iterator<Item = (Ticket, bool)> {
+        self.transfer
+            .iter()
+            .flat_map(|transfer| &transfer.behind)
+            .map(|flight| (flight.ticket, flight.first_byte.is_none()))
+    }
+
+    /// These three are for a protocol that multiplexes, whose requests always have a transfer.
+    #[inline(always)]
+    pub fn first_deadline(&self) -> Option<Instant> {
+        Some(self.first().and(self.transfer.as_ref())?.deadline)
+    }
+
+    /// Some of the answer at `place` has come. Returns its request, and when the answer began.
+    #[inline(always)]
+    pub fn hear(&mut self, place: usize, now: Instant) -> (Ticket, Instant) {
+        let (first, transfer) =
+            self.first().zip(self.transfer.as_deref_mut()).expect("a request is in flight");
+        match place.checked_sub(1).map(|place| &mut transfer.behind[place]) {
+            Some(flight) => (flight.ticket, *flight.first_byte.get_or_insert(now)),
+            None => (first, *transfer.first_byte.get_or_insert(now)),
+        }
+    }
+
+    /// Takes out the request at `place`. Returns it, and when its answer began.
+    #[inline(always)]
+    pub fn remove(&mut self, place: usize) -> (Ticket, Option<Instant>) {
+        let (first, transfer) =
+            self.first().zip(self.transfer.as_deref_mut()).expect("a request is in flight");
+        if place > 0 {
+            let flight = transfer.behind.remove(place - 1).expect("it is in flight");
+            return (flight.ticket, flight.first_byte);
+        }
+        let first_byte = transfer.first_byte.take();
+        match transfer.behind.pop_front() {
+            Some(next) => {
+                (transfer.first_byte, transfer.deadline) = (next.first_byte, next.deadline);
+                self.set_first(next.ticket);
+            }
+            None => self.kind = NO_REQUEST,
+        }
+        (first, first_byte)
     }
 
     /// Notes when the next request may follow, on a connection that has none.

@@ -6,7 +6,7 @@ use maar_engine::{Conn, Context, Instant};
 
 use super::phase::{Phase, Step};
 use super::requests::Ticket;
-use super::session::Session;
+use super::session::{Flight, Session};
 use super::timeline::GRACE;
 use super::upload::Upload;
 use super::{Carrier, Generator, Protocol};
@@ -53,6 +53,10 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             ticket.pick(),
             is_last,
         );
+        if P::MULTIPLEXES && session.in_flight() == 1 {
+            session.transfer.get_or_insert_with(|| self.transfers.take()).deadline =
+                started + self.timeout;
+        }
         if is_upload {
             self.begin_upload(conn, session, ticket, started);
         }
@@ -88,7 +92,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         let deadline = conn.now() + self.timeout;
         if session.first().is_some() {
             let transfer = session.transfer.get_or_insert_with(|| self.transfers.take());
-            transfer.behind.push_back((ticket, deadline));
+            transfer.behind.push_back(Flight { ticket, deadline, first_byte: None });
         } else {
             session.set_first(ticket);
             conn.set_timer(deadline);
@@ -98,7 +102,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
 
     #[inline(always)]
     pub(super) fn pipelines(&self, session: &Session<P, T>) -> bool {
-        self.protocol.depth(&session.protocol) > 1
+        P::MULTIPLEXES || self.protocol.depth(&session.protocol) > 1
     }
 
     fn has_room(&self, session: &Session<P, T>) -> bool {
@@ -200,6 +204,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
                 let ticket = self.take(now);
                 self.append(&mut conn, session, ticket);
                 self.fill_pipeline(&mut conn, session);
+                self.flush(&mut conn, session);
             }
         }
     }

@@ -146,7 +146,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
                 self.count_upload(&conn, session);
                 // What is still in flight is unfinished, not failed.
                 let first = session.take_first();
-                for ticket in first.into_iter().chain(session.behind()) {
+                for ticket in first.into_iter().chain(session.behind().map(|behind| behind.0)) {
                     self.ledger.leave_unfinished(ticket, &conn);
                 }
                 if conn.state() == State::SynSent {

@@ -9,7 +9,7 @@ use crate::generator::{Carrier, Protocol};
 use crate::monitor::Monitor;
 use crate::monitor::fleet::Fleet;
 use crate::plan::{Request, Serving, Test};
-use crate::protocol::{Plain, http1, raw, tls};
+use crate::protocol::{Plain, http1, http2, raw, tls};
 use crate::report::{self, Report, Shards};
 use crate::server::Server;
 use crate::support::failure::Missed;
@@ -24,6 +24,7 @@ pub fn measure(
 ) -> Result<Report> {
     // The protocol and its transport are chosen here, once, and cost nothing for each request.
     let measure = match &test.load.mix[0].request {
+        Request::Http(_) if test.load.is_http2() => measure_over::<http2::Client>,
         Request::Http(_) if test.load.varies() => measure_over::<http1::Client<u64>>,
         Request::Http(_) => measure_over::<http1::Client>,
         Request::Raw(_) => measure_over::<raw::Client>,

@@ -19,6 +19,8 @@ const UNROUTED: &str = "the gateway or a client does not answer ARP or neighbour
 const SACK_DAMAGED: &str = "duplicate ACKs come without usable SACK blocks, which slows loss recovery; \
      a device on the path may be stripping them, or rewriting sequence numbers";
 const TIMESTAMPS_STRIPPED: &str = "segments come without the TCP timestamps that were agreed; a device on the path may be stripping them";
+const NO_HTTP2: &str =
+    "the target does not speak HTTP/2 with prior knowledge; leave out --http 2, or use https://";
 const NO_PROXY_HEADER: &str =
     "a client sent no PROXY header, and was reset; have it send one, or leave out --proxy-protocol";
 
@@ -76,7 +78,10 @@ pub fn is_hopeless(sample: &Sample) -> bool {
         } else {
             completed + warmup_answered == 0 && tls.faults.keys().all(is_ours)
         };
-    is_refused || (*opened == 0 && sample.dropped(DropReason::UnfinishedChecksum) > 0)
+    let is_foreign = sample.total.other_protocol > 0
+        && sample.total.other_protocol >= sample.total.closed
+        && completed + warmup_answered == 0;
+    is_refused || is_foreign || (*opened == 0 && sample.dropped(DropReason::UnfinishedChecksum) > 0)
 }
 
 #[derive(Debug, Default)]
@@ -99,6 +104,7 @@ impl Advisor {
             (now.total.stray_proxy_headers > 0)
                 .then(|| "a client sent a PROXY header; add --proxy-protocol".to_owned()),
             (now.total.missing_proxy_headers > 0).then(|| NO_PROXY_HEADER.to_owned()),
+            (now.total.other_protocol > 0).then(|| NO_HTTP2.to_owned()),
             link_fell.then(|| "the link has gone down".to_owned()),
         ];
         problems
@@ -153,10 +159,14 @@ impl Advisor {
         } else if let Some((cause, _)) = last.total.tls.faults.iter().max_by_key(|fault| fault.1) {
             let (words, remedy) = explain_tls(cause);
             format!("{words}; {remedy}")
+        } else if last.total.other_protocol > 0 {
+            NO_HTTP2.into()
+        } else if count(Cause::StreamReset) > 0 {
+            "the target resets each stream; see its log".into()
         } else if count(Cause::WrongBody) > 0 {
             "every body differs from what --check-body expects; fetch one and compare".into()
         } else if count(Cause::Malformed) > 0 {
-            "the target's answers are not HTTP/1; check the port, and whether it is for https://"
+            "the target's answers are not in that version of HTTP; check --http, the port, and whether that is for https://"
                 .into()
         } else if count(Cause::Reset) + count(Cause::Truncated) + count(Cause::Closed) > 0 {
             "the target closes connections before it has answered; see its log".into()

@@ -27,6 +27,7 @@ pub struct Load {
     pub requests: Option<u64>,
     pub mix: Vec<Entry>,
     pub requests_per_connection: Option<u32>,
+    /// The most requests in flight on a connection, pipelined or as streams.
     pub pipeline: usize,
     pub timeout: Duration,
     /// The longest wait for answers after the end, if the user has chosen it.
@@ -41,6 +42,10 @@ impl Load {
     /// The status that most answers are expected to have. Without HTTP it is zero.
     pub fn usual_status(&self) -> u16 {
         if self.url.scheme().starts_with("http") { 200 } else { 0 }
+    }
+
+    pub fn is_http2(&self) -> bool {
+        self.mix[0].request.is_http2()
     }
 
     /// Whether any of its requests has a variable.

@@ -33,6 +33,10 @@ impl Request {
         }
     }
 
+    pub fn is_http2(&self) -> bool {
+        self.as_http().is_some_and(|request| request.version == http::Version::Http2)
+    }
+
     pub fn is_download(&self) -> bool {
         self.as_raw().is_some_and(raw::Request::is_download)
     }

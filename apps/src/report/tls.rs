@@ -6,6 +6,9 @@ use super::counts::{Counts, add, add_counts};
 use crate::stats::TlsTally;
 use crate::support::units::{grouped, quantity};
 
+const NO_PROTOCOL: &str =
+    "the target may not speak HTTP/2, or only that; see --http, and alpn in --tls";
+
 /// For each cause of a failure: what to say after its count, and what may mend it for `load`.
 const CAUSES: [(&str, &str, &str); 19] = [
     ("expired", "the peer's certificate has expired", "renew it, or use -k"),
@@ -33,7 +36,7 @@ const CAUSES: [(&str, &str, &str); 19] = [
         "there is no shared version of TLS",
         "maar speaks 1.2 and 1.3; see version in --tls",
     ),
-    ("no_shared_protocol", "there is no shared protocol in ALPN", "see alpn in --tls"),
+    ("no_shared_protocol", "there is no shared protocol in ALPN", NO_PROTOCOL),
     ("plain_http", "the peer speaks plain HTTP on that port", "use http://, or its port for TLS"),
     ("not_tls", "the peer sent something that is not TLS", "check the port"),
     ("truncated", "the stream was truncated, with no close_notify", "see the target's log"),
@@ -71,7 +74,7 @@ fn alert(name: &str) -> (&'static str, &'static str) {
             (" (it does not accept our certificate, or misses one)", "see --cert")
         }
         "unrecognised_name" => ("", "give the server's name with --sni"),
-        "no_application_protocol" => (" (no shared protocol in ALPN)", "see alpn in --tls"),
+        "no_application_protocol" => (" (no shared protocol in ALPN)", NO_PROTOCOL),
         _ => ("", "see its log"),
     }
 }

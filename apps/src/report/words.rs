@@ -11,6 +11,7 @@ pub const ERRORS: &Glossary = &[
     ("unreachable", "got no reply to ARP or neighbour discovery"),
     ("tls", "were lost to a failure of TLS"),
     ("reset", "had their connection reset"),
+    ("stream_reset", "had their HTTP/2 stream reset"),
     ("closed", "had their connection closed before any response"),
     ("truncated", "were cut off in mid-message"),
     ("malformed", "were malformed, or had a malformed response"),

@@ -25,7 +25,12 @@ impl Workload {
             load.rate.as_ref().map(|rate| format!("{}{} requests/s", up_to(rate), rate.peak())),
         );
         parts.extend(load.poisson_seed.map(|_| "Poisson arrivals".into()));
-        parts.extend((load.pipeline > 1).then(|| format!("{} pipelined", load.pipeline)));
+        parts.extend(match (load.is_http2(), load.pipeline) {
+            (true, 1) => Some("HTTP/2".into()),
+            (true, streams) => Some(format!("{streams} streams of HTTP/2 on each")),
+            (false, 1) => None,
+            (false, depth) => Some(format!("{depth} pipelined")),
+        });
         parts.extend(load.requests.map(|count| format!("{count} requests")));
         parts.extend(load.duration.map(span));
         parts.extend((!load.warmup.is_zero()).then(|| format!("{} of warm-up", span(load.warmup))));

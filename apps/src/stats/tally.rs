@@ -25,10 +25,12 @@ pub enum Cause {
     Closed,
     /// Its connection's TLS failed.
     Tls,
+    /// Its stream of HTTP/2 was reset, or refused for a whole timeout.
+    StreamReset,
 }
 
 impl Cause {
-    pub const NAMES: [&str; 10] = [
+    pub const NAMES: [&str; 11] = [
         "refused",
         "reset",
         "timeout",
@@ -39,6 +41,7 @@ impl Cause {
         "rejected",
         "closed",
         "tls",
+        "stream_reset",
     ];
 }
 
@@ -119,6 +122,8 @@ pub struct Tally {
     pub closed: u64,
     /// Connections that were reset because they brought bytes that no request had asked for.
     pub surplus: u64,
+    /// Those whose server did not speak the protocol, or its version.
+    pub other_protocol: u64,
     pub failed_connections: u64,
     /// Those of them whose neighbour was silent.
     pub unreachable: u64,
@@ -154,6 +159,7 @@ impl Default for Tally {
             opened_early: 0,
             closed: 0,
             surplus: 0,
+            other_protocol: 0,
             failed_connections: 0,
             unreachable: 0,
             unopened: 0,
@@ -215,6 +221,7 @@ impl Tally {
         self.opened += other.opened;
         self.opened_early += other.opened_early;
         self.surplus += other.surplus;
+        self.other_protocol += other.other_protocol;
         self.closed += other.closed;
         self.failed_connections += other.failed_connections;
         self.unreachable += other.unreachable;
