@@ -3,26 +3,30 @@
 mod addresses;
 mod by_port;
 mod http1;
+mod http2;
 mod listener;
 mod proxied;
 mod raw;
 mod routes;
 mod secured;
 mod service;
+mod versions;
 
 use by_port::ByPort;
 use http1::{HEAD_TIMEOUT, Http1};
+use http2::Http2;
 pub use listener::Listener;
 use proxied::Proxied;
 use raw::Raw;
 use routes::{Paths, Route};
 use secured::Secured;
 pub use service::{Connection, Service};
+use versions::Versions;
 
 use crate::plan::{Behaviour, Site};
 
 /// That of `maar serve`.
-pub type Server = Listener<Proxied<Secured<ByPort<Http1<Paths>, Raw>>>>;
+pub type Server = Listener<Proxied<Secured<ByPort<Versions<Http1<Paths>, Http2<Paths>>, Raw>>>>;
 
 const _: () = assert!(size_of::<<Server as maar_engine::App>::State>() <= 16);
 
@@ -30,8 +34,12 @@ impl Server {
     pub fn new(site: &Site) -> Self {
         let otherwise = if site.any_path { Route::Root } else { Route::Status(404) };
         let raw = site.listeners.iter().filter(|listen| listen.behaviour != Behaviour::Http);
+        let (paths, root) = (Paths { root: site.root.clone(), otherwise }, site.root.payload());
         let services = ByPort {
-            usual: Http1::new(Paths { root: site.root.clone(), otherwise }, site),
+            usual: Versions {
+                first: Http1::new(paths.clone(), root.clone(), site),
+                second: Http2::new(paths, root, site),
+            },
             other: Raw::new(site),
             other_ports: raw.map(|listen| listen.ports.clone()).collect(),
         };

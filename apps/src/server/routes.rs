@@ -2,6 +2,9 @@
 
 use crate::protocol::content::Content;
 
+/// The most that `/echo` holds for one request.
+pub const MAX_ECHO: usize = 256 << 20;
+
 /// An answer, in any version of HTTP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
@@ -30,6 +33,7 @@ pub trait Routes: 'static {
 }
 
 /// The paths of `maar serve`.
+#[derive(Clone)]
 pub struct Paths {
     pub root: Content,
     /// What answers any other path.

@@ -9,7 +9,7 @@ use testbed::{MAAR_IP, Outcome, Peer, Pki, Veth, pattern, run};
 use crate::{report, serve};
 
 fn curl(veth: &Veth, rest: &str) -> Outcome {
-    run(&mut veth.linux.command(&format!("curl -sS -m 200 --noproxy * {rest}")))
+    run(&mut veth.linux.command(&format!("curl -sS -m 200 --http1.1 --noproxy * {rest}")))
 }
 
 /// What `openssl s_client` prints when it is given `input`, once the server has closed.

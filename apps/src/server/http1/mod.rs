@@ -86,8 +86,9 @@ fn is_prebuilt(route: Route, root_size: u64) -> bool {
 }
 
 impl<R: Routes> Http1<R> {
-    pub fn new(routes: R, site: &Site) -> Self {
-        let (root_body, size) = (routes.root().payload(), routes.root().size());
+    /// `root_body` is the payload of the routes' usual body.
+    pub fn new(routes: R, root_body: Payload, site: &Site) -> Self {
+        let size = routes.root().size();
         let root =
             [Persistence::Implied, Persistence::KeepAlive, Persistence::Close].map(|persistence| {
                 let mut bytes = Vec::new();

@@ -2,11 +2,8 @@
 
 use super::{HEAD_TIMEOUT, Http1, Request, Session, Stage, Work};
 use crate::protocol::http1::{self as http, Body};
-use crate::server::routes::{Route, Routes};
+use crate::server::routes::{MAX_ECHO, Route, Routes};
 use crate::server::service::Connection;
-
-/// The most that `/echo` holds for one request.
-const MAX_ECHO: usize = 256 << 20;
 
 impl<R: Routes> Http1<R> {
     #[inline(never)]
