@@ -5,7 +5,7 @@ MIRROR := $(abspath $(TARGET))/mirror.so
 # Network namespaces need root, so the test binaries run as root. Cargo itself does not.
 AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
 
-.PHONY: demo build test test-nic lint bench mirror microbench instructions build-instructions budgets scaling accuracy lossless bench-tls bench-analyze growth soak fuzz deb test-install
+.PHONY: demo build test test-nic test-http2 lint bench mirror microbench instructions build-instructions budgets scaling accuracy lossless bench-tls bench-analyze growth soak fuzz deb test-install
 
 demo: build
 	$(TARGET)/release/maar demo
@@ -23,7 +23,13 @@ test:
 test-nic:
 	@scripts/install-packages test-nic
 	scripts/guest-image $(TARGET)/guest
-	MAAR_GUEST=$(abspath $(TARGET))/guest cargo test --locked --workspace --test wire $(AS_ROOT) -- --ignored
+	MAAR_GUEST=$(abspath $(TARGET))/guest cargo test --locked --workspace --test wire $(AS_ROOT) -- --ignored nic::
+
+# httpwg's suite for RFC 9113. It needs io_uring, and takes minutes to build.
+test-http2:
+	@scripts/install-packages test
+	cargo install --locked --debug --root $(TARGET)/tools httpwg-cli@0.2.5
+	MAAR_TOOLS=$(abspath $(TARGET))/tools cargo test --locked --workspace --test wire $(AS_ROOT) -- --ignored httpwg
 
 lint:
 	@scripts/install-packages lint

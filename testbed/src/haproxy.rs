@@ -10,7 +10,7 @@ use crate::{Namespace, Process, wait_until};
 /// One thread, and a socket that tells its counters.
 #[derive(Debug)]
 pub struct Haproxy {
-    _process: Process,
+    process: Process,
     folder: TempDir,
 }
 
@@ -30,7 +30,19 @@ impl Haproxy {
             assert!(process.is_running(), "{}", process.stderr());
             UnixStream::connect(folder.path().join("stats")).is_ok()
         });
-        Self { _process: process, folder }
+        Self { process, folder }
+    }
+
+    /// What it has logged, with `log stdout`, once that is `count` lines.
+    pub fn log(&self, count: usize) -> Vec<String> {
+        let lines = || {
+            String::from_utf8_lossy(&self.process.stdout())
+                .lines()
+                .map(String::from)
+                .collect::<Vec<_>>()
+        };
+        wait_until("haproxy has logged its requests", || lines().len() >= count);
+        lines()
     }
 
     /// A column of `show stat`, in the row of this server, or of `FRONTEND` or `BACKEND`.

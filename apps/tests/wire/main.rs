@@ -6,6 +6,8 @@ mod cores;
 mod devices;
 mod files;
 mod framing;
+mod http2_client;
+mod http2_server;
 mod http_client;
 mod http_server;
 mod load;
@@ -22,6 +24,7 @@ mod survival;
 mod tls_client;
 mod tls_files;
 mod tls_server;
+mod variables;
 
 use std::convert::identity;
 use std::process::Command;
