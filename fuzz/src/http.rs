@@ -4,15 +4,13 @@ use std::time::Duration;
 
 use clap::Parser;
 use maar::cli::WorkloadArgs;
-use maar::generator::Generator;
+use maar::generator::{Generator, Protocol};
 use maar::plan::{Load, Site};
 use maar::protocol::http1;
 use maar::server::Server;
-use maar::stats::Measured;
+use maar::stats::{Measured, Tally};
 use maar_engine::sim::{Pair, host};
 use maar_engine::{App, Conn, Instant};
-
-type Client = Generator<http1::Client>;
 
 /// What the lowest bytes stand for. The first is a whole message, so that zeros do useful work.
 const REQUEST_WORDS: [&str; 18] = [
@@ -65,7 +63,7 @@ const WORKLOADS: [&str; 8] = [
 ];
 
 /// Sends its pieces 1 ms apart on whichever connection is ready. After an empty one it closes or resets.
-struct Script(std::vec::IntoIter<Vec<u8>>, bool);
+pub(crate) struct Script(pub std::vec::IntoIter<Vec<u8>>, pub bool);
 
 impl Script {
     /// A byte of 255 ends a piece.
@@ -107,7 +105,14 @@ pub(crate) fn small(config: &mut maar_engine::Config) {
 /// Runs the target. Useful work is an answered request.
 pub fn http_server(input: &[u8]) -> bool {
     let Some((mode, input)) = input.split_first() else { return false };
-    let mut client = host(2, 1, Script::new(input, REQUEST_WORDS, mode & 1 != 0), small);
+    let tally = serve(Script::new(input, REQUEST_WORDS, mode & 1 != 0), *mode);
+    assert!(tally.unfinished() <= 1);
+    tally.completed > 0
+}
+
+/// What the server counts for this client.
+pub(crate) fn serve(script: Script, mode: u8) -> Tally {
+    let mut client = host(2, 1, script, small);
     client.parts_mut().1.connect(([198, 18, 0, 1], 80).into(), ()).expect("there is a route");
     let site = Site {
         held_limit: if mode & 2 == 0 { 1 << 20 } else { 100 },
@@ -124,8 +129,8 @@ pub fn http_server(input: &[u8]) -> bool {
     pair.run(Duration::from_millis(100));
     crate::assert_nothing_leaks(&mut pair.server, pair.now);
     let tally = pair.server.parts_mut().0.tally(pair.now).0;
-    assert!(tally.unfinished() <= 1 && tally.open() == 0);
-    tally.completed > 0
+    assert_eq!(tally.open(), 0);
+    tally
 }
 
 #[derive(Parser)]
@@ -146,10 +151,16 @@ thread_local! {
 /// Runs the target. Useful work is a completed request.
 pub fn http_client(input: &[u8]) -> bool {
     let Some((&mode, input)) = input.split_first() else { return false };
-    let mut client =
-        host(2, 1, PLANS.with(|plans| Client::new(&plans[usize::from(mode & 7)], 0, 1)), small);
+    let client =
+        PLANS.with(|plans| Generator::<http1::Client>::new(&plans[usize::from(mode & 7)], 0, 1));
+    load(client, Script::new(input, RESPONSE_WORDS, mode & 8 != 0))
+}
+
+/// Runs six requests against this server, and returns whether any completed.
+pub(crate) fn load<P: Protocol>(client: Generator<P>, script: Script) -> bool {
+    let mut client = host(2, 1, client, small);
     client.parts_mut().0.start(Instant::ZERO);
-    let server = host(1, 1, Script::new(input, RESPONSE_WORDS, mode & 8 != 0), small);
+    let server = host(1, 1, script, small);
     let mut pair = Pair::new(client, server, &"delay=100us".parse().expect("it is valid"));
     assert!(
         pair.run_until(Duration::from_secs(30), &mut |_, _, _| true, |pair| pair

@@ -4,12 +4,14 @@
 mod capture;
 mod frames;
 mod http;
+mod http2;
 mod segments;
 mod tls;
 
 pub use capture::capture;
 pub use frames::frames;
 pub use http::{http_client, http_server};
+pub use http2::http2;
 use maar_engine::sim::MemoryLink;
 use maar_engine::{App, Instant, Shard, Usage};
 pub use segments::segments;
@@ -71,6 +73,7 @@ mod tests {
     fn http_breaks_nothing() {
         try_seeded(super::http_server);
         try_seeded(super::http_client);
+        try_seeded(super::http2);
     }
 
     #[test]

@@ -38,7 +38,7 @@ fn nginx(veth: &Veth) -> Nginx {
     let (file, plain) = (pki.path("web.pem"), "access_log off; keepalive_requests 1000000000;");
     // A session that cannot be resumed has to have a full handshake.
     let secure = format!(
-        "listen 443 ssl; ssl_certificate {file}; ssl_certificate_key {file}; ssl_session_tickets off; ssl_session_cache off; ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;"
+        "listen 82 http2; listen 443 ssl; ssl_certificate {file}; ssl_certificate_key {file}; ssl_session_tickets off; ssl_session_cache off; ssl_protocols TLSv1.3; ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;"
     );
     let nginx = Nginx::start(&veth.linux, &format!("{plain} {secure}"));
     run(&mut words("taskset", &format!("-pc 0 {}", nginx.worker()))).ok();
@@ -138,6 +138,21 @@ impl Bench {
             run(veth.maar.command(&line).args(flags).env("OPENSSL_CONF", "/dev/null")).ok().text();
         let figure = text.lines().find_map(|line| line.strip_prefix("Requests/sec:"));
         figure.and_then(|figure| figure.trim().parse().ok()).expect("wrk prints its rate")
+    }
+
+    pub fn h2load(&self) -> f64 {
+        let veth = Veth::with_default_offloads();
+        veth.maar.sh(&format!("ip address add {MAAR_IP}/16 dev maar0"));
+        let _nginx = nginx(&veth);
+        let text = veth.maar.sh(&format!(
+            "taskset -c 1 h2load -c 64 -m 16 -D {} http://{LINUX_IP}:82/",
+            self.seconds
+        ));
+        let figure = text
+            .lines()
+            .find(|line| line.starts_with("finished in"))
+            .and_then(|line| line.split(' ').nth(3));
+        figure.and_then(|figure| figure.parse().ok()).expect("h2load prints its rate")
     }
 
     /// The goodput from `maar serve` with these settings, or else from nginx. The receiver is the

@@ -15,7 +15,7 @@ pub struct Workload {
 
 type Measure = fn(&Bench) -> f64;
 
-pub const WORKLOADS: [Workload; 12] = [
+pub const WORKLOADS: [Workload; 13] = [
     Workload {
         name: "memif-keep-alive",
         title: "million requests/s, 256 connections",
@@ -39,6 +39,17 @@ pub const WORKLOADS: [Workload; 12] = [
         title: "Gbit/s of 1 MB bodies, 16 connections, MTU 1500",
         scale: 1e9,
         tools: &[("maar, memif", |bench| bench.rate("/bytes/1000000 -c 16") * 8e6)],
+    },
+    Workload {
+        name: "http2",
+        title: "million requests/s, 64 connections of 16 streams",
+        scale: 1e6,
+        tools: &[
+            ("maar, memif", |bench| bench.rate("/ -c 64 --http 2 --streams 16")),
+            ("maar with TLS, memif", |bench| bench.rate("https:/// -c 64 --http 2 --streams 16")),
+            ("maar, HTTP/1.1, 256 connections", Bench::keep_alive),
+            ("h2load and nginx, veth", Bench::h2load),
+        ],
     },
     Workload {
         name: "tls-keep-alive",
