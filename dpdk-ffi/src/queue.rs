@@ -17,10 +17,10 @@ pub(crate) struct Queue {
 pub struct RxQueue(pub(crate) Queue);
 
 impl RxQueue {
-    /// Appends the packets that have arrived to `list`, as many as it has room for.
+    /// Appends the packets that have arrived to `list`, as many as it has room for and at `most`.
     #[inline]
-    pub fn receive<const N: usize>(&mut self, list: &mut ArrayVec<Mbuf, N>) {
-        let (len, room) = (list.len(), list.remaining_capacity() as u16);
+    pub fn receive<const N: usize>(&mut self, list: &mut ArrayVec<Mbuf, N>, most: usize) {
+        let (len, room) = (list.len(), list.remaining_capacity().min(most) as u16);
         // SAFETY: `&mut self` keeps other threads off the queue. The driver writes at most `room`
         // packets, which become ours.
         unsafe {

@@ -93,6 +93,13 @@ pub trait Link {
         self.buffer()
     }
 
+    /// How many frames [`receive`](Self::receive) gives at most just now. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn full_burst(&self) -> usize {
+        BURST
+    }
+
     /// The device's help with sending, if it gives any. Not part of the stable API.
     #[doc(hidden)]
     fn offload(&mut self) -> Option<&mut impl Offload> {

@@ -91,6 +91,10 @@ impl<L: Link> Link for Captured<L> {
         }
     }
 
+    fn full_burst(&self) -> usize {
+        self.inner.full_burst()
+    }
+
     fn buffer(&mut self) -> Option<&mut [u8]> {
         self.inner.buffer()
     }

@@ -6,6 +6,7 @@ use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
 use dpdk_ffi::{Mbuf, Offloads, RxQueue, Started, Stock, TxQueue};
 
+use super::stride::Stride;
 use crate::link::{Offload, Train, Vouched};
 use crate::wire::build::Layout;
 use crate::{BURST, Burst, Instant, Link, cpu};
@@ -75,6 +76,9 @@ pub struct DpdkLink {
     has_trains: bool,
     /// The device took nothing from a full batch, so it is not asked again in this step.
     stalled: bool,
+    stride: Stride,
+    /// How many frames this step has had.
+    received: usize,
 }
 
 impl DpdkLink {
@@ -99,6 +103,8 @@ impl DpdkLink {
             pending: ArrayVec::new(),
             has_trains: false,
             stalled: false,
+            stride: Stride::NEW,
+            received: 0,
         };
         queues.zip(&started.pools).map(link).collect()
     }
@@ -159,7 +165,8 @@ impl Link for DpdkLink {
     fn receive(&mut self, _: Instant, burst: &mut Packets) {
         let Queues::Own(rx, _, guests) = &mut self.queues else { return };
         burst.list.drain(..).for_each(|packet| self.stock.recycle(packet));
-        rx.receive(&mut burst.list);
+        rx.receive(&mut burst.list, self.stride.frames);
+        self.received = burst.list.len();
         burst.are_checked = self.offloads.rx_checksum;
         // A NIC writes frames to memory or to the last cache, not to the core's own.
         burst.frames().for_each(cpu::prefetch);
@@ -203,7 +210,13 @@ impl Link for DpdkLink {
     }
 
     #[inline]
-    fn flush(&mut self, _: Instant) {
+    fn full_burst(&self) -> usize {
+        self.stride.frames
+    }
+
+    #[inline]
+    fn flush(&mut self, now: Instant) {
+        self.stride.note(now, self.received);
         self.stalled = false;
         if !self.pending.is_empty() {
             self.send();

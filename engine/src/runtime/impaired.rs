@@ -60,6 +60,10 @@ impl<L: Link> Link for Impaired<L> {
         burst.0.extend(std::iter::from_fn(|| self.inbound.receive(now)).take(BURST));
     }
 
+    fn full_burst(&self) -> usize {
+        self.inner.full_burst()
+    }
+
     fn buffer(&mut self) -> Option<&mut [u8]> {
         (!self.blocked && self.outbound.in_flight() < MAX_HELD).then_some(&mut self.scratch)
     }

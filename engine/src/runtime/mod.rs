@@ -33,6 +33,7 @@ mod open;
 mod options;
 mod seed;
 mod stats;
+mod stride;
 mod worker;
 
 pub use device::Device;

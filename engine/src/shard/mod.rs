@@ -95,7 +95,8 @@ impl<L: Link, A: App> Shard<L, A> {
         if core.stack.announcer.next_due().is_some_and(|due| due <= now) {
             core.announce();
         }
-        core.app.poll(&mut Context { stack: &mut core.stack, saturated: received == BURST });
+        let saturated = received >= core.link.full_burst();
+        core.app.poll(&mut Context { stack: &mut core.stack, saturated });
         let served = core.serve_ready();
         core.link.flush(now);
         received + timer_turns + served > 0
