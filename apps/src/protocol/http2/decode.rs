@@ -33,11 +33,20 @@ pub struct Table<T> {
     entries: VecDeque<Entry<T>>,
     size: usize,
     capacity: usize,
+    /// The last short block and what it meant, while the table has not changed. Most come again.
+    latest: Option<(u128, Head<T>)>,
+    has_changed: bool,
 }
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
-        Self { entries: VecDeque::new(), size: 0, capacity: USUAL_SIZE }
+        Self {
+            entries: VecDeque::new(),
+            size: 0,
+            capacity: USUAL_SIZE,
+            latest: None,
+            has_changed: false,
+        }
     }
 }
 
@@ -48,6 +57,7 @@ impl<T> Table<T> {
 
     /// RFC 7541 §4.3 and §4.4.
     fn make_room(&mut self, size: usize) {
+        (self.latest, self.has_changed) = (None, true);
         while self.size + size > self.capacity
             && let Some(oldest) = self.entries.pop_back()
         {
@@ -94,6 +104,23 @@ fn string<'a, 'b: 'a>(rest: &mut &'b [u8], scratch: &'a mut Vec<u8>) -> Option<&
     }
 }
 
+/// All the bytes of a block of 4 to 15, and their number.
+#[inline(always)]
+fn fingerprint(block: &[u8]) -> Option<u128> {
+    let (first, last) = match block.len() {
+        4..8 => (
+            u32::from_le_bytes(*block.first_chunk()?).into(),
+            u32::from_le_bytes(*block.last_chunk()?).into(),
+        ),
+        8..16 => (
+            u64::from_le_bytes(*block.first_chunk()?),
+            u64::from_le_bytes(*block.last_chunk()?) >> 8,
+        ),
+        _ => return None,
+    };
+    Some(u128::from(first) << 64 | u128::from(last << 8 | block.len() as u64))
+}
+
 /// What a shard's connections share.
 pub struct Decoder<T> {
     fixed: [Entry<T>; STATIC.len()],
@@ -115,9 +142,29 @@ impl<T: Copy> Decoder<T> {
         self.fixed.get(index).or_else(|| table.entries.get(index - STATIC.len()))
     }
 
-    /// §6. `None` is a decoding error.
-    #[inline]
+    /// `None` is a decoding error.
+    #[inline(always)]
     pub(super) fn decode(
+        &mut self,
+        table: &mut Table<T>,
+        block: &[u8],
+        find: &impl Fn(&[u8]) -> T,
+    ) -> Option<Head<T>> {
+        let key = fingerprint(block);
+        if let Some((latest, head)) = &table.latest
+            && Some(*latest) == key
+        {
+            return Some(*head);
+        }
+        table.has_changed = false;
+        let head = self.decode_afresh(table, block, find)?;
+        table.latest = key.filter(|_| !table.has_changed).map(|key| (key, head));
+        Some(head)
+    }
+
+    /// §6.
+    #[inline(never)]
+    fn decode_afresh(
         &mut self,
         table: &mut Table<T>,
         mut block: &[u8],

@@ -55,7 +55,11 @@ pub fn name(prefix: Prefix, name: &str) -> Vec<u8> {
 #[inline(always)]
 pub fn content_length(out: &mut Vec<u8>, length: u64) {
     integer(out, LITERAL, CONTENT_LENGTH);
-    plain_string(out, itoa::Buffer::new().format(length).as_bytes());
+    let mut digits = itoa::Buffer::new();
+    let digits = digits.format(length);
+    out.push(digits.len() as u8);
+    // They are too few to be worth a call.
+    digits.bytes().for_each(|digit| out.push(digit));
 }
 
 /// Appends a response's fields. They are too short to need the dynamic table.
