@@ -88,15 +88,11 @@ impl Sheet {
                     .collect::<Vec<_>>()
             };
             match (&named(|a, b| a == b)[..], &named(str::eq_ignore_ascii_case)[..]) {
-                (&[place], _) => {
+                (&[place], _) | ([], &[place]) => {
                     places.push(place);
                     sheet.columns.push((name.clone(), Column::default()));
                 }
                 ([], []) => {}
-                ([], &[place, ..]) => refuse!(
-                    "--data {file} has the column '{}', and a request has {{{name}}}; write both alike",
-                    name_of(&header[place])
-                ),
                 _ => refuse!("--data {file} has two columns named '{name}'; rename one"),
             }
         }

@@ -419,5 +419,19 @@ pub fn fill_in(
             None => error,
         })?;
     }
-    share_out(&variables.all, drafts)
+    share_out(&variables.all, drafts)?;
+    let is_declared = |name: &&String| {
+        variables.all.iter().any(|variable| match variable {
+            Variable::Var(var) => var.name == **name,
+            Variable::Sheet(sheet) => sheet.columns.iter().any(|column| column.0 == **name),
+            Variable::Urls => false,
+        })
+    };
+    let is_word = |name: &&String| {
+        !name.is_empty() && name.chars().all(|letter| letter.is_alphanumeric() || letter == '_')
+    };
+    for name in wanted.iter().filter(is_word).filter(|name| !is_declared(name)).take(3) {
+        warn(format_args!("{{{name}}} is not a variable or a column, so it is sent as it is"));
+    }
+    Ok(())
 }

@@ -140,7 +140,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
         "sep=;\nname;id\nZoë, A;1\nBo;2\n".into(),
         "id\n\"id\",\"name\",\"note\"\n\"1\",\"Zoë, A\",\"a\nb\"\n\"2\",\"Bo\",\"\"\n".into(),
         "id; name\n1; Zoë, A\n2; Bo\n".into(),
-        "id|name\n1|Zoë, A\nid|name\n2|Bo\n".into(),
+        "ID|Name\n1|Zoë, A\nID|Name\n2|Bo\n".into(),
         ",id,name\n0,1,\"Zoë, A\"\n1,2,Bo\n".into(),
     ];
     for file in files {
@@ -189,7 +189,7 @@ fn what_is_unused_unsafe_or_ambiguous_is_refused_with_its_place() {
     let cases: [(&str, &str, &[u8], &str); 15] = [
         ("/{N}", "--var n=1..2", b"", "--var n is never used"),
         ("/{b}", "--data FILE", b"a\n1\n", "FILE is never used"),
-        ("/{a}{B}", "--data FILE", b"a,b\n1,2\n", "write both alike"),
+        ("/{ab}", "--data FILE", b"Ab,AB\n1,2\n", "two columns named 'ab'"),
         ("/{a}", "--data FILE", b"a,a\n1,2\n", "two columns named 'a'"),
         ("/{a}", "--data FILE --var a=uuid", b"a\n1\n", "declared already"),
         ("/{a}", "--data FILE", b"a,b\n", "no rows"),
