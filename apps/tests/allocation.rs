@@ -4,10 +4,11 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
+use clap::Parser;
 use maar::cli::{TlsArgs, WorkloadArgs};
-use maar::generator::{Carrier, Generator};
+use maar::generator::{Carrier, Generator, Protocol};
 use maar::plan::Site;
-use maar::protocol::{Plain, http1, tls};
+use maar::protocol::{Plain, http1, http2, tls};
 use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::Config;
@@ -42,39 +43,38 @@ fn progress<A: Measured>(endpoint: &Endpoint<A>) -> (u64, u64) {
 #[test]
 fn neither_end_allocates_per_request() {
     let runtime = Runtime::start(&RuntimeOptions::new([Device::ring(), Device::ring()])).unwrap();
-    steady::<Plain>(&runtime, "http://198.18.0.1/", None, 200_000);
-    steady::<Plain>(&runtime, "http://198.18.0.1/", Some(1), 50_000);
-    steady::<Plain>(&runtime, "http://198.18.0.1/bytes/9000", None, 50_000);
-    steady::<tls::Layer>(&runtime, "https://198.18.0.1:80/", None, 50_000);
-    steady::<tls::Layer>(&runtime, "https://198.18.0.1:80/bytes/9000", None, 20_000);
+    type Fixed = http1::Client;
+    steady::<Fixed, Plain>(&runtime, "http://198.18.0.1/", 200_000);
+    steady::<Fixed, Plain>(&runtime, "http://198.18.0.1/ --requests-per-connection 1", 50_000);
+    steady::<Fixed, Plain>(&runtime, "http://198.18.0.1/bytes/9000", 50_000);
+    steady::<Fixed, tls::Layer>(&runtime, "https://198.18.0.1:80/", 50_000);
+    steady::<Fixed, tls::Layer>(&runtime, "https://198.18.0.1:80/bytes/9000", 20_000);
+    let varied = "http://198.18.0.1/?{a} --var a=1..9999 --var b=uuid --body {b}";
+    steady::<http1::Client<u64>, Plain>(&runtime, varied, 50_000);
+    steady::<http2::Client, Plain>(&runtime, &format!("{varied} --http 2 --streams 4"), 100_000);
 }
 
-fn steady<T: Carrier>(
-    runtime: &Runtime,
-    url: &str,
-    requests_per_connection: Option<u64>,
-    requests: u64,
-) {
+#[derive(Parser)]
+struct Flags {
+    url: String,
+    #[command(flatten)]
+    workload: WorkloadArgs,
+}
+
+fn steady<P: Protocol, T: Carrier>(runtime: &Runtime, url: &str, requests: u64) {
     let options = |address: &str, listen: &[u16]| {
         let mut config = Config::new([address.parse().unwrap()]);
         (config.listen, config.source_ports) = (listen.into(), 2000..=4000);
         EndpointOptions::new(Device::ring(), config)
     };
-    let workload = WorkloadArgs {
-        connections: Some(256),
-        requests: Some(1 << 30),
-        requests_per_connection,
-        ..Default::default()
-    };
-    let (mut plan, mut site) = (workload.load(url).unwrap(), Site::with_size(64));
+    let flags = Flags::parse_from(format!("maar {url} -c 256 -n 1000000000").split(' '));
+    let (mut plan, mut site) = (flags.workload.load(&flags.url).unwrap(), Site::with_size(64));
     (plan.tls, site.tls) = TlsArgs::default().pair(&plan).unwrap().unzip();
     site.listeners.extend(site.tls.iter().map(|_| "https:80".parse().unwrap()));
     let server =
         runtime.launch(options("198.18.0.1/24", &[80]), move |_| Server::new(&site)).unwrap();
     let client = runtime
-        .launch(options("198.18.0.2/24", &[]), move |_| {
-            Generator::<http1::Client, T>::new(&plan, 0, 1)
-        })
+        .launch(options("198.18.0.2/24", &[]), move |_| Generator::<P, T>::new(&plan, 0, 1))
         .unwrap();
     client.each(|app, cx| app.start(cx.now())).unwrap();
 
