@@ -51,7 +51,7 @@ pub struct Ledger {
     /// The status that a second does not count by itself.
     usual_status: u16,
     /// When a request last made progress, when one last failed, and when one was last answered.
-    progressed: Instant,
+    pub progressed: Instant,
     pub failed_at: Option<Instant>,
     pub answered: Instant,
     /// When the run began, warm-up and all, and when it gave up what was still in flight.

@@ -74,10 +74,13 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
 
     #[cold]
     fn lose(&mut self, conn: &Conn<'_>, session: &mut Session<P, T>, place: usize, loss: Loss) {
+        // A server that answers others is only shedding load or closing, however late the schedule is.
+        let is_answering =
+            self.ledger.tally.completed > 0 && conn.now() < self.ledger.progressed + self.timeout;
         let ticket = session.remove(place).0;
         match loss {
             // RFC 9113 §8.7, whatever its method.
-            Loss::Refused if conn.now() < ticket.due + self.timeout => {
+            Loss::Refused if is_answering || conn.now() < ticket.due + self.timeout => {
                 self.ledger.retry(ticket);
                 self.pool.retries.push_back(ticket);
             }
@@ -129,7 +132,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             } else {
                 self.close(conn, session)
             }
-        } else if terms.thinks && has_ended && is_idle {
+        } else if terms.thinks && has_ended && is_idle && self.pool.retries.is_empty() {
             self.think(conn, session);
         } else if session.phase() != Phase::Thinking {
             self.fill_pipeline(conn, session);

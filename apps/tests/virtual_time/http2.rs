@@ -276,3 +276,32 @@ fn a_client_that_does_not_read_stops_being_read_and_is_timed_out() {
         tally.completed
     );
 }
+
+#[test]
+fn a_short_body_does_not_wait_for_long_ones() {
+    let mut args = workload("--http 2 -n 32 -c 1 --streams 32 --timeout 9m");
+    let entry =
+        |flags| (String::new(), MixArgs { request: workload(flags).request, ..Default::default() });
+    args.mix = ["--request-size 3MB", "--body x"].map(entry).into();
+    let load = args.load("http://198.18.0.1/").unwrap();
+    let report = report_of(&load, &mut [pair(Client::new(&load, 0, 1), server(), "rate=1gbit")]);
+    let mix = report.workload.unwrap().mix;
+    let [long, short] = [0, 1].map(|kind| mix[kind].latency_us.clone().unwrap());
+    assert!(short.count == 16 && 10.0 * short.max < long.p50, "{short:?} {long:?}");
+}
+
+#[test]
+fn a_refusal_is_tried_again_at_once_but_a_connection_that_is_found_at_fault_is_not() {
+    let refusal = Script::new(
+        [frame(4, 0, 0, b""), frame(3, 0, 1, &[0, 0, 0, 7]), frame(1, 5, 3, b"\x88")],
+        End::Stay,
+    );
+    let requests = report("/ -n 1 --think-time 1s", refusal).0.requests;
+    assert_eq!((requests.completed, requests.retried), (1, 1));
+    let report = report(
+        "/ -n 1",
+        Script::new([frame(4, 0, 0, b""), frame(7, 0, 0, &[0, 0, 0, 0, 0, 0, 0, 13])], End::Stay),
+    )
+    .0;
+    assert_eq!((report.errors["stream_reset"], report.connections.opened), (1, 1));
+}

@@ -30,6 +30,7 @@ struct Form {
     varied_body: Option<Template>,
     is_echoed: bool,
     is_head: bool,
+    is_chunked: bool,
     closes: bool,
     check: Option<Check>,
 }
@@ -67,8 +68,10 @@ pub struct Connection {
     /// Some may have a body to send.
     is_sending: bool,
     is_spent: bool,
-    /// The last stream that the server may have processed, once it has said.
-    last_stream: Option<u32>,
+    /// The last stream that the server may have processed, once it has said, and what becomes of later ones.
+    last_stream: Option<(u32, Loss)>,
+    /// The stream whose body was sent from last. Those after it are next.
+    latest_sender: u32,
     reads: u32,
 }
 
@@ -117,6 +120,7 @@ impl Client {
             varied_body: request.varied.as_ref().and_then(|texts| texts.body.clone()),
             is_echoed: request.varied.as_ref().is_some_and(|texts| texts.is_echoed),
             is_head: request.method == http::Method::HEAD,
+            is_chunked: request.is_chunked(),
             closes: request.closes(),
             check: request.check.clone(),
         };
@@ -255,8 +259,10 @@ impl Client {
             {
                 return Err(Code::FlowControl);
             }
-            Frame::GoAway { last_stream } => {
-                (connection.is_spent, connection.last_stream) = (true, Some(last_stream));
+            Frame::GoAway { last_stream, is_error } => {
+                // A server that finds fault with a connection's first request would with the next one's too.
+                let loss = if is_error && last_stream == 0 { Loss::Reset } else { Loss::Refused };
+                (connection.is_spent, connection.last_stream) = (true, Some((last_stream, loss)));
                 None
             }
             Frame::Settings | Frame::Head { .. } | Frame::Data { .. } => None,
@@ -267,12 +273,12 @@ impl Client {
     fn next(&mut self, connection: &mut Connection, bytes: &mut &[u8]) -> Result<Event, Code> {
         loop {
             // RFC 9113 §6.8: the server has left these alone.
-            if let Some(last) = connection.last_stream
+            if let Some((last, loss)) = connection.last_stream
                 && let Some(place) =
                     connection.exchanges.iter().position(|exchange| exchange.stream > last)
             {
                 connection.remove(place);
-                return Ok(Event::Lost { place, loss: Loss::Refused });
+                return Ok(Event::Lost { place, loss });
             }
             let event = match connection.link.next(
                 (&mut self.decoder, &|_| ()),
@@ -307,12 +313,14 @@ impl Client {
         let (mut has_room, mut has_sent, mut wake) = (stream.is_writable(), true, None);
         while std::mem::take(&mut has_sent) {
             (connection.is_sending, wake) = (false, None::<Instant>);
-            for (place, exchange) in connection
+            let first = connection
                 .exchanges
-                .iter_mut()
-                .enumerate()
-                .filter(|(_, exchange)| !exchange.unsent.is_empty())
-            {
+                .partition_point(|exchange| exchange.stream <= connection.latest_sender);
+            for place in (first..connection.exchanges.len()).chain(0..first) {
+                let exchange = &mut connection.exchanges[place];
+                if exchange.unsent.is_empty() {
+                    continue;
+                }
                 exchange.hold = match exchange.hold {
                     Hold::Starting => Hold::Until(now + CONTINUE_PATIENCE),
                     Hold::Until(until) if until <= now => Hold::Released,
@@ -338,6 +346,9 @@ impl Client {
                         body,
                         &mut exchange.unsent,
                     );
+                    if len > 0 {
+                        connection.latest_sender = exchange.stream;
+                    }
                     if len > 0 && form.shape.upload.is_some() {
                         on_upload(place, len);
                     }
@@ -403,7 +414,7 @@ impl protocol::Client for Client {
             #[inline(always)]
             |out| {
                 form.block.write(out, (inserted, capacity), &mut self.scratch, turn);
-                if form.varied_body.is_some() {
+                if form.varied_body.is_some() && !form.is_chunked {
                     encode::content_length(out, size);
                 }
             },

@@ -50,6 +50,7 @@ pub enum Frame<'a, T> {
     Settings,
     GoAway {
         last_stream: u32,
+        is_error: bool,
     },
 }
 
@@ -341,9 +342,13 @@ impl<T: Copy> Link<T> {
                 }
                 None
             }
-            (frame::GOAWAY, 0) => Some(Frame::GoAway {
-                last_stream: word(&payload.get(..8).ok_or(Code::FrameSize)?[..4])? & MAX_31,
-            }),
+            (frame::GOAWAY, 0) => {
+                let (last_stream, code) = payload.get(..8).ok_or(Code::FrameSize)?.split_at(4);
+                Some(Frame::GoAway {
+                    last_stream: word(last_stream)? & MAX_31,
+                    is_error: word(code)? != Code::NoError as u32,
+                })
+            }
             (frame::WINDOW_UPDATE, _) => match (stream, word(payload)? & MAX_31) {
                 (0, 0) => return Err(Code::Protocol),
                 (0, increment) => {
