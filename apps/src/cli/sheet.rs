@@ -8,6 +8,7 @@ use csv::{ReaderBuilder, StringRecord};
 use crate::protocol::template::Column;
 use crate::support::failure::{Usage, refuse};
 use crate::support::input;
+use crate::support::output::note;
 
 pub const MAX_BYTES: u64 = 256 << 20;
 /// The header is among this many rows.
@@ -43,6 +44,11 @@ fn offset(row: &StringRecord) -> usize {
     row.position().map_or(0, |position| position.byte() as usize)
 }
 
+/// How many cells it has, up to the last that is not empty.
+fn width(row: &StringRecord) -> usize {
+    row.len() - row.iter().rev().take_while(|cell| name_of(cell).is_empty()).count()
+}
+
 /// The separator and the row under which most of `wanted` are names of columns. What is above it is a title.
 fn find_header(text: &str, wanted: &BTreeSet<String>) -> Option<(u8, StringRecord)> {
     let candidates = SEPARATORS.into_iter().flat_map(|separator| {
@@ -54,10 +60,10 @@ fn find_header(text: &str, wanted: &BTreeSet<String>) -> Option<(u8, StringRecor
             .filter(|name| row.iter().any(|cell| name_of(cell).eq_ignore_ascii_case(name)))
             .count()
     };
-    let filled = |row: &StringRecord| row.iter().filter(|cell| !name_of(cell).is_empty()).count();
+    // A title has fewer cells than its table, or empty ones at its end.
     let candidates = candidates.filter(|(_, row)| matches(row) > 0);
     candidates.max_by_key(|(separator, row)| {
-        (matches(row), filled(row), std::cmp::Reverse(offset(row)), row.len(), *separator == 0)
+        (matches(row), width(row), std::cmp::Reverse(offset(row)), row.len(), *separator == 0)
     })
 }
 
@@ -96,15 +102,16 @@ impl Sheet {
                 _ => refuse!("--data {file} has two columns named '{name}'; rename one"),
             }
         }
-        let width = header
-            .iter()
-            .collect::<Vec<_>>()
-            .iter()
-            .rposition(|cell| !name_of(cell).is_empty())
-            .map_or(0, |last| last + 1);
+        let width = width(&header);
+        if rows(&text, separator).next().is_some_and(|first| offset(&first) < offset(&header)) {
+            note(format_args!(
+                "note: {file} has its header on line {}, and what is above is skipped",
+                text[..offset(&header)].matches('\n').count() + 1
+            ));
+        }
         let (mut line, mut counted) = (1, 0);
-        for row in
-            rows(&text, separator).filter(|row| offset(row) > offset(&header) && row != &header)
+        for row in rows(&text, separator)
+            .filter(|row| offset(row) > offset(&header) && (width == 1 || row != &header))
         {
             let start = text.len() - text[offset(&row)..].trim_start_matches('\n').len();
             line +=

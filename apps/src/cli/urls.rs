@@ -20,11 +20,15 @@ pub fn read(path: &Path) -> Result<Vec<(usize, String)>, Usage> {
         (input::legacy_text("--urls", path, MAX_BYTES)?, path.display(), Vec::new());
     // A URL may have commas and semicolons. They part columns only if a heading or an empty row has them too.
     let is_blank = |line: &str| line.chars().all(|letter| " \t,;\"".contains(letter));
-    let has_no_url = |line: &&str| {
-        !line.contains('/')
-            && (is_blank(line) || !line.trim().contains(' ') || line.ends_with([',', ';']))
-    };
-    let heading = text.lines().take(50).filter(has_no_url).collect::<String>();
+    let mut lines = text.lines().map(str::trim).filter(|line| !line.starts_with('#'));
+    // Only the last heading counts, and in a title a comma has a space after it.
+    let heading = lines
+        .clone()
+        .take_while(|line| !line.contains('/') || line.contains(", "))
+        .filter(|line| !is_blank(line))
+        .last();
+    let heading = heading.unwrap_or_default().replace(", ", "")
+        + lines.find(|line| !line.is_empty() && is_blank(line)).unwrap_or_default();
     let separator = SEPARATORS
         .into_iter()
         .find(|&separator| heading.contains(char::from(separator)))
@@ -35,6 +39,7 @@ pub fn read(path: &Path) -> Result<Vec<(usize, String)>, Usage> {
         if is_blank(line) || line.starts_with('#') {
             continue;
         }
+        let line = line.split_once(" #").map_or(line, |(url, _)| url.trim_end());
         let mut found = if line.contains([char::from(separator), '"']) {
             rows(line, separator)
                 .flat_map(|row| row.iter().map(|cell| cell.trim().to_owned()).collect::<Vec<_>>())
@@ -47,6 +52,9 @@ pub fn read(path: &Path) -> Result<Vec<(usize, String)>, Usage> {
             && !line.contains(" /")
             && (line.contains(' ') || !line.contains(['/', '.']));
         match found.len() {
+            1 if found[0].contains(' ') && !found[0].contains('?') => refuse!(
+                "{file}:{number}: this path has a space; write %20 for it, or put a tab before another column"
+            ),
             1 => urls.push((number, found.remove(0))),
             0 if is_heading => note(format_args!("note: {file}:{number} is taken for a heading")),
             0 => refuse!(

@@ -146,6 +146,22 @@ impl Variables {
             escape = escape.after(&text[done..start]);
             let is_text = matches!(&self.all[known.1], Variable::Var(var) if !var.is_number());
             let quote = if escape == Escape::JsonValue && is_text { "\"" } else { "" };
+            let is_segment = escape == Escape::Percent
+                && text[..start].ends_with(b"/")
+                && !text[..start].contains(&b'?')
+                && matches!(text.get(end), None | Some(b'/' | b'?'));
+            if let (true, Variable::Sheet(sheet)) = (is_segment, &self.all[known.1])
+                && let Some((_, line)) = sheet.columns[known.2]
+                    .1
+                    .rows()
+                    .zip(&sheet.lines)
+                    .find(|(cell, _)| matches!(*cell, b"." | b".."))
+            {
+                refuse!(
+                    "{}:{line}: '{name}' is only dots, and as a part of the path would lead to another; change it",
+                    sheet.path.display()
+                );
+            }
             template.push([&text[done..start], quote.as_bytes()].concat());
             template.push_value(self.value(known, escape)?);
             template.push(quote);

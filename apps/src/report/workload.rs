@@ -44,7 +44,11 @@ impl Workload {
             histogram: None,
         };
         Self {
-            url: url.into(),
+            url: if load.varies() {
+                url.as_str().replace("%7B", "{").replace("%7D", "}")
+            } else {
+                url.into()
+            },
             description: parts.join(", "),
             scheduled: load.rate.is_some(),
             mix: load.mix.iter().map(kind).collect(),

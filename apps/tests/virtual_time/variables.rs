@@ -155,12 +155,20 @@ fn a_table_reads_the_same_however_it_was_saved() {
         sent(&plan("/{name}", "-n 2 --data FILE", "name\na,b\n\"c;\"\"\"\n").unwrap()),
         ["/a%2Cb", "/c%3B%22"]
     );
+    for file in ["user\nann\nuser\nbo\n", ",user\n0,ann\n1,user\n2,bo\n"] {
+        assert_eq!(
+            sent(&plan("/{user}", "-n 3 --data FILE", file).unwrap()),
+            ["/ann", "/user", "/bo"]
+        );
+    }
 }
 
 #[test]
 fn a_list_of_urls_reads_the_same_however_it_was_saved() {
     for file in [
         "/a,1\n/b;2\n",
+        "#ids,sorted\n/a,1 # first\n/b;2\n",
+        "Page URL,Hits\n\"/a,1\",9\n/b;2,3\n",
         "\u{feff}Top pages, 2030/01\r\nurl\r\n\r\n\"/a,1\"\r\n  http://198.18.0.1/b;2#top  ",
         "hits\turl\n9\t/a,1\n3\t/b;2\n",
         "url,hits\n\"/a,1\",9\n,\n/b;2,3\n",
@@ -186,7 +194,9 @@ fn a_million_rows_are_each_given_once() {
 #[test]
 fn what_is_unused_unsafe_or_ambiguous_is_refused_with_its_place() {
     let long = format!("a\n{}\n", "é".repeat(20_000));
-    let cases: [(&str, &str, &[u8], &str); 15] = [
+    let cases: [(&str, &str, &[u8], &str); 17] = [
+        ("/x/{a}/y", "--data FILE", b"a\n1\n..\n", "FILE:3: 'a' is only dots"),
+        ("/", "--urls FILE", b"/a 200\n", "FILE:1: this path has a space"),
         ("/{N}", "--var n=1..2", b"", "--var n is never used"),
         ("/{b}", "--data FILE", b"a\n1\n", "FILE is never used"),
         ("/{ab}", "--data FILE", b"Ab,AB\n1,2\n", "two columns named 'ab'"),
