@@ -38,11 +38,16 @@ struct Stencil {
     pairs: Vec<[Strip; 2]>,
     /// For the last 32 bytes, which may overlap the others. A head shorter than that has none.
     end: [Strip; 2],
+    /// Where the next is drawn up.
+    draft: [Vec<u8>; 2],
 }
 
 impl Stencil {
     fn cut(&mut self, head: &[u8]) {
-        let (mut least, mut span) = (head.to_vec(), vec![0; head.len()]);
+        let [least, span] = &mut self.draft;
+        head.clone_into(least);
+        span.clear();
+        span.resize(head.len(), 0);
         for value in free_values(head) {
             least[value.clone()].fill(b' ');
             span[value].fill(b'~' - b' ');
