@@ -59,7 +59,7 @@ fn sealer(connection: Connection) -> Option<(Box<dyn MessageEncrypter>, u64)> {
     let (Secrets::Aes128Gcm { key, iv } | Secrets::Chacha20Poly1305 { key, iv }) = secrets else {
         return None;
     };
-    let sealer = match suite {
+    let mut sealer = match suite {
         SupportedCipherSuite::Tls13(suite) => suite.aead_alg.encrypter(key, iv),
         SupportedCipherSuite::Tls12(suite) => {
             let (fixed, explicit) =
@@ -67,6 +67,15 @@ fn sealer(connection: Connection) -> Option<(Box<dyn MessageEncrypter>, u64)> {
             suite.aead_alg.encrypter(key, fixed, explicit)
         }
     };
+    // aws-lc takes the first nonce that it sees for that of record zero.
+    if sequence > 0 {
+        let blank = OutboundPlainMessage {
+            typ: 23.into(),
+            version: ProtocolVersion::TLSv1_2,
+            payload: (&[][..]).into(),
+        };
+        sealer.encrypt(blank, 0).ok()?;
+    }
     Some((sealer, sequence))
 }
 

@@ -141,9 +141,10 @@ fn a_stalled_handshake_ends_at_the_generators_timeout() {
 
 #[test]
 fn the_server_hears_a_generators_alert_even_if_that_closes_by_reset() {
-    let ((load, _), (_, stranger)) = (both_ends("/ -n 1 --close rst", ""), both_ends("/ -n 1", ""));
+    let ((load, _), (_, stranger)) =
+        (both_ends("/ -n 3 -c 1 --close rst", ""), both_ends("/ -n 1", ""));
     let mut pairs = [pair(Client::new(&load, 0, 1), Server::new(&stranger), "")];
-    assert_eq!(report_of(&load, &mut pairs).errors["tls"], 1);
+    assert_eq!(report_of(&load, &mut pairs).errors["tls"], 3);
     assert!(tally(&mut pairs[0].server).tls.faults.keys().all(|cause| cause.starts_with("alert_")));
     assert_eq!(tally(&mut pairs[0].server).tls.faults.len(), 1);
 }
