@@ -47,6 +47,7 @@ fn test(url: &str, request: Request, behaviour: Behaviour, requests: u64) -> Tes
         ports: vec![port("198.18.0.2/24")],
         next_hops: Default::default(),
         server: Some(Serving { site, ports: vec![server] }),
+        reports_server: false,
         thresholds: vec!["errors<=0".parse().unwrap()],
         finds_max: false,
         is_shard: false,

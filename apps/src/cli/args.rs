@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 
 use super::endpoint::{DeviceArgs, StackArgs};
+use super::far_end::FarEndArgs;
 use super::output::{OutputArgs, ReportFiles};
 use super::target::TargetArgs;
 use super::tls::{ClientTlsArgs, ServerTlsArgs, TlsArgs};
@@ -157,6 +158,8 @@ pub struct LoadArgs {
     #[command(flatten)]
     pub device: DeviceArgs,
     #[command(flatten)]
+    pub far_end: FarEndArgs,
+    #[command(flatten)]
     pub workload: WorkloadArgs,
     #[command(flatten)]
     pub secure: ClientTlsArgs,
@@ -220,7 +223,7 @@ pub struct ServeArgs {
 #[derive(Debug, Args)]
 pub struct ContentArgs {
     /// The size of the server's answer to /
-    #[arg(long, value_name = "SIZE", default_value = "64", value_parser = values::size)]
+    #[arg(long, value_name = "SIZE", default_value_t = super::site::ROOT_SIZE, value_parser = values::size)]
     pub body_size: u64,
     /// Answer unknown paths as /, for health checks and varied URLs
     #[arg(long)]

@@ -6,9 +6,9 @@ use anyhow::Result;
 use maar_engine::runtime::Device;
 
 use super::args::DemoArgs;
-use super::target;
 use super::workload::TeamArgs;
-use crate::plan::{Behaviour, Listen, Load, Port, Request, Serving, Site, Test};
+use super::{site, target};
+use crate::plan::{Port, Serving, Site, Test};
 use crate::support::failure::refuse;
 
 impl DemoArgs {
@@ -44,10 +44,10 @@ impl DemoArgs {
         let site = Site {
             any_path: content.any_path,
             tls: server_tls,
-            ..site_for(&load, content.body_size)?
+            ..site::answering(&load, content.body_size)?
         };
         workload.prepare_search(&mut load, &TeamArgs::default())?;
-        let mut client = stack.port(Device::ring(), config, &output)?;
+        let mut client = stack.port(Device::ring(), config, output.pcap.as_deref())?;
         if client.cores.len() > 2 {
             refuse!("the demo uses two cores, one for each end; name one or two in --cores");
         }
@@ -57,6 +57,7 @@ impl DemoArgs {
             ports: vec![client],
             next_hops: Default::default(),
             server: Some(Serving { site, ports: vec![server] }),
+            reports_server: false,
             thresholds: workload.goal.threshold,
             finds_max: workload.goal.find_max,
             is_shard: false,
@@ -65,31 +66,4 @@ impl DemoArgs {
             reporting: output.plan(),
         })
     }
-}
-
-/// What the server has to do for this request, and the sizes of a request and its reply.
-fn need(request: &Request) -> (Behaviour, (u64, u64)) {
-    match request.as_raw().map(|raw| (raw.body.size(), raw.answer_size)) {
-        None => (Behaviour::Http, (1, 1)),
-        Some((_, 0)) => (Behaviour::Discard, (1, 1)),
-        Some((0, _)) => (Behaviour::Source, (1, 1)),
-        Some((sent, answer)) if sent == answer => (Behaviour::Echo, (1, 1)),
-        Some(sizes) => (Behaviour::Reply, sizes),
-    }
-}
-
-fn site_for(load: &Load, body_size: u64) -> Result<Site> {
-    let (behaviour, reply) = need(&load.mix[0].request);
-    if load.mix.iter().any(|entry| need(&entry.request) != (behaviour, reply)) {
-        refuse!(
-            "the demo's server has one service, and these requests need several; use maar serve and maar load"
-        );
-    }
-    let port = load.targets[0].port();
-    Ok(Site {
-        listeners: vec![Listen { behaviour, is_secure: load.tls.is_some(), ports: port..=port }],
-        reply,
-        expects_proxy: load.proxy.is_some(),
-        ..Site::with_size(body_size)
-    })
 }

@@ -10,7 +10,6 @@ use clap::{Args, ValueEnum};
 use maar_engine::runtime::Device;
 use maar_engine::{AddressRange, Config};
 
-use super::output::OutputArgs;
 use crate::plan::{Dpdk, Port, Slice};
 use crate::support::failure::{Usage, refuse};
 use crate::support::output::open_capture;
@@ -52,7 +51,7 @@ pub struct DeviceArgs {
 
 impl DeviceArgs {
     /// Each device, with `slice` of its addresses.
-    pub fn ports(&self, stack: &StackArgs, output: &OutputArgs, slice: Slice) -> Result<Vec<Port>> {
+    pub fn ports(&self, stack: &StackArgs, pcap: Option<&Path>, slice: Slice) -> Result<Vec<Port>> {
         let (devices, cores) = (self.dev.len(), stack.cores.clone().unwrap_or_default().0);
         if devices > 1 && self.ip.len() != devices {
             refuse!(
@@ -77,7 +76,7 @@ impl DeviceArgs {
         if cores.len() > devices && self.source_ports.len() < fewest_ports {
             refuse!("these cores need at least {fewest_ports} source ports; widen --source-ports");
         }
-        if devices > 1 && output.pcap.is_some() {
+        if devices > 1 && pcap.is_some() {
             refuse!("--pcap records one device; name only one --dev");
         }
         let port = |(number, device): (usize, &Device)| {
@@ -92,7 +91,7 @@ impl DeviceArgs {
             config.vlan = self.vlan.get(number).or(self.vlan.first()).copied();
             config.source_ports = self.source_ports.clone();
             config.validate()?;
-            let mut port = stack.port(device.clone(), config, output)?;
+            let mut port = stack.port(device.clone(), config, pcap)?;
             port.cores = cores[number * cores.len() / devices..][..cores.len() / devices].into();
             (port.checksum_offload, port.tso) =
                 (self.offload != Offload::Off, self.offload == Offload::All);
@@ -102,7 +101,7 @@ impl DeviceArgs {
     }
 }
 
-#[derive(Debug, Args)]
+#[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Stack")]
 pub struct StackArgs {
     /// The cores to poll on: 1, 2-5 or 0,2 [default: a free one]
@@ -136,16 +135,16 @@ impl StackArgs {
     }
 
     /// The device that the user is watching.
-    pub fn port(&self, device: Device, config: Config, output: &OutputArgs) -> Result<Port> {
+    pub fn port(&self, device: Device, config: Config, pcap: Option<&Path>) -> Result<Port> {
         let impairment =
             (!self.impair.is_empty()).then(|| self.impair.join(",").parse()).transpose();
         // A pipe is opened only once, since its reader would take a close for the end.
         let is_pipe = |path: &&Path| path.metadata().is_ok_and(|file| file.file_type().is_fifo());
-        output.pcap.as_deref().filter(|path| !is_pipe(path)).map(open_capture).transpose()?;
+        pcap.filter(|path| !is_pipe(path)).map(open_capture).transpose()?;
         Ok(Port {
             cores: self.cores.clone().unwrap_or_default().0,
             impairment: impairment.map_err(|error| Usage(format!("--impair: {error}")))?,
-            capture: output.pcap.clone(),
+            capture: pcap.map(Into::into),
             ..Port::new(device, config)
         })
     }

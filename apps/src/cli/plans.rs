@@ -6,8 +6,8 @@ use anyhow::Result;
 use hugepage_setup::Hugepages;
 
 use super::args::{self, AnalyzeArgs, LoadArgs, ServeArgs, SetupArgs, SimArgs};
-use super::target;
 use super::workload::{TeamArgs, WorkloadArgs};
+use super::{site, target};
 use crate::commands::analyze;
 use crate::plan::{Load, Port, Profile, Serve, Serving, Site, Test};
 use crate::protocol::content::Content;
@@ -49,23 +49,25 @@ impl LoadArgs {
     pub fn plan(&self) -> Result<Test> {
         let Self { workload, team, stack, output, .. } = self;
         let mut load = workload.load(&self.url)?;
-        load.tls = self.secure.setup(&load)?;
         load.take_slice(team.shard.unwrap_or_default())?;
         if let Some(at) = team.start_at.filter(|&at| at < jiff::Timestamp::now()) {
             refuse!(
                 "--start-at {at} has passed; give a later time, and check this machine's clock"
             );
         }
-        let ports = self.device.ports(stack, output, load.slice)?;
+        let ports = self.device.ports(stack, output.pcap.as_deref(), load.slice)?;
         let configs: Vec<_> = ports.iter().map(|port| &port.config).collect();
         load.targets = target::find(&load.url, &self.target, &configs)?;
         let next_hops = target::check(&load.targets, load.most_connections(), &configs)?;
+        let mut server = self.far_end.serving(&load, (&self.device, stack), &ports)?;
+        load.tls = self.secure.setup(&load, server.as_mut().map(|server| &mut server.site))?;
         workload.prepare_search(&mut load, team)?;
         Ok(Test {
             load,
             ports,
             next_hops,
-            server: None,
+            reports_server: server.is_some(),
+            server,
             thresholds: workload.goal.threshold.clone(),
             finds_max: workload.goal.find_max,
             is_shard: team.shard.is_some(),
@@ -78,16 +80,12 @@ impl LoadArgs {
 
 impl ServeArgs {
     pub fn plan(&self) -> Result<Serve> {
-        let mut listen: Vec<u16> =
-            self.listen.iter().flat_map(|listen| listen.ports.clone()).collect();
-        listen.sort_unstable();
-        if let Some(pair) = listen.windows(2).find(|pair| pair[0] == pair[1]) {
-            refuse!("--listen names port {} twice; name it once", pair[0]);
-        }
+        let listen = site::ports("--listen", &self.listen)?;
         if self.request_size == 0 {
             refuse!("--request-size cannot be 0; to send unasked, listen with source:PORT");
         }
-        let mut ports = self.device.ports(&self.stack, &self.output, Default::default())?;
+        let mut ports =
+            self.device.ports(&self.stack, self.output.pcap.as_deref(), Default::default())?;
         for Port { config, .. } in &mut ports {
             (config.listen, config.virtual_addresses) = (listen.clone(), self.vip.clone());
             config.max_connections =

@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::Args;
 use url::Url;
 
-use crate::plan::{Load, Port};
+use crate::plan::{Load, Port, Site};
 use crate::protocol::tls::{
     Certificates, ClientSetup, Identity, Key, KeyLog, ServerSetup, Settings, Trust,
 };
@@ -121,7 +121,7 @@ fn refuse_any(flags: &[(&str, bool)], remedy: &str) -> Result<(), Usage> {
     }
 }
 
-fn is_secure(url: &Url) -> bool {
+pub fn is_secure(url: &Url) -> bool {
     matches!(url.scheme(), "https" | "tls")
 }
 
@@ -194,7 +194,27 @@ impl OwnArgs {
 }
 
 impl ClientTlsArgs {
-    pub fn setup(&self, load: &Load) -> Result<Option<ClientSetup>, Usage> {
+    /// A `far_end` with TLS gets a new certificate, which is trusted unless the user says what is.
+    pub fn setup(&self, load: &Load, far_end: Option<&mut Site>) -> Result<Option<ClientSetup>> {
+        let mut made = None;
+        if let Some(site) =
+            far_end.filter(|site| site.listeners.iter().any(|listen| listen.is_secure))
+        {
+            let settings = self.common.settings()?;
+            let name = self.sni.as_deref().or(load.url.host_str());
+            let names = name.iter().map(|name| name.trim_matches(['[', ']']).into()).collect();
+            let (identity, _) = Identity::make(settings.key.unwrap_or_default(), names)?;
+            made = Some(identity.certificates());
+            site.tls = Some(ServerSetup::new(&settings, identity, None).map_err(Usage)?);
+        }
+        Ok(self.client(load, made)?)
+    }
+
+    fn client(
+        &self,
+        load: &Load,
+        made: Option<Certificates>,
+    ) -> Result<Option<ClientSetup>, Usage> {
         if !is_secure(&load.url) {
             let flags = [
                 ("--insecure", self.insecure),
@@ -202,18 +222,18 @@ impl ClientTlsArgs {
                 ("--sni", self.sni.is_some()),
                 ("--cert", self.own.cert.is_some()),
                 ("--key", self.own.key.is_some()),
-                ("--tls", !self.common.tls.is_empty()),
+                ("--tls", !self.common.tls.is_empty() && made.is_none()),
             ];
             return refuse_any(&flags, "load https:// or tls://").map(|()| None);
         }
         let settings = self.common.settings()?;
-        if settings.key.is_some() {
+        if settings.key.is_some() && made.is_none() {
             refuse!("--tls: key is for the certificate that serve makes; leave it out");
         }
         let trust = match &self.cacert {
             _ if self.insecure => Trust::Anyone,
             Some(path) => Trust::Given(issuers(path)?),
-            None => Trust::System,
+            None => made.map_or(Trust::System, Trust::Given),
         };
         client(&settings, load, self.sni.as_deref(), trust, self.own.identity()?).map(Some)
     }

@@ -9,7 +9,9 @@ use crate::plan::{Port, Test};
 use crate::report::{Outputs, Role, Workload};
 
 pub fn load(test: &Test) -> Result<()> {
-    run(test, &format!("maar load: {}, on {}", described(test), Port::names(&test.ports)))
+    let server = test.server.iter().map(|far| format!(", served on {}", Port::names(&far.ports)));
+    let devices = Port::names(&test.ports) + &server.collect::<String>();
+    run(test, &format!("maar load: {}, on {devices}", described(test)))
 }
 
 pub fn demo(test: &Test) -> Result<()> {

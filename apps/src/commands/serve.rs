@@ -26,7 +26,7 @@ pub fn run(serve: &Serve) -> Result<()> {
             "note: without --gateway, replies to clients outside the subnet go back to the load balancer"
         ));
     }
-    let report = monitor.watch(&fleet, &Course::of_server(serve));
+    let report = monitor.watch(&fleet, &Course::of_server(&serve.server, serve.duration));
     monitor.stop(fleet);
     monitor.conclude(&report, &outputs)
 }

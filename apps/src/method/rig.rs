@@ -1,4 +1,4 @@
-//! Generators on their devices, for one run after another.
+//! Generators on their devices, and perhaps their server, for one run after another.
 
 use std::time::Duration;
 
@@ -6,6 +6,7 @@ use anyhow::Result;
 use jiff::Timestamp;
 use maar_engine::runtime::Runtime;
 
+use super::own_server::OwnServer;
 use crate::generator::{Carrier, Generator, Protocol};
 use crate::monitor::fleet::{Fleet, Seat};
 use crate::monitor::{Course, Monitor};
@@ -14,6 +15,7 @@ use crate::report::Report;
 
 pub struct Rig<'a, P: Protocol, T: Carrier> {
     pub fleet: Fleet<Generator<P, T>>,
+    pub server: Option<OwnServer>,
     pub monitor: &'a mut Monitor,
     /// What the next run is.
     course: Course,
@@ -23,15 +25,21 @@ impl<'a, P: Protocol, T: Carrier> Rig<'a, P, T> {
     /// Opens the test's devices, ready for its load.
     pub fn launch(runtime: &Runtime, test: &Test, monitor: &'a mut Monitor) -> Result<Self> {
         let load = test.load.clone();
+        let serve = |serving| OwnServer::launch(runtime, serving, test.reports_server);
+        // An end that takes any free core must not take one that the other has named.
+        let named = test.server.as_ref().filter(|server| !server.ports[0].cores.is_empty());
+        let early = named.map(serve).transpose()?;
         let fleet = Fleet::launch(runtime, &test.ports, move |seat: Seat<'_>| {
             Generator::new(&load.for_device(seat.config, seat.devices), seat.shard, seat.shards)
         })?;
-        Ok(Self { fleet, monitor, course: Course::of(&test.load) })
+        let server = early.map(Ok).or_else(|| test.server.as_ref().map(serve)).transpose()?;
+        Ok(Self { fleet, server, monitor, course: Course::of(&test.load) })
     }
 
     pub fn run(&mut self, start_at: Option<Timestamp>) -> Report {
         self.course.start_at = start_at;
-        self.monitor.watch(&self.fleet, &self.course)
+        let far_end = self.server.as_ref().and_then(OwnServer::far_end);
+        self.monitor.watch_both(&self.fleet, &self.course, far_end)
     }
 
     /// Makes it ready for another run, on new connections.
@@ -40,6 +48,7 @@ impl<'a, P: Protocol, T: Carrier> Rig<'a, P, T> {
         while self.fleet.each(|_, cx| cx.next_conn(None).is_some())?.contains(&true) {
             std::thread::sleep(Duration::from_millis(5));
         }
+        self.server.iter().try_for_each(OwnServer::renew)?;
         self.course = Course::of(load);
         self.fleet.hand_out(|config, devices| load.for_device(config, devices), Generator::replan)
     }

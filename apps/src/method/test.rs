@@ -3,15 +3,14 @@
 use anyhow::{Result, bail};
 use maar_engine::runtime::Runtime;
 
+use super::own_server::OwnServer;
 use super::rig::Rig;
 use super::search::find_max;
 use crate::generator::{Carrier, Protocol};
 use crate::monitor::Monitor;
-use crate::monitor::fleet::Fleet;
-use crate::plan::{Request, Serving, Test};
+use crate::plan::{Request, Test};
 use crate::protocol::{Plain, http1, http2, raw, tls};
 use crate::report::{self, Report, Shards};
-use crate::server::Server;
 use crate::support::failure::Missed;
 
 /// Runs the test, and closes its devices again. What goes wrong once it has begun stays with the
@@ -54,9 +53,6 @@ fn measure_with<P: Protocol, T: Carrier>(
 ) -> Result<Report> {
     monitor.advisor.next_hops = test.next_hops.clone();
     let mut rig = Rig::<P, T>::launch(runtime, test, monitor)?;
-    let serve =
-        |Serving { site, ports }| Fleet::launch(runtime, &ports, move |_| Server::new(&site));
-    let server = test.server.clone().map(serve).transpose()?;
     rig.monitor.introduce(headline, runtime, &rig.fleet)?;
     let mut report = if test.finds_max {
         find_max(&mut rig, test)
@@ -68,10 +64,13 @@ fn measure_with<P: Protocol, T: Carrier>(
     report.shards =
         test.is_shard.then(|| Shards::one(test.load.slice.index, test.load.slice.count));
     // If the server has panicked, that is the cause of whatever else went wrong.
-    if let Some(Err(error)) = server.as_ref().map(|server| server.each(|_, _| ())) {
+    if let Some(Err(error)) = rig.server.as_ref().map(OwnServer::hang_up) {
         rig.monitor.blame(error);
     }
     rig.monitor.stop(rig.fleet);
+    if let Some(server) = rig.server {
+        rig.monitor.stop(server.fleet);
+    }
     Ok(report)
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use crate::plan::{Load, Serve};
+use crate::plan::{Load, Serving};
 use crate::report::Workload;
 
 /// This many of a server's addresses and ports are in the report even if nothing came to them.
@@ -21,6 +21,8 @@ pub struct Course {
     pub think_time: Duration,
     /// The status that a generator's cores do not count for each second.
     pub usual_status: u16,
+    /// A server counts the same requests. In a raw stream it cannot tell where one ends.
+    pub is_http: bool,
     /// With TLS, whether the peer is verified.
     pub verifies: Option<bool>,
     /// A server has none.
@@ -37,14 +39,14 @@ impl Course {
             requests: load.requests.map(|requests| load.slice.of(requests)),
             think_time: load.think_time,
             usual_status: load.usual_status(),
+            is_http: load.mix[0].request.as_raw().is_none(),
             verifies: load.tls.as_ref().map(|tls| tls.verifies),
             workload: Some(Workload::of(load)),
             ..Self::default()
         }
     }
 
-    pub fn of_server(serve: &Serve) -> Self {
-        let ports = &serve.server.ports;
+    pub fn of_server(Serving { site, ports }: &Serving, duration: Option<Duration>) -> Self {
         let own =
             ports.iter().flat_map(|port| &port.config.addresses).flat_map(|range| range.iter());
         // These are the same on every device.
@@ -53,8 +55,8 @@ impl Course {
         let addresses =
             addresses.flat_map(|address| listen.iter().map(move |&port| (address, port).into()));
         Self {
-            duration: serve.duration,
-            verifies: serve.server.site.tls.as_ref().map(|tls| tls.verifies),
+            duration,
+            verifies: site.tls.as_ref().map(|tls| tls.verifies),
             addresses: addresses.take(MAX_LISTED).collect(),
             ..Self::default()
         }

@@ -103,6 +103,20 @@ fn outage(pressure: &Pressure, report: &Report) -> Option<String> {
     Some(format!("{first}{others} answered nothing"))
 }
 
+/// What looks like a slow target is maar's own `server`, if a core of that had no time to spare.
+pub(super) fn blame_server(limit: &mut Option<Limit>, server: &Report) {
+    let busy = server.cores.iter().map(|core| core.busy).fold(0.0, f64::max);
+    let is_outside =
+        |limit: &&mut Limit| matches!(limit.cause, Bottleneck::Target | Bottleneck::Connections);
+    if let Some(limit) = limit.as_mut().filter(is_outside).filter(|_| busy >= 0.9) {
+        let reason = format!(
+            "a core of maar's own server was {:.0}% busy, so the device may carry more; add to --server-cores",
+            100.0 * busy
+        );
+        *limit = Limit { cause: Bottleneck::Cpu, reason };
+    }
+}
+
 /// The run went from `first` to `last`, and was `at_line_rate` for so long.
 pub(super) fn find(
     [first, last]: [&Sample; 2],
@@ -259,6 +273,19 @@ fn judge(evidence: &Evidence) -> Limit {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_saturated_server_of_our_own_is_not_taken_for_the_device() {
+        let cause = |cause, busy| {
+            let mut limit = Some(Limit { cause, reason: String::new() });
+            let cores = vec![crate::report::Core { busy, ..Default::default() }];
+            blame_server(&mut limit, &Report { cores, ..Report::new() });
+            limit.unwrap().cause
+        };
+        assert_eq!(cause(Bottleneck::Target, 0.95), Bottleneck::Cpu);
+        assert_eq!(cause(Bottleneck::Target, 0.5), Bottleneck::Target);
+        assert_eq!(cause(Bottleneck::None, 0.95), Bottleneck::None);
+    }
 
     #[test]
     fn each_cause_follows_from_its_evidence() {

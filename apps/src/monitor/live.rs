@@ -29,6 +29,15 @@ fn clock(span: Duration) -> String {
     }
 }
 
+/// In percent.
+fn busiest(point: &Point) -> f64 {
+    100.0 * point.busy.iter().copied().fold(0.0, f64::max)
+}
+
+fn retransmits(point: &Point) -> u64 {
+    point.tcp.get(maar_engine::TcpEvent::Retransmit.name()).copied().unwrap_or(0)
+}
+
 impl Live {
     pub fn new(is_quiet: bool, course: &Course) -> Self {
         let has_end = course.duration.is_some() || course.requests.is_some();
@@ -91,7 +100,7 @@ impl Live {
         );
     }
 
-    pub fn second(&self, elapsed: Duration, point: &Point, now: &Sample) {
+    pub fn second(&self, elapsed: Duration, point: &Point, now: &Sample, served: Option<&Point>) {
         let per_s = |count: u64| quantity(count as f64 / point.span_s.max(1e-3));
         let (requests, opened, open) =
             (per_s(point.completed), per_s(point.opened), grouped(point.open));
@@ -112,13 +121,21 @@ impl Live {
         if point.failed > 0 || !bad.is_empty() {
             line += &format!("   {} failed{bad}", grouped(point.failed));
         }
-        let busiest = 100.0 * point.busy.iter().copied().fold(0.0, f64::max);
-        let resent =
-            per_s(point.tcp.get(maar_engine::TcpEvent::Retransmit.name()).copied().unwrap_or(0));
+        let resent = per_s(retransmits(point));
         panel += &format!(
             "Connections   {open} open, {opened}/s\nThroughput    {bodies}, {resent} retransmits/s\n"
         );
-        panel += &format!("Busiest core  {busiest:.0}%");
+        panel += &format!("Busiest core  {:.0}%", busiest(point));
+        if let Some(far) = served {
+            let [requests, opened, resent] = [far.completed, far.opened, retransmits(far)]
+                .map(|count| quantity(far.per_s(count)));
+            line += &format!("   server {requests} req/s {opened} conn/s");
+            panel += &format!(
+                "\nServer        {requests} requests/s, {} open, {opened}/s, {resent} retransmits/s, {:.0}% busy",
+                grouped(far.open),
+                busiest(far)
+            );
+        }
         self.show(elapsed, &line, panel);
     }
 }

@@ -2,6 +2,7 @@
 
 mod advice;
 mod course;
+mod far_end;
 pub mod fleet;
 mod limit;
 mod live;
@@ -19,6 +20,7 @@ use std::time::{Duration, Instant};
 use advice::Advisor;
 use anyhow::Result;
 pub use course::Course;
+pub use far_end::FarEnd;
 use fleet::Fleet;
 use jiff::Timestamp;
 use live::Live;
@@ -118,14 +120,28 @@ impl Monitor {
 
     /// Runs the applications to their end.
     pub fn watch<A: Measured>(&mut self, fleet: &Fleet<A>, course: &Course) -> Report {
+        self.watch_both::<A, A>(fleet, course, None)
+    }
+
+    /// The same for generators, with their server if it is to be in the report.
+    pub fn watch_both<A: Measured, B: Measured>(
+        &mut self,
+        fleet: &Fleet<A>,
+        course: &Course,
+        mut far_end: Option<FarEnd<'_, B>>,
+    ) -> Report {
         let mut record = Record::new(self.role, Sample::default());
         let parts = self
-            .follow(fleet, course, &mut record)
+            .follow(fleet, course, &mut record, far_end.as_mut())
             .and_then(|()| fleet.each(|app, _| app.take_breakdown()));
         let parts = parts.map_err(|error| self.fail(error)).ok();
         let mut report = self.stamped(record.finish(course, parts));
         report.failure = self.failure.as_ref().map(ToString::to_string);
         report.limit.take_if(|_| self.failure.is_some());
+        if let Some(server) = far_end.map(FarEnd::finish) {
+            limit::blame_server(&mut report.limit, &server);
+            report.set_server(Report { hugepages: self.hugepages, ..server }, course.is_http);
+        }
         self.last = record.last;
         report
     }
@@ -172,11 +188,12 @@ impl Monitor {
         Instant::now() + left()
     }
 
-    fn follow<A: Measured>(
+    fn follow<A: Measured, B: Measured>(
         &mut self,
         fleet: &Fleet<A>,
         course: &Course,
         record: &mut Record,
+        mut far_end: Option<&mut FarEnd<'_, B>>,
     ) -> Result<()> {
         let (devices, mut first) =
             (fleet.stats()?, std::mem::take(&mut self.last).without_requests());
@@ -188,11 +205,14 @@ impl Monitor {
         // Until a neighbour has heard of an address, its answers may go to an earlier run's device.
         let announced =
             Instant::now() + if self.role == Role::Load { SECOND } else { Duration::ZERO };
-        while Instant::now() < announced && fleet.each(|_, cx| cx.is_announcing())?.contains(&true)
+        while Instant::now() < announced
+            && (fleet.each(|_, cx| cx.is_announcing())?.contains(&true)
+                || far_end.as_ref().map_or(Ok(false), |far| far.is_announcing())?)
         {
             std::thread::sleep(NOTICE);
         }
         let start = self.await_start(course.start_at);
+        far_end.iter_mut().try_for_each(|far| far.start(start))?;
         fleet.each(move |app, cx| app.start(cx.now() + (start - Instant::now())))?;
         let measured_from = start + course.warmup;
         self.started_at = Timestamp::now() + (measured_from - Instant::now());
@@ -219,7 +239,11 @@ impl Monitor {
                 continue;
             }
             let sample = self.sampler.take(fleet, record)?;
-            let problems = self.advisor.new_problems(self.role, &record.last, &sample);
+            far_end.iter().filter(|_| is_done).try_for_each(|far| far.settle())?;
+            let (served, far_problems) =
+                far_end.as_mut().map(|far| far.sample()).transpose()?.unzip();
+            let mut problems = self.advisor.new_problems(self.role, &record.last, &sample);
+            problems.extend(far_problems.into_iter().flatten());
             if next_sample <= measured_from && !is_done {
                 live.warming(start.elapsed(), &record.last, &sample);
                 record.warm(sample);
@@ -229,7 +253,7 @@ impl Monitor {
                 // Without them, a slow target would seem to dip as the warm-up ends.
                 point.completed += early;
                 if !is_done {
-                    live.second(start.elapsed(), &point, &record.last);
+                    live.second(start.elapsed(), &point, &record.last, served.as_ref());
                 }
             }
             problems.iter().for_each(|problem| live.above(|| warn(format_args!("{problem}"))));

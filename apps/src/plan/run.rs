@@ -48,6 +48,8 @@ pub struct Test {
     pub next_hops: BTreeSet<IpAddr>,
     /// The target, if it runs in the same process.
     pub server: Option<Serving>,
+    /// Something stands between the two, so the server's counts are news.
+    pub reports_server: bool,
     pub thresholds: Vec<Threshold>,
     /// The load is the first step of a search for the highest rate that keeps them.
     pub finds_max: bool,

@@ -113,6 +113,16 @@ pub fn all(report: &Report) -> Vec<Chart> {
         time.rate("new connections", |point| point.opened),
     ];
     let mut charts = vec![chart("Rate", "per second", rates)];
+    if let Some(server) = &report.server {
+        let far = OverTime(server.series.at_most(MAX_POINTS).points);
+        let rates = vec![
+            far.rate("requests", |point| point.completed),
+            far.rate("new connections", |point| point.opened),
+            far.rate("failed", |point| point.failed),
+        ];
+        let lines = rates.into_iter().chain(far.recovery()).take(MAX_LINES).collect();
+        charts.push(chart("At the server, with any warm-up", "per second", lines));
+    }
     if !report.histograms.request.is_empty() {
         let (unit, micros) =
             if report.latency_us.request.max < 5000.0 { ("µs", 1.0) } else { ("ms", 1000.0) };

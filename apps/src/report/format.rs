@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use maar_engine::TcpEvent;
 use serde::{Deserialize, Serialize};
 
-use super::{Counts, Distribution, Series, Tls};
+use super::{Between, Counts, Distribution, Series, Tls};
 
 pub const SCHEMA: u32 = 1;
 
@@ -65,6 +65,10 @@ pub struct Report {
     pub devices: Vec<Device>,
     pub histograms: Histograms,
     pub series: Series,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub between: Option<Between>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub server: Option<Box<Report>>,
 }
 
 impl Report {
@@ -332,7 +336,7 @@ pub struct SearchStep {
     pub limit: Option<Bottleneck>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Core {
     pub id: usize,
     /// Whose it is, in a merged report.

@@ -86,6 +86,10 @@ pub fn page(report: &Report) -> Result<String> {
                     }
                     (rows(text::omissions(report)))
                 }
+                @if report.between.is_some() {
+                    h2 { "Both ends" }
+                    (rows(super::between::rows(report)))
+                }
                 h2 { "Counts" }
                 (rows([text::totals(report), text::details(report)].concat()))
                 @if let Some(workload) = &report.workload {

@@ -60,8 +60,19 @@ pub fn merge(mut runs: Vec<(String, Report)>) -> Result<(Report, Vec<String>), U
         ));
     }
 
-    let mut total =
-        Report { role: first.role, started_at: start, hugepages: true, shards, ..Report::new() };
+    let role = first.role;
+    let compares_requests = runs
+        .iter()
+        .all(|(_, run)| run.between.as_ref().is_some_and(|between| between.requests.is_some()));
+    let servers: Vec<_> = runs
+        .iter_mut()
+        .filter_map(|(name, run)| Some((name.clone(), *run.server.take()?)))
+        .collect();
+    let has_all_servers = servers.len() == runs.len();
+    if !has_all_servers && !servers.is_empty() {
+        warnings.push("only some of the runs had both ends, so the servers are left out".into());
+    }
+    let mut total = Report { role, started_at: start, hugepages: true, shards, ..Report::new() };
     total.elapsed_s =
         covered(runs.iter().map(|(_, run)| (offset(run.started_at), run.elapsed_s)).collect());
     let (mut series, has_breakdown) = (Vec::new(), runs.iter().all(|(_, run)| run.has_breakdown()));
@@ -83,6 +94,9 @@ pub fn merge(mut runs: Vec<(String, Report)>) -> Result<(Report, Vec<String>), U
     }
     total.series = Series::overlay(series);
     total.derive_figures();
+    if has_all_servers {
+        total.set_server(merge(servers)?.0, compares_requests);
+    }
     Ok((total, warnings))
 }
 

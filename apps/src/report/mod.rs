@@ -1,5 +1,6 @@
 //! The result of a run: its stored format, merging, the verdicts of thresholds, and its forms for people.
 
+mod between;
 mod breakdown;
 mod charts;
 mod counts;
@@ -17,6 +18,7 @@ mod tls;
 mod words;
 mod workload;
 
+pub use between::Between;
 pub use counts::{Counts, error_statuses, of_class};
 pub use distribution::Distribution;
 pub use files::{Outputs, read};

@@ -37,6 +37,7 @@ pub fn summary_within(report: &Report, columns: Option<usize>) -> String {
         block(findings(report)),
         block(totals(report)),
         table + &block(omissions(report)),
+        block(super::between::rows(report)),
         block(details(report)),
     ];
     blocks.into_iter().filter(|block| !block.is_empty()).collect::<Vec<_>>().join("\n")

@@ -105,7 +105,7 @@ fn targets(report: &Report) -> Vec<String> {
 }
 
 /// A line for each of a server's several addresses and ports.
-fn addresses(report: &Report) -> Vec<String> {
+pub fn addresses(report: &Report) -> Vec<String> {
     let line = |address, port: &super::Port| {
         let (connections, requests) = (grouped(port.connections), grouped(port.requests));
         format!(

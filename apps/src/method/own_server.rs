@@ -1,0 +1,69 @@
+//! The server of a test, where it runs in the same process.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use maar_engine::runtime::Runtime;
+
+use crate::monitor::fleet::Fleet;
+use crate::monitor::{Course, FarEnd};
+use crate::plan::{Serving, Site};
+use crate::server::Server;
+use crate::stats::Measured;
+
+/// How long a new run waits for a moment without connections.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct OwnServer {
+    pub fleet: Fleet<Server>,
+    site: Site,
+    /// Only if it is in the report.
+    course: Option<Course>,
+}
+
+impl OwnServer {
+    pub fn launch(runtime: &Runtime, serving: &Serving, is_reported: bool) -> Result<Self> {
+        let site = serving.site.clone();
+        Ok(Self {
+            fleet: Fleet::launch(runtime, &serving.ports, move |_| Server::new(&site))?,
+            site: serving.site.clone(),
+            course: is_reported.then(|| Course::of_server(serving, None)),
+        })
+    }
+
+    pub fn far_end(&self) -> Option<FarEnd<'_, Server>> {
+        self.course.as_ref().map(|course| FarEnd::new(&self.fleet, course))
+    }
+
+    /// Resets what connections are left, which a proxy would otherwise take for alive. It is an
+    /// error if a core has failed.
+    pub fn hang_up(&self) -> Result<()> {
+        self.fleet.each(|server, cx| server.stop(cx)).map(drop)
+    }
+
+    /// Has it count from zero, for another run.
+    pub fn renew(&self) -> Result<()> {
+        if self.course.is_none() {
+            return Ok(());
+        }
+        self.hang_up()?;
+        let deadline = Instant::now() + PATIENCE;
+        while Instant::now() < deadline {
+            let site = self.site.clone();
+            // A session refers to its server's memory, so the server goes only once all have ended.
+            let are_new = self.fleet.each(move |server, cx| {
+                match (server.is_done(), cx.next_conn(None)) {
+                    (true, None) => *server = Server::new(&site),
+                    (true, Some(_)) => server.stop(cx),
+                    (false, _) => {}
+                }
+                !server.is_done()
+            })?;
+            if !are_new.contains(&false) {
+                return Ok(());
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        bail!("connections keep reaching the server between steps; stop any other traffic to it")
+    }
+}

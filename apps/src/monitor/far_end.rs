@@ -1,0 +1,78 @@
+//! The server of a test that runs both ends. It is sampled whenever the generator is.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use jiff::Timestamp;
+
+use super::advice::Advisor;
+use super::fleet::Fleet;
+use super::sampler::Sampler;
+use super::{Course, NOTICE, Record, Sample};
+use crate::report::{Point, Report, Role};
+use crate::stats::Measured;
+
+/// How long the generator's last packets may take to arrive. A proxy keeps its connections open,
+/// so the wait may be for nothing.
+const SETTLING: Duration = Duration::from_millis(100);
+
+pub struct FarEnd<'a, A: Measured> {
+    fleet: &'a Fleet<A>,
+    course: &'a Course,
+    sampler: Sampler,
+    advisor: Advisor,
+    record: Record,
+    started_at: Timestamp,
+}
+
+impl<'a, A: Measured> FarEnd<'a, A> {
+    /// For one run, of applications that have counted nothing but what came before it.
+    pub fn new(fleet: &'a Fleet<A>, course: &'a Course) -> Self {
+        Self {
+            fleet,
+            course,
+            sampler: Sampler::new(),
+            advisor: Advisor::default(),
+            record: Record::new(Role::Serve, Sample::default()),
+            started_at: Timestamp::now(),
+        }
+    }
+
+    pub(super) fn is_announcing(&self) -> Result<bool> {
+        Ok(self.fleet.each(|_, cx| cx.is_announcing())?.contains(&true))
+    }
+
+    pub(super) fn start(&mut self, at: Instant) -> Result<()> {
+        let mut first = Sample::at(self.sampler.uptime_at(at));
+        first.devices = self.fleet.stats()?;
+        first.free_buffers = first.cores().map(|core| core.free_buffers).collect();
+        self.record = Record::new(Role::Serve, first);
+        self.started_at = Timestamp::now() + (at - Instant::now());
+        self.fleet.each(move |app, cx| app.start(cx.now() + (at - Instant::now()))).map(drop)
+    }
+
+    /// What has happened since the last sample, and any new problems.
+    pub(super) fn sample(&mut self) -> Result<(Point, Vec<String>)> {
+        let sample = self.sampler.take(self.fleet, &mut self.record)?;
+        let problems = self.advisor.new_problems(Role::Serve, &self.record.last, &sample);
+        let problems = problems.iter().map(|problem| format!("at the server, {problem}")).collect();
+        Ok((self.record.add(sample, self.course), problems))
+    }
+
+    /// Once the generator is done, waits for the connections that it has closed to end here too.
+    pub(super) fn settle(&self) -> Result<()> {
+        let deadline = Instant::now() + SETTLING;
+        while Instant::now() < deadline
+            && self.fleet.each(|_, cx| cx.next_conn(None).is_some())?.contains(&true)
+        {
+            std::thread::sleep(NOTICE);
+        }
+        Ok(())
+    }
+
+    /// If a core has failed, the report ends at the last sample.
+    pub(super) fn finish(mut self) -> Report {
+        let parts = self.fleet.each(|app, _| app.take_breakdown()).ok();
+        Report { started_at: self.started_at, ..self.record.finish(self.course, parts) }
+    }
+}
