@@ -87,6 +87,15 @@ impl Lab {
         self.join(&self.server, 2);
     }
 
+    /// Gives the client the server's interface as `eth1`, so that one process can be both ends.
+    pub fn wire_both_to_client(&self) {
+        self.server.sh("ip link set eth0 down");
+        self.server.sh("ip link set eth0 name eth1");
+        self.client.sh("sysctl -q net.ipv6.conf.default.disable_ipv6=1");
+        self.server.sh(&format!("ip link set eth1 netns {}", self.client.name));
+        self.client.sh("ip link set eth1 up");
+    }
+
     /// The address of a host on a net.
     pub fn ip(&self, net: u8, host: u8) -> String {
         if self.is_ipv6 {

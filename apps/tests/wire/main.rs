@@ -1,5 +1,6 @@
 //! The `maar` binary on real DPDK ports, against software that we did not write. Needs root.
 
+mod both_ends;
 mod command_line;
 mod congestion;
 mod cores;
