@@ -97,6 +97,9 @@ fn a_nat_balancer_spreads_as_the_report_says_and_saved_reports_add_up() {
     let merged = run(maar("report --json -").args(&files)).ok();
     report(&merged)
         .has(&[("between.requests.arrived", 180), ("server.addresses.1.connections", 40)]);
+    let compared = run(maar("report --compare").args(&files)).ok().text();
+    let arrived = compared.lines().find_map(|line| line.strip_prefix("requests that arrived"));
+    assert!(arrived.unwrap().split_whitespace().eq(["90", "90"]), "{compared}");
     let page = run(maar("report --html -").arg(&files[0])).ok().text();
     for part in ["90 requests sent, 90 arrived", "198.18.1.3:80: 20 connections", "At the server"] {
         assert!(page.contains(part), "{part}");
@@ -126,11 +129,17 @@ fn a_firewalls_resets_are_told_from_those_of_the_ends() {
 fn loss_shows_in_the_direction_that_it_happened() {
     let lab = lab(false);
     forward(&lab, "tcp sport 80 meta length > 1000 numgen inc mod 50 == 25 counter name hit drop");
-    let line = "http://198.18.1.2/bytes/100000 -n 20 -c 1 --offload off --timeout 1m";
+    let line =
+        "http://198.18.1.2/bytes/100000 -n 20 -c 1 --offload off --timeout 1m --tcp icn=observe";
     let both = report(&routed(&lab, line).ok());
     let lost = lab.router.nft_count("hit");
     assert!(lost > 20 && both.count("between.to_client.retransmits") >= lost, "{}", both.0);
     assert!(both.count("between.to_server.retransmits") < lost);
+    both.has(&[(
+        "between.to_client.congestion_events",
+        both.count("server.tcp.congestion_events"),
+    )]);
+    assert!(both.count("between.to_client.congestion_events") > 0);
 }
 
 #[test]
