@@ -31,7 +31,7 @@ pub enum Command {
     Load(Box<LoadArgs>),
     /// Answer requests until a signal or --duration
     Serve(ServeArgs),
-    /// Show a saved report, or merge those of several machines
+    /// Show a saved report, compare two, or merge those of several machines
     Report(ReportArgs),
     /// Find the RTT, retransmissions and congestion events of each flow in a capture
     Analyze(AnalyzeArgs),
@@ -242,6 +242,9 @@ pub struct ReportArgs {
     /// Reports that --json wrote
     #[arg(value_name = "RUN.json", required = true)]
     pub runs: Vec<PathBuf>,
+    /// Set two reports side by side, with the change from the first to the second
+    #[arg(long, conflicts_with_all = ["threshold", "json"])]
+    pub compare: bool,
     /// Exit with status 3 unless this holds: 'p99<5ms', 'errors<1%', '5xx<1%' or 'rate>100k'; repeatable
     #[arg(long, value_name = "RULE")]
     pub threshold: Vec<Threshold>,

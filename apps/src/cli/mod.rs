@@ -40,6 +40,9 @@ fn run(command: Command) -> Result<()> {
         Command::Demo(args) => commands::load::demo(&args.plan()?),
         Command::Load(args) => commands::load::load(&args.plan()?),
         Command::Serve(args) => commands::serve::run(&args.plan()?),
+        Command::Report(args) if args.compare => {
+            commands::report::compare(&args.runs, &args.files.plan())
+        }
         Command::Report(args) => {
             commands::report::run(&args.runs, &args.threshold, &args.files.plan())
         }

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::plan::{Files, Threshold};
-use crate::report::{Outputs, merge, read, verdict};
-use crate::support::failure::Usage;
+use crate::report::{Comparison, Outputs, merge, read, verdict};
+use crate::support::failure::{Usage, refuse};
 use crate::support::output::warn;
 
 pub fn run(paths: &[PathBuf], thresholds: &[Threshold], files: &Files) -> Result<()> {
@@ -20,4 +20,13 @@ pub fn run(paths: &[PathBuf], thresholds: &[Threshold], files: &Files) -> Result
     report.judge(thresholds);
     outputs.publish(&report)?;
     verdict(&report)
+}
+
+pub fn compare(paths: &[PathBuf], files: &Files) -> Result<()> {
+    let [first, second] = paths else {
+        refuse!("--compare takes two reports, not {}; merge each run's shards first", paths.len());
+    };
+    let named = |path: &PathBuf| read(path).map(|report| (path.display().to_string(), report));
+    let comparison = Comparison::of([named(first)?, named(second)?]);
+    Outputs::new(files)?.publish_comparison(&comparison)
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::{Report, SCHEMA, html, summary_within};
+use super::{Comparison, Report, SCHEMA, html, summary_within};
 use crate::plan::Files;
 use crate::support::failure::{Usage, refuse};
 use crate::support::input;
@@ -38,6 +38,13 @@ impl Outputs {
         let html =
             self.html.as_ref().map_or(Ok(()), |html| html.write(html::page(report)?.as_bytes()));
         json.and(html).and(printed)
+    }
+
+    pub fn publish_comparison(&self, comparison: &Comparison) -> Result<()> {
+        let printed = output::tell(&comparison.text(), self.html == Some(Destination::Stdout));
+        let html =
+            self.html.as_ref().map_or(Ok(()), |html| html.write(comparison.page().as_bytes()));
+        html.and(printed)
     }
 }
 

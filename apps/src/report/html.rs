@@ -50,14 +50,8 @@ fn tiles(report: &Report) -> Vec<(&'static str, String, bool)> {
     tiles
 }
 
-pub fn page(report: &Report) -> Result<String> {
-    let charts = charts::all(report)
-        .into_iter()
-        .map(|chart| Ok((plot::draw(std::slice::from_ref(&chart), 1, false)?, chart.title)));
-    let charts: Vec<(String, String)> = charts.collect::<Result<_>>()?;
-    let role = if report.role == Role::Load { "maar load" } else { "maar serve" };
-    let title = report.workload.as_ref().map_or(role, |workload| &workload.url);
-    let latencies = text::latencies(report);
+/// A whole page under this heading.
+pub fn document(title: &str, body: Markup) -> String {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -68,47 +62,58 @@ pub fn page(report: &Report) -> Result<String> {
                 title { (title) " – maar report" }
                 style { (PreEscaped(STYLE)) }
             }
-            body {
-                h1 { (title) }
-                p.about {
-                    @if let Some(workload) = &report.workload { (workload.description) " · " }
-                    (report.started_at.strftime("%F %T UTC")) " · maar " (report.version)
-                }
-                section.tiles { @for (name, figure, is_bad) in tiles(report) { div.bad[is_bad] { b { (figure) } (name) } } }
-                (rows(findings(report)))
-                // The plotting library escapes the text in its drawings.
-                section.charts { @for (svg, title) in &charts { figure role="img" aria-label=(title) { (PreEscaped(svg)) } } }
-                @if !latencies.is_empty() {
-                    h2 { "Latency" }
-                    table.figures {
-                        tr { td {} @for column in LATENCY_COLUMNS { th { (column) } } }
-                        @for (name, cells) in &latencies { tr { th scope="row" { (name) } @for cell in cells { td { (cell) } } } }
-                    }
-                    (rows(text::omissions(report)))
-                }
-                @if report.between.is_some() {
-                    h2 { "Both ends" }
-                    (rows(super::between::rows(report)))
-                }
-                h2 { "Counts" }
-                (rows([text::totals(report), text::details(report)].concat()))
-                @if let Some(workload) = &report.workload {
-                    h2 { "Requests" }
-                    @for kind in &workload.mix { pre { (kind.name) @for header in &kind.headers { "\n" (header) } } }
-                }
-                h2 { "Cores" }
-                table.figures {
-                    tr { th { "core" } th { "busy" } th { "connections" } th { "packets in" } th { "packets out" } th { "handed off" } }
-                    @for core in &report.cores {
-                        tr {
-                            th scope="row" { (core.name()) }
-                            td { (format!("{:.0}%", 100.0 * core.busy)) }
-                            @for count in [core.connections, core.rx_packets, core.tx_packets, core.handed_off] { td { (grouped(count)) } }
-                        }
-                    }
+            body { h1 { (title) } (body) }
+        }
+    };
+    page.into_string()
+}
+
+pub fn page(report: &Report) -> Result<String> {
+    let charts = charts::all(report)
+        .into_iter()
+        .map(|chart| Ok((plot::draw(std::slice::from_ref(&chart), 1, false)?, chart.title)));
+    let charts: Vec<(String, String)> = charts.collect::<Result<_>>()?;
+    let role = if report.role == Role::Load { "maar load" } else { "maar serve" };
+    let title = report.workload.as_ref().map_or(role, |workload| &workload.url);
+    let latencies = text::latencies(report);
+    let body = html! {
+        p.about {
+            @if let Some(workload) = &report.workload { (workload.description) " · " }
+            (report.started_at.strftime("%F %T UTC")) " · maar " (report.version)
+        }
+        section.tiles { @for (name, figure, is_bad) in tiles(report) { div.bad[is_bad] { b { (figure) } (name) } } }
+        (rows(findings(report)))
+        // The plotting library escapes the text in its drawings.
+        section.charts { @for (svg, title) in &charts { figure role="img" aria-label=(title) { (PreEscaped(svg)) } } }
+        @if !latencies.is_empty() {
+            h2 { "Latency" }
+            table.figures {
+                tr { td {} @for column in LATENCY_COLUMNS { th { (column) } } }
+                @for (name, cells) in &latencies { tr { th scope="row" { (name) } @for cell in cells { td { (cell) } } } }
+            }
+            (rows(text::omissions(report)))
+        }
+        @if report.between.is_some() {
+            h2 { "Both ends" }
+            (rows(super::between::rows(report)))
+        }
+        h2 { "Counts" }
+        (rows([text::totals(report), text::details(report)].concat()))
+        @if let Some(workload) = &report.workload {
+            h2 { "Requests" }
+            @for kind in &workload.mix { pre { (kind.name) @for header in &kind.headers { "\n" (header) } } }
+        }
+        h2 { "Cores" }
+        table.figures {
+            tr { th { "core" } th { "busy" } th { "connections" } th { "packets in" } th { "packets out" } th { "handed off" } }
+            @for core in &report.cores {
+                tr {
+                    th scope="row" { (core.name()) }
+                    td { (format!("{:.0}%", 100.0 * core.busy)) }
+                    @for count in [core.connections, core.rx_packets, core.tx_packets, core.handed_off] { td { (grouped(count)) } }
                 }
             }
         }
     };
-    Ok(page.into_string())
+    Ok(document(title, body))
 }

@@ -3,6 +3,7 @@
 mod between;
 mod breakdown;
 mod charts;
+mod compare;
 mod counts;
 mod distribution;
 mod files;
@@ -19,6 +20,7 @@ mod words;
 mod workload;
 
 pub use between::Between;
+pub use compare::Comparison;
 pub use counts::{Counts, error_statuses, of_class};
 pub use distribution::Distribution;
 pub use files::{Outputs, read};
