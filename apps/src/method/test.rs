@@ -54,6 +54,7 @@ fn measure_with<P: Protocol, T: Carrier>(
     monitor.advisor.next_hops = test.next_hops.clone();
     let mut rig = Rig::<P, T>::launch(runtime, test, monitor)?;
     rig.monitor.introduce(headline, runtime, &rig.fleet)?;
+    rig.server.iter().filter_map(OwnServer::far_end).try_for_each(|far| far.introduce())?;
     let mut report = if test.finds_max {
         find_max(&mut rig, test)
     } else {

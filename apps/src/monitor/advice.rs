@@ -24,18 +24,24 @@ const NO_HTTP2: &str =
 const NO_PROXY_HEADER: &str =
     "a client sent no PROXY header, and was reset; have it send one, or leave out --proxy-protocol";
 
+/// Their numbers, as `--cores` takes them.
+pub fn cores(devices: &[(String, EndpointStats)]) -> String {
+    let cores = devices.iter().flat_map(|(_, device)| &device.cores);
+    cores.map(|core| core.core.to_string()).collect::<Vec<_>>().join(",")
+}
+
 /// Says what runs where, and what about that will cost speed.
 pub fn introduce(headline: &str, runtime: &Runtime, devices: &[(String, EndpointStats)]) {
-    let cores: Vec<String> = devices
-        .iter()
-        .flat_map(|(_, device)| &device.cores)
-        .map(|core| core.core.to_string())
-        .collect();
     let memory = if runtime.without_hugepages().is_none() { ", on hugepages" } else { "" };
-    note(format_args!("{headline}; core {}{memory}", cores.join(",")));
+    note(format_args!("{headline}; core {}{memory}", cores(devices)));
     if let Some(reason) = runtime.without_hugepages() {
         note(format_args!("note: no hugepages, which works but is slower: {reason}"));
     }
+    on_placement(devices);
+}
+
+/// Warns of cores and queues that are badly matched.
+pub fn on_placement(devices: &[(String, EndpointStats)]) {
     for (name, stats) in devices {
         let (shards, device) = (stats.cores.len(), &stats.device);
         if shards > 1 && !(device.rss && device.queues == shards) {

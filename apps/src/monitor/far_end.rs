@@ -5,12 +5,13 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use jiff::Timestamp;
 
-use super::advice::Advisor;
+use super::advice::{self, Advisor};
 use super::fleet::Fleet;
 use super::sampler::Sampler;
 use super::{Course, NOTICE, Record, Sample};
 use crate::report::{Point, Report, Role};
 use crate::stats::Measured;
+use crate::support::output::note;
 
 /// How long the generator's last packets may take to arrive. A proxy keeps its connections open,
 /// so the wait may be for nothing.
@@ -36,6 +37,14 @@ impl<'a, A: Measured> FarEnd<'a, A> {
             record: Record::new(Role::Serve, Sample::default()),
             started_at: Timestamp::now(),
         }
+    }
+
+    /// Says where it runs, and what about that will cost speed.
+    pub fn introduce(&self) -> Result<()> {
+        let devices = self.fleet.stats()?;
+        note(format_args!("the server has core {}", advice::cores(&devices)));
+        advice::on_placement(&devices);
+        Ok(())
     }
 
     pub(super) fn is_announcing(&self) -> Result<bool> {

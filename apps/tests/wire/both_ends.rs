@@ -167,6 +167,15 @@ fn haproxy_ends_tls_and_counts_what_both_ends_do() {
 }
 
 #[test]
+fn two_ends_with_one_core_between_them_get_a_warning() {
+    let lab = lab(false);
+    let line = "taskset -c 0 MAAR load http://198.18.1.2/ -n 1 --dev packet:eth0 --ip 198.18.0.2/24 --gateway 198.18.0.1 --server-dev packet:eth1 --server-ip 198.18.1.2/24";
+    let output = lab.client.command(&line.replace("MAAR", MAAR)).output().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(said.contains("the server has core 0\nwarning: core 0 is shared"), "{said}");
+}
+
+#[test]
 fn ends_that_would_share_something_are_refused() {
     let near =
         "load http://198.18.0.1/ --dev memif:/nowhere/a --ip 198.18.0.2-198.18.0.9/24 --cores 0";
