@@ -35,10 +35,11 @@ impl OwnServer {
         self.course.as_ref().map(|course| FarEnd::new(&self.fleet, course))
     }
 
-    /// Resets what connections are left, which a proxy would otherwise take for alive. It is an
-    /// error if a core has failed.
+    /// If a device stands between, resets the connections that are left, which a proxy would take
+    /// for alive. It is an error if a core has failed.
     pub fn hang_up(&self) -> Result<()> {
-        self.fleet.each(|server, cx| server.stop(cx)).map(drop)
+        let is_far = self.course.is_some();
+        self.fleet.each(move |server, cx| is_far.then(|| server.stop(cx))).map(drop)
     }
 
     /// Has it count from zero, for another run.
