@@ -1,6 +1,7 @@
 //! maar on both sides of Linux as a NAT, firewall, router and load balancer. Its counts have to be the device's.
 
 use std::process::Command;
+use std::time::Duration;
 
 use serde_json::Value;
 use testbed::{
@@ -100,6 +101,10 @@ fn a_nat_with_one_port_never_meets_time_wait_with_an_old_timestamp() {
         for _ in 0..2 {
             let sent = report(&load(&lab, (1, 2), &format!("{flags} --tcp {tcp}")).ok());
             sent.has(&[("status.200", 20), ("drops.bad_ack", 0), ("tcp.resets_sent", 0)]);
+            if tcp == "eifel=safe" {
+                // Each segment has put the timestamps a tick ahead of the time of day.
+                std::thread::sleep(Duration::from_millis(sent.count("cores.0.tx_packets")));
+            }
         }
         assert_eq!(nginx.log().len(), 40);
     }
