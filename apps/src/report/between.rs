@@ -3,8 +3,8 @@
 use maar_engine::TcpEvent;
 use serde::{Deserialize, Serialize};
 
-use super::Report;
 use super::text::{self, Row, group};
+use super::{Report, words};
 use crate::support::units::grouped;
 
 /// The warm-up is included, since the server cannot tell it from the rest.
@@ -95,17 +95,13 @@ pub fn rows(report: &Report) -> Vec<Row> {
         .into_iter()
         .chain(between.requests.iter().map(|requests| requests.line("requests")))
         .chain([between.to_server.line("server"), between.to_client.line("client")]);
-    let is_news = |row: &Row| ["Failures", "Packet drops", "CPU"].contains(&row.0);
-    let own = [text::totals(server), text::details(server)].concat();
-    let headings = own.iter().scan("", |heading, row| {
-        *heading = if row.0.is_empty() { heading } else { row.0 };
-        Some((*heading, row.1.clone()))
-    });
-    let own = headings.filter(is_news).map(|(heading, text)| match heading {
-        "CPU" => text,
-        _ => format!("{}: {text}", heading.to_lowercase()),
-    });
-    group("Between", lines)
-        .chain(group("Server", text::addresses(server).into_iter().chain(own)))
-        .collect()
+    let named = |name: &'static str, counts, glossary| {
+        text::in_words(counts, glossary).into_iter().map(move |text| format!("{name}: {text}"))
+    };
+    let own = text::addresses(server)
+        .into_iter()
+        .chain(named("failures", &server.errors, words::ERRORS))
+        .chain(named("packet drops", &server.drops, words::DROPS))
+        .chain([text::cpu(server)]);
+    group("Between", lines).chain(group("Server", own)).collect()
 }

@@ -40,7 +40,7 @@ pub fn nonzero<const N: usize>(counts: [(u64, &str); N]) -> impl Iterator<Item =
 }
 
 /// Each count above zero in words. One that a later version has added goes by its name.
-fn in_words(counts: &Counts, glossary: &words::Glossary) -> Vec<String> {
+pub fn in_words(counts: &Counts, glossary: &words::Glossary) -> Vec<String> {
     let entry = |(name, &count): (&String, &u64)| {
         let place = glossary.iter().position(|entry| entry.0 == name);
         let words = place.map_or(name.as_str(), |place| glossary[place].1);
@@ -216,6 +216,14 @@ pub fn omissions(report: &Report) -> Vec<Row> {
     group("  note", absent.into_iter().chain((!workload.scheduled).then_some(waiting))).collect()
 }
 
+/// How busy each core was.
+pub fn cpu(report: &Report) -> String {
+    let cores = report.cores.iter();
+    let lines =
+        cores.map(|core| format!("core {} was {:.0}% busy", core.name(), core.busy * 100.0));
+    lines.collect::<Vec<_>>().join(", ")
+}
+
 /// The counters.
 pub fn details(report: &Report) -> Vec<Row> {
     let mix = report.workload.as_ref().map_or(&[][..], |workload| &workload.mix);
@@ -230,10 +238,6 @@ pub fn details(report: &Report) -> Vec<Row> {
             grouped(kind.failed)
         )
     });
-    let cores = report
-        .cores
-        .iter()
-        .map(|core| format!("core {} was {:.0}% busy", core.name(), core.busy * 100.0));
     let congestion = report.congestion().map(|(events, segments)| {
         let ratio = 100.0 * events as f64 / segments as f64;
         format!(
@@ -246,6 +250,6 @@ pub fn details(report: &Report) -> Vec<Row> {
         .chain(group("Congestion", congestion))
         .chain(group("TCP", in_words(&report.tcp, words::TCP)))
         .chain(group("Packet drops", in_words(&report.drops, words::DROPS)))
-        .chain(group("CPU", [cores.collect::<Vec<_>>().join(", ")]))
+        .chain(group("CPU", [cpu(report)]))
         .collect()
 }
