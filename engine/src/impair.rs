@@ -106,7 +106,7 @@ impl Impairment {
                 "reorder-delay" => self.reorder_delay = setting.duration(ANY_SPAN)?,
                 "duplicate" => self.duplicate = setting.share()?,
                 "spike" => self.spike = Some(Spike::parse(setting)?),
-                "rate" => self.bits_per_second = Some(bit_rate(setting)?),
+                "rate" => self.bits_per_second = Some(setting.bit_rate()?),
                 "queue" => self.queue = setting.number(1..=1_000_000)?,
                 "direction" => {
                     let choices =
@@ -119,16 +119,6 @@ impl Impairment {
             Ok(())
         })
     }
-}
-
-fn bit_rate(setting: Setting<'_>) -> Result<u64, ConfigError> {
-    let text = setting.value.to_ascii_lowercase();
-    let rate = [("kbit", 1e3), ("mbit", 1e6), ("gbit", 1e9)]
-        .iter()
-        .find_map(|(unit, scale)| Some(text.strip_suffix(unit)?.parse::<f64>().ok()? * scale));
-    let rate = rate.filter(|rate| (1e3..=1e13).contains(rate));
-    rate.map(|rate| rate as u64)
-        .ok_or_else(|| setting.expected("a rate in kbit, mbit or gbit, such as 10mbit"))
 }
 
 impl FromStr for Impairment {

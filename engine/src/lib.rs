@@ -41,6 +41,7 @@ mod ranges;
 mod rejection;
 mod settings;
 mod shard;
+mod spelling;
 mod tcp;
 mod time;
 mod timer;
@@ -71,6 +72,9 @@ pub mod internals {
     pub use crate::net::rss::Rss;
     pub use crate::shard::steering::Steering;
     pub use crate::shard::table::Table;
+    pub mod spelling {
+        pub use crate::spelling::*;
+    }
     pub use crate::timer::{Turn, Wheel};
     pub use crate::wire::Seq;
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use humantime::format_duration;
 
 use crate::ConfigError;
+use crate::spelling::{self, Misread};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Setting<'a> {
@@ -24,7 +25,8 @@ pub(crate) fn each(
         let (key, value) = item.split_once('=').ok_or_else(|| {
             ConfigError::new(format!("'{item}' has no value; write {item}=VALUE"))
         })?;
-        apply(Setting { key: key.trim(), value: value.trim() })
+        let key = key.trim().to_lowercase().replace('_', "-");
+        apply(Setting { key: &key, value: value.trim() })
     })
 }
 
@@ -37,12 +39,28 @@ impl Setting<'_> {
         ConfigError::new(format!("{} cannot be '{}'; use {what}", self.key, self.value))
     }
 
+    /// What was `read`, if it is in `range`. Otherwise the error asks for `what`.
+    fn within<T: PartialOrd>(
+        self,
+        read: Result<T, Misread>,
+        range: &RangeInclusive<T>,
+        what: impl Display,
+    ) -> Result<T, ConfigError> {
+        match read {
+            Ok(value) if range.contains(&value) => Ok(value),
+            Err(Misread::Ambiguous(advice)) => {
+                Err(ConfigError::new(format!("{} cannot be '{}': {advice}", self.key, self.value)))
+            }
+            _ => Err(self.expected(what)),
+        }
+    }
+
     pub fn switch(self) -> Result<bool, ConfigError> {
-        self.choice(&[("on", true), ("off", false)])
+        spelling::switch(self.value).ok_or_else(|| self.expected("on or off"))
     }
 
     pub fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Result<T, ConfigError> {
-        let chosen = choices.iter().find(|(name, _)| *name == self.value);
+        let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(self.value));
         chosen.map(|&(_, value)| value).ok_or_else(|| {
             self.expected(choices.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(" or "))
         })
@@ -52,27 +70,36 @@ impl Setting<'_> {
     where
         T: FromStr + PartialOrd + Display,
     {
-        let number = self.value.parse().ok().filter(|number| range.contains(number));
-        number.ok_or_else(|| {
-            self.expected(format!("a number from {} to {}", range.start(), range.end()))
-        })
+        let is_whole = "0.5".parse::<T>().is_err();
+        let respelled = || {
+            spelling::number(self.value, is_whole)?
+                .to_string()
+                .parse()
+                .map_err(|_| Misread::Unreadable)
+        };
+        let what = format!("a number from {} to {}", range.start(), range.end());
+        self.within(self.value.parse().or_else(|_| respelled()), &range, what)
     }
 
     pub fn duration(self, range: RangeInclusive<Duration>) -> Result<Duration, ConfigError> {
-        let span = humantime::parse_duration(self.value).ok().filter(|span| range.contains(span));
-        span.ok_or_else(|| {
-            let (least, most) = (format_duration(*range.start()), format_duration(*range.end()));
-            self.expected(format!("a duration with its unit, from {least} to {most}"))
-        })
+        let (least, most) = (format_duration(*range.start()), format_duration(*range.end()));
+        let what = format!("a duration with its unit, from {least} to {most}");
+        self.within(spelling::duration(self.value), &range, what)
+    }
+
+    pub fn bit_rate(self) -> Result<u64, ConfigError> {
+        let text = self.value.to_lowercase();
+        // To tc, mbps is megabytes a second.
+        let digits = ["bit", "bit/s"].iter().find_map(|unit| text.strip_suffix(unit));
+        let rate =
+            digits.map_or(Err(Misread::Unreadable), |digits| spelling::number(digits, false));
+        let what = "a rate in kbit, mbit or gbit, such as 10mbit";
+        self.within(rate, &(1e3..=1e13), what).map(|rate| rate as u64)
     }
 
     /// A probability, as `0.02` or `2%`.
     pub fn share(self) -> Result<f64, ConfigError> {
-        let (digits, scale) =
-            self.value.strip_suffix('%').map_or((self.value, 1.0), |digits| (digits, 100.0));
-        let share = digits.parse::<f64>().ok().map(|number| number / scale);
-        share
-            .filter(|share| (0.0..=1.0).contains(share))
-            .ok_or_else(|| self.expected("a percentage such as 2%, or a fraction from 0 to 1"))
+        let share = spelling::share(self.value).map(|(share, _)| share);
+        self.within(share, &(0.0..=1.0), "a percentage such as 2%, or a fraction from 0 to 1")
     }
 }

@@ -4,54 +4,33 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::error::{ContextKind, ErrorKind};
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
 
 use super::args::{Cli, Command};
-use super::message::one_line;
-use super::scenario::Scenario;
+use super::scenario::{SHARD, Scenario, in_any_case};
 use crate::plan::Slice;
 use crate::support::failure::Usage;
 use crate::support::output::note;
 
-/// In a name of a file or device, this stands for the shard's number.
-const SHARD: &str = "{shard}";
 const NAMES_WITH_SHARD: [&str; 6] =
     ["--write-cert", "--json", "--html", "--pcap", "--dev", "--metrics"];
-
-/// What people who come from wrk and oha will type.
-const FOREIGN_FLAGS: [(&str, &str); 5] = [
-    ("-t", "use --cores for threads, or --timeout"),
-    ("-z", "use -d"),
-    ("-m", "use -X"),
-    ("-s", "it runs no scripts, but see --scenario"),
-    ("--latency", "latencies are always shown, so leave it out"),
-];
 
 pub struct Parsed {
     pub command: Command,
     pub scenario: Option<Scenario>,
 }
 
-/// Help and the version are printed here, and end the process.
+fn maar() -> clap::Command {
+    Cli::command().mut_subcommands(|command| command.mut_args(in_any_case))
+}
+
 fn complaint(error: &clap::Error) -> Usage {
-    if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
-        error.exit();
-    }
-    let unknown =
-        error.get(ContextKind::InvalidArg).filter(|_| error.kind() == ErrorKind::UnknownArgument);
-    if let Some((flag, own)) =
-        FOREIGN_FLAGS.iter().find(|(flag, _)| unknown.is_some_and(|own| own.to_string() == *flag))
-    {
-        return Usage(format!("maar has no {flag}; {own}"));
-    }
-    let hint = if error.kind() == ErrorKind::ValueValidation { "" } else { "; see --help" };
-    Usage(format!("{}{hint}", one_line(error)))
+    super::message::complaint(error, &Cli::command())
 }
 
 /// Reads arguments that may lack what a scenario supplies, or have `{shard}` in them.
 fn skim(arguments: &[OsString]) -> Result<(String, ArgMatches), clap::Error> {
-    let relaxed = Cli::command().mut_subcommands(|command| {
+    let relaxed = maar().mut_subcommands(|command| {
         command.mut_args(|arg| match arg.get_id().as_str() {
             "metrics" | "dev" => arg.required(false).value_parser(clap::value_parser!(String)),
             _ => arg.required(false),
@@ -90,7 +69,7 @@ pub fn parse() -> Result<Parsed> {
     let path = flags.try_get_one::<PathBuf>("scenario").ok().flatten().cloned();
     let scenario = path.map(|path| Scenario::read(&path, flags)).transpose()?;
     if let Some(scenario) = &scenario {
-        let mut maar = Cli::command();
+        let mut maar = maar();
         maar.build();
         // The demo can try out a scenario that was written for a real target.
         let sibling = maar.find_subcommand("load").filter(|_| name == "demo");
@@ -106,21 +85,23 @@ pub fn parse() -> Result<Parsed> {
         arguments.splice(2..2, settings);
     }
     fill_in_shard(&mut arguments);
-    let matches = Cli::command().try_get_matches_from(arguments).map_err(|error| {
+    let matches = maar().try_get_matches_from(arguments).map_err(|error| {
         let explained = scenario.as_ref().and_then(|scenario| scenario.explain(&error));
         explained.unwrap_or_else(|| complaint(&error))
     })?;
     let mut command = Cli::from_arg_matches(&matches)?.command;
-    let workload = match &mut command {
-        Command::Demo(args) => Some(&mut args.workload),
-        Command::Load(args) => Some(&mut args.workload),
-        _ => None,
+    let (stages, mix) = match &mut command {
+        Command::Demo(args) => (Some(&mut args.workload.stages), Some(&mut args.workload.mix)),
+        Command::Load(args) => (Some(&mut args.workload.stages), Some(&mut args.workload.mix)),
+        Command::Rfc9411(args) => (None, Some(&mut args.mix)),
+        _ => (None, None),
     };
-    if let Some((scenario, workload)) = scenario.as_ref().zip(workload) {
+    if let Some((scenario, stages)) = scenario.as_ref().zip(stages) {
         // --duration and --ramp are about the whole run, not each stage.
-        workload.stages = scenario.tables("stage", &|key| key == "rate" || key == "connections")?;
-        workload.mix =
-            scenario.tables("request", &|key| !["path", "data", "urls"].contains(&key))?;
+        *stages = scenario.tables("stage", &|key| key == "rate" || key == "connections")?;
+    }
+    if let Some((scenario, mix)) = scenario.as_ref().zip(mix) {
+        *mix = scenario.tables("request", &|key| !["path", "data", "urls"].contains(&key))?;
     }
     Ok(Parsed { command, scenario })
 }

@@ -70,36 +70,22 @@ fn figure(name: &str) -> Option<Figure> {
     })
 }
 
-fn share(text: &str) -> Option<f64> {
-    let percent = text.strip_suffix('%').and_then(|digits| digits.trim().parse().ok());
-    // A bare 1 is more likely meant as one request than as all of them.
-    let share = percent
-        .map(|percent: f64| percent / 100.0)
-        .or_else(|| text.parse().ok().filter(|&fraction| fraction < 1.0));
-    share.filter(|share| (0.0..=1.0).contains(share))
-}
-
 impl FromStr for Threshold {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let rule = text.replace(' ', "");
+        let rule = text.replace(char::is_whitespace, "").replace('≤', "<=").replace('≥', ">=");
         let (name, rest) = rule.split_once(['<', '>']).ok_or(FORMS)?;
         let (allows_equal, bound) =
             rest.strip_prefix('=').map_or((false, rest), |bound| (true, bound));
-        let figure = figure(&name.to_lowercase()).ok_or_else(|| {
+        let figure = figure(&name.to_lowercase().replace('-', "_").replace(',', ".")).ok_or_else(|| {
             format!("'{name}' is not a figure; use one such as p50, p99.9, mean, max, connect.p99, handshake.p99, first_byte.p99, 2xx.p99, errors, 5xx or rate")
         })?;
         let bound = match figure {
             Figure::Quantile(..) | Figure::Mean(_) => {
-                let span = humantime::parse_duration(bound);
-                span.map_err(|_| "give the time with its unit, such as 5ms or 250us")?.as_nanos()
-                    as f64
-                    / 1000.0
+                values::latency(bound)?.as_nanos() as f64 / 1000.0
             }
-            Figure::Errors | Figure::Status(_) => {
-                share(bound).ok_or("give a share such as 1% or 0.01")?
-            }
+            Figure::Errors | Figure::Status(_) => values::share(bound)?,
             Figure::Rate => values::rate_or_zero(bound)?,
         };
         let is_floor = rule.contains('>');

@@ -34,6 +34,14 @@ pub fn time(micros: f64) -> String {
     in_units(micros, &[" µs", " ms", " s"])
 }
 
+pub fn clock(span: std::time::Duration) -> String {
+    let seconds = span.as_secs();
+    match seconds / 3600 {
+        0 => format!("{}:{:02}", seconds / 60, seconds % 60),
+        hours => format!("{hours}:{:02}:{:02}", seconds / 60 % 60, seconds % 60),
+    }
+}
+
 pub fn bit_rate(bytes: u64, seconds: f64) -> String {
     in_units(bytes as f64 * 8.0 / seconds.max(1e-9), &[" bit/s", " kbit/s", " Mbit/s", " Gbit/s"])
 }
