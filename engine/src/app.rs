@@ -62,6 +62,14 @@ pub struct ConnId {
     pub(crate) generation: u32,
 }
 
+impl ConnId {
+    /// A small number that no other connection of the shard has meanwhile. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn slot(self) -> usize {
+        self.index as usize
+    }
+}
+
 /// A connection's protocol state at one moment. Sizes are in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

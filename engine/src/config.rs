@@ -25,6 +25,8 @@ pub struct Config {
     pub addresses: Vec<AddressRange>,
     /// The router for peers outside the subnets of `addresses`.
     pub gateway: Option<IpAddr>,
+    /// With addresses of both versions of IP, the router for the version that `gateway` is not of.
+    pub second_gateway: Option<IpAddr>,
     /// The router's Ethernet address, which is then never asked for. With it, `gateway` may be left out.
     pub gateway_mac: Option<[u8; 6]>,
     /// Replies to clients outside the subnets go to the router. By default they go to the Ethernet
@@ -72,6 +74,7 @@ impl Config {
         Self {
             addresses: addresses.into_iter().collect(),
             gateway: None,
+            second_gateway: None,
             gateway_mac: None,
             reply_by_route: false,
             virtual_addresses: Vec::new(),
@@ -115,11 +118,12 @@ impl Config {
             .then(|| (next_hop, self.addresses.iter().copied().filter(can_send)))
     }
 
-    /// The gateway. One that is known only by its Ethernet address is each version's unspecified address.
+    /// The gateways. One that is known only by its Ethernet address is each version's unspecified address.
     pub(crate) fn routers(&self) -> impl Iterator<Item = IpAddr> {
         let unnamed = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
         let is_unnamed = self.gateway.is_none() && self.gateway_mac.is_some();
-        self.gateway.into_iter().chain(unnamed.into_iter().filter(move |_| is_unnamed))
+        let named = self.gateway.into_iter().chain(self.second_gateway);
+        named.chain(unnamed.into_iter().filter(move |_| is_unnamed))
     }
 
     /// Checks that the settings can be used together.
@@ -131,7 +135,11 @@ impl Config {
             })
         };
         ensure(!self.addresses.is_empty(), || "there is no address; give at least one".into())?;
-        if let Some(gateway) = self.gateway {
+        let versions = [self.gateway, self.second_gateway].map(|own| own.map(|ip| ip.is_ipv6()));
+        ensure(versions[1].is_none_or(|second| versions[0] == Some(!second)), || {
+            "a second gateway is for the other version of IP; give one for each version".into()
+        })?;
+        for gateway in self.gateway.into_iter().chain(self.second_gateway) {
             ensure(self.addresses.iter().any(|range| range.reaches(gateway)), || {
                 format!(
                     "the gateway {gateway} is outside {}; give one in the subnet",

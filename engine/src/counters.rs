@@ -109,6 +109,10 @@ named_enum! {
         UnroutedReply = "unrouted_replies",
         /// ICMP said that a segment in flight could not be delivered.
         IcmpError = "icmp_errors",
+        /// A SYN was sent to open a connection, for the first time or again.
+        SynSent = "syns_sent",
+        /// One arrived, whatever became of it.
+        SynReceived = "syns_received",
     }
 }
 

@@ -70,6 +70,11 @@ impl AddressRange {
         (if self.is_ipv6 { 128 } else { 32 }) - self.host_mask.count_ones()
     }
 
+    #[cfg(feature = "dpdk")]
+    pub(crate) fn subnet(&self) -> IpNet {
+        IpNet::new_assert(self.nth(0), self.prefix_len() as u8).trunc()
+    }
+
     /// Whether `address` is one of them.
     #[inline(always)]
     pub fn contains(&self, address: IpAddr) -> bool {
@@ -89,7 +94,8 @@ impl AddressRange {
                 && matches!(gateway, IpAddr::V6(gateway) if gateway.is_unicast_link_local()))
     }
 
-    pub(crate) fn is_ipv6(&self) -> bool {
+    /// Which version of IP they are of.
+    pub fn is_ipv6(&self) -> bool {
         self.is_ipv6
     }
 

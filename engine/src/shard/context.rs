@@ -72,6 +72,19 @@ impl<S: Default> Context<'_, S> {
         self.stack.announcer.is_in_first_round()
     }
 
+    /// Asks for a neighbour's Ethernet address ahead of any connection. Returns whether nothing is
+    /// left to ask, as it is known or on another link. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn resolve(&mut self, neighbour: std::net::IpAddr) -> bool {
+        let Stack { neighbours, interface, env, .. } = &mut *self.stack;
+        let is_settled =
+            neighbours.lookup(neighbour).is_some() || interface.asker_for(neighbour).is_none();
+        if !is_settled {
+            neighbours.ask_for_peer(neighbour, env.clock.now);
+        }
+        is_settled
+    }
+
     /// The shard's counters.
     pub fn counters(&self) -> &Counters {
         &self.stack.env.counters

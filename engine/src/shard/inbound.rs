@@ -232,6 +232,7 @@ impl<L: Link, A: App> Core<L, A> {
             self.stack.env.counters.handed_off += 1;
             return steering.post(owner, envelope.0).then_some(()).ok_or(DropReason::HandOffFull);
         }
+        self.stack.env.count_syn(segment.control);
         if !self.stack.is_listening(segment.ports.local())
             || segment.has(Control::ACK | Control::RST)
         {

@@ -144,6 +144,19 @@ impl<L: Link, A: App> Shard<L, A> {
         self
     }
 
+    /// Learns from a neighbour's message to another host on the same interface.
+    #[cfg(feature = "dpdk")]
+    pub(crate) fn overhear(&mut self, frame: &[u8]) {
+        use crate::wire::parse::{Packet, parse};
+        let (core, arrival) = (&mut self.core, inbound::Arrival::Handed);
+        // The other host has the frame, so one that is of no use here has not been dropped.
+        let _ = match parse(frame, 0, core.stack.env.summer, false) {
+            Ok(Packet::Arp(arp)) => core.on_arp(frame, arp, arrival),
+            Ok(Packet::Icmp(message, hops)) => core.on_icmp(frame, message, hops, arrival),
+            Ok(Packet::Tcp(_)) | Err(_) => Ok(()),
+        };
+    }
+
     /// Whether the last step had more to send than the link would take.
     #[cfg(feature = "dpdk")]
     #[inline]

@@ -91,6 +91,9 @@ pub struct TcpConfig {
     pub(crate) keep_alive_probes: u8,
     pub(crate) initial_window: u32,
     pub(crate) delayed_ack: Micros,
+    /// The most full segments that go unacknowledged before the one that forces an ACK.
+    pub(crate) ack_slack: u32,
+    pub(crate) pushes_all: bool,
     pub(crate) time_wait: Micros,
     pub(crate) mss: u16,
 }
@@ -131,6 +134,10 @@ impl Default for TcpConfig {
             keep_alive_probes: 9,
             initial_window: 10,
             delayed_ack: 40_000,
+            // A sender that is told too rarely opens its window slowly, and waits for a timeout if
+            // that one ACK is lost.
+            ack_slack: 15,
+            pushes_all: false,
             time_wait: 60_000_000,
             mss: u16::MAX,
         }
@@ -140,7 +147,7 @@ impl Default for TcpConfig {
 const KEYS: &str = "rtor, rrthresh, eifel, dsack, frto, undo-fast, loss, limited-transmit, \
     early-retransmit, prr, cc, hystart, cwv, ecn, icn, icn-alpha, icn-base, icn-timestamps, \
     sack, timestamps, nagle, min-rto, rto-margin, initial-rto, syn-timeout, retries, \
-    keepalive, keepalive-interval, keepalive-probes, iw, delack, time-wait, mss";
+    keepalive, keepalive-interval, keepalive-probes, iw, delack, ack-limit, psh, time-wait, mss";
 
 /// RFC 9293 §3.8.4.
 const KEEP_ALIVE_IDLE: Duration = Duration::from_secs(2 * 3600);
@@ -223,6 +230,8 @@ impl TcpConfig {
             "iw" => self.initial_window = setting.number(1..=1000)?,
             // RFC 9293 §3.8.6.3: the delay must be less than half a second.
             "delack" => self.delayed_ack = span(0..=499)?,
+            "ack-limit" => self.ack_slack = setting.number(2..=1000)? - 1,
+            "psh" => self.pushes_all = setting.choice(&[("last", false), ("all", true)])?,
             "time-wait" => self.time_wait = span(0..=240_000)?,
             "mss" => self.mss = setting.number(MIN_MSS..=u16::MAX)?,
             _ => return Err(setting.unknown(KEYS)),

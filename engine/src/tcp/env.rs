@@ -10,9 +10,9 @@ use super::{Tcb, TcpConfig, TimestampOffset, cold};
 use crate::cpu::Summer;
 use crate::memory::Pool;
 use crate::time::Clock;
-use crate::wire::RawWindow;
 use crate::wire::headers::{Ipv4, Tcp};
-use crate::{Config, ConfigError, Counters, Rejection};
+use crate::wire::{Control, RawWindow};
+use crate::{Config, ConfigError, Counters, Rejection, TcpEvent};
 
 #[derive(Debug)]
 pub(crate) struct Env {
@@ -93,6 +93,14 @@ impl Env {
     #[inline]
     pub fn config(&self, tcb: &Tcb) -> &TcpConfig {
         &self.profiles[usize::from(tcb.profile)]
+    }
+
+    /// Counts a segment with these flags, if it asks for a connection.
+    #[inline(always)]
+    pub fn count_syn(&mut self, control: Control) {
+        if control & (Control::SYN | Control::ACK) == Control::SYN {
+            self.counters.count(TcpEvent::SynReceived);
+        }
     }
 
     /// The settings that a new connection gets.

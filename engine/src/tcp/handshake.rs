@@ -198,9 +198,8 @@ impl Tcb {
 
     pub(super) fn handshake_timeout(&mut self, env: &mut Env) {
         let passive = self.notes.contains(Notes::PASSIVE);
-        if self.count_timeout(if passive { SYN_ACK_RETRIES } else { u8::MAX })
-            && self.patience(env) > 0
-        {
+        let retries = SYN_ACK_RETRIES.min(env.config(self).retries);
+        if self.count_timeout(if passive { retries } else { u8::MAX }) && self.patience(env) > 0 {
             env.counters.count(TcpEvent::Timeout);
             self.resend_syn();
         } else {

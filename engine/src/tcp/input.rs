@@ -157,6 +157,7 @@ impl Tcb {
             return self.input_syn_sent(segment, env);
         }
         if segment.has(Control::SYN) {
+            env.count_syn(segment.control);
             if self.state == State::TimeWait && self.may_reopen(segment, env) {
                 return Verdict::Reopen;
             }
@@ -264,12 +265,12 @@ impl Tcb {
     }
 
     pub(super) fn reset_by_peer(&mut self, env: &mut Env) {
-        env.counters.count(TcpEvent::ResetReceived);
         let reason = match self.state {
             State::SynSent | State::SynReceived => CloseReason::Refused,
-            State::TimeWait => CloseReason::Finished,
+            State::TimeWait => return self.finish(CloseReason::Finished, env),
             _ => CloseReason::Reset,
         };
+        env.counters.count(TcpEvent::ResetReceived);
         self.finish(reason, env);
     }
 

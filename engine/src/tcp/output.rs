@@ -5,7 +5,7 @@ use super::flags::Notes;
 use super::timers::Timer;
 use super::{Env, Flags, State, Tcb};
 use crate::TcpEvent;
-use crate::cpu::usually;
+use crate::cpu::{rarely, usually};
 use crate::wire::build::Header;
 use crate::wire::headers::TimestampOption;
 use crate::wire::options::{self, Encoded};
@@ -164,6 +164,7 @@ impl Tcb {
         let mut header =
             self.header(self.snd_una, Control::SYN | Control::ACK, env.window_fields[0], env);
         if self.state == State::SynSent {
+            env.counters.count(TcpEvent::SynSent);
             header.control = Control::SYN;
             let offer = Timestamps { value: self.timestamp(env), echo: 0 };
             header.timestamps = env.config(self).timestamps.then_some(offer);
@@ -278,6 +279,8 @@ impl Tcb {
                 len -= 1;
             }
             control.set(Control::PSH, len > 0);
+        } else if rarely(env.config(self).pushes_all) && len > 0 {
+            control |= Control::PSH;
         }
         self.flags -= OWED_ACK;
         self.rcv_acked = self.rcv_nxt;

@@ -6,10 +6,6 @@ use super::{Env, Flags, State, Tcb};
 use crate::wire::{Seq, SeqRange};
 use crate::{DropReason, TcpEvent};
 
-/// ACKs are coalesced within a burst, but never over more segments than this: a sender that is
-/// told too rarely opens its window slowly, and waits for a timeout if that one ACK is lost.
-const MAX_SEGMENTS_PER_ACK: u32 = 16;
-
 impl Tcb {
     /// The window while nothing is held.
     #[inline]
@@ -48,7 +44,7 @@ impl Tcb {
         } else if !self.has(Flags::DELAYED_ACK) {
             self.start_delayed_ack(env);
         }
-        owed >= MAX_SEGMENTS_PER_ACK * self.mss()
+        owed > env.config(self).ack_slack * self.mss()
     }
 
     /// Sends now the ACK that was being delayed, if there is one.

@@ -86,6 +86,26 @@ fn a_half_open_connection_is_freed_without_troubling_the_application() {
 }
 
 #[test]
+fn fewer_retries_also_hold_for_a_syn_ack() {
+    let mut s = Script::listening("retries=3");
+    s.recv(syn());
+    for seconds in [0, 1, 3, 7] {
+        s.at(seconds * 1000).expect(syn_ack());
+    }
+    s.at(15_000).nothing_left();
+}
+
+#[test]
+fn every_syn_is_counted_at_both_ends_and_no_syn_ack() {
+    let mut s = Script::connecting("");
+    s.expect(syn()).at(1000).expect(syn()).recv(syn_ack()).expect(ack(1));
+    s.counted(TcpEvent::SynSent, 2).counted(TcpEvent::SynReceived, 0);
+    let mut s = Script::listening("");
+    s.recv(syn()).expect(syn_ack()).recv(syn()).expect(syn_ack());
+    s.counted(TcpEvent::SynSent, 0).counted(TcpEvent::SynReceived, 2);
+}
+
+#[test]
 fn a_repeated_syn_gets_the_syn_ack_again() {
     let mut s = Script::listening("");
     s.recv(syn()).expect(syn_ack()).at(500).recv(syn()).expect(syn_ack());

@@ -28,6 +28,15 @@ fn acks_are_coalesced_within_a_burst_up_to_sixteen_segments() {
 }
 
 #[test]
+fn the_ack_limit_is_never_exceeded_even_by_short_segments() {
+    let mut s = Script::accepted("ack-limit=10");
+    s.recv_burst((0..20).map(|i| data(1 + i * MSS..1 + (i + 1) * MSS)));
+    s.expect(ack(10_001)).expect(ack(20_001));
+    s.recv_burst((0..12).map(|i| data(20_001 + i * 950..20_001 + (i + 1) * 950)));
+    s.expect(ack(29_501)).expect(ack(31_401));
+}
+
+#[test]
 fn the_echoed_timestamp_is_that_of_the_earliest_unacknowledged_segment() {
     // RFC 7323 §4.3's two examples.
     let mut s = Script::accepted("");
