@@ -13,6 +13,9 @@ pub struct Error {
 }
 
 impl Error {
+    /// The [`call`](Self::call) that a smaller MTU would mend.
+    pub const SETTING_MTU: &str = "setting the MTU";
+
     pub(crate) fn new(call: &'static str, errno: i32) -> Self {
         Self { call, errno, log: String::new() }
     }
@@ -23,29 +26,22 @@ impl Error {
         Self::new(call, unsafe { dpdk_sys::maar_errno() })
     }
 
-    /// The first line of the log that reports a failure, since later ones only pass it on; or else
-    /// the text of the error number.
+    /// The failure that the log reports, or else the text of the error number.
     pub fn cause(&self) -> String {
-        const SIGNS: [&str; 10] = [
-            "cannot",
-            "can't",
-            "could not",
-            "couldn't",
-            "error",
-            "fail",
-            "invalid",
-            "not ",
-            "unknown",
-            "unrecognized",
-        ];
-        let reports_failure =
-            |line: &&str| SIGNS.iter().any(|sign| line.to_ascii_lowercase().contains(sign));
-        let line = self.log.lines().find(reports_failure).map(|line| line.trim().to_owned());
-        line.unwrap_or_else(|| {
+        failure_in(&self.log).map(str::to_owned).unwrap_or_else(|| {
             // SAFETY: the result is a terminated string in a thread-local buffer, and is copied at once.
             unsafe { CStr::from_ptr(dpdk_sys::rte_strerror(self.errno)) }.to_string_lossy().into()
         })
     }
+}
+
+/// The first line that reports a failure, since later ones only pass it on.
+pub(crate) fn failure_in(log: &str) -> Option<&str> {
+    const SIGNS: &str =
+        "cannot,can't,could not,couldn't,error,fail,invalid,not ,unknown,unrecognized";
+    let reports_failure =
+        |line: &&str| SIGNS.split(',').any(|sign| line.to_ascii_lowercase().contains(sign));
+    log.lines().find(reports_failure).map(str::trim)
 }
 
 /// For calls that return a negated error number.
