@@ -1,22 +1,15 @@
-//! DPDK's environment: starting it, keeping its output off the terminal, and finding devices.
+//! DPDK's environment: starting it, and calling it from the control thread.
 
 use std::ffi::{CString, c_char, c_int};
-use std::fs::File;
-use std::io::{self, Read, Seek};
 use std::marker::PhantomData;
-use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use dpdk_sys as sys;
-use rustix::stdio::{dup2_stderr, dup2_stdout};
 
-use crate::error::{c_string, check};
+use crate::diversion::{Diversion, explaining_exit};
+use crate::error::c_string;
 use crate::{Error, PortId};
-
-unsafe extern "C" {
-    fn fflush(stream: *mut std::ffi::c_void) -> c_int;
-}
 
 /// Proof that DPDK has started.
 #[derive(Clone, Copy, Debug)]
@@ -44,7 +37,8 @@ impl Eal {
                 std::thread::Builder::new().name("dpdk-main".into()).spawn(move || {
                     // SAFETY: `argv` holds `count` terminated strings and a null, and is never freed. A
                     // second start is refused with EALREADY.
-                    let failed = unsafe { sys::rte_eal_init(count, argv.into_inner()) } < 0;
+                    let start = || unsafe { sys::rte_eal_init(count, argv.into_inner()) };
+                    let failed = explaining_exit(start) < 0;
                     let outcome = if failed { Err(Error::last("starting DPDK")) } else { Ok(eal) };
                     if sender.send(outcome).is_ok() && !failed {
                         loop {
@@ -69,35 +63,13 @@ impl Eal {
         set_log_level(sys::RTE_LOG_DEBUG);
         let diversion = Diversion::begin();
         let outcome = calls();
-        let log = diversion.and_then(Diversion::end).unwrap_or_default();
+        let log = diversion.map(Diversion::end).unwrap_or_default();
         if self.verbose {
             eprint!("{log}");
         } else {
             set_log_level(sys::RTE_LOG_CRIT);
         }
         outcome.map_err(|error| Error { log, ..error })
-    }
-
-    /// Makes a virtual device from `arguments`, such as `net_null0,size=64`.
-    pub fn add_virtual(self, arguments: &str) -> Result<PortId, Error> {
-        let text = c_string(&format!("vdev:{arguments}"))?;
-        self.control(|| {
-            // SAFETY: the string is terminated, and is copied.
-            check("creating the device", unsafe { sys::rte_dev_probe(text.as_ptr()) })
-        })?;
-        self.find(arguments.split(',').next().unwrap_or_default())
-    }
-
-    /// The port of the device with this name or PCI address.
-    pub fn find(self, name: &str) -> Result<PortId, Error> {
-        let (name, mut id) = (c_string(name)?, 0);
-        self.control(|| {
-            // SAFETY: both pointers are valid for the call.
-            check("finding the port", unsafe {
-                sys::rte_eth_dev_get_port_by_name(name.as_ptr(), &mut id)
-            })
-        })?;
-        Ok(PortId(id))
     }
 
     /// Two ports of the ring driver, joined back to back by rings of `slots`, a power of two.
@@ -151,43 +123,5 @@ impl Drop for RegisteredThread {
     fn drop(&mut self) {
         // SAFETY: this is the thread that registered, as the type cannot be sent to another.
         unsafe { sys::rte_thread_unregister() }
-    }
-}
-
-/// Standard output and error, sent to a file in memory for a while.
-struct Diversion {
-    log: File,
-    stdout: OwnedFd,
-    stderr: OwnedFd,
-}
-
-impl Diversion {
-    fn begin() -> io::Result<Self> {
-        let log =
-            File::from(rustix::fs::memfd_create("dpdk-log", rustix::fs::MemfdFlags::CLOEXEC)?);
-        let (stdout, stderr) = (
-            io::stdout().as_fd().try_clone_to_owned()?,
-            io::stderr().as_fd().try_clone_to_owned()?,
-        );
-        let diversion = Self { log, stdout, stderr };
-        dup2_stdout(&diversion.log)?;
-        dup2_stderr(&diversion.log)?;
-        Ok(diversion)
-    }
-
-    fn end(mut self) -> io::Result<String> {
-        // SAFETY: a null stream means all of C's streams.
-        unsafe { fflush(std::ptr::null_mut()) };
-        let mut bytes = Vec::new();
-        self.log.rewind()?;
-        self.log.read_to_end(&mut bytes)?;
-        Ok(String::from_utf8_lossy(&bytes).into())
-    }
-}
-
-impl Drop for Diversion {
-    fn drop(&mut self) {
-        // There is nowhere left to report a failure of these.
-        let _ = (dup2_stdout(&self.stdout), dup2_stderr(&self.stderr));
     }
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use dpdk_sys as sys;
 
 use crate::error::check;
-use crate::{Eal, Error};
+use crate::{Driver, Eal, Error};
 
 /// A port that DPDK has found and that has not been started.
 #[derive(Debug)]
@@ -22,6 +22,8 @@ pub struct PortStats {
     pub rx_errors: u64,
     /// Packets that could not be sent.
     pub tx_errors: u64,
+    /// Packets that were dropped because the device would never take them.
+    pub refused: u64,
     /// Failures to get a receive buffer.
     pub no_buffer: u64,
 }
@@ -34,10 +36,8 @@ pub struct Port(Arc<Open>);
 struct Open {
     eal: Eal,
     id: u16,
-    /// Packets that the driver would not prepare.
-    rejected: AtomicU64,
-    /// AF_XDP's driver needs allowances, here and in the counters.
-    is_xdp: bool,
+    refused: AtomicU64,
+    driver: &'static Driver,
     has_started: AtomicBool,
     /// DPDK allows no two calls on one port at a time.
     calling: Mutex<()>,
@@ -45,9 +45,7 @@ struct Open {
 
 impl Drop for Open {
     fn drop(&mut self) {
-        // After a failed start, that driver would free its memory twice, and take another
-        // process's XDP program off the interface.
-        if self.is_xdp && !*self.has_started.get_mut() {
+        if self.driver.closes_only_if_started && !*self.has_started.get_mut() {
             return;
         }
         // Nothing can be done about a port that will not close.
@@ -69,15 +67,15 @@ fn open_ports() -> MutexGuard<'static, BTreeSet<u16>> {
 }
 
 impl Port {
-    pub(crate) fn claim(eal: Eal, id: u16, driver: &str) -> Result<Self, Error> {
+    pub(crate) fn claim(eal: Eal, id: u16, driver: &'static Driver) -> Result<Self, Error> {
         if !open_ports().insert(id) {
             return Err(Error::new("opening the port", rustix::io::Errno::BUSY.raw_os_error()));
         }
         Ok(Self(Arc::new(Open {
             eal,
             id,
-            rejected: AtomicU64::new(0),
-            is_xdp: driver == "net_af_xdp",
+            refused: AtomicU64::new(0),
+            driver,
             has_started: AtomicBool::new(false),
             calling: Mutex::new(()),
         })))
@@ -91,9 +89,10 @@ impl Port {
         self.0.calling.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Notes that packets were dropped because the device would never take them.
     #[cold]
-    pub(crate) fn count_rejected(&self) {
-        self.0.rejected.fetch_add(1, Ordering::Relaxed);
+    pub fn count_refused(&self, packets: usize) {
+        self.0.refused.fetch_add(packets as u64, Ordering::Relaxed);
     }
 
     /// The port's Ethernet address.
@@ -134,12 +133,12 @@ impl Port {
         // failure the counters stay zero.
         unsafe { sys::rte_eth_stats_get(self.0.id, (&raw mut padded).cast()) };
         let stats = padded.0;
-        // It also calls it an error when a full ring leaves a packet with us, to be sent later.
-        let unsent = if self.0.is_xdp { 0 } else { stats.oerrors };
+
         PortStats {
             missed: stats.imissed,
             rx_errors: stats.ierrors,
-            tx_errors: unsent + self.0.rejected.load(Ordering::Relaxed),
+            tx_errors: if self.0.driver.counts_unsent { 0 } else { stats.oerrors },
+            refused: self.0.refused.load(Ordering::Relaxed),
             no_buffer: stats.rx_nombuf,
         }
     }

@@ -2,24 +2,13 @@
 
 use dpdk_sys as sys;
 
+use crate::drivers::{Driver, Key};
 use crate::error::check;
-use crate::queue::Queue;
-use crate::{Eal, Error, Mempool, Port, PortId, RxQueue, TxQueue};
+use crate::linux::Sender;
+use crate::queue::{Queue, Way};
+use crate::{Eal, Error, Mempool, Port, PortId, RssState, RxQueue, TxQueue, rss};
 
-/// For a checksum, these drivers' `tx_prepare` only checks the request and writes the pseudo-header's
-/// sum, which is there already. That would parse every frame again.
-const NEED_ONLY_PSEUDO_HEADER: [&str; 10] = [
-    "net_e1000_em",
-    "net_e1000_igb",
-    "net_i40e",
-    "net_iavf",
-    "net_ice",
-    "net_igc",
-    "net_ixgbe",
-    "net_ixgbe_vf",
-    "net_virtio",
-    "net_vmxnet3",
-];
+const USUAL_MTU: u16 = 1500;
 
 /// Which of a device's offloads are wanted, or in use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,7 +24,7 @@ pub struct Offloads {
 /// How to set a port up.
 #[derive(Clone, Copy, Debug)]
 pub struct PortConfig<'a> {
-    /// The MTU that the driver is told.
+    /// The MTU. The usual one is lowered if the device takes less.
     pub mtu: u16,
     /// The room for a frame in each buffer.
     pub room: u16,
@@ -51,15 +40,9 @@ pub struct PortConfig<'a> {
     pub ipv6: bool,
     /// The RSS key to ask for, repeated to the length that the device takes.
     pub rss_key: &'a [u8],
-}
-
-/// How a device spreads flows over its queues, by its driver's account.
-#[derive(Clone, Debug)]
-pub struct RssState {
-    /// The Toeplitz key.
-    pub key: Vec<u8>,
-    /// The queue for each value of the hash's low bits.
-    pub table: Vec<u16>,
+    /// Send through a socket on the port's interface, and not through its driver. The kernel never
+    /// gets past a frame in AF_PACKET's ring that the interface drops.
+    pub sends_by_socket: bool,
 }
 
 /// A port that has started, and its parts.
@@ -71,6 +54,8 @@ pub struct Started {
     pub pools: Vec<Mempool>,
     /// At least one.
     pub queues: Vec<(RxQueue, TxQueue)>,
+    /// The MTU in use.
+    pub mtu: u16,
     /// The offloads in use.
     pub offloads: Offloads,
     /// The most buffers that one TSO packet may have.
@@ -85,6 +70,59 @@ pub struct Started {
     pub driver: String,
 }
 
+/// What is asked of a port, given what it offers.
+struct Choice {
+    queues: u16,
+    mtu: u16,
+    offloads: Offloads,
+    sums_ipv4: bool,
+    settings: sys::rte_eth_conf,
+    /// The RSS key, if RSS is asked for.
+    key: Option<Vec<u8>>,
+}
+
+impl Choice {
+    fn new(info: &sys::rte_eth_dev_info, driver: &Driver, config: &PortConfig<'_>) -> Self {
+        let mut queues = config.pools.min(info.max_rx_queues).min(info.max_tx_queues).max(1);
+        if driver.needs_power_of_two_queues {
+            queues = 1 << queues.ilog2();
+        }
+        let mtu = match config.mtu {
+            USUAL_MTU if !driver.ignores_mtu => USUAL_MTU.min(info.max_mtu),
+            asked => asked,
+        };
+        let sends = |wanted: u64| info.tx_offload_capa & wanted == wanted;
+        let tx_checksum = config.offloads.tx_checksum
+            && !(config.ipv6 && driver.rejects_ipv6_offloads)
+            && sends(sys::MAAR_TX_TCP_CKSUM);
+        let offloads = Offloads {
+            rx_checksum: config.offloads.rx_checksum
+                && info.rx_offload_capa & sys::MAAR_RX_TCP_CKSUM != 0,
+            tx_checksum,
+            tso: config.offloads.tso
+                && tx_checksum
+                && sends(sys::MAAR_TX_TSO)
+                && (driver.has_tso)(info),
+        };
+        let sums_ipv4 = offloads.tso && sends(sys::MAAR_TX_IPV4_CKSUM);
+        let flag = |is_on: bool, flag: u64| if is_on { flag } else { 0 };
+
+        let mut settings = sys::rte_eth_conf::default();
+        settings.rxmode.mtu = if driver.ignores_mtu { USUAL_MTU } else { mtu }.into();
+        settings.rxmode.offloads = flag(offloads.rx_checksum, sys::MAAR_RX_TCP_CKSUM);
+        settings.txmode.offloads = flag(tx_checksum, sys::MAAR_TX_TCP_CKSUM)
+            | flag(offloads.tso, sys::MAAR_TX_TSO)
+            | flag(sums_ipv4, sys::MAAR_TX_IPV4_CKSUM);
+        let (request, key) = rss::request(info, config.rss_key).filter(|_| queues > 1).unzip();
+        if let Some(request) = request {
+            settings.rxmode.mq_mode = sys::MAAR_MQ_RX_RSS as _;
+            settings.rx_adv_conf.rss_conf = request;
+        }
+        let key = key.filter(|_| driver.key != Key::Never);
+        Self { queues, mtu, offloads, sums_ipv4, settings, key }
+    }
+}
+
 impl Port {
     /// Sets the port up and starts it.
     pub fn start(eal: Eal, id: PortId, config: PortConfig<'_>) -> Result<Started, Error> {
@@ -94,57 +132,29 @@ impl Port {
             let status = unsafe { sys::rte_eth_dev_info_get(id, &mut info) };
             check("reading the device's features", status)
         })?;
-        let queues = config.pools.min(info.max_rx_queues).min(info.max_tx_queues).max(1);
-        let offers = |capabilities: u64, wanted: u64| capabilities & wanted == wanted;
         // SAFETY: the name is a terminated string that lives as long as the driver.
-        let driver: String =
+        let name: String =
             unsafe { std::ffi::CStr::from_ptr(info.driver_name) }.to_string_lossy().into();
-        let port = Self::claim(eal, id, &driver)?;
-        // ENA offers what it can do for IPv4, and rejects IPv6 packets that ask for the same.
-        let misleads = config.ipv6 && driver == "net_ena";
-        let tx_checksum = config.offloads.tx_checksum
-            && !misleads
-            && offers(info.tx_offload_capa, sys::MAAR_TX_TCP_CKSUM);
-        let offloads = Offloads {
-            rx_checksum: config.offloads.rx_checksum
-                && offers(info.rx_offload_capa, sys::MAAR_RX_TCP_CKSUM),
-            tx_checksum,
-            tso: config.offloads.tso
-                && tx_checksum
-                && offers(info.tx_offload_capa, sys::MAAR_TX_TSO),
-        };
-        let sums_ipv4 = offloads.tso && offers(info.tx_offload_capa, sys::MAAR_TX_IPV4_CKSUM);
-        let flag = |is_on: bool, flag: u64| if is_on { flag } else { 0 };
-
-        let mut settings = sys::rte_eth_conf::default();
-        settings.rxmode.mtu = config.mtu.into();
-        settings.rxmode.offloads = flag(offloads.rx_checksum, sys::MAAR_RX_TCP_CKSUM);
-        settings.txmode.offloads = flag(tx_checksum, sys::MAAR_TX_TCP_CKSUM)
-            | flag(offloads.tso, sys::MAAR_TX_TSO)
-            | flag(sums_ipv4, sys::MAAR_TX_IPV4_CKSUM);
-        let hashed = info.flow_type_rss_offloads & sys::MAAR_RSS_TCP;
-        let key_len = if info.hash_key_size == 0 { 40 } else { info.hash_key_size };
-        // The driver may keep the pointer.
-        let key =
-            config.rss_key.iter().copied().cycle().take(key_len.into()).collect::<Vec<_>>().leak();
-        let uses_rss = queues > 1 && hashed != 0;
-        if uses_rss {
-            settings.rxmode.mq_mode = sys::MAAR_MQ_RX_RSS as _;
-            let rss = &mut settings.rx_adv_conf.rss_conf;
-            (rss.rss_key, rss.rss_key_len, rss.rss_hf) = (key.as_mut_ptr(), key_len, hashed);
+        let driver = Driver::named(&name);
+        let port = Self::claim(eal, id, driver)?;
+        let Choice { queues, mtu, offloads, sums_ipv4, mut settings, mut key } =
+            Choice::new(&info, driver, &config);
+        if settings.rxmode.mtu > info.max_mtu.into() {
+            let log = format!("it cannot carry an MTU above {}", info.max_mtu);
+            return Err(Error { log, ..Error::new(Error::SETTING_MTU, libc::EINVAL) });
         }
-        let (mut rx_slots, mut tx_slots) = (config.descriptors, config.descriptors);
-        if offloads.tso && driver == "net_virtio" {
-            // It keeps up to seven buffers in a slot until the ring is full, which must come
-            // before the pool is empty.
-            tx_slots = tx_slots.min(256);
-        }
+        let mut rx_slots = config.descriptors;
+        let mut tx_slots = rx_slots.min(if offloads.tso { driver.max_tso_slots } else { u16::MAX });
         // SAFETY: the pointers are valid for each call.
         let node = eal.control(|| unsafe {
             check(
                 "configuring the port",
                 sys::rte_eth_dev_configure(id, queues, queues, &settings),
             )?;
+            if driver.key == Key::ByUpdate {
+                let request = &mut settings.rx_adv_conf.rss_conf;
+                key = key.take().filter(|_| sys::rte_eth_dev_rss_hash_update(id, request) == 0);
+            }
             check(
                 "sizing the rings",
                 sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx_slots, &mut tx_slots),
@@ -174,71 +184,42 @@ impl Port {
                 )?;
             }
             // Some drivers, mlx5 among them, take the MTU only from this call.
-            if config.mtu > 1500 {
-                let status = sys::rte_eth_dev_set_mtu(id, config.mtu);
-                check(
-                    "setting the MTU",
-                    if status == -rustix::io::Errno::NOTSUP.raw_os_error() { 0 } else { status },
-                )?;
+            if settings.rxmode.mtu > USUAL_MTU.into() {
+                let status = sys::rte_eth_dev_set_mtu(id, mtu);
+                check(Error::SETTING_MTU, if status == -libc::ENOTSUP { 0 } else { status })?;
             }
             check("starting the port", sys::rte_eth_dev_start(id))?;
             // Neighbour discovery is by multicast. A driver that cannot do this filters nothing.
             sys::rte_eth_allmulticast_enable(id);
-            Ok(uses_rss.then(|| read_rss(id, key, info.reta_size, queues)))
+            Ok(key.map(|key| rss::settle(id, key, queues)))
         })?;
         port.note_started();
-        let queue = |index| Queue { id, index, _port: port.clone() };
-        let prepares_checksums = tx_checksum && !NEED_ONLY_PSEUDO_HEADER.contains(&&*driver);
-        let queues = (0..queues)
-            .map(|index| {
-                (RxQueue(queue(index)), TxQueue { queue: queue(index), prepares_checksums })
-            })
-            .collect();
+        let pair = |index| {
+            let way = if config.sends_by_socket {
+                let failure = |error: std::io::Error| {
+                    Error::new("opening a socket", error.raw_os_error().unwrap_or(libc::EIO))
+                };
+                Way::Socket(Sender::open(info.if_index).map_err(failure)?)
+            } else if offloads.tx_checksum && !driver.needs_no_prepare {
+                Way::Prepared
+            } else {
+                Way::Plain
+            };
+            let queue = || Queue { id, index, port: port.clone() };
+            let joins_chains = driver.chains_frames && mtu > 2000;
+            Ok((RxQueue { queue: queue(), joins_chains }, TxQueue { queue: queue(), way }))
+        };
         Ok(Started {
+            queues: (0..queues).map(pair).collect::<Result<_, Error>>()?,
             port,
             pools,
-            queues,
+            mtu,
             offloads,
-            // ice and iavf leave it unstated. Their hardware takes eight.
-            max_chain: Some(info.tx_desc_lim.nb_seg_max).filter(|&most| most > 0).unwrap_or(8),
+            max_chain: (driver.max_chain)(info.tx_desc_lim.nb_seg_max),
             sums_ipv4,
             rss,
             node,
-            driver,
+            driver: name,
         })
     }
-}
-
-/// Asks for an even table, then reads table and key back. What a driver will not tell is taken to be
-/// what was asked for.
-fn read_rss(id: u16, asked_key: &[u8], table_len: u16, queues: u16) -> RssState {
-    const GROUP: usize = 64;
-    let mut state = RssState {
-        key: asked_key.into(),
-        table: (0..table_len.max(128)).map(|at| at % queues).collect(),
-    };
-    let mut key = state.key.clone();
-    let mut rss = sys::rte_eth_rss_conf {
-        rss_key: key.as_mut_ptr(),
-        rss_key_len: key.len() as u8,
-        ..Default::default()
-    };
-    let group = |entries: &[u16]| sys::rte_eth_rss_reta_entry64 {
-        mask: u64::MAX,
-        reta: std::array::from_fn(|at| entries[at % entries.len()]),
-    };
-    let mut groups: Vec<_> = state.table.chunks(GROUP).map(group).collect();
-    // SAFETY: the key has the device's length, and the groups cover `table_len` entries.
-    unsafe {
-        if sys::rte_eth_dev_rss_hash_conf_get(id, &mut rss) == 0 {
-            state.key = key;
-        }
-        sys::rte_eth_dev_rss_reta_update(id, groups.as_mut_ptr(), table_len);
-        if table_len > 0 && sys::rte_eth_dev_rss_reta_query(id, groups.as_mut_ptr(), table_len) == 0
-        {
-            state.table =
-                groups.iter().flat_map(|group| group.reta).take(table_len.into()).collect();
-        }
-    }
-    state
 }

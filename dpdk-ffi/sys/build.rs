@@ -5,23 +5,24 @@ use std::process::{Command, exit};
 
 const FUNCTIONS: &[&str] = &[
     "maar_.*",
-    "rte_dev_probe",
+    "rte_dev_(name|probe)",
     "rte_eal_init",
     "rte_eth_(dev_)?(adjust_nb_rx_tx_desc|close|configure|get_port_by_name|info_get|socket_id|start|stop)",
-    "rte_eth_(from_rings|link_get_nowait|macaddr_get|stats_get)",
+    "rte_eth_(find_next(_owned_by)?|from_rings|link_get_nowait|macaddr_get|stats_get)",
     "rte_eth_[rt]x_(burst|prepare|queue_setup)",
-    "rte_eth_(allmulticast_enable|dev_set_mtu|dev_rss_(hash_conf_get|reta_query|reta_update))",
+    "rte_eth_(allmulticast_enable|dev_set_mtu|dev_rss_(hash_conf_get|hash_update|reta_query|reta_update))",
     "rte_log_set_global_level",
     "rte_mempool_(avail_count|put_bulk)",
-    "rte_pktmbuf_(alloc_bulk|chain|data_room_size|free|pool_create)",
+    "rte_pktmbuf_(alloc_bulk|chain|data_room_size|free|linearize|pool_create)",
     "rte_ring_create",
     "rte_strerror",
     "rte_thread_(un)?register",
 ];
-const CONSTANTS: &str = "MAAR_.*|RING_F_S[PC]_..Q|RTE_EAL_PMD_PATH|RTE_PKTMBUF_HEADROOM|RTE_LOG_(CRIT|DEBUG)|RTE_MEMPOOL_CACHE_MAX_SIZE";
+const CONSTANTS: &str = "MAAR_.*|RING_F_S[PC]_..Q|RTE_EAL_PMD_PATH|RTE_PKTMBUF_HEADROOM|RTE_LOG_(CRIT|DEBUG)|RTE_MEMPOOL_CACHE_MAX_SIZE|RTE_MAX_ETHPORTS|RTE_VER_(YEAR|MONTH)";
 
 fn pkg_config(option: &str) -> Vec<String> {
-    let output = Command::new("pkg-config").args([option, "libdpdk >= 22.11"]).output();
+    let program = std::env::var("PKG_CONFIG").unwrap_or("pkg-config".into());
+    let output = Command::new(program).args([option, "libdpdk >= 22.11"]).output();
     let Some(output) = output.ok().filter(|output| output.status.success()) else {
         eprintln!(
             "pkg-config did not find DPDK 22.11 or later. On Debian or Ubuntu, run:\n  \
