@@ -4,22 +4,29 @@
 //! pools live until the process ends. That is what lets an [`Mbuf`] be a bare pointer.
 #![allow(unsafe_code)]
 
+mod diversion;
+mod drivers;
 mod eal;
 mod error;
+mod find;
+pub mod linux;
 mod mbuf;
 mod memory;
 mod port;
 mod queue;
+mod rss;
 mod setup;
 mod shared;
 mod stock;
 
+pub use drivers::Driver;
 pub use eal::{Eal, RegisteredThread, plugin_folder};
 pub use error::Error;
 pub use mbuf::{Layout, Mbuf, Mempool};
 pub use memory::{hugepages_available, prefer_hugepages};
 pub use port::{Port, PortId, PortStats};
 pub use queue::{RxQueue, TxQueue};
-pub use setup::{Offloads, PortConfig, RssState, Started};
+pub use rss::RssState;
+pub use setup::{Offloads, PortConfig, Started};
 pub use shared::SharedBytes;
 pub use stock::Stock;

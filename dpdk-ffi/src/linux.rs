@@ -1,0 +1,179 @@
+//! The few calls to Linux that rustix has no safe form of.
+
+use std::ffi::{c_int, c_long};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
+
+use arrayvec::ArrayVec;
+use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with, sockopt};
+
+use crate::Mbuf;
+
+fn check(status: impl Into<c_long>) -> io::Result<c_long> {
+    let status = status.into();
+    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(status) }
+}
+
+/// Moves this thread to a new network namespace.
+pub fn leave_network() -> io::Result<()> {
+    // SAFETY: no descriptor or memory is affected.
+    check(unsafe { libc::unshare(libc::CLONE_NEWNET) }).map(drop)
+}
+
+/// Has the kernel finish the checksums of what it sends on `interface`, as `ethtool -K tx off` does.
+pub fn finish_checksums(interface: &str) -> io::Result<()> {
+    const ETHTOOL_STXCSUM: u32 = 0x17;
+    let socket = socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?;
+    let mut command = [ETHTOOL_STXCSUM, 0];
+    // SAFETY: zeros are a valid request. Its name stays terminated, and it points to a whole command.
+    unsafe {
+        let mut request: libc::ifreq = std::mem::zeroed();
+        for (to, from) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()) {
+            *to = from as _;
+        }
+        request.ifr_ifru.ifru_data = command.as_mut_ptr().cast();
+        check(libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request)).map(drop)
+    }
+}
+
+/// A raw socket on one interface, which never blocks.
+#[derive(Debug)]
+pub struct PacketSocket {
+    socket: OwnedFd,
+    interface: u32,
+}
+
+impl PacketSocket {
+    /// It receives what the classic BPF `filter` lets through, or without one nothing.
+    pub fn open(interface: u32, filter: Option<&[libc::sock_filter]>) -> io::Result<Self> {
+        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+        let socket = socket_with(AddressFamily::PACKET, SocketType::RAW, flags, None)?;
+        let opened = Self { socket, interface };
+        if let Some(filter) = filter {
+            let program =
+                libc::sock_fprog { len: filter.len() as u16, filter: filter.as_ptr().cast_mut() };
+            opened.set(libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)?;
+        }
+        let address = libc::sockaddr_ll {
+            sll_family: libc::AF_PACKET as u16,
+            sll_protocol: filter.map_or(0, |_| (libc::ETH_P_ALL as u16).to_be()),
+            sll_ifindex: interface as c_int,
+            sll_hatype: 0,
+            sll_pkttype: 0,
+            sll_halen: 0,
+            sll_addr: [0; 8],
+        };
+        let (fd, len) = (opened.socket.as_raw_fd(), size_of_val(&address) as u32);
+        // SAFETY: the address has that length.
+        check(unsafe { libc::bind(fd, (&raw const address).cast(), len) })?;
+        Ok(opened)
+    }
+
+    fn set<T>(&self, level: c_int, name: c_int, value: &T) -> io::Result<()> {
+        let (fd, value) = (self.socket.as_raw_fd(), std::ptr::from_ref(value).cast());
+        // SAFETY: the kernel only reads the value, and what that points to.
+        check(unsafe { libc::setsockopt(fd, level, name, value, size_of::<T>() as u32) }).map(drop)
+    }
+
+    /// Has the interface receive every multicast group, for as long as the socket is open.
+    pub fn hear_all_groups(&self) -> io::Result<()> {
+        let request = libc::packet_mreq {
+            mr_ifindex: self.interface as c_int,
+            mr_type: libc::PACKET_MR_ALLMULTI as u16,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        self.set(libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &request)
+    }
+
+    /// The next frame, if one is waiting.
+    pub fn receive<'a>(&self, room: &'a mut [u8]) -> Option<&'a [u8]> {
+        let len = rustix::io::read(&self.socket, &mut *room).ok()?;
+        Some(&room[..len])
+    }
+}
+
+/// Sends frames straight to an interface's driver.
+#[derive(Debug)]
+pub(crate) struct Sender(PacketSocket);
+
+impl Sender {
+    pub fn open(interface: u32) -> io::Result<Self> {
+        let opened = PacketSocket::open(interface, None)?;
+        opened.set(libc::SOL_PACKET, libc::PACKET_QDISC_BYPASS, &1)?;
+        // Without the right to it, the usual size will do.
+        let _ = sockopt::set_socket_send_buffer_size_force(&opened.socket, 2 << 20);
+        Ok(Self(opened))
+    }
+
+    /// Sends single buffers from the front of `list`, up to the first that the interface drops.
+    #[inline(never)]
+    pub fn send<const N: usize>(&self, list: &mut ArrayVec<Mbuf, N>) {
+        let part = |frame: &[u8]| libc::iovec {
+            iov_base: frame.as_ptr().cast_mut().cast(),
+            iov_len: frame.len(),
+        };
+        let mut parts: ArrayVec<_, N> = list.iter().map(Mbuf::frame).map(part).collect();
+        let message = |part: &mut libc::iovec| {
+            // SAFETY: zeros are an empty message.
+            let mut message: libc::mmsghdr = unsafe { std::mem::zeroed() };
+            (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
+            message
+        };
+        let mut messages: ArrayVec<_, N> = parts.iter_mut().map(message).collect();
+        let (fd, count) = (self.0.socket.as_raw_fd(), messages.len() as u32);
+        // SAFETY: each message points to one frame of `list`, which the kernel only reads.
+        let sent = unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), count, 0) };
+        list.drain(..sent.max(0) as usize);
+    }
+}
+
+/// A BPF program that the kernel has loaded.
+#[derive(Debug)]
+pub struct Program(OwnedFd);
+
+/// # Safety
+/// `attributes` must be as `command` expects them, and any pointer among them valid.
+unsafe fn bpf(command: c_int, attributes: &mut [u32]) -> io::Result<c_long> {
+    // SAFETY: the kernel takes the fields that are left out for zeros.
+    check(unsafe {
+        libc::syscall(libc::SYS_bpf, command, attributes.as_mut_ptr(), size_of_val(attributes))
+    })
+}
+
+impl Program {
+    /// The one with this id.
+    pub fn open(id: u32) -> io::Result<Self> {
+        const BPF_PROG_GET_FD_BY_ID: c_int = 13;
+        // SAFETY: the command takes an id, and returns a new descriptor.
+        unsafe { Ok(Self(OwnedFd::from_raw_fd(bpf(BPF_PROG_GET_FD_BY_ID, &mut [id])? as c_int))) }
+    }
+
+    /// Its name, or the first 15 bytes of it.
+    pub fn name(&self) -> io::Result<String> {
+        const BPF_OBJ_GET_INFO_BY_FD: c_int = 15;
+        // The start of `bpf_prog_info`, which ends in the name.
+        let mut info = [0u8; 80];
+        let [a, b, c, d, e, f, g, h] = (info.as_mut_ptr().expose_provenance() as u64).to_ne_bytes();
+        let [low, high] = [[a, b, c, d], [e, f, g, h]].map(u32::from_ne_bytes);
+        let fd = self.0.as_raw_fd() as u32;
+        // SAFETY: the command writes at most the given length, and with zeros follows no pointer.
+        unsafe { bpf(BPF_OBJ_GET_INFO_BY_FD, &mut [fd, info.len() as u32, low, high])? };
+        Ok(String::from_utf8_lossy(&info[64..]).trim_end_matches('\0').into())
+    }
+
+    /// Runs it as the interface's XDP program, until the descriptor that is returned is closed.
+    pub fn link_to(&self, interface: u32) -> io::Result<OwnedFd> {
+        const BPF_LINK_CREATE: c_int = 28;
+        const BPF_XDP: u32 = 37;
+        let mut attributes = [self.0.as_raw_fd() as u32, interface, BPF_XDP];
+        // SAFETY: the command takes these three numbers, and returns a new descriptor.
+        unsafe { Ok(OwnedFd::from_raw_fd(bpf(BPF_LINK_CREATE, &mut attributes)? as c_int)) }
+    }
+}
+
+impl AsFd for Program {
+    fn as_fd(&self) -> std::os::fd::BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
