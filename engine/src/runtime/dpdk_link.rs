@@ -6,13 +6,20 @@ use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
 use dpdk_ffi::{Mbuf, Offloads, RxQueue, Started, Stock, TxQueue};
 
+use super::refusals::Refusals;
 use super::stride::Stride;
 use crate::link::{Offload, Train, Vouched};
 use crate::wire::build::Layout;
 use crate::{BURST, Burst, Instant, Link, cpu};
 
+/// i40e and iavf cut no smaller segments.
+const LEAST_MSS: u16 = 256;
+
 /// The most shared bytes in one buffer of a chain. Intel's descriptors hold a little under 16 KiB.
 const MAX_PART: usize = 15 * 1024;
+
+/// Chains that wait for the device hold at most this many buffers, so that receiving never lacks any.
+const MAX_CHAINED: usize = 512;
 
 /// How many packets may wait for a queue that belongs to another shard.
 const GUEST_QUEUE: usize = 256;
@@ -72,8 +79,9 @@ pub struct DpdkLink {
     sums_ipv4: bool,
     /// Frames that the device has not taken yet.
     pending: ArrayVec<Mbuf, BURST>,
-    /// Some of them may ask to be cut.
-    has_trains: bool,
+    /// How many more buffers are chained to them.
+    chained: usize,
+    refusals: Refusals,
     /// The device took nothing from a full batch, so it is not asked again in this step.
     stalled: bool,
     stride: Stride,
@@ -101,7 +109,8 @@ impl DpdkLink {
             max_chain: started.max_chain,
             sums_ipv4: started.sums_ipv4,
             pending: ArrayVec::new(),
-            has_trains: false,
+            chained: 0,
+            refusals: Refusals::default(),
             stalled: false,
             stride: Stride::NEW,
             received: 0,
@@ -114,19 +123,23 @@ impl DpdkLink {
         matches!(self.queues, Queues::Own(_, _, Some(_)))
     }
 
-    /// The buffers that hold no frame and are not the device's.
+    /// The buffers that are not the device's, and hold no frame but one that waits for it.
     pub fn free_buffers(&self) -> usize {
-        self.stock.pool().available() + self.stock.count()
+        let waiting = self.pending.iter().map(|packet| usize::from(packet.buffers()));
+        self.stock.pool().available() + self.stock.count() + waiting.sum::<usize>()
     }
 
     fn send(&mut self) {
         match &mut self.queues {
             Queues::Own(_, tx, guests) => {
+                let offered = self.pending.len();
                 tx.send(
                     &mut self.pending,
-                    self.has_trains || (guests.is_some() && self.offloads.tso),
+                    self.chained > 0 || (guests.is_some() && self.offloads.tso),
                 );
-                self.has_trains &= !self.pending.is_empty();
+                if self.pending.len() < offered {
+                    self.refusals.note_progress();
+                }
             }
             Queues::Guest(lane) => {
                 let packets = self.pending.take().into_iter();
@@ -140,6 +153,25 @@ impl DpdkLink {
                     self.pending.extend(left);
                 }
             }
+        }
+        if self.chained > 0 {
+            let before = self.count_chained();
+            self.refusals.has_cut |= self.chained < before;
+        }
+    }
+
+    /// Brings the count up to date, and returns what it was.
+    fn count_chained(&mut self) -> usize {
+        let chained = self.pending.iter().map(|packet| usize::from(packet.buffers()) - 1).sum();
+        std::mem::replace(&mut self.chained, chained)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn consider_refusal(&mut self, now: Instant) {
+        if let Queues::Own(_, tx, _) = &mut self.queues {
+            self.offloads.tso &= !self.refusals.consider(now, tx, &mut self.pending);
+            self.count_chained();
         }
     }
 
@@ -220,6 +252,9 @@ impl Link for DpdkLink {
         self.stalled = false;
         if !self.pending.is_empty() {
             self.send();
+            if !self.pending.is_empty() {
+                self.consider_refusal(now);
+            }
         }
     }
 
@@ -245,6 +280,9 @@ impl Offload for DpdkLink {
 
     #[inline(never)]
     fn extend(&mut self, train: Train<'_>, mut copy: impl FnMut(usize, &mut [u8])) -> u32 {
+        if train.mss < LEAST_MSS {
+            return 0;
+        }
         let Self { stock, pending, .. } = self;
         let (packet, mss) = (pending.last_mut().expect("one was committed"), train.mss.into());
         let most = train.most.min(usize::from(u16::MAX) - packet.total_len());
@@ -258,7 +296,7 @@ impl Offload for DpdkLink {
             stock.refill();
         }
         let buffers = stock.count().min(usize::from(self.max_chain).saturating_sub(1));
-        let segments = most.min(buffers * part) / mss;
+        let segments = most.min(buffers.min(MAX_CHAINED.saturating_sub(self.chained)) * part) / mss;
         if segments == 0 {
             return 0;
         }
@@ -274,7 +312,10 @@ impl Offload for DpdkLink {
         let len = packet.total_len();
         train.layout.set_length(packet.frame_mut(), len);
         packet.ask_for_tso(train.mss, self.sums_ipv4 && !train.layout.is_ipv6());
-        self.has_trains = true;
+        self.chained += usize::from(packet.buffers()) - 1;
+        if self.chained > MAX_CHAINED - BURST {
+            self.send();
+        }
         segments as u32
     }
 }

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use dpdk_ffi::{Mbuf, Port};
+use dpdk_ffi::Mbuf;
 
 use super::DpdkLink;
 use crate::runtime::{Device, Runtime, RuntimeOptions};
@@ -15,8 +15,9 @@ fn host(runtime: &Runtime, number: u8, app: Transfer) -> Host {
         (Device::ring(), Config::new(format!("198.18.0.{number}/24").parse()));
     config.listen = vec![80];
     let port_config = device.port_config(&config, 1, Default::default()).unwrap();
-    let (id, _) = device.open(&runtime.dpdk, &port_config, true, &Default::default()).unwrap();
-    let mut started = Port::start(runtime.dpdk.eal, id, port_config).unwrap();
+    let server = (true, &Default::default());
+    let (mut started, _) =
+        device.start(&runtime.dpdk, port_config, server, &mut Default::default()).unwrap();
     Shard::new(&config, 1, DpdkLink::all_of(&mut started, [2, 0, 0, 0, 0, number]).remove(0), app)
         .unwrap()
 }

@@ -48,6 +48,12 @@ pub struct DeviceInfo {
     pub node: Option<u32>,
     /// The link's speed in bits a second at the launch: a PCI NIC's own, or the impairment's rate.
     pub speed: Option<u64>,
+    /// What was arranged for the launch, in a sentence each. Not part of the stable API.
+    #[doc(hidden)]
+    pub notes: Vec<String>,
+    /// Why the kernel will break connections, with the remedy. Not part of the stable API.
+    #[doc(hidden)]
+    pub clash: Option<String>,
 }
 
 /// What an endpoint has done since the launch.
@@ -64,6 +70,8 @@ pub struct EndpointStats {
     pub device_missed: u64,
     /// Frames that the device received with errors, or could not send.
     pub device_errors: u64,
+    /// Frames that were dropped because the device would not take them.
+    pub device_refused: u64,
     /// How often the device found no buffer for a frame.
     pub device_no_buffer: u64,
 }

@@ -3,13 +3,15 @@
 use std::time::Duration;
 
 use crossbeam::channel::{Receiver, TryRecvError};
+use dpdk_ffi::linux::PacketSocket;
 
 use super::CoreStats;
 use super::capture::Captured;
+use super::cores::Claim;
 use super::dpdk_link::DpdkLink;
 use super::impaired::Impaired;
 use super::memif::Gate;
-use crate::{App, Context, Instant, Link, Shard};
+use crate::{App, BURST, Context, Instant, Link, Shard};
 
 /// How often a shard looks for messages from the control thread.
 const ATTENTION: Duration = Duration::from_micros(250);
@@ -48,6 +50,9 @@ pub(super) struct Worker<'a, A: App> {
     pub gate: &'a Gate,
     /// Other shards send through this one, so it stays for their last frames.
     pub has_guests: bool,
+    pub claim: &'a Claim,
+    /// What the neighbours tell the kernel, on an interface that is shared with it.
+    pub overheard: Option<PacketSocket>,
 }
 
 impl<A: App> Worker<'_, A> {
@@ -56,17 +61,26 @@ impl<A: App> Worker<'_, A> {
         let clock = || Instant::ZERO + self.origin.elapsed();
         let mut pass = self.gate.enter();
         let (mut now, mut worked, mut busy_nanos) = (clock(), false, 0);
+        let mut takes_turns = self.claim.has_company();
         loop {
             let (since, attend_at) = (now, now + ATTENTION);
             while now < attend_at {
                 let (before, had_worked) = (now, worked);
                 (now, worked) = shard.poll_live(if L::KEEPS_TIME { clock() } else { now }, clock);
                 busy_nanos += if had_worked { now.as_nanos() - before.as_nanos() } else { 0 };
-                match (worked, self.stats.shared) {
-                    (true, _) => {}
-                    (false, true) => std::thread::yield_now(),
+                if takes_turns {
+                    // A time slice is many round trips, in which the other shard would stand still.
+                    std::thread::yield_now();
+                } else if !worked {
                     // This leaves the core to a sibling hyperthread, and the ring's lines to its writer.
-                    (false, false) => (0..4).for_each(|_| std::hint::spin_loop()),
+                    (0..4).for_each(|_| std::hint::spin_loop());
+                }
+            }
+            if let Some(socket) = &self.overheard {
+                let mut room = [0; 256];
+                for _ in 0..BURST {
+                    let Some(frame) = socket.receive(&mut room) else { break };
+                    shard.overhear(frame);
                 }
             }
             if shard.is_link_full() {
@@ -78,6 +92,7 @@ impl<A: App> Worker<'_, A> {
                     shard.link_mut().fill_in(&mut self.stats);
                     let (app, mut cx) = shard.parts_mut();
                     job(app, &mut cx, self.stats.clone());
+                    takes_turns = self.claim.has_company();
                     now = clock();
                 }
                 Err(TryRecvError::Empty) => {}
