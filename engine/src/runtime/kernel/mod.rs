@@ -1,0 +1,236 @@
+//! Living beside the kernel's own stack: on a link to it, or on an interface that it uses too.
+
+mod local;
+mod netlink;
+mod ports;
+mod program;
+mod rules;
+mod xdp;
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::OwnedFd;
+
+use dpdk_ffi::linux::PacketSocket;
+pub(super) use local::INNER;
+use local::LocalLink;
+use xdp::Filter;
+
+use super::Error;
+use super::device::{Device, Kind};
+use crate::{AddressRange, Config, ConfigError};
+
+/// With one of these arguments, the driver has its XDP program from elsewhere.
+const OTHER_PROGRAM: [&str; 3] = ["xdp_prog", "use_cni", "use_pinned_map"];
+
+impl Device {
+    /// Addresses for `local` that clash with nothing on this machine. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn spare_addresses(is_ipv6: bool) -> Result<AddressRange, Error> {
+        local::spare_address(is_ipv6)
+            .map_err(|error| Error::system(format!("no address for local ({error}); give --ip")))
+    }
+
+    /// Fills in what depends on this machine, as a launch will. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn settle(&self, config: &mut Config) -> Result<(), Error> {
+        if self.kind == Kind::Local {
+            if config.addresses.is_empty() {
+                config.addresses.push(Self::spare_addresses(false)?);
+            }
+            choose_gateways(config)?;
+        } else if self.has_filter() && config.source_ports == Config::new([]).source_ports {
+            let shared = self.shared_addresses(config)?;
+            if !shared.is_empty() {
+                config.source_ports =
+                    ports::free_run(&shared, config.listen.len()).ok_or_else(|| {
+                        Error::system(format!(
+                            "no port is free at {}; give maar an address of its own",
+                            shared[0]
+                        ))
+                    })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn has_filter(&self) -> bool {
+        self.kind == Kind::Xdp && !OTHER_PROGRAM.iter().any(|key| self.argument(key).is_some())
+    }
+
+    /// Those of `config` that the kernel has too.
+    fn shared_addresses(&self, config: &Config) -> Result<Vec<IpAddr>, Error> {
+        let mut all = netlink::addresses().map_err(|error| self.refused(&error))?;
+        all.retain(|address| {
+            config.virtual_addresses.contains(address)
+                || config.addresses.iter().any(|range| range.contains(*address))
+        });
+        all.sort();
+        all.dedup();
+        Ok(all)
+    }
+
+    fn refused(&self, error: &io::Error) -> Error {
+        let name = self.name();
+        let remedy = match error.kind() {
+            io::ErrorKind::PermissionDenied if !rustix::process::geteuid().is_root() => {
+                "run as root".into()
+            }
+            io::ErrorKind::PermissionDenied => "in a container, it takes --privileged".into(),
+            io::ErrorKind::ResourceBusy => format!(
+                "check that nothing else uses XDP on it (ip link set {name} xdp off removes a leftover), or try packet: in place of xdp:"
+            ),
+            _ if self.kind == Kind::Local => {
+                "it needs veth, and for IPv6 also cls_u32 and act_mirred".into()
+            }
+            _ => "try packet: in place of xdp:".to_owned(),
+        };
+        Error::system(format!("cannot open {self} ({error}); {remedy}"))
+    }
+}
+
+/// The kernel's end of `local` is the gateway, and has the first address that is not ours.
+fn choose_gateways(config: &mut Config) -> Result<(), ConfigError> {
+    if config.vlan.is_some() || config.gateway_mac.is_some() {
+        return Err(ConfigError::new(
+            "local is a link of maar's own; leave out the VLAN and the gateway's MAC",
+        ));
+    }
+    for range in config.addresses.clone() {
+        if config.routers().any(|router| router.is_ipv6() == range.is_ipv6()) {
+            continue;
+        }
+        let is_free = |&host: &IpAddr| !config.addresses.iter().any(|own| own.contains(host));
+        let gateway = local::hosts(range.subnet()).find(is_free).ok_or_else(|| {
+            ConfigError::new(format!("{range} leaves the kernel no address; use a shorter prefix"))
+        })?;
+        *if config.gateway.is_none() { &mut config.gateway } else { &mut config.second_gateway } =
+            Some(gateway);
+    }
+    Ok(())
+}
+
+/// What an endpoint holds of the kernel's. All of it goes with the process, however that ends.
+#[derive(Debug, Default)]
+pub(super) struct Tenancy {
+    local: Option<LocalLink>,
+    filter: Option<Filter>,
+    ports: Vec<OwnedFd>,
+    /// What was arranged, for the user.
+    pub notes: Vec<String>,
+    /// Why the kernel will break connections, with the remedy.
+    pub clash: Option<String>,
+}
+
+impl Tenancy {
+    /// `config` has been settled.
+    pub fn begin(device: &Device, config: &mut Config) -> Result<Self, Error> {
+        let (mut tenancy, name) = (Self::default(), device.name());
+        if device.kind == Kind::Local {
+            tenancy.make_link(device, config)?;
+        } else if device.has_filter() {
+            let shared = device.shared_addresses(config)?;
+            let filter = Filter::prepare(name, &rules::rules(config, &shared));
+            tenancy.filter = Some(filter.map_err(|error| device.refused(&error))?);
+            if !shared.is_empty() {
+                tenancy.hold_ports(config, &shared)?;
+                // The kernel speaks for its own addresses.
+                config.announce = false;
+            }
+        } else if device.kind == Kind::Packet {
+            tenancy.clash = device.shared_addresses(config)?.first().map(|address| {
+                format!(
+                    "{address} is also the kernel's, which on packet: resets maar's connections; give maar an address of its own, or use xdp:{name}"
+                )
+            });
+        }
+        Ok(tenancy)
+    }
+
+    fn make_link(&mut self, device: &Device, config: &Config) -> Result<(), Error> {
+        let routes = netlink::routes().map_err(|error| device.refused(&error))?;
+        for range in &config.addresses {
+            if let Some(route) = local::clash(range.subnet(), &routes) {
+                let message = format!(
+                    "{range} clashes with this machine's route to {route}; choose other addresses, or leave that to maar"
+                );
+                return Err(ConfigError::new(message).into());
+            }
+        }
+        let link =
+            self.local.insert(LocalLink::create(config).map_err(|error| device.refused(&error))?);
+        let (own, kernel) = (listed(&config.addresses), listed(config.routers()));
+        self.notes.push(format!(
+            "maar is at {own} and the kernel at {kernel}, on the interface {}",
+            link.name
+        ));
+        Ok(())
+    }
+
+    fn hold_ports(&mut self, config: &Config, shared: &[IpAddr]) -> Result<(), Error> {
+        let (ranges, most) = (rules::ports_of(config), ports::most(shared.len()));
+        if ranges.iter().map(ExactSizeIterator::len).sum::<usize>() > most {
+            return Err(Error::system(format!(
+                "at the kernel's address each port takes a descriptor, and there are enough for {most}; use fewer ports, or raise ulimit -Hn"
+            )));
+        }
+        for port in ranges.iter().cloned().flatten() {
+            for &address in shared {
+                let held = ports::hold(address, port, config.listen.contains(&port)).map_err(|error| {
+                    Error::system(format!(
+                        "cannot keep the kernel off port {port} at {address} ({error}); use other ports, or an address of maar's own"
+                    ))
+                })?;
+                self.ports.push(held);
+            }
+        }
+        let ports = ranges.iter().map(|range| match (range.start(), range.end()) {
+            (first, last) if first == last => first.to_string(),
+            (first, last) => format!("{first}-{last}"),
+        });
+        let (shared, ports) = (listed(shared), listed(ports));
+        self.notes.push(format!(
+            "{shared} is the kernel's too, so maar takes only TCP port {ports} there"
+        ));
+        Ok(())
+    }
+
+    /// The XDP program that the driver is to load.
+    pub fn program(&self) -> Option<String> {
+        self.filter.as_ref().map(Filter::path)
+    }
+
+    /// Frames that only the kernel knows to have been dropped.
+    pub fn dropped(&self) -> u64 {
+        self.filter.as_ref().map_or(0, Filter::dropped)
+    }
+
+    /// Runs `open` where the device is.
+    pub fn open<R: Send>(
+        &mut self,
+        device: &Device,
+        open: impl FnOnce(&Self) -> Result<R, Error> + Send,
+    ) -> Result<R, Error> {
+        let opened = match &self.local {
+            Some(link) => link.inside(|| open(self)).map_err(|error| device.refused(&error))?,
+            None => open(self),
+        }?;
+        let tied = self.filter.as_mut().map(Filter::tie_to_process).transpose();
+        tied.map(|_| opened).map_err(|error| device.refused(&error))
+    }
+
+    /// A shard's copies of what the kernel hears from the neighbours.
+    pub fn overhear(
+        &self,
+        device: &Device,
+        config: &Config,
+    ) -> Result<Option<PacketSocket>, Error> {
+        let has_ipv6 = config.addresses.iter().any(AddressRange::is_ipv6);
+        let socket = self.filter.as_ref().map(|filter| filter.overhear(config.vlan, has_ipv6));
+        socket.transpose().map_err(|error| device.refused(&error))
+    }
+}
+
+fn listed(items: impl IntoIterator<Item: ToString>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
