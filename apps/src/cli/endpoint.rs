@@ -23,16 +23,16 @@ pub enum Offload {
     Off,
 }
 
-#[derive(Debug, Args)]
+#[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Device")]
 pub struct DeviceArgs {
-    /// 0000:3b:00.0 (PCI), xdp:IFACE, packet:IFACE, memif:SOCKET or vdev:ARGS; repeatable, with one --ip each
+    /// local (this machine's kernel), 0000:3b:00.0 (PCI), xdp:IFACE, packet:IFACE, memif:SOCKET or vdev:ARGS; repeatable, with one --ip each for each version of IP
     #[arg(long, value_name = "DEVICE", required = true)]
     pub dev: Vec<Device>,
-    /// Own addresses: 198.18.0.2/24, 198.18.0.2-198.18.0.50/24 or 2001:db8::2/64; repeatable
-    #[arg(long, value_name = "ADDRESSES", required = true)]
+    /// Own addresses: 198.18.0.2/24, 198.18.0.2-198.18.0.50/24 or 2001:db8::2/64; repeatable, and needless with --dev local
+    #[arg(long, value_name = "ADDRESSES")]
     pub ip: Vec<AddressRange>,
-    /// The router for peers outside the subnet; once, or once for each device [default for serve: reply where a connection's packets come from]
+    /// The router for peers outside the subnet; once or once for each device, for each version of IP [default for serve: reply where a connection's packets come from]
     #[arg(long, value_name = "ADDRESS")]
     pub gateway: Vec<IpAddr>,
     /// The router's Ethernet address, which is then not asked for; once, or once for each device
@@ -49,19 +49,49 @@ pub struct DeviceArgs {
     pub offload: Offload,
 }
 
+/// The lists in which devices find their value by position: `all` if it has one for each of several
+/// devices, and otherwise those of each version of IP. None is empty.
+fn lanes<T: Copy>(all: &[T], devices: usize, is_ipv6: fn(&T) -> bool) -> Vec<Vec<T>> {
+    if devices > 1 && all.len() == devices {
+        return vec![all.into()];
+    }
+    let (ipv6, ipv4): (Vec<_>, Vec<_>) = all.iter().copied().partition(is_ipv6);
+    [ipv4, ipv6].into_iter().filter(|lane| !lane.is_empty()).collect()
+}
+
 impl DeviceArgs {
+    pub fn is_local(&self) -> bool {
+        matches!(&self.dev[..], [only] if only.is_local())
+    }
+
+    /// The same with addresses, which for `local` need not be given.
+    pub fn addressed(&self, is_ipv6: bool) -> Result<Self> {
+        if !self.ip.is_empty() {
+            return Ok(self.clone());
+        }
+        if !self.is_local() {
+            refuse!(
+                "--ip is missing; give maar's own address on the link, such as --ip 198.18.0.2/24"
+            );
+        }
+        Ok(Self { ip: vec![Device::spare_addresses(is_ipv6)?], ..self.clone() })
+    }
+
     /// Each device, with `slice` of its addresses.
     pub fn ports(&self, stack: &StackArgs, pcap: Option<&Path>, slice: Slice) -> Result<Vec<Port>> {
         let (devices, cores) = (self.dev.len(), stack.cores.clone().unwrap_or_default().0);
-        if devices > 1 && self.ip.len() != devices {
+        let ranges = lanes(&self.ip, devices, AddressRange::is_ipv6);
+        let gateways = lanes(&self.gateway, devices, IpAddr::is_ipv6);
+        if devices > 1 && ranges.iter().any(|lane| lane.len() != devices) {
             refuse!(
                 "there are {devices} devices and {} --ip; give one --ip for each, in the same order",
                 self.ip.len()
             );
         }
-        if [self.gateway.len(), self.gateway_mac.len(), self.vlan.len()]
-            .iter()
-            .any(|&count| count > 1 && count != devices)
+        let counts = gateways.iter().map(Vec::len);
+        if counts
+            .chain([self.gateway_mac.len(), self.vlan.len()])
+            .any(|count| count > 1 && count != devices)
         {
             refuse!("give --gateway, --gateway-mac and --vlan once, or once for each --dev");
         }
@@ -83,9 +113,11 @@ impl DeviceArgs {
             if self.dev[..number].contains(device) {
                 refuse!("--dev names {device} twice; name it once");
             }
-            let ranges = if devices == 1 { &self.ip } else { &self.ip[number..=number] };
-            let mut config = stack.config(slice.of_addresses(ranges)?)?;
-            config.gateway = self.gateway.get(number).or(self.gateway.first()).copied();
+            let own: Vec<_> = ranges.iter().map(|lane| lane[number]).collect();
+            let mut config =
+                stack.config(slice.of_addresses(if devices == 1 { &self.ip } else { &own })?)?;
+            let mut routers = gateways.iter().map(|lane| *lane.get(number).unwrap_or(&lane[0]));
+            (config.gateway, config.second_gateway) = (routers.next(), routers.next());
             config.gateway_mac = self.gateway_mac.get(number).or(self.gateway_mac.first()).copied();
             (config.reply_by_route, config.announce) = (true, true);
             config.vlan = self.vlan.get(number).or(self.vlan.first()).copied();
@@ -113,6 +145,9 @@ pub struct StackArgs {
     /// TCP settings, such as sack=off,min-rto=50ms; repeatable
     #[arg(long, value_name = "KEY=VALUE,...")]
     pub tcp: Vec<String>,
+    /// The TCP window that each connection offers [default: 4MiB]
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    pub receive_window: Option<u64>,
     /// Impair the link, as in loss=1%,delay=10ms,seed=7; repeatable
     #[arg(long, value_name = "KEY=VALUE,...")]
     pub impair: Vec<String>,
@@ -128,6 +163,9 @@ impl StackArgs {
     pub fn config(&self, addresses: Vec<AddressRange>) -> Result<Config> {
         let mut config = Config::new(addresses);
         config.mtu = self.mtu;
+        if let Some(window) = self.receive_window {
+            config.receive_window = window.try_into().unwrap_or(u32::MAX);
+        }
         config.tcp =
             self.tcp.join(",").parse().map_err(|error| Usage(format!("--tcp: {error}")))?;
         config.validate()?;

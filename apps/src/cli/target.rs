@@ -1,14 +1,14 @@
 //! Where connections go: from a URL to addresses, and whether the devices can reach them.
 
-use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
 use maar_engine::Config;
 use url::Url;
 
 use crate::support::failure::{Usage, refuse};
-use crate::support::values;
+use crate::support::{machine, values};
 use clap::Args;
 
 const FORMS: &str =
@@ -78,9 +78,8 @@ pub fn parse_url(text: &str, base: Option<&Url>) -> Result<Url, Usage> {
     }
 }
 
-/// The addresses and ports that connections go to in turn. A name is looked up once, now, and of
-/// its addresses the first that a device can reach is used.
-pub fn find(url: &Url, args: &TargetArgs, devices: &[&Config]) -> Result<Vec<SocketAddr>, Usage> {
+/// The addresses of the URL's host, of which there is at least one, and its port.
+fn resolve(url: &Url, args: &TargetArgs) -> Result<(Vec<IpAddr>, u16), Usage> {
     let (host, port) =
         (url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or_default());
     let given = args.resolve.iter().find(|resolved| {
@@ -89,20 +88,41 @@ pub fn find(url: &Url, args: &TargetArgs, devices: &[&Config]) -> Result<Vec<Soc
     if given.is_none() && !args.resolve.is_empty() {
         refuse!("--resolve does not name the URL's host and port, {host}:{port}; correct either");
     }
-    let first = match given.map(|given| given.address).or_else(|| address(host)) {
-        Some(address) => address,
-        None => {
-            let found =
-                (host, port).to_socket_addrs().into_iter().flatten().map(|found| found.ip());
-            let unreached = |&ip: &IpAddr| devices.iter().all(|config| config.route(ip).is_none());
-            found.min_by_key(unreached).ok_or_else(|| {
-                Usage(format!(
-                    "the name {host} is not known; check it, or give --resolve {host}:ADDRESS"
-                ))
-            })?
-        }
+    let all: Vec<_> = match given.map(|given| given.address).or_else(|| address(host)) {
+        Some(address) => vec![address],
+        // RFC 6761 §6.3, whatever /etc/hosts has.
+        None if host == "localhost" => vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()],
+        None => (host, port).to_socket_addrs().into_iter().flatten().map(|own| own.ip()).collect(),
     };
+    if all.is_empty() {
+        refuse!("the name {host} is not known; check it, or give --resolve {host}:ADDRESS");
+    }
+    Ok((all, port))
+}
+
+/// The addresses and ports that connections go to in turn. A name is looked up now, and of its
+/// addresses the first that a device can reach is used.
+pub fn find(url: &Url, args: &TargetArgs, devices: &[&Config]) -> Result<Vec<SocketAddr>, Usage> {
+    let (all, port) = resolve(url, args)?;
+    let is_reached = |ip: &&IpAddr| devices.iter().any(|config| config.route(**ip).is_some());
+    let first = *all.iter().find(is_reached).unwrap_or(&all[0]);
     spread(SocketAddr::new(first, port), args.target_addresses, args.target_ports)
+}
+
+/// Whether a target on this machine is out of reach by IPv4. Some servers take `localhost` for `::1` alone.
+pub fn needs_ipv6(url: &Url, args: &TargetArgs) -> Result<bool, Usage> {
+    let (all, port) = resolve(url, args)?;
+    let listens_there = all.contains(&Ipv6Addr::LOCALHOST.into()) && machine::listens(port, true);
+    Ok(all.iter().all(IpAddr::is_ipv6) || (listens_there && !machine::listens(port, false)))
+}
+
+/// Servers print URLs such as `http://0.0.0.0:8000/`, and Linux takes that address for the loopback one.
+pub fn mean_loopback(target: &mut SocketAddr) {
+    match target.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => target.set_ip(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => target.set_ip(Ipv6Addr::LOCALHOST.into()),
+        _ => {}
+    }
 }
 
 /// This many consecutive addresses and ports, from `first` on.
@@ -123,6 +143,27 @@ fn spread(first: SocketAddr, addresses: u64, ports: u64) -> Result<Vec<SocketAdd
     Ok((0..ports).flat_map(at_port).collect())
 }
 
+/// The most connections that the devices can have open to `targets`, if they take them in turn.
+pub fn capacity(targets: &[SocketAddr], devices: &[&Config]) -> u64 {
+    let mut turns = BTreeMap::<_, u64>::new();
+    targets.iter().for_each(|target| *turns.entry(target).or_default() += 1);
+    let until_full = |(target, turns): (&SocketAddr, u64)| {
+        let tuples: u64 =
+            devices.iter().filter_map(|config| Some(sources(config, target.ip())?.1)).sum();
+        (tuples / turns).saturating_mul(targets.len() as u64)
+    };
+    turns.into_iter().map(until_full).min().unwrap_or(0)
+}
+
+/// The next hop from a device to `target`, and how many addresses and ports it can send there from.
+fn sources(config: &Config, target: IpAddr) -> Option<(IpAddr, u64)> {
+    let (next_hop, ranges) = config.route(target)?;
+    Some((
+        next_hop,
+        ranges.map(|range| range.count()).sum::<u64>() * config.source_ports.len() as u64,
+    ))
+}
+
 /// Checks that the devices can hold `connections` to `targets` between them. Returns the neighbours
 /// that they will send to.
 pub fn check(
@@ -131,8 +172,20 @@ pub fn check(
     devices: &[&Config],
 ) -> Result<BTreeSet<IpAddr>, Usage> {
     let outside = |target: IpAddr, config: &Config| {
-        let own = config.addresses[0];
-        Usage(format!("{target} is outside {own}; add --gateway, or give an --ip in its subnet"))
+        let own = config.addresses.iter().find(|own| own.is_ipv6() == target.is_ipv6());
+        let (version, example) =
+            if target.is_ipv6() { (6, "2001:db8::2/64") } else { (4, "198.18.0.2/24") };
+        Usage(match own {
+            _ if target.is_loopback() => {
+                format!("{target} is on this machine; reach it with --dev local, and no --ip")
+            }
+            Some(own) => {
+                format!("{target} is outside {own}; add --gateway, or give an --ip in its subnet")
+            }
+            None => format!(
+                "{target} is IPv{version}, and --ip is not; give an IPv{version} address, such as {example}"
+            ),
+        })
     };
     let (mut next_hops, mut capacities) = (BTreeSet::new(), vec![0u64; devices.len()]);
     for target in targets.iter().map(SocketAddr::ip) {
@@ -143,9 +196,8 @@ pub fn check(
         }
         let mut is_reached = false;
         for (config, capacity) in devices.iter().zip(&mut capacities) {
-            let Some((next_hop, sources)) = config.route(target) else { continue };
-            let sources: u64 = sources.map(|range| range.count()).sum();
-            *capacity = capacity.saturating_add(sources * config.source_ports.len() as u64);
+            let Some((next_hop, sources)) = sources(config, target) else { continue };
+            *capacity = capacity.saturating_add(sources);
             next_hops.insert(next_hop);
             is_reached = true;
         }

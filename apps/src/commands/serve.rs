@@ -1,11 +1,13 @@
 //! `maar serve`.
 
+use std::net::SocketAddr;
+
 use anyhow::Result;
 use maar_engine::runtime::Runtime;
 
 use crate::monitor::fleet::Fleet;
 use crate::monitor::{Course, Monitor};
-use crate::plan::{Port, Serve, Serving};
+use crate::plan::{Behaviour, Listen, Port, Serve, Serving};
 use crate::report::{Outputs, Role};
 use crate::server::Server;
 use crate::support::output::note;
@@ -18,6 +20,13 @@ pub fn run(serve: &Serve) -> Result<()> {
     let fleet = Fleet::launch(&runtime, ports, move |_| Server::new(&site))?;
     monitor.introduce(&headline(&serve.server), &runtime, &fleet)?;
     let config = &ports[0].config;
+    let is_web = |listen: &&Listen| listen.behaviour == Behaviour::Http;
+    if let Some(web) = serve.server.site.listeners.iter().find(is_web)
+        && let Some(own) = config.addresses[0].iter().next().filter(|_| ports[0].device.is_local())
+    {
+        let start = if web.is_secure { "-k https" } else { "http" };
+        note(format_args!("try: curl {start}://{}/", SocketAddr::new(own, *web.ports.start())));
+    }
     if !config.virtual_addresses.is_empty()
         && config.gateway.is_none()
         && config.gateway_mac.is_none()

@@ -24,6 +24,19 @@ impl Port {
         Self { device, config, cores, impairment, capture, checksum_offload: true, tso: true }
     }
 
+    /// Fills in what depends on this machine, so that the plan can be checked against it.
+    pub fn settle(&mut self) -> Result<(), maar_engine::runtime::Error> {
+        self.device.settle(&mut self.config)
+    }
+
+    /// Makes it a server's. That opens no connection, and so keeps no other port from the kernel.
+    pub fn listen(&mut self, ports: &[u16]) {
+        self.config.listen = ports.into();
+        if let Some(&port) = ports.first() {
+            self.config.source_ports = port..=port;
+        }
+    }
+
     pub fn shards(&self) -> usize {
         self.cores.len().max(1)
     }

@@ -19,22 +19,38 @@ pub(super) fn allowed() -> Result<Vec<usize>, Error> {
 #[derive(Debug)]
 pub(super) struct Claim {
     pub core: usize,
-    /// Held while the shard runs, and released by the kernel however the process ends.
-    lock: Option<File>,
+    /// The first shard on the core locks one file, and those that come later share the lock of
+    /// another. The kernel releases both however the process ends.
+    first: Option<File>,
+    later: Option<File>,
 }
 
 impl Claim {
     fn try_for(core: usize) -> Self {
-        let path = std::env::temp_dir().join(format!(".maar-core-{core}"));
-        // Another user's file can be locked, but not opened for writing.
-        let file =
-            File::open(&path).or_else(|_| File::create_new(&path)).or_else(|_| File::open(&path));
-        Self { core, lock: file.ok().filter(|file| file.try_lock().is_ok()) }
+        let open = |suffix: &str| {
+            let path = std::env::temp_dir().join(format!(".maar-core-{core}{suffix}"));
+            // Another user's file can be locked, but not opened for writing.
+            let file = File::open(&path).or_else(|_| File::create_new(&path));
+            file.or_else(|_| File::open(&path)).ok()
+        };
+        let (first, later) = (open("").filter(|file| file.try_lock().is_ok()), open("-shared"));
+        if first.is_none() {
+            // The first shard has this lock only for a moment, and another user's may be ignored.
+            let mut tries = (0..100).map(|_| later.as_ref().map(File::try_lock_shared));
+            tries.find(|outcome| !matches!(outcome, Some(Err(_))));
+        }
+        Self { core, first, later }
     }
 
-    /// Whether another shard may be polling on the core too.
+    /// Whether another shard may have had the core first.
     pub fn is_shared(&self) -> bool {
-        self.lock.is_none()
+        self.first.is_none()
+    }
+
+    /// Whether another shard may be polling on the core now.
+    pub fn has_company(&self) -> bool {
+        let is_locked = |file: &File| file.try_lock().map(|()| file.unlock()).is_err();
+        self.is_shared() || self.later.as_ref().is_some_and(is_locked)
     }
 }
 

@@ -5,11 +5,17 @@ use std::str::FromStr;
 
 use crate::ConfigError;
 
-const FORMS: &str = "0000:3b:00.0, xdp:IFACE, packet:IFACE, memif:SOCKET or vdev:ARGS";
+const FORMS: &str = "local, 0000:3b:00.0, xdp:IFACE, packet:IFACE, memif:SOCKET or vdev:ARGS";
 
 /// A network device: `0000:3b:00.0` (PCI), `xdp:IFACE`, `packet:IFACE`, `memif:SOCKET` or
 /// `vdev:ARGS`. Any but the last may be followed by arguments for its driver, as in
 /// `memif:/tmp/a.sock,rsize=9`.
+///
+/// `local` is a link of the endpoint's own to this machine's kernel, which is its gateway. With it,
+/// the endpoint's addresses may be left empty.
+///
+/// On `xdp:`, the kernel keeps all that is not for the endpoint's addresses. At an address that it
+/// has too, the endpoint takes only its own ports, and narrows the default source ports to free ones.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Device {
     pub(super) kind: Kind,
@@ -19,6 +25,7 @@ pub struct Device {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
+    Local,
     Pci,
     Xdp,
     Packet,
@@ -38,6 +45,9 @@ impl FromStr for Device {
     type Err = ConfigError;
 
     fn from_str(text: &str) -> Result<Self, ConfigError> {
+        if text == "local" {
+            return Ok(Self { kind: Kind::Local, text: text.into() });
+        }
         let prefixed = PREFIXES.iter().find_map(|&(prefix, kind)| {
             Some(Self { kind, text: text.strip_prefix(prefix)?.into() })
         });
@@ -76,7 +86,23 @@ impl Device {
         self.text.split(',').next().unwrap_or_default()
     }
 
-    pub(super) fn pci_address(&self) -> Option<&str> {
-        (self.kind == Kind::Pci).then_some(&self.text)
+    /// Whether it is `local`. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn is_local(&self) -> bool {
+        self.kind == Kind::Local
+    }
+
+    /// The driver's arguments, each after a comma.
+    pub(super) fn arguments(&self) -> &str {
+        &self.text[self.name().len()..]
+    }
+
+    pub(super) fn argument(&self, key: &str) -> Option<&str> {
+        self.arguments().split(',').find_map(|pair| pair.strip_prefix(key)?.strip_prefix('='))
+    }
+
+    /// With the driver's arguments.
+    pub(super) fn pci_address(&self) -> Option<String> {
+        (self.kind == Kind::Pci).then(|| self.name().to_ascii_lowercase() + self.arguments())
     }
 }

@@ -8,6 +8,7 @@ use crossbeam::channel::{Sender, bounded};
 use dpdk_ffi::Port;
 
 use super::capture::Writer;
+use super::kernel::Tenancy;
 use super::memif::Relay;
 use super::worker::Job;
 use super::{CoreStats, Device, DeviceInfo, EndpointStats, Error};
@@ -74,16 +75,17 @@ pub struct Endpoint<A: App> {
     // Dropped in this order: the driver has to be disconnected before it is closed.
     _relay: Option<Relay>,
     port: Port,
+    tenancy: Tenancy,
 }
 
 impl<A: App + 'static> Endpoint<A> {
     pub(super) fn new(
         port: Port,
         info: DeviceInfo,
-        relay: Option<Relay>,
+        (relay, tenancy): (Option<Relay>, Tenancy),
         writer: Option<Writer>,
     ) -> Self {
-        Self { shards: Vec::new(), writer, info, _relay: relay, port }
+        Self { shards: Vec::new(), writer, info, _relay: relay, port, tenancy }
     }
 
     pub(super) fn add(&mut self, shard: ShardThread<A>) {
@@ -110,6 +112,7 @@ impl<A: App + 'static> Endpoint<A> {
             link_up: self.port.is_up(),
             device_missed: device.missed,
             device_errors: device.rx_errors + device.tx_errors,
+            device_refused: device.refused + self.tenancy.dropped(),
             device_no_buffer: device.no_buffer,
         })
     }

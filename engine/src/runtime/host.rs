@@ -42,6 +42,13 @@ impl Device {
         Err(Error::system(complaint))
     }
 
+    /// What this machine will lose when the device starts, with the remedy. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn danger(&self) -> Option<String> {
+        self.pci_address()?;
+        Host::this().danger_of(&self.name().to_ascii_lowercase())
+    }
+
     pub(super) fn numa_node(&self) -> Option<u32> {
         match self.kind {
             Kind::Pci => Host::this().node_of_device(&self.name().to_ascii_lowercase()),

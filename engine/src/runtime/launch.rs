@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam::channel::{Sender, unbounded};
+use dpdk_ffi::linux::PacketSocket;
 use dpdk_ffi::{Eal, Offloads, Port, Started};
 
 use super::capture::{Captured, Record, Writer};
@@ -12,6 +13,7 @@ use super::cores::{self, Claim};
 use super::dpdk_link::DpdkLink;
 use super::endpoint::ShardThread;
 use super::impaired::Impaired;
+use super::kernel::Tenancy;
 use super::memif::{Gate, Relay};
 use super::open::Dpdk;
 use super::seed::random_seed;
@@ -43,6 +45,7 @@ struct Parts {
     link: DpdkLink,
     steering: Option<Steering>,
     records: Option<Sender<Record>>,
+    overheard: Option<PacketSocket>,
 }
 
 pub(super) fn launch<A: App + 'static>(
@@ -51,15 +54,23 @@ pub(super) fn launch<A: App + 'static>(
     make_app: impl Fn(Place) -> A + Send + Sync + 'static,
 ) -> Result<Endpoint<A>, Error> {
     let offloads = offloads_of(&options);
-    let EndpointOptions { device, config, cores, impairment, capture, .. } = options;
+    let EndpointOptions { device, mut config, cores, impairment, capture, .. } = options;
+    device.settle(&mut config)?;
     config.validate()?;
     let claims = cores::claim(&cores, device.numa_node())?;
     let (shards, gate, listens) =
         (claims.len(), Arc::new(Gate::default()), !config.listen.is_empty());
     let port_config = device.port_config(&config, shards, offloads)?;
-    let (id, mut relay) = device.open(dpdk, &port_config, listens, &gate)?;
-    let mut started =
-        Port::start(dpdk.eal, id, port_config).map_err(|error| device.failure(&error))?;
+    let mut tenancy = Tenancy::begin(&device, &mut config)?;
+    let (mut started, mut relay) =
+        device.start(dpdk, port_config, (listens, &gate), &mut tenancy)?;
+    if started.mtu < config.mtu {
+        tenancy.notes.push(format!("the MTU is {}, since {device} takes no more", started.mtu));
+        config.mtu = started.mtu;
+        config.validate()?;
+    }
+    let overheard = (0..shards).map(|_| tenancy.overhear(&device, &config));
+    let mut overheard = overheard.collect::<Result<Vec<_>, _>>()?.into_iter().flatten();
     relay.iter_mut().for_each(Relay::admit);
     if !listens {
         wait_for_link(&device, &started.port, &mut relay)?;
@@ -69,7 +80,7 @@ pub(super) fn launch<A: App + 'static>(
     let own_speed = started.port.speed().filter(|_| device.pci_address().is_some());
     let impaired_speed = impairment.as_ref().and_then(|impairment| impairment.bits_per_second);
     let speeds = own_speed.into_iter().chain(impaired_speed.map(|each| each * shards as u64));
-    let info = describe(&started, speeds.min());
+    let info = describe(&started, speeds.min(), &tenancy);
     let mut places = (shards > 1)
         .then(|| Steering::group(shards, divide_flows(&started, shards)))
         .into_iter()
@@ -86,7 +97,7 @@ pub(super) fn launch<A: App + 'static>(
         ts_offset: TimestampOffset::by_time_of_day(),
         make_app,
     });
-    let mut endpoint = Endpoint::new(started.port, info, relay, writer);
+    let mut endpoint = Endpoint::new(started.port, info, (relay, tenancy), writer);
     // The capture's writer ends with its last sender, so this one must go before the endpoint does.
     let records = sender;
     for (shard, (claim, link)) in claims.into_iter().zip(links).enumerate() {
@@ -96,6 +107,7 @@ pub(super) fn launch<A: App + 'static>(
             link,
             steering: places.next(),
             records: records.clone(),
+            overheard: overheard.next(),
         };
         endpoint.add(spawn(shared.clone(), parts)?);
     }
@@ -119,8 +131,8 @@ pub(super) fn with_link<R>(
 ) -> Result<R, Error> {
     let (device, failure) = (&options.device, |error| options.device.failure(&error));
     let port_config = device.port_config(&options.config, 1, offloads_of(options))?;
-    let (id, _relay) = device.open(dpdk, &port_config, true, &Arc::default())?;
-    let mut started = Port::start(dpdk.eal, id, port_config).map_err(failure)?;
+    let (mut started, _relay) =
+        device.start(dpdk, port_config, (true, &Arc::default()), &mut Tenancy::default())?;
     let mac = started.port.mac().map_err(failure)?;
     let _registered = dpdk.eal.register_thread().map_err(failure)?;
     Ok(work(DpdkLink::all_of(&mut started, mac).remove(0)))
@@ -142,11 +154,12 @@ fn wait_for_link(device: &Device, port: &Port, relay: &mut Option<Relay>) -> Res
     Ok(())
 }
 
-fn describe(started: &Started, speed: Option<u64>) -> DeviceInfo {
+fn describe(started: &Started, speed: Option<u64>, tenancy: &Tenancy) -> DeviceInfo {
     let Offloads { rx_checksum, tx_checksum, tso } = started.offloads;
     let (driver, queues, rss) =
         (started.driver.clone(), started.queues.len(), started.rss.is_some());
-    DeviceInfo { driver, queues, rss, rx_checksum, tx_checksum, tso, node: started.node, speed }
+    let (node, notes, clash) = (started.node, tenancy.notes.clone(), tenancy.clash.clone());
+    DeviceInfo { driver, queues, rss, rx_checksum, tx_checksum, tso, node, speed, notes, clash }
 }
 
 /// Follows the device's RSS where that gives every shard a part, and otherwise divides in software.
@@ -168,7 +181,7 @@ fn spawn<A: App + 'static>(
     shared: Arc<Shared<impl Fn(Place) -> A + Send + Sync + 'static>>,
     parts: Parts,
 ) -> Result<ShardThread<A>, Error> {
-    let Parts { place, claim, link, steering, records } = parts;
+    let Parts { place, claim, link, steering, records, overheard } = parts;
     let (core, (jobs, inbox), failure) = (claim.core, unbounded(), Arc::new(OnceLock::new()));
     let cause = failure.clone();
     let thread = std::thread::Builder::new().name(format!("shard-{core}")).spawn(move || {
@@ -185,7 +198,8 @@ fn spawn<A: App + 'static>(
                 ..CoreStats::default()
             };
             let (origin, has_guests) = (shared.origin, link.has_guests());
-            let worker = Worker { stats, origin, jobs: &inbox, gate: &shared.gate, has_guests };
+            let (jobs, gate) = (&inbox, &*shared.gate);
+            let worker = Worker { stats, origin, jobs, gate, has_guests, claim: &claim, overheard };
             let (config, seed, app) = (&shared.config, random_seed()?, (shared.make_app)(place));
             if shared.impairment.is_none() && records.is_none() {
                 worker.run(

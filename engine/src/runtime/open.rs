@@ -4,11 +4,12 @@ use std::fmt;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex};
 
-use dpdk_ffi::{Eal, Offloads, PortConfig, PortId};
+use dpdk_ffi::{Eal, Offloads, Port, PortConfig, PortId, Started};
 use hugepage_setup::Host;
 
 use super::Error;
 use super::device::{Device, Kind};
+use super::kernel::{self, Tenancy};
 use super::memif::{Gate, Relay};
 use crate::net::rss::Rss;
 
@@ -53,7 +54,7 @@ impl Device {
         shards: usize,
         offloads: Offloads,
     ) -> Result<PortConfig<'static>, Error> {
-        let (name, mtu) = (self.name(), config.mtu);
+        let (name, mut mtu) = (self.name(), config.mtu);
         if self.kind == Kind::Xdp && mtu > MAX_XDP_MTU {
             return Err(Error::system(format!(
                 "xdp: takes an MTU of at most {MAX_XDP_MTU}; use packet:{name}"
@@ -62,15 +63,17 @@ impl Device {
         let interface_mtu =
             Host::this().mtu(name).filter(|_| matches!(self.kind, Kind::Xdp | Kind::Packet));
         if let Some(own) = interface_mtu.filter(|&own| own < mtu.into()) {
-            return Err(Error::system(format!(
-                "{name} has an MTU of {own}; lower maar's, or run: ip link set {name} mtu {mtu}"
-            )));
+            if mtu != crate::Config::new([]).mtu {
+                return Err(Error::system(format!(
+                    "{name} has an MTU of {own}; lower maar's, or run: ip link set {name} mtu {mtu}"
+                )));
+            }
+            mtu = own as u16;
         }
-        // These drivers refuse a larger MTU, yet carry whatever their buffers hold. AF_XDP's would
-        // change the interface's own, for good.
-        let ignores_mtu = matches!(self.kind, Kind::Xdp | Kind::Packet | Kind::Memif | Kind::Ring);
+        let is_packet = matches!(self.kind, Kind::Packet | Kind::Local)
+            || (self.kind == Kind::Virtual && name.starts_with("net_af_packet"));
         Ok(PortConfig {
-            mtu: if ignores_mtu { 1500 } else { mtu },
+            mtu,
             room: frame_room(mtu),
             descriptors: self.descriptors(),
             spare_buffers: self.buffers_per_shard() / 2,
@@ -78,30 +81,45 @@ impl Device {
             offloads,
             ipv6: config.addresses.iter().any(crate::AddressRange::is_ipv6),
             rss_key: &Rss::STANDARD_KEY,
+            // Through the interface's queue, another socket's frames would come back to the driver's.
+            sends_by_socket: is_packet && self.argument("qdisc_bypass") != Some("0"),
         })
     }
 
-    /// Creates or finds the port. An endpoint that `listens` is a memif's server.
-    pub(super) fn open(
+    /// Opens the port and starts it. An endpoint that `listens` is a memif's server.
+    pub(super) fn start(
+        &self,
+        dpdk: &Dpdk,
+        config: PortConfig<'_>,
+        (listens, gate): (bool, &Arc<Gate>),
+        tenancy: &mut Tenancy,
+    ) -> Result<(Started, Option<Relay>), Error> {
+        tenancy.open(self, |tenancy| {
+            let (id, relay) = self.open(dpdk, &config, (listens, gate), tenancy)?;
+            Ok((Port::start(dpdk.eal, id, config).map_err(|error| self.failure(&error))?, relay))
+        })
+    }
+
+    fn open(
         &self,
         dpdk: &Dpdk,
         config: &PortConfig<'_>,
-        listens: bool,
-        gate: &Arc<Gate>,
+        (listens, gate): (bool, &Arc<Gate>),
+        tenancy: &Tenancy,
     ) -> Result<(PortId, Option<Relay>), Error> {
         static NEXT: AtomicU32 = AtomicU32::new(0);
         let (name, eal) = (self.name(), dpdk.eal);
         // What the user gave takes the place of our own choice.
         let add = |driver: &str, own: &[(&str, &dyn fmt::Display)]| {
-            let (number, given) = (NEXT.fetch_add(1, Ordering::Relaxed), &self.text[name.len()..]);
-            let own = own.iter().filter(|(key, _)| !given.contains(&format!(",{key}=")));
+            let (number, given) = (NEXT.fetch_add(1, Ordering::Relaxed), self.arguments());
+            let own = own.iter().filter(|(key, _)| self.argument(key).is_none());
             let own: String = own.map(|(key, value)| format!(",{key}={value}")).collect();
-            eal.add_virtual(&format!("{driver}{number}{own}{given}"))
+            eal.open(&format!("vdev:{driver}{number}{own}{given}"))
         };
         let (mut relay, room, shards) = (None, config.room, usize::from(config.pools));
         let port = match self.kind {
-            Kind::Pci => eal.find(&name.to_ascii_lowercase()),
-            Kind::Virtual => eal.add_virtual(&self.text),
+            Kind::Pci => eal.open(&self.pci_address().unwrap_or_default()),
+            Kind::Virtual => eal.open(&self.to_string()),
             Kind::Xdp => {
                 let queues = Host::this().receive_queues(name);
                 if queues > shards {
@@ -113,10 +131,15 @@ impl Device {
                         "{name} has {queues} receive queues; {remedy}"
                     )));
                 }
-                add("net_af_xdp", &[("iface", &name), ("queue_count", &queues.max(1))])
+                let (queues, program) = (queues.max(1), tenancy.program());
+                let mut own: Vec<(_, &dyn fmt::Display)> =
+                    vec![("iface", &name), ("queue_count", &queues)];
+                own.extend(program.as_ref().map(|path| ("xdp_prog", path as _)));
+                add("net_af_xdp", &own)
             }
             // The driver's 512 frames overflow under one burst from a Linux sender.
-            Kind::Packet => {
+            Kind::Packet | Kind::Local => {
+                let name = if self.is_local() { kernel::INNER } else { name };
                 let (frames, block) = (4096 * shards, 2 * room);
                 add(
                     "net_af_packet",
@@ -163,26 +186,22 @@ impl Device {
     pub(super) fn failure(&self, error: &dpdk_ffi::Error) -> Error {
         let own = match self.kind {
             Kind::Xdp => Some("net_af_xdp"),
-            Kind::Packet => Some("net_af_packet"),
+            Kind::Packet | Kind::Local => Some("net_af_packet"),
             Kind::Memif => Some("net_memif"),
             // A number makes the driver's name that of a device.
             Kind::Virtual => Some(self.name().trim_end_matches(|c: char| c.is_ascii_digit())),
             Kind::Pci | Kind::Ring => None,
         };
-        if let Some(remedy) =
-            own.into_iter().chain(["mempool_ring"]).find_map(super::drivers::missing)
-        {
-            return Error::system(format!("cannot open {self} ({error}); {remedy}"));
-        }
+        let host = Host::this();
+        let missing = own.into_iter().chain(["mempool_ring"]).find_map(|own| host.missing(&[own]));
         let is_root = rustix::process::geteuid().is_root();
-        let remedy = match self.kind {
-            Kind::Xdp | Kind::Packet | Kind::Pci if !is_root => "run as root",
-            Kind::Pci => {
-                "see maar doctor, bind it with maar setup --bind, and install the package dpdk for its driver"
-            }
-            Kind::Xdp => "check that nothing else uses XDP on it, or try packet: in place of xdp:",
-            _ => "check the driver's name and arguments",
-        };
+        let remedy = missing.unwrap_or_else(|| match self.kind {
+            _ if error.call == dpdk_ffi::Error::SETTING_MTU => "lower maar's".into(),
+            Kind::Xdp | Kind::Packet | Kind::Pci if !is_root => "run as root".into(),
+            Kind::Pci => host.remedy_for(&self.name().to_ascii_lowercase()),
+            Kind::Xdp => "its driver may need a smaller MTU or fewer queues for XDP; or try packet: in place of xdp:".into(),
+            _ => "check the driver's name and arguments".into(),
+        });
         Error::system(format!("cannot open {self} ({error}); {remedy}"))
     }
 }

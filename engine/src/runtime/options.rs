@@ -1,7 +1,13 @@
 //! What DPDK is started with.
 
+use hugepage_setup::Host;
+
 use super::{Device, Error, cores, open};
 use crate::ConfigError;
+
+/// The EAL's arguments that take no value, apart from those that begin with `--no-`.
+const SWITCHES: [&str; 5] =
+    ["--in-memory", "--huge-unlink", "--legacy-mem", "--single-file-segments", "--telemetry"];
 
 /// How DPDK is started.
 #[derive(Clone, Debug)]
@@ -45,14 +51,17 @@ impl RuntimeOptions {
                 "the EAL would exit after its help; see dpdk-testpmd --help for its arguments";
             return Err(ConfigError::new(message.to_owned()).into());
         }
-        let mut arguments = vec!["--no-telemetry".to_owned()];
-        if !self.has_eal_arg(&["-l", "-c", "--lcores"]) {
+        let mut arguments = Vec::new();
+        if !self.has_eal_arg(&["--telemetry"]) {
+            arguments.push("--no-telemetry".to_owned());
+        }
+        if !self.has_eal_arg(&["-l", "-c", "--lcores", "--coremask"]) {
             let cores: Vec<String> = cores::allowed()?.iter().map(usize::to_string).collect();
             arguments.push(format!("--lcores=0@({})", cores.join(",")));
         }
         if !hugepages {
             arguments.extend(["--no-huge".into(), "--no-shconf".into()]);
-            if !self.has_eal_arg(&["-m"]) {
+            if !self.has_eal_arg(&["-m", "--memory-size"]) {
                 arguments.extend(["-m".into(), (256 + (self.memory() >> 20)).to_string()]);
             }
         } else if !self.has_eal_arg(&[
@@ -66,15 +75,29 @@ impl RuntimeOptions {
             // Otherwise the pages stay taken after the process has gone.
             arguments.push("--huge-unlink".into());
         }
-        let pci: Vec<&str> = self.devices.iter().filter_map(Device::pci_address).collect();
+        let pci: Vec<String> = self.devices.iter().filter_map(Device::pci_address).collect();
         if pci.is_empty() {
             arguments.push("--no-pci".into());
             if !self.has_eal_arg(&["--iova-mode"]) {
                 arguments.push("--iova-mode=va".into());
             }
+            // On Hyper-V, this driver would take every interface that has no route, unasked.
+            let is_named = |text: &String| text.contains("netvsc");
+            if Host::this().runs_on_hyper_v()
+                && Host::this().missing(&["net_vdev_netvsc"]).is_none()
+                && !self.eal_args.iter().any(is_named)
+            {
+                arguments.push("--vdev=net_vdev_netvsc_off,ignore=1".into());
+            }
         }
         arguments.extend(pci.iter().map(|address| format!("--allow={address}")));
-        arguments.extend(self.eal_args.iter().cloned());
+        // From 25.11 on, the EAL refuses a switch that is given twice.
+        for argument in &self.eal_args {
+            let is_switch = argument.starts_with("--no-") || SWITCHES.contains(&argument.as_str());
+            if !(is_switch && arguments.contains(argument)) {
+                arguments.push(argument.clone());
+            }
+        }
         Ok(arguments)
     }
 }
