@@ -10,7 +10,13 @@ pub(crate) fn prefetch<T: ?Sized>(value: &T) {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast());
     }
-    #[cfg(not(target_arch = "x86_64"))]
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch neither faults nor changes memory.
+    unsafe {
+        let address = std::ptr::from_ref(value).cast::<u8>();
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
     let _ = value;
 }
 
@@ -65,6 +71,8 @@ enum Kind {
     Avx2,
     #[cfg(target_arch = "x86_64")]
     Avx512,
+    #[cfg(target_arch = "aarch64")]
+    Neon,
 }
 
 impl Summer {
@@ -82,6 +90,8 @@ impl Summer {
             #[cfg(target_arch = "x86_64")]
             (is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("bmi2"))
                 .then_some(("avx512", Self(Kind::Avx512))),
+            #[cfg(target_arch = "aarch64")]
+            std::arch::is_aarch64_feature_detected!("neon").then_some(("neon", Self(Kind::Neon))),
         ]
         .into_iter()
         .flatten()
@@ -104,6 +114,9 @@ impl Summer {
             #[cfg(target_arch = "x86_64")]
             // SAFETY: `available` makes this kind only after detecting the features.
             Kind::Avx512 => unsafe { x86::avx512(bytes) },
+            #[cfg(target_arch = "aarch64")]
+            // SAFETY: `available` makes this kind only after detecting the feature.
+            Kind::Neon => unsafe { neon(bytes) },
         }
     }
 }
@@ -119,6 +132,23 @@ pub(crate) fn scalar(bytes: &[u8]) -> u64 {
     };
     let widen = |word: &[u8; 4]| u64::from(u32::from_le_bytes(*word));
     words.iter().map(widen).sum::<u64>() + widen(&tail)
+}
+
+/// Each instruction adds pairs of words to 64-bit lanes. Four sums keep the pipelines full.
+#[cfg(target_arch = "aarch64")]
+#[target_feature(enable = "neon")]
+fn neon(bytes: &[u8]) -> u64 {
+    use std::arch::aarch64::*;
+
+    let (blocks, tail) = bytes.as_chunks::<64>();
+    let mut sums = [vdupq_n_u64(0); 4];
+    for block in blocks {
+        for (sum, part) in sums.iter_mut().zip(block.as_chunks::<16>().0) {
+            // SAFETY: the part is 16 readable bytes, and the load needs no alignment.
+            *sum = vpadalq_u32(*sum, vreinterpretq_u32_u8(unsafe { vld1q_u8(part.as_ptr()) }));
+        }
+    }
+    vaddvq_u64(vaddq_u64(vaddq_u64(sums[0], sums[1]), vaddq_u64(sums[2], sums[3]))) + scalar(tail)
 }
 
 /// Both routines add whole 64-bit lanes and, separately, the lanes' upper halves. The lower
@@ -169,6 +199,7 @@ mod tests {
     fn vector_sums_equal_the_scalar_one_at_every_length_and_alignment() {
         let noise: Vec<u8> =
             (0..2100u32).map(|i| (i.wrapping_mul(2_654_435_761) >> 13) as u8).collect();
+        assert!(cfg!(not(target_arch = "aarch64")) || Summer::best() != Summer::SCALAR);
         for bytes in [noise, vec![0xff; 2100]] {
             for (name, summer) in Summer::available() {
                 for (start, len) in (0..5).flat_map(|start| (0..2048).map(move |len| (start, len)))
