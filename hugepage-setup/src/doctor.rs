@@ -5,10 +5,6 @@ use rustix::process::{Resource, geteuid, getrlimit};
 
 use crate::{Host, Nic, VFIO, size};
 
-pub(crate) const IOMMU_REMEDY: &str = "turn on VT-d or AMD-Vi in the firmware, add intel_iommu=on iommu=pt to the kernel's command line, and reboot";
-
-/// These stay with their kernel driver, and DPDK works through it.
-const SHARED_DRIVERS: [&str; 3] = ["mlx4_core", "mlx5_core", "mana"];
 /// Enough for a few cores.
 const ENOUGH: u64 = 128 << 20;
 
@@ -25,11 +21,79 @@ fn finding(fact: String, is_problem: bool, remedy: impl Into<String>) -> Finding
     Finding { fact, remedy: is_problem.then(|| remedy.into()) }
 }
 
+fn fact(fact: String) -> Finding {
+    Finding { fact, remedy: None }
+}
+
 impl Host {
-    /// Looks at hugepages, the IOMMU, the NICs and permissions.
+    /// Looks at hugepages, the IOMMU, the NICs and permissions. Only what stands in the way of a NIC
+    /// that the machine can spare is a problem.
     pub fn examine(&self) -> Vec<Finding> {
-        let (nodes, nics) = (self.nodes(), self.nics());
-        let mut findings = Vec::new();
+        let nics = self.nics();
+        let is_spare = |nic: &&Nic| match nic.works_through() {
+            Some(_) => self.use_of_interfaces(nic).is_none(),
+            None => self.use_of(nic).is_none(),
+        };
+        let spare: Vec<&Nic> = nics.iter().filter(is_spare).collect();
+        let ready: Vec<&Nic> = spare.iter().copied().filter(|nic| nic.is_bound()).collect();
+        // Those that a run would be on.
+        let chosen = if ready.is_empty() { &spare[..spare.len().min(1)] } else { &ready[..] };
+
+        let kind = if self.is_virtual() { "virtual" } else { "physical" };
+        let cloud = self.cloud().map(|cloud| format!(", on {cloud}")).unwrap_or_default();
+        let mut findings = vec![fact(format!("machine: {kind}{cloud}"))];
+        findings.extend(self.examine_hugepages(&spare));
+        let has_iommu = !self.list("sys/kernel/iommu_groups").is_empty();
+        let state = match (has_iommu, self.allows_no_iommu()) {
+            (true, _) => "on",
+            (false, true) => "off, and vfio may do without",
+            (false, false) => "off",
+        };
+        let needs_iommu = chosen.iter().any(|nic| !nic.is_bound() && nic.works_through().is_none());
+        findings.push(finding(
+            format!("IOMMU: {state}"),
+            state == "off" && needs_iommu,
+            self.iommu_remedy(),
+        ));
+        for nic in &nics {
+            let state = match (is_spare(&nic), nic.is_bound(), nic.works_through().is_some()) {
+                (false, _, true) => self.danger_of(&nic.address).unwrap_or_default(),
+                (false, ..) => self.use_of(nic).unwrap_or_default(),
+                (true, true, true) => "ready; it keeps its kernel driver, so do not bind it".into(),
+                (true, true, false) => "ready".into(),
+                (true, false, true) => "it needs its kernel driver".into(),
+                (true, false, false) => "free to bind".into(),
+            };
+            findings.push(fact(format!("NIC {nic}: {state}")));
+        }
+        findings.extend(chosen.iter().flat_map(|nic| self.examine_nic(nic)));
+        if chosen.is_empty() {
+            let name =
+                nics.iter().flat_map(|nic| &nic.interfaces).next().map_or("IFACE", String::as_str);
+            let remedy =
+                format!("add a NIC for the test, or share an interface with --dev xdp:{name}");
+            findings.push(finding("there is no NIC to spare".into(), true, remedy));
+        } else {
+            findings.extend(self.examine_permissions(&nics));
+        }
+        findings
+    }
+
+    fn examine_nic(&self, nic: &Nic) -> impl Iterator<Item = Finding> {
+        let problem =
+            |what: &str, remedy| Finding { fact: format!("{}: {what}", nic.address), remedy };
+        let binding = (!nic.is_bound()).then(|| Self::binding_for(nic));
+        let problems = [
+            problem("it is not with the kernel driver that DPDK needs", binding),
+            problem("DPDK's driver is missing", self.missing_for(nic)),
+            problem("kernel modules are missing", self.unloaded_for(nic)),
+        ];
+        let hint = nic.hint().map(|hint| problem(hint, None));
+        problems.into_iter().filter(|problem| problem.remedy.is_some()).chain(hint)
+    }
+
+    fn examine_hugepages(&self, nics: &[&Nic]) -> Vec<Finding> {
+        let (nodes, mut findings) = (self.nodes(), Vec::new());
         for node in nodes.iter().copied().map(Some).chain(nodes.is_empty().then_some(None)) {
             let pools = [2 << 20, 1 << 30].map(|page_size| (page_size, self.pool(node, page_size)));
             let (total, free) = pools
@@ -41,8 +105,8 @@ impl Host {
             let (place, flag) = node
                 .map(|node| (format!(" on node {node}"), format!(" --node {node}")))
                 .unwrap_or_default();
-            let is_needed = nics.iter().all(|nic| nic.node.is_none())
-                || nics.iter().any(|nic| nic.node == node);
+            let is_needed =
+                nics.iter().any(|nic| nic.node.is_none() || node.is_none() || nic.node == node);
             let remedy = format!("sudo maar setup --hugepages {}MiB{flag}", (total >> 20) + 512);
             findings.push(finding(
                 format!("hugepages{place}: {} free of {}", size(free), size(total)),
@@ -51,39 +115,12 @@ impl Host {
             ));
         }
 
-        let is_ready = |nic: &Nic| {
-            nic.driver
-                .as_deref()
-                .is_some_and(|driver| driver == VFIO || SHARED_DRIVERS.contains(&driver))
-        };
-        let has_iommu = !self.list("sys/kernel/iommu_groups").is_empty();
-        findings.push(finding(
-            format!("IOMMU: {}", if has_iommu { "on" } else { "off" }),
-            !has_iommu && !self.allows_no_iommu() && !nics.iter().any(is_ready),
-            IOMMU_REMEDY,
-        ));
-        for nic in &nics {
-            let state = self
-                .use_of(nic)
-                .unwrap_or(if is_ready(nic) { "ready" } else { "free to bind" }.into());
-            findings.push(Finding { fact: format!("NIC {nic}: {state}"), remedy: None });
-        }
-        if !nics.iter().any(is_ready) {
-            let remedy = match nics.iter().find(|nic| self.use_of(nic).is_none()) {
-                Some(nic) => format!("sudo maar setup --bind {}", nic.address),
-                None => {
-                    "add a NIC for the test, or use a kernel interface with --dev xdp:IFACE".into()
-                }
-            };
-            findings.push(finding(format!("no NIC is bound to {VFIO}"), true, remedy));
-        }
-        findings.extend(self.examine_permissions(&nics));
         findings
     }
 
     fn examine_permissions(&self, nics: &[Nic]) -> Vec<Finding> {
         if geteuid().is_root() {
-            return vec![Finding { fact: "permissions: root".into(), remedy: None }];
+            return vec![fact("permissions: root".into())];
         }
         let groups = nics
             .iter()

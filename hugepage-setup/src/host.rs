@@ -15,6 +15,8 @@ pub struct Host {
 pub struct Nic {
     /// Such as `0000:3b:00.0`.
     pub address: String,
+    /// Its maker's PCI id.
+    pub vendor: u16,
     /// The kernel driver that has it.
     pub driver: Option<String>,
     /// The kernel's interfaces on it.
@@ -90,7 +92,9 @@ impl Host {
                 .into_iter()
                 .filter(|name| name.starts_with("virtio"))
                 .map(|name| format!("{folder}/{name}"));
+            let vendor = self.read(format!("{folder}/vendor")).unwrap_or_default();
             Some(Nic {
+                vendor: u16::from_str_radix(vendor.trim_start_matches("0x"), 16).unwrap_or(0),
                 driver: self.driver(&address),
                 interfaces: inner
                     .chain([folder.clone()])
@@ -152,8 +156,8 @@ impl Host {
         queues.iter().filter(|queue| queue.starts_with("rx-")).count()
     }
 
-    /// What the machine would lose with this NIC, if anything.
-    pub(crate) fn use_of(&self, nic: &Nic) -> Option<String> {
+    /// An interface of this NIC that the kernel is using, and how.
+    pub(crate) fn use_of_interfaces(&self, nic: &Nic) -> Option<(String, &'static str)> {
         let (routes, routes6) = (
             self.read("proc/net/route").unwrap_or_default(),
             self.read("proc/net/ipv6_route").unwrap_or_default(),
@@ -177,21 +181,24 @@ impl Host {
                 (is_routed, "has a route"),
                 (carries, "carries a bond, bridge or VLAN"),
             ];
-            uses.iter()
-                .find(|(applies, _)| *applies)
-                .map(|(_, what)| format!("{name} is up and {what}"))
+            uses.iter().find(|(applies, _)| *applies).map(|&(_, what)| (name.clone(), what))
         };
+        nic.interfaces.iter().filter(|name| self.is_up(name) == Some(true)).find_map(use_of)
+    }
+
+    /// What the machine would lose with this NIC, if anything.
+    pub(crate) fn use_of(&self, nic: &Nic) -> Option<String> {
         let functions = self.read(format!("{}/sriov_numvfs", Self::device_folder(&nic.address)));
         if functions.is_some_and(|count| count != "0") {
             return Some(format!("{} has virtual functions", nic.address));
         }
         match nic.driver.as_deref() {
-            Some(driver) if driver != crate::VFIO && nic.interfaces.is_empty() => {
+            Some(driver)
+                if driver != crate::VFIO && !nic.is_bound() && nic.interfaces.is_empty() =>
+            {
                 Some(format!("{driver} has it for another network namespace or program"))
             }
-            _ => {
-                nic.interfaces.iter().filter(|name| self.is_up(name) == Some(true)).find_map(use_of)
-            }
+            _ => self.use_of_interfaces(nic).map(|(name, what)| format!("{name} is up and {what}")),
         }
     }
 

@@ -4,8 +4,10 @@
 //! nothing the second time. Each step notes how to take it back before it acts.
 
 mod doctor;
+mod drivers;
 mod host;
 mod plan;
+mod platform;
 mod step;
 #[cfg(test)]
 mod tests;

@@ -38,12 +38,18 @@ impl Host {
             if nic.driver.as_deref() == Some(VFIO) {
                 continue;
             }
+            if nic.works_through().is_some() && !request.force {
+                return Err(Error(format!(
+                    "DPDK works through the kernel's driver of {}, and could not use it once bound; leave out --bind",
+                    nic.address
+                )));
+            }
             self.check_unused(&nic, request.force)?;
             if nic.group.is_none() && !self.allows_no_iommu() {
                 return Err(Error(format!(
                     "{} is not behind an IOMMU; {}",
                     nic.address,
-                    crate::doctor::IOMMU_REMEDY
+                    self.iommu_remedy()
                 )));
             }
             if !self.path(format!("sys/bus/pci/drivers/{VFIO}")).exists()

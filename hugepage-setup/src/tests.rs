@@ -13,6 +13,7 @@ fn machine() -> (tempfile::TempDir, Host) {
         (format!("{POOL}/nr_hugepages"), "4"),
         (format!("{POOL}/free_hugepages"), "4"),
         (format!("{device}/class"), "0x020000"),
+        (format!("{device}/vendor"), "0x8086"),
         (format!("{device}/numa_node"), "1"),
         (format!("{device}/net/eth7/type"), "1"),
         ("sys/class/net/eth7/flags".into(), "0x1003"),
@@ -77,19 +78,118 @@ fn a_nic_that_the_machine_uses_is_taken_only_by_force() {
     }
 }
 
+fn remedies(host: &Host) -> Vec<String> {
+    let is_about_rights = |remedy: &String| remedy.contains("prlimit") || remedy.contains("chown");
+    let all = host.examine().into_iter().filter_map(|finding| finding.remedy);
+    all.filter(|remedy| !is_about_rights(remedy)).collect()
+}
+
+fn install(host: &Host, plugin: &str) {
+    put(host, &format!("{}/librte_{plugin}.so.1", &dpdk_ffi::plugin_folder()[1..]), "");
+}
+
+/// The machine's NIC becomes this vendor's, with this kernel driver.
+fn swap_nic(host: &Host, vendor: &str, driver: &str) {
+    let device = Host::device_folder(NIC);
+    put(host, &format!("{device}/vendor"), vendor);
+    std::fs::remove_file(host.path(format!("{device}/driver"))).unwrap();
+    std::os::unix::fs::symlink(format!("../{driver}"), host.path(format!("{device}/driver")))
+        .unwrap();
+}
+
+fn bind(host: &Host) -> Result<Vec<Step>, Error> {
+    host.plan(&Request { bind: vec![NIC.into()], ..Request::default() })
+}
+
 #[test]
 fn the_doctor_gives_a_command_for_each_problem() {
     let (_root, host) = machine();
-    let remedies: Vec<String> =
-        host.examine().into_iter().filter_map(|finding| finding.remedy).collect();
+    put(&host, "proc/cpuinfo", "vendor_id : GenuineIntel");
+    install(&host, "net_ice");
     assert_eq!(
-        remedies[..3],
+        remedies(&host),
         [
             "sudo maar setup --hugepages 520MiB --node 1",
-            doctor::IOMMU_REMEDY,
+            "turn on VT-d in the firmware, add intel_iommu=on iommu=pt to the kernel's command line, and reboot",
             "sudo maar setup --bind 0000:3b:00.0"
         ]
     );
+    put(&host, "proc/net/route", "eth7\t00000000\t0100000A");
+    assert_eq!(
+        remedies(&host),
+        ["add a NIC for the test, or share an interface with --dev xdp:eth7"]
+    );
+}
+
+#[test]
+fn a_cloud_machine_is_told_of_no_firmware() {
+    let (_root, host) = machine();
+    std::fs::remove_file(host.path(format!("{}/iommu_group", Host::device_folder(NIC)))).unwrap();
+    swap_nic(&host, "0x1d0f", "ena");
+    put(&host, "sys/class/dmi/id/sys_vendor", "Amazon EC2");
+    for advice in [remedies(&host).join("\n"), bind(&host).unwrap_err().0] {
+        assert!(advice.contains("enable_unsafe_noiommu_mode") && advice.contains("all memory"));
+        assert!(!advice.contains("firmware"), "{advice}");
+    }
+    let facts = format!("{:?}", host.examine());
+    assert!(facts.contains("virtual, on AWS") && facts.contains("write-combining"), "{facts}");
+
+    put(&host, "sys/class/dmi/id/product_name", "c7i.metal-24xl");
+    put(&host, "proc/cpuinfo", "vendor_id : GenuineIntel");
+    assert!(remedies(&host)[1].starts_with("add intel_iommu=on"));
+    put(&host, "sys/module/vfio/parameters/enable_unsafe_noiommu_mode", "Y");
+    assert!(bind(&host).is_ok() && !remedies(&host).concat().contains("iommu"));
+}
+
+#[test]
+fn a_nic_that_keeps_its_kernel_driver_is_never_to_be_bound() {
+    for (vendor, driver, plugin, module) in [
+        ("0x15b3", "mlx5_core", "net_mlx5", "mlx5_ib"),
+        ("0x15b3", "mlx4_core", "net_mlx4", "mlx4_ib"),
+        ("0x1414", "mana", "net_mana", "mana_ib"),
+    ] {
+        let (_root, host) = machine();
+        swap_nic(&host, vendor, driver);
+        install(&host, plugin);
+        let modprobe = format!("sudo modprobe -a ib_uverbs {module}");
+        assert_eq!(remedies(&host)[1..], [modprobe.as_str()]);
+        assert!(host.remedy_for(NIC).ends_with(&modprobe));
+        assert!(bind(&host).unwrap_err().0.contains("leave out --bind"));
+        assert_eq!(host.danger_of(NIC), None);
+
+        put(&host, "proc/net/route", "eth7\t00000000\t0100000A");
+        assert!(host.danger_of(NIC).unwrap().contains("eth7 is up and has a route"));
+        assert!(!format!("{:?}{}", host.examine(), host.remedy_for(NIC)).contains("--bind"));
+
+        put(&host, "proc/net/route", "");
+        swap_nic(&host, vendor, VFIO);
+        assert!(host.remedy_for(NIC).ends_with("--unbind 0000:3b:00.0"));
+    }
+}
+
+/// The names are held against dpkg, since DPDK's own development package brings every driver.
+#[test]
+fn a_missing_driver_is_named_by_its_package() {
+    let nics = [
+        ("0x8086", "ice"),
+        ("0x8086", "iavf"),
+        ("0x8086", "igb"),
+        ("0x8086", "igc"),
+        ("0x8086", VFIO),
+        ("0x1d0f", "ena"),
+        ("0x1ae0", "gve"),
+        ("0x14e4", "bnxt_en"),
+        ("0x15b3", "mlx5_core"),
+        ("0x15ad", "vmxnet3"),
+    ];
+    for (vendor, driver) in nics {
+        let (_root, host) = machine();
+        swap_nic(&host, vendor, driver);
+        let all = remedies(&host).join("\n");
+        let packages = all.split(" install ").nth(1).unwrap().lines().next().unwrap().split(' ');
+        let query = std::process::Command::new("dpkg-query").arg("-W").args(packages).output();
+        assert!(query.unwrap().status.success(), "{all}");
+    }
 }
 
 /// A package may be upgraded between `maar setup` and its `--undo`.

@@ -35,7 +35,7 @@ pub fn doctor() -> Result<()> {
     }
     if findings.iter().any(|finding| finding.remedy.is_some()) {
         bail!(
-            "this machine is not ready for a PCI NIC; the demo, memif:, packet: and xdp: need none of this"
+            "this machine is not ready for a PCI NIC; the demo, local, memif:, packet: and xdp: need none of this"
         );
     }
     Ok(())
