@@ -38,7 +38,9 @@ fn prepare(guest: &Guest) {
     refused(guest, &serve, &["maar setup --bind"]);
     guest.sh(&format!("{setup} --force")).ok();
     assert_eq!(guest.sh(&setup).ok().text(), "nothing to do\n");
-    guest.sh("maar doctor").ok();
+    assert!(guest.sh("maar doctor").ok().text().contains("machine: virtual"));
+    let unfit = serve.replace(virtio, &format!("{virtio},speed=7"));
+    refused(guest, &unfit, &["probing the device", "speed"]);
 }
 
 /// With RSS both cores receive their own packets. Without it they still share the work.
