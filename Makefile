@@ -5,7 +5,7 @@ MIRROR := $(abspath $(TARGET))/mirror.so
 # Network namespaces need root, so the test binaries run as root. Cargo itself does not.
 AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
 
-.PHONY: demo build test test-nic test-http2 lint bench mirror microbench instructions build-instructions budgets scaling accuracy lossless bench-tls bench-analyze growth soak fuzz deb test-install
+.PHONY: demo build test test-nic test-rfc9411 test-http2 lint bench mirror microbench instructions build-instructions budgets scaling accuracy lossless bench-tls bench-analyze growth soak fuzz deb test-install test-dpdk
 
 demo: build
 	$(TARGET)/release/maar demo
@@ -17,13 +17,18 @@ build:
 test:
 	@scripts/install-packages test
 	scripts/unpack-promtool $(TARGET)/tools
-	MAAR_TOOLS=$(abspath $(TARGET))/tools cargo test --locked --workspace $(AS_ROOT)
+	MAAR_TOOLS=$(abspath $(TARGET))/tools cargo test --locked --workspace --no-fail-fast $(AS_ROOT)
 
 # Real PCI drivers, in a QEMU guest.
 test-nic:
 	@scripts/install-packages test-nic
 	scripts/guest-image $(TARGET)/guest
 	MAAR_GUEST=$(abspath $(TARGET))/guest cargo test --locked --workspace --test wire $(AS_ROOT) -- --ignored nic::
+
+# The benchmark against limits that are set in Linux. Run it on an idle machine.
+test-rfc9411:
+	@scripts/install-packages test
+	cargo test --locked --workspace --test wire $(AS_ROOT) -- --ignored --nocapture rfc9411::
 
 # httpwg's suite for RFC 9113. It needs io_uring, and takes minutes to build.
 test-http2:
@@ -99,7 +104,7 @@ growth: build
 
 # Ten minutes over an impaired link.
 soak: build
-	cargo run --locked --release -p maar-benches --bin soak $(abspath $(TARGET))/release/maar
+	cargo run --locked --release -p maar-benches --bin soak $(abspath $(TARGET))/release/maar $(ARGS)
 
 # Ten minutes for each target; -j runs several at once. Sanitizers would need a nightly compiler.
 FUZZ_SECONDS := 600
@@ -123,3 +128,8 @@ deb: build
 test-install: build
 	@scripts/install-packages test-install
 	scripts/test-install $(TARGET)
+
+# Newer releases of DPDK, aarch64 and the Containerfile, in chroots. ARGS may be trixie, testing, arm64 or container.
+test-dpdk:
+	@scripts/install-packages test-dpdk
+	scripts/test-dpdk $(TARGET) $(ARGS)
