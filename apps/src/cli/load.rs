@@ -9,12 +9,13 @@ use super::target::parse_url;
 use super::variables::{Draft, fill_in};
 use super::workload::{Arrivals, MixArgs, StageArgs, WorkloadArgs};
 use crate::plan::{Closing, Entry, Load, Profile, Slice, Step};
-use crate::protocol::MAX_INLINE;
+use crate::protocol::{MAX_INLINE, http2};
 use crate::support::failure::{Usage, refuse};
 
 /// Each request is one piece of a connection's send queue, and this many always fit.
 const MAX_PIPELINE: u64 = 500;
 const MAX_STREAMS: u64 = 10_000;
+const MAX_SIZES: usize = 1000;
 const TEN_SECONDS: Duration = Duration::from_secs(10);
 
 impl WorkloadArgs {
@@ -58,7 +59,12 @@ impl WorkloadArgs {
         if is_poisson && rate.is_none() && !self.goal.find_max {
             refuse!("--arrivals shapes a schedule; add --rate");
         }
-        let limit = self.requests_per_connection.and_then(|limit| limit.try_into().ok());
+        let visits = self.connection_rate.is_some();
+        if visits && self.stages.iter().any(|(_, stage)| stage.rate.is_some()) {
+            refuse!("--connection-rate takes the place of the stages' rates; leave either out");
+        }
+        let limit = self.requests_per_connection.or(visits.then_some(1));
+        let limit = limit.and_then(|limit| limit.try_into().ok());
         let literal = format!(
             "{}:{}",
             url.host_str().unwrap_or_default(),
@@ -71,6 +77,8 @@ impl WorkloadArgs {
             slice: Slice::default(),
             connections,
             rate,
+            visits,
+            sustain: None,
             poisson_seed: is_poisson.then_some(seed),
             warmup: self.warmup.unwrap_or_default(),
             duration: duration.or(self.requests.is_none().then_some(TEN_SECONDS)),
@@ -82,6 +90,8 @@ impl WorkloadArgs {
             },
             mix,
             pipeline: pipeline.max(streams) as usize,
+            stream_window: self.stream_window.unwrap_or(http2::OWN_WINDOW),
+            closes_first: self.close_first,
             timeout: self.timeout.unwrap_or(TEN_SECONDS),
             drain: self.drain,
             think_time,
@@ -93,7 +103,27 @@ impl WorkloadArgs {
     }
 }
 
+/// A request for each of `--body-sizes`.
+fn sized(url: &Url, args: &WorkloadArgs) -> Result<Vec<Entry>, Usage> {
+    if !args.mix.is_empty() || url.path() != "/" || args.variables.is_used() {
+        refuse!(
+            "--body-sizes chooses the paths; give an http:// or https:// URL with no path, and no other requests or variables"
+        );
+    }
+    if args.body_sizes.len() > MAX_SIZES {
+        refuse!("--body-sizes takes at most {MAX_SIZES} sizes; give fewer, with weights");
+    }
+    let entry = |&(size, weight): &(u64, u32)| {
+        let url = parse_url(&format!("/bytes/{size}"), Some(url))?;
+        Ok(Entry { weight, ..args.request.entry(&url)? })
+    };
+    args.body_sizes.iter().map(entry).collect()
+}
+
 fn mix(url: &Url, args: &WorkloadArgs) -> Result<Vec<Entry>, Usage> {
+    if !args.body_sizes.is_empty() {
+        return sized(url, args);
+    }
     if args.mix.is_empty() {
         return Ok(vec![args.request.entry(url)?]);
     }
@@ -123,6 +153,9 @@ fn streams(mix: &[Entry], args: &WorkloadArgs) -> Result<u64, Usage> {
     if args.streams.is_some() && !is_http2 {
         refuse!("--streams is for HTTP/2; add --http 2, or use --pipeline");
     }
+    if args.stream_window.is_some() && !is_http2 {
+        refuse!("--stream-window is for HTTP/2; add --http 2, or use --receive-window for TCP's");
+    }
     if args.pipeline.is_some() && is_http2 {
         refuse!("--pipeline is for HTTP/1.1; with --http 2, use --streams");
     }
@@ -150,7 +183,9 @@ fn vary<'a>(
             own: table.map(|(place, table)| (&table.variables, place.as_str())),
             path: table.and_then(|(_, table)| table.path.as_deref()),
             has_own_host: request.header.iter().any(|header| header.is("host")),
-            checks_echo: request.check_body.is_some_and(|check| check.as_os_str() == "echo"),
+            checks_echo: request
+                .check_body
+                .is_some_and(|check| super::request::is_word(&check, "echo")),
         }
     };
     fill_in(
@@ -163,9 +198,11 @@ fn vary<'a>(
 
 /// The connections and the rate over time. A run without stages is a single stage.
 fn profiles(args: &WorkloadArgs) -> Result<(Profile, Option<Profile>), Usage> {
-    let is_scheduled =
-        args.rate.is_some() || args.stages.iter().any(|(_, stage)| stage.rate.is_some());
-    let (mut connections, mut rate) = (args.connections.unwrap_or(64), args.rate);
+    let mut rate = args.rate.or(args.connection_rate);
+    let is_scheduled = rate.is_some() || args.stages.iter().any(|(_, stage)| stage.rate.is_some());
+    // Visits open only the connections that they need, and one address has ports for this many.
+    let mut connections =
+        args.connections.unwrap_or(if args.connection_rate.is_some() { 50_000 } else { 64 });
     let mut steps = Vec::new();
     for (place, StageArgs { duration, ramp, .. }) in &args.stages {
         if duration.is_none_or(|duration| ramp.is_some_and(|ramp| ramp > duration)) {

@@ -131,8 +131,8 @@ impl RequestArgs {
     fn check(&self, body: &Content) -> Result<Option<Check>, Usage> {
         Ok(match self.check_body.as_deref() {
             None => None,
-            Some(word) if word == Path::new("pattern") => Some(Check::Pattern),
-            Some(word) if word == Path::new("echo") => Some(Check::Exactly(body.clone())),
+            Some(word) if is_word(word, "pattern") => Some(Check::Pattern),
+            Some(word) if is_word(word, "echo") => Some(Check::Exactly(body.clone())),
             Some(path) => Some(Check::Exactly(file("--check-body", path)?)),
         })
     }
@@ -233,4 +233,9 @@ fn credentials(url: &Url) -> Option<String> {
 
 fn file(flag: &str, path: &Path) -> Result<Content, Usage> {
     Ok(Content::Bytes(input::bytes(flag, path, MAX_FILE)?.into()))
+}
+
+/// Whether the value of `--check-body` is `word`. In other capitals, a file of that name comes first.
+pub fn is_word(value: &Path, word: &str) -> bool {
+    value.as_os_str() == word || (value.as_os_str().eq_ignore_ascii_case(word) && !value.exists())
 }

@@ -37,6 +37,12 @@ pub struct VariableArgs {
     pub urls: Option<PathBuf>,
 }
 
+impl VariableArgs {
+    pub fn is_used(&self) -> bool {
+        !self.var.is_empty() || !self.data.is_empty() || self.urls.is_some()
+    }
+}
+
 /// One request of the mix, before its variables are put in.
 pub struct Draft<'a> {
     pub entry: &'a mut Entry,
@@ -360,10 +366,7 @@ pub fn fill_in(
     let declared: Vec<&VariableArgs> = std::iter::once(common)
         .chain(drafts.iter().filter_map(|draft| Some(draft.own?.0)))
         .collect();
-    if declared
-        .iter()
-        .all(|args| args.var.is_empty() && args.data.is_empty() && args.urls.is_none())
-    {
+    if !declared.iter().any(|args| args.is_used()) {
         return Ok(());
     }
     let (mut variables, mut lists) =

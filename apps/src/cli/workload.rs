@@ -59,12 +59,15 @@ impl From<ProxyVersion> for proxy::Version {
 #[derive(Clone, Debug, Default, Args)]
 #[command(next_help_heading = "Workload")]
 pub struct WorkloadArgs {
-    /// Connections open at once [default: 64]
+    /// Connections open at once [default: 64, or with --connection-rate up to 50k]
     #[arg(short, long, value_name = "N", value_parser = values::count)]
     pub connections: Option<u64>,
     /// Requests a second, on a fixed schedule [default: as fast as replies allow]
     #[arg(short = 'R', long, value_name = "N", value_parser = values::rate)]
     pub rate: Option<f64>,
+    /// New connections a second, on a fixed schedule; each sends --requests-per-connection, or one, and closes
+    #[arg(long, value_name = "N", value_parser = values::rate, conflicts_with_all = ["rate", "requests", "find_max"])]
+    pub connection_rate: Option<f64>,
     /// How the schedule spaces requests [default: constant]
     #[arg(long, value_enum)]
     pub arrivals: Option<Arrivals>,
@@ -92,6 +95,9 @@ pub struct WorkloadArgs {
     /// With --http 2, requests under way at once on each connection, as far as the server allows [default: 1]
     #[arg(long, value_name = "N", value_parser = values::count, conflicts_with = "pipeline")]
     pub streams: Option<u64>,
+    /// With --http 2, the flow-control window that each stream is offered [default: 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = values::stream_window)]
+    pub stream_window: Option<u32>,
     /// Wait this long on a connection between a response and the next request
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     pub think_time: Option<Duration>,
@@ -104,6 +110,12 @@ pub struct WorkloadArgs {
     /// How connections end [default: fin]
     #[arg(long, value_enum)]
     pub close: Option<Closing>,
+    /// Send the first FIN after a connection's last answer, in place of asking the server to close
+    #[arg(long)]
+    pub close_first: bool,
+    /// Ask maar's server for bodies of these sizes in turn, each perhaps with a weight, as in 1KiB:9,1MiB
+    #[arg(long, value_name = "SIZE[:WEIGHT],...", value_delimiter = ',', value_parser = values::weighted_size)]
+    pub body_sizes: Vec<(u64, u32)>,
     /// Begin each connection with a PROXY header, as a load balancer would [default version: v1]
     #[arg(long, value_enum, value_name = "VERSION", num_args = 0..=1, require_equals = true, default_missing_value = "v1")]
     pub proxy_protocol: Option<ProxyVersion>,

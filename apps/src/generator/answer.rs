@@ -264,7 +264,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         let terms = &self.pool.terms;
         if !persists || conn.state() != State::Established || session.requests == terms.requests {
             self.leave(conn, session, persists);
-        } else if !self.pipelines(session) && !terms.thinks {
+        } else if !self.pipelines(session) && terms.is_plain {
             self.carry_on(conn, session);
         } else {
             self.go_on_otherwise(conn, session);
@@ -273,7 +273,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
 
     #[inline(never)]
     fn go_on_otherwise(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
-        if self.pipelines(session) {
+        if self.pipelines(session) || !self.pool.terms.thinks {
             return self.fill_pipeline(conn, session);
         }
         self.think(conn, session);
@@ -295,6 +295,9 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
     ) {
         if session.first().is_some() {
             return session.step(Step::Unlist);
+        }
+        if persists && self.stays(conn, session) {
+            return self.think(conn, session);
         }
         session.think_until(conn.now() + self.pool.terms.think_time);
         // Whoever closes first is left with TIME-WAIT, and our ports are the scarce ones.

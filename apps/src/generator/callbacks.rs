@@ -97,6 +97,10 @@ impl<P: Protocol, T: Carrier> App for Generator<P, T> {
         let (now, phase) = (conn.now(), session.phase());
         session.step(Step::Wake);
         match phase {
+            Phase::Thinking if self.pool.terms.visits => {
+                self.go_on_with_visit(conn, session);
+                self.flush(conn, session);
+            }
             Phase::Thinking => self.rest(conn, session),
             Phase::Lingering => {
                 conn.acknowledge();
@@ -159,6 +163,7 @@ impl<P: Protocol, T: Carrier> App for Generator<P, T> {
         }
         if !session.phase().is_connecting() {
             tally.closed += 1;
+            tally.broken += u64::from(reason != CloseReason::Finished);
         } else if reason != CloseReason::Aborted {
             tally.unreachable += u64::from(reason == CloseReason::Unreachable);
             if tally.open() == 0 {

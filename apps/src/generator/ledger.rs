@@ -1,6 +1,5 @@
 //! The generator's accounts. Every request passes through here, so the warm-up is left out in one place.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use maar_engine::{Conn, Instant};
@@ -8,6 +7,8 @@ use maar_engine::{Conn, Instant};
 use super::requests::Ticket;
 use super::shares::Shares;
 use super::span::{NEVER, Outline, Span, Work};
+use super::stopwatch::Stopwatch;
+use crate::plan::Load;
 use crate::protocol::Kind;
 use crate::stats::{Breakdown, Cause, Harvest, Second, Share, Tally};
 
@@ -39,6 +40,9 @@ pub struct Ledger {
     pub tally: Tally,
     pub span: Span,
     shares: Shares,
+    stopwatch: Option<Box<Stopwatch>>,
+    /// Every answer has to be looked at by itself, for one of those two.
+    is_detailed: bool,
     breakdown: Breakdown,
     harvest: Harvest,
     /// The second that was last written to, and the part of it, in nanoseconds, in which an answer
@@ -71,12 +75,20 @@ fn nanos(from: Instant, to: Instant) -> u64 {
 }
 
 impl Ledger {
-    pub fn new(kinds: usize, usual_status: u16, targets: &[SocketAddr]) -> Self {
-        let tally = Tally { kinds: vec![[0; 2]; kinds], ..Tally::default() };
-        Self { tally, usual_status, shares: Shares::new(targets), ..Self::default() }
+    pub fn new(load: &Load) -> Self {
+        let (shares, stopwatch) = (Shares::new(&load.targets), Stopwatch::new(load).map(Box::new));
+        Self {
+            tally: Tally { kinds: vec![[0; 2]; load.mix.len()], ..Tally::default() },
+            usual_status: load.usual_status(),
+            is_detailed: shares.are_several() || stopwatch.is_some(),
+            shares,
+            stopwatch,
+            ..Self::default()
+        }
     }
 
     pub fn begin(&mut self, outline: Outline, at: Instant) {
+        self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.origin = at);
         (self.span, self.origin, self.progressed) = (Span::new(outline), at, at);
     }
 
@@ -109,7 +121,11 @@ impl Ledger {
             opened,
             not_opened: failed_connections + unopened,
         };
-        Breakdown { addresses: self.shares.divide(whole), ..std::mem::take(&mut self.breakdown) }
+        Breakdown {
+            addresses: self.shares.divide(whole),
+            sustained: self.stopwatch.take().map(|stopwatch| stopwatch.figures).unwrap_or_default(),
+            ..std::mem::take(&mut self.breakdown)
+        }
     }
 
     pub fn swap_harvest(&mut self, empty: &mut Harvest) {
@@ -235,12 +251,10 @@ impl Ledger {
             return false;
         }
         let date = self.span.date(due, latency, now);
-        let is_usual = self.is_current(date)
-            && status == self.usual_status
-            && kind == 0
-            && !self.shares.are_several();
+        let is_usual =
+            self.is_current(date) && status == self.usual_status && kind == 0 && !self.is_detailed;
         if !is_usual {
-            self.complete_unusual(ticket, status, date, conn);
+            self.complete_unusual(likeness, date, conn);
         }
         self.current.latency.record(latency);
         if first_byte != NEVER {
@@ -253,8 +267,12 @@ impl Ledger {
     /// Also makes `date`'s second the current one.
     #[cold]
     #[inline(never)]
-    fn complete_unusual(&mut self, ticket: Ticket, status: u16, date: Instant, conn: &Conn<'_>) {
-        let now = conn.now();
+    fn complete_unusual(&mut self, likeness: &Likeness, date: Instant, conn: &Conn<'_>) {
+        let &Likeness { due, now, first_byte, status, kind } = likeness;
+        let ticket = Ticket { due, kind, serial: 0 };
+        if let Some(stopwatch) = &mut self.stopwatch {
+            stopwatch.answer(conn.id(), ticket, status, [first_byte.min(now), now]);
+        }
         self.second_of(date);
         self.shares.count(conn, |share| &mut share.completed);
         self.span.note_answer(date, now);
@@ -284,6 +302,7 @@ impl Ledger {
     pub fn fail(&mut self, ticket: Ticket, cause: Cause, conn: &Conn<'_>) {
         let now = conn.now();
         self.failed_at = Some(now);
+        self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.fail(ticket, Some(cause)));
         if self.counts(ticket) {
             self.shares.count(conn, |share| &mut share.failed);
             self.tally.fail(cause);
@@ -298,6 +317,7 @@ impl Ledger {
     /// The run is over, and the request is not.
     pub fn leave_unfinished(&mut self, ticket: Ticket, conn: &Conn<'_>) {
         self.abandoned_at.get_or_insert(conn.now());
+        self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.fail(ticket, None));
         if self.counts(ticket) {
             self.shares.count(conn, |share| &mut share.unfinished);
         }
@@ -315,12 +335,18 @@ impl Ledger {
     }
 
     pub fn retry(&mut self, ticket: Ticket) {
+        // As a transaction through a device, this attempt has failed.
+        self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.fail(ticket, Some(Cause::Closed)));
         self.tally.retried += u64::from(self.counts(ticket));
     }
 
     pub fn connect(&mut self, nanos: u64, conn: &Conn<'_>) {
         self.tally.open_connection();
-        self.shares.count(conn, |share| &mut share.opened);
+        if self.is_detailed {
+            self.shares.count(conn, |share| &mut share.opened);
+            let syn = Instant::from_nanos(conn.now().as_nanos().saturating_sub(nanos));
+            self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.connect(conn.id(), syn));
+        }
         if conn.now() >= self.span.began {
             self.harvest.connect.record(nanos);
         } else {

@@ -8,7 +8,7 @@
 //! | the protocol | how to write a request and recognise its answer | rates and reports |
 //! | the transport | whether bytes go plain or through TLS | what they mean |
 //!
-//! `open`, `start`, `answer`, `streams` and `steer` join them, and `phase` is the life of a connection.
+//! `open`, `start`, `answer`, `streams`, `visit` and `steer` join them, and `phase` is the life of a connection.
 
 mod answer;
 mod callbacks;
@@ -24,9 +24,11 @@ mod shares;
 mod span;
 mod start;
 mod steer;
+mod stopwatch;
 mod streams;
 mod timeline;
 mod upload;
+mod visit;
 
 use std::time::Duration;
 
@@ -73,7 +75,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             schedule,
             protocol: P::for_load(load, slice),
             transport: T::for_load(load),
-            ledger: Ledger::new(load.mix.len(), load.usual_status(), &load.targets),
+            ledger: Ledger::new(load),
             timeline: Timeline::new(load.drain),
             transfers: Spares::default(),
             timeout: load.timeout,

@@ -21,6 +21,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         if self.timeout != self.handshake_timeout && session.first().is_some() {
             conn.set_timer(opened + self.timeout);
         }
+        self.transport.choose(conn, &mut session.transport);
         if self.transport.open(conn, &mut session.transport) {
             self.begin(conn, session, opened);
         } else {

@@ -28,6 +28,10 @@ pub struct Terms {
     pub requests: u32,
     pub think_time: Duration,
     pub thinks: bool,
+    /// Only its first request is the schedule's.
+    pub visits: bool,
+    /// Neither of those two.
+    pub is_plain: bool,
     pub closing: Closing,
 }
 
@@ -70,6 +74,8 @@ impl Pool {
                 requests: load.requests_per_connection.unwrap_or(0),
                 think_time: load.think_time,
                 thinks: !load.think_time.is_zero(),
+                visits: load.visits,
+                is_plain: load.think_time.is_zero() && !load.visits,
                 closing: load.closing,
             },
             targets: load.targets.clone(),
@@ -98,7 +104,7 @@ impl Pool {
         // A core's part of a schedule is its own, so it keeps a connection for that.
         let least = u64::from(self.is_scheduled && core.index < core.count);
         let limit = core.of(machine.of(level.ceil() as u64)).max(least);
-        if self.is_scheduled && self.terms.requests != 1 {
+        if self.is_scheduled && self.terms.requests != 1 && !self.terms.visits {
             let more = (self.to_preopen + limit).saturating_sub(self.limit);
             self.to_preopen = more.min(requests_left);
         }

@@ -1,5 +1,7 @@
 //! From a plan to a protocol's client, and to the transport under it.
 
+use maar_engine::Conn;
+
 use crate::plan::{Closing, Load, Slice};
 use crate::protocol::template::Turn;
 use crate::protocol::{Client, Plain, Serial, Transport, http1, http2, raw, tls};
@@ -16,14 +18,15 @@ fn seat(Slice { index, count }: Slice) -> Turn {
 impl<S: Serial> Protocol for http1::Client<S> {
     fn for_load(load: &Load, slice: Slice) -> Self {
         let requests = load.mix.iter().filter_map(|entry| entry.request.as_http());
-        Self::new(requests, load.pipeline, load.closing == Closing::Fin, seat(slice))
+        let asks_to_close = load.closing == Closing::Fin && !load.closes_first;
+        Self::new(requests, load.pipeline, asks_to_close, seat(slice))
     }
 }
 
 impl Protocol for http2::Client {
     fn for_load(load: &Load, slice: Slice) -> Self {
         let requests = load.mix.iter().filter_map(|entry| entry.request.as_http());
-        Self::new(requests, load.url.scheme(), load.pipeline, seat(slice))
+        Self::new(requests, load.url.scheme(), (load.pipeline, load.stream_window), seat(slice))
     }
 }
 
@@ -36,6 +39,10 @@ impl Protocol for raw::Client {
 pub trait Carrier: Transport {
     /// The transport for one shard.
     fn for_load(load: &Load) -> Self;
+
+    /// Chooses how a connection is carried, just before it is opened.
+    #[inline(always)]
+    fn choose(&self, _: &Conn<'_>, _: &mut Self::State) {}
 }
 
 impl Carrier for Plain {
@@ -47,5 +54,15 @@ impl Carrier for Plain {
 impl Carrier for tls::Layer {
     fn for_load(load: &Load) -> Self {
         Self::client(load.tls.as_ref().expect("this transport is chosen for a load with TLS"))
+    }
+}
+
+impl Carrier for tls::Optional {
+    fn for_load(load: &Load) -> Self {
+        Self::new(load.tls.as_ref())
+    }
+
+    fn choose(&self, conn: &Conn<'_>, state: &mut Self::State) {
+        *state = self.channel_to(conn.peer_addr().port());
     }
 }

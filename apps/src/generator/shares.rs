@@ -19,10 +19,10 @@ pub struct Shares {
 #[inline]
 fn key(target: SocketAddr) -> u64 {
     let address = match target.ip() {
-        IpAddr::V4(address) => address.to_bits(),
-        IpAddr::V6(address) => address.to_bits() as u32,
+        IpAddr::V4(address) => u64::from(address.to_bits()),
+        IpAddr::V6(address) => 1 << 32 | u64::from(address.to_bits() as u32),
     };
-    u64::from(address) << 16 | u64::from(target.port())
+    address << 16 | u64::from(target.port())
 }
 
 impl Shares {
@@ -32,6 +32,8 @@ impl Shares {
         let mut others: Vec<_> =
             others.map(|&target| (key(target), target, Share::default())).collect();
         others.sort_unstable_by_key(|other| other.0);
+        // A target that has a larger share is listed more often.
+        others.dedup_by_key(|other| other.0);
         Self { first, others }
     }
 

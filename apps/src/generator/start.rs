@@ -25,7 +25,13 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
     /// Takes the request that is due.
     #[inline(always)]
     fn take(&mut self, now: Instant) -> Ticket {
-        let (due, kind) = (self.schedule.take(now), self.requests.pick());
+        let due = self.schedule.take(now);
+        self.ticket(due)
+    }
+
+    #[inline(always)]
+    pub(super) fn ticket(&mut self, due: Instant) -> Ticket {
+        let kind = self.requests.pick();
         let ticket = Ticket {
             due,
             kind,
@@ -88,7 +94,12 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
     }
 
     /// Sends a request on a connection that may have others in flight.
-    fn append(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>, ticket: Ticket) {
+    pub(super) fn append(
+        &mut self,
+        conn: &mut Conn<'_>,
+        session: &mut Session<P, T>,
+        ticket: Ticket,
+    ) {
         let deadline = conn.now() + self.timeout;
         if session.first().is_some() {
             let transfer = session.transfer.get_or_insert_with(|| self.transfers.take());
@@ -105,7 +116,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         P::MULTIPLEXES || self.protocol.depth(&session.protocol) > 1
     }
 
-    fn has_room(&self, session: &Session<P, T>) -> bool {
+    pub(super) fn has_room(&self, session: &Session<P, T>) -> bool {
         let limit = self.pool.terms.requests;
         session.in_flight() < self.protocol.depth(&session.protocol)
             && (limit == 0 || session.requests < limit)
@@ -128,6 +139,9 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
     }
 
     pub(super) fn fill_pipeline(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
+        if self.pool.terms.visits {
+            return self.go_on_with_visit(conn, session);
+        }
         while self.has_room(session) {
             let ticket = match self.pool.retries.pop_front() {
                 Some(ticket) => ticket,

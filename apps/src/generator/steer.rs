@@ -127,6 +127,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             }
             Stage::Closing(until) if now >= until => {
                 cx.for_each(|conn, _| conn.abort());
+                self.ledger.tally.broken += self.ledger.tally.open();
                 self.ledger.tally.closed = self.ledger.tally.opened;
                 self.timeline.stage = Stage::Done;
             }

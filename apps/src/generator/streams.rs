@@ -129,7 +129,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             // One that was thinking keeps the time that it had.
             if has_ended || session.phase() != Phase::Thinking {
                 self.leave(conn, session, true)
-            } else {
+            } else if !self.stays(conn, session) {
                 self.close(conn, session)
             }
         } else if terms.thinks && has_ended && is_idle && self.pool.retries.is_empty() {

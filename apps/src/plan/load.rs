@@ -1,6 +1,7 @@
 //! A generator's work, checked and with its defaults filled in.
 
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::time::Duration;
 
 use maar_engine::Config;
@@ -21,6 +22,10 @@ pub struct Load {
     pub slice: Slice,
     pub connections: Profile,
     pub rate: Option<Profile>,
+    /// The rate is one of new connections, each of which sends its requests and closes.
+    pub visits: bool,
+    /// The visits that begin in this part of the run are timed from their SYN.
+    pub sustain: Option<Range<Duration>>,
     pub poisson_seed: Option<u64>,
     pub warmup: Duration,
     pub duration: Option<Duration>,
@@ -29,11 +34,15 @@ pub struct Load {
     pub requests_per_connection: Option<u32>,
     /// The most requests in flight on a connection, pipelined or as streams.
     pub pipeline: usize,
+    /// What each stream of HTTP/2 is offered.
+    pub stream_window: u32,
     pub timeout: Duration,
     /// The longest wait for answers after the end, if the user has chosen it.
     pub drain: Option<Duration>,
     pub think_time: Duration,
     pub closing: Closing,
+    /// The server is not asked to close after a connection's last request.
+    pub closes_first: bool,
     pub proxy: Option<proxy::Version>,
     pub tls: Option<tls::ClientSetup>,
 }

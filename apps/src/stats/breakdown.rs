@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use super::Latency;
+use super::{Latency, Sustained};
 
 /// The requests and connections that went to one address and port.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -45,10 +45,13 @@ pub struct Breakdown {
     pub kinds: BTreeMap<u16, Latency>,
     /// A generator's targets, or a server's own addresses.
     pub addresses: BTreeMap<SocketAddr, Share>,
+    /// Only if the load has a sustain phase.
+    pub sustained: Sustained,
 }
 
 impl Breakdown {
     pub fn absorb(&mut self, other: Self) {
+        self.sustained.absorb(other.sustained);
         for (sums, parts) in [(&mut self.classes, other.classes), (&mut self.kinds, other.kinds)] {
             parts
                 .into_iter()

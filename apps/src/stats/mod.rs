@@ -4,6 +4,7 @@ mod breakdown;
 mod latency;
 mod measured;
 mod seconds;
+mod sustained;
 mod tally;
 mod tls;
 
@@ -11,5 +12,6 @@ pub use breakdown::{Breakdown, Share};
 pub use latency::{Latency, empty_histogram};
 pub use measured::Measured;
 pub use seconds::{Harvest, Latencies, Second};
+pub use sustained::{Extent, Sustained};
 pub use tally::{Cause, Pressure, Tally};
 pub use tls::{Agreement, TlsTally};

@@ -120,6 +120,8 @@ pub struct Tally {
     /// Those of them that were opened in the warm-up.
     pub opened_early: u64,
     pub closed: u64,
+    /// Those of them that the generator did not see end with a FIN each way.
+    pub broken: u64,
     /// Connections that were reset because they brought bytes that no request had asked for.
     pub surplus: u64,
     /// Those whose server did not speak the protocol, or its version.
@@ -158,6 +160,7 @@ impl Default for Tally {
             opened: 0,
             opened_early: 0,
             closed: 0,
+            broken: 0,
             surplus: 0,
             other_protocol: 0,
             failed_connections: 0,
@@ -223,6 +226,7 @@ impl Tally {
         self.surplus += other.surplus;
         self.other_protocol += other.other_protocol;
         self.closed += other.closed;
+        self.broken += other.broken;
         self.failed_connections += other.failed_connections;
         self.unreachable += other.unreachable;
         self.unopened += other.unopened;
