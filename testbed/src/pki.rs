@@ -62,8 +62,8 @@ impl Pki {
     }
 
     /// `NAME.key` of a kind such as `p256` or `rsa2048`, its chain `NAME.crt`, and both as `NAME.pem`.
-    /// It is for `web.test` and the test beds' addresses, and lasts for `days`, which may be negative.
-    pub fn issue(&self, name: &str, kind: &str, days: i32) {
+    /// It is for `web.test` and the test beds' addresses, and lasts for `days`. With none, it has expired.
+    pub fn issue(&self, name: &str, kind: &str, days: u32) {
         self.key(name, kind);
         self.write(
             "names",
@@ -71,6 +71,10 @@ impl Pki {
         );
         self.openssl(&format!("req -new -key {name}.key -subj /CN={name} -out {name}.csr"));
         self.openssl(&format!("x509 -req -in {name}.csr -CA middle.crt -CAkey middle.key -days {days} -extfile names -out {name}.crt"));
+        if days == 0 {
+            // OpenSSL 3.0 takes no dates, and 3.4 no negative number of days.
+            std::thread::sleep(std::time::Duration::from_secs(2));
+        }
         let chain = [self.read(&format!("{name}.crt")), self.read("middle.crt")].concat();
         self.write(&format!("{name}.crt"), &chain);
         self.write(&format!("{name}.pem"), [chain, self.read(&format!("{name}.key"))].concat());

@@ -30,6 +30,7 @@ pub fn answering(load: &Load, body_size: u64) -> Result<Site, Usage> {
         listeners: vec![Listen { behaviour, is_secure: super::tls::is_secure(&load.url), ports }],
         reply,
         expects_proxy: load.proxy.is_some(),
+        stream_window: load.stream_window,
         ..Site::with_size(body_size)
     })
 }

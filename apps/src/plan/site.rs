@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::Closing;
 use crate::protocol::content::Content;
-use crate::protocol::tls;
+use crate::protocol::{http2, tls};
 use crate::support::values;
 
 /// What the server does on a port.
@@ -87,6 +87,8 @@ pub struct Site {
     pub reply: (u64, u64),
     /// The most that a shard holds in unfinished heads and bodies for `/echo`, and again in unfinished TLS.
     pub held_limit: usize,
+    /// What each stream of HTTP/2 is offered.
+    pub stream_window: u32,
     pub idle_timeout: Duration,
     pub closing: Closing,
 }
@@ -101,6 +103,7 @@ impl Site {
             expects_proxy: false,
             reply: (64, 64),
             held_limit: 1 << 30,
+            stream_window: http2::OWN_WINDOW,
             idle_timeout: Duration::from_secs(600),
             closing: Closing::Fin,
         }

@@ -91,7 +91,8 @@ fn nginx_logs_what_the_report_names_for_each_version_cipher_group_and_key() {
         ),
     ] {
         pki.issue(kind, kind, 2);
-        let nginx = nginx(&veth, &pki, kind, "");
+        // Later releases of OpenSSL would take the hybrid group.
+        let nginx = nginx(&veth, &pki, kind, "ssl_ecdh_curve X25519:prime256v1:secp384r1;");
         nginx.add_file("file", 70_001);
         for (settings, logged, reported) in cases {
             let line = format!(
@@ -237,10 +238,16 @@ fn haproxy_counts_the_same_requests_and_handshakes() {
 #[test]
 fn each_fault_of_a_certificate_is_named_and_insecure_runs_say_so() {
     let (veth, pki) = (Veth::create(), Pki::create());
-    pki.issue("old", "p256", -1);
+    pki.issue("old", "p256", 0);
     pki.issue("web", "p256", 2);
     pki.self_signed("own", "IP:198.18.0.1");
-    pki.openssl("x509 -req -in web.csr -signkey web.key -out first.crt");
+    // From 3.2 on, OpenSSL makes a certificate of the first version only when asked.
+    let help = run(std::process::Command::new("openssl").args(["req", "-help"]));
+    pki.openssl(if (help.text() + &help.stderr).contains("-x509v1") {
+        "req -x509v1 -config /dev/null -key web.key -subj /CN=web -out first.crt"
+    } else {
+        "x509 -req -in web.csr -signkey web.key -out first.crt"
+    });
     pki.write("first.pem", [pki.read("first.crt"), pki.read("web.key")].concat());
     pki.write("own.pem", [pki.read("own.crt"), pki.read("own.key")].concat());
     for (name, flags, cause, words) in [

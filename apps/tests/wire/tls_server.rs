@@ -226,7 +226,7 @@ fn openssls_key_update_is_followed_and_answered_and_renegotiation_refused() {
 fn each_failure_of_a_client_is_counted_by_its_cause() {
     let (veth, pki) = (Veth::create(), Pki::create());
     pki.issue("alice", "p256", 2);
-    pki.issue("old", "p256", -1);
+    pki.issue("old", "p256", 0);
     pki.write("root.pem", [pki.read("ca.crt"), pki.read("ca.key")].concat());
     let server = serve(
         &veth,
@@ -248,7 +248,6 @@ fn each_failure_of_a_client_is_counted_by_its_cause() {
     let cases = [
         (format!("-k {url}"), "no_certificate"),
         (format!("-k --cert {} {url}", pki.path("old.pem")), "expired"),
-        (url.clone(), "alert_unknown_ca"),
         (format!("-k --tls-max 1.2 --ciphers CHACHA20 {url}"), "no_shared_cipher"),
         (format!("-k --curves secp521r1 {url}"), "no_shared_group"),
         (format!("-k --tls-max 1.1 --ciphers DEFAULT@SECLEVEL=0 {url}"), "no_shared_version"),
@@ -257,6 +256,9 @@ fn each_failure_of_a_client_is_counted_by_its_cause() {
     for (line, _) in &cases {
         assert_ne!(curl(&veth, line).code, Some(0), "{line}");
     }
+    // Later releases of curl verify only after the handshake, and send no alert.
+    let doubter = format!("openssl s_client -verify_return_error -connect {MAAR_IP}:443");
+    assert_ne!(run(&mut veth.linux.command(&doubter)).code, Some(0));
     // A health check is no failure.
     drop(veth.linux.enter(|| TcpStream::connect((MAAR_IP, 443)).unwrap()));
     let mut oversized = veth.linux.enter(|| TcpStream::connect((MAAR_IP, 443)).unwrap());
@@ -264,7 +266,7 @@ fn each_failure_of_a_client_is_counted_by_its_cause() {
     oversized.read_to_end(&mut Vec::new()).unwrap();
     let outcome = server.stop().ok();
     let report = report(&outcome);
-    for cause in cases.iter().map(|case| case.1).chain(["too_large"]) {
+    for cause in cases.iter().map(|case| case.1).chain(["alert_unknown_ca", "too_large"]) {
         report.has(&[
             (&format!("tls.failures.{cause}"), 1),
             ("tls.failed", 8),

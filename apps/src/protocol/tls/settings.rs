@@ -8,6 +8,8 @@ use rustls::crypto::{CryptoProvider, SupportedKxGroup};
 use rustls::version::{TLS12, TLS13};
 use rustls::{NamedGroup, SupportedCipherSuite, SupportedProtocolVersion};
 
+use maar_engine::internals::spelling;
+
 use crate::support::values;
 
 /// In the order of preference that browsers have.
@@ -113,13 +115,7 @@ impl Settings {
                 self.groups =
                     groups.ok_or_else(|| wrong("x25519, p256, p384 or x25519mlkem768"))?;
             }
-            "resume" => {
-                self.resumes = match value {
-                    "on" => true,
-                    "off" => false,
-                    _ => return Err(wrong("on or off")),
-                }
-            }
+            "resume" => self.resumes = spelling::switch(value).ok_or_else(|| wrong("on or off"))?,
             "key" => {
                 self.key = Some(match &*bare(value) {
                     "p256" => KeyKind::P256,
@@ -195,7 +191,7 @@ impl FromStr for Settings {
                     "'{item}' has no value; write KEY=VALUE, with : between the items of a list"
                 )
             })?;
-            settings.set(key.trim(), value.trim())?;
+            settings.set(&key.trim().to_lowercase().replace('_', "-"), value.trim())?;
         }
         let Self { versions, suites, groups, .. } = &mut settings;
         versions.retain(|&version| suites.iter().any(|suite| suite.version() == version));

@@ -16,7 +16,7 @@ use super::key_log::KeyLog;
 use super::settings::Settings;
 use super::tickets::Tickets;
 use super::traffic::Habits;
-use super::verify::{Doorkeeper, Verifier};
+use super::verify::{Doorkeeper, Named, Verifier};
 
 /// For clients of TLS 1.2 that take no ticket.
 const MAX_SESSIONS: usize = 64 * 1024;
@@ -48,6 +48,8 @@ pub struct ClientSetup {
     name: ServerName<'static>,
     pub(super) habits: Habits,
     pub verifies: bool,
+    /// Where TLS is [optional](super::Optional), connections to this port go without.
+    pub plain_port: Option<u16>,
 }
 
 impl ClientSetup {
@@ -96,7 +98,7 @@ impl ClientSetup {
             keeps_tickets: settings.resumes,
             key_life: settings.key_life,
         };
-        Ok(Self { config, name, habits, verifies })
+        Ok(Self { config, name, habits, verifies, plain_port: None })
     }
 
     pub fn log_keys(&mut self, log: Arc<KeyLog>) {
@@ -203,6 +205,14 @@ impl ServerSetup {
 
     pub fn log_keys(&mut self, log: Arc<KeyLog>) {
         self.configs.iter_mut().for_each(|config| config.key_log = log.clone());
+    }
+
+    /// Has it refuse a client that asks for any other name than this.
+    pub fn insist_on(&mut self, name: &str) {
+        for config in &mut self.configs {
+            let usual = config.cert_resolver.clone();
+            config.cert_resolver = Arc::new(Named { name: name.into(), usual });
+        }
     }
 
     pub fn for_rustls(&self, is_http: bool) -> [Arc<ServerConfig>; 2] {

@@ -9,6 +9,8 @@ use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_
 use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
 /// A chain is verified again after this many seconds, in case it has expired.
@@ -178,5 +180,19 @@ impl ClientCertVerifier for Doorkeeper {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.usual.supported_verify_schemes()
+    }
+}
+
+/// Shows the server's certificate only to a client that asks for its name, or for none.
+#[derive(Debug)]
+pub struct Named {
+    pub name: String,
+    pub usual: Arc<dyn ResolvesServerCert>,
+}
+
+impl ResolvesServerCert for Named {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let is_ours = hello.server_name().is_none_or(|name| name.eq_ignore_ascii_case(&self.name));
+        self.usual.resolve(hello).filter(|_| is_ours)
     }
 }
