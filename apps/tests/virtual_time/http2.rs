@@ -305,3 +305,15 @@ fn a_refusal_is_tried_again_at_once_but_a_connection_that_is_found_at_fault_is_n
     .0;
     assert_eq!((report.errors["stream_reset"], report.connections.opened), (1, 1));
 }
+
+#[test]
+fn a_small_stream_window_is_renewed_and_costs_round_trips() {
+    let seconds = |flag: &str| {
+        let load = plan(&format!("/bytes/2000000 --http 2 -n 1 -c 1 {flag}"));
+        let report = report_of(&load, &mut [pair(Client::new(&load, 0, 1), server(), "delay=5ms")]);
+        assert_eq!(report.bytes.body_rx, 2_000_000);
+        report.latency_us.request.max / 1e6
+    };
+    // No more than a window comes in each round trip of 10 ms.
+    assert!(seconds("--stream-window 65535") > 0.30 && seconds("") < 0.15);
+}

@@ -131,11 +131,11 @@ fn a_server_that_will_not_speak_it_is_an_error_and_gets_no_other_version() {
     let (veth, pki) = (Veth::create(), Pki::create());
     pki.issue("web", "p256", 2);
     let nginx = nginx(&veth, "");
-    // It has no ALPN at all.
+    // In this mode, it has no ALPN at all.
     let _haproxy = Haproxy::start(
         &veth.linux,
         &format!(
-            "frontend web\n bind :445 ssl crt {}\n http-request return status 200",
+            "listen web\n mode tcp\n bind :445 ssl crt {}\n server nginx 198.18.0.1:80",
             pki.path("web.pem")
         ),
     );

@@ -105,11 +105,11 @@ pub struct Client {
 }
 
 impl Client {
-    /// With up to `streams` at once on a connection.
+    /// With up to `streams` at once on a connection, each of which is offered `window`.
     pub fn new<'a>(
         requests: impl Iterator<Item = &'a Request>,
         scheme: &str,
-        streams: usize,
+        (streams, window): (usize, u32),
         seat: Turn,
     ) -> Self {
         let mut known = Vec::new();
@@ -134,7 +134,7 @@ impl Client {
             forms,
             streams,
             decoder: Decoder::new(&|_| ()),
-            writer: Writer::default(),
+            writer: Writer::new(window),
             scratch,
             seat,
         }

@@ -12,8 +12,9 @@ use crate::protocol::Stream;
 
 /// §6.9.2.
 const FIRST_WINDOW: u32 = 65_535;
-/// What is offered for the connection and for each stream. maar keeps nothing that it has not made room for.
-const OWN_WINDOW: u32 = 1 << 30;
+/// What is offered for the connection, and by default for each stream. maar keeps nothing that it
+/// has not made room for.
+pub const OWN_WINDOW: u32 = 1 << 30;
 const MAX_BLOCK: usize = 128 * 1024;
 /// §10.5: how far frames that carry no message may outnumber the others.
 const MAX_IDLE: u32 = 10_000;
@@ -67,7 +68,7 @@ impl Flow {
     #[inline(always)]
     pub fn receive(&mut self, writer: &mut Writer, stream: u32, len: u32) {
         self.used += len;
-        if self.used >= OWN_WINDOW / 2 {
+        if self.used >= if stream == 0 { OWN_WINDOW } else { writer.stream_window } / 2 {
             writer.frame(
                 frame::WINDOW_UPDATE,
                 0,
@@ -158,7 +159,7 @@ impl<T: Copy> Link<T> {
             .map_or((frame::ENABLE_PUSH, 0), |most| (frame::MAX_CONCURRENT_STREAMS, most));
         let settings = [
             own,
-            (frame::INITIAL_WINDOW_SIZE, OWN_WINDOW),
+            (frame::INITIAL_WINDOW_SIZE, writer.stream_window),
             (frame::MAX_HEADER_LIST_SIZE, MAX_LIST as u32),
         ]
         .map(|(key, value)| {

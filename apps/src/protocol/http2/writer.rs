@@ -18,32 +18,40 @@ pub enum Body<'a> {
 }
 
 /// A shard has one, which has to be flushed before it writes for another connection.
-#[derive(Debug, Default)]
-pub struct Writer(Vec<u8>);
+#[derive(Debug)]
+pub struct Writer {
+    gathered: Vec<u8>,
+    /// What is offered for each stream.
+    pub(super) stream_window: u32,
+}
 
 impl Writer {
+    pub fn new(stream_window: u32) -> Self {
+        Self { gathered: Vec::new(), stream_window }
+    }
     #[inline(always)]
     pub fn flush(&mut self, stream: &mut impl Stream) {
-        if !self.0.is_empty() {
-            stream.send_whole(&self.0);
-            self.0.clear();
+        if !self.gathered.is_empty() {
+            stream.send_whole(&self.gathered);
+            self.gathered.clear();
         }
     }
 
     /// The stream's room, once what is gathered is in it.
     #[inline(always)]
     pub fn room(&self, stream: &impl Stream) -> i64 {
-        stream.room() - self.0.len() as i64
+        stream.room() - self.gathered.len() as i64
     }
 
     pub(super) fn preface(&mut self) {
-        self.0.extend_from_slice(frame::PREFACE);
+        self.gathered.extend_from_slice(frame::PREFACE);
     }
 
     #[inline(always)]
     pub(super) fn frame(&mut self, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
-        self.0.extend_from_slice(&Header { len: payload.len(), kind, flags, stream }.bytes());
-        self.0.extend_from_slice(payload);
+        self.gathered
+            .extend_from_slice(&Header { len: payload.len(), kind, flags, stream }.bytes());
+        self.gathered.extend_from_slice(payload);
     }
 
     pub fn reset(&mut self, stream: u32, code: Code) {
@@ -62,14 +70,15 @@ impl Writer {
     /// The block that `write` appends, in as many frames as it takes.
     #[inline(always)]
     pub(super) fn headers(&mut self, stream: u32, ends: bool, write: impl FnOnce(&mut Vec<u8>)) {
-        let start = self.0.len();
-        self.0.extend_from_slice(&[0; HEADER]);
-        write(&mut self.0);
-        let (len, flags) = (self.0.len() - start - HEADER, u8::from(ends) * frame::END_STREAM);
+        let start = self.gathered.len();
+        self.gathered.extend_from_slice(&[0; HEADER]);
+        write(&mut self.gathered);
+        let (len, flags) =
+            (self.gathered.len() - start - HEADER, u8::from(ends) * frame::END_STREAM);
         if len > MAX_PAYLOAD {
             return self.split_headers(start, stream, flags);
         }
-        self.0[start..start + HEADER].copy_from_slice(
+        self.gathered[start..start + HEADER].copy_from_slice(
             &Header { len, kind: frame::HEADERS, flags: flags | frame::END_HEADERS, stream }
                 .bytes(),
         );
@@ -77,7 +86,7 @@ impl Writer {
 
     #[cold]
     fn split_headers(&mut self, start: usize, stream: u32, flags: u8) {
-        let (block, mut first) = (self.0.split_off(start), Some((frame::HEADERS, flags)));
+        let (block, mut first) = (self.gathered.split_off(start), Some((frame::HEADERS, flags)));
         let mut parts = block[HEADER..].chunks(MAX_PAYLOAD).peekable();
         while let Some(part) = parts.next() {
             let (kind, flags) = first.take().unwrap_or((frame::CONTINUATION, 0));
@@ -99,7 +108,7 @@ impl Writer {
         body: Body<'_>,
         mut range: Range<u64>,
     ) {
-        self.0.extend_from_slice(&header.bytes());
+        self.gathered.extend_from_slice(&header.bytes());
         let bytes = match body {
             Body::Shared(payload) if range.end - range.start > MAX_COPIED => {
                 self.flush(stream);
@@ -116,7 +125,7 @@ impl Writer {
                 range.start % bytes.len() as u64
             } as usize;
             let part = &bytes[at..bytes.len().min(at + (range.end - range.start) as usize)];
-            self.0.extend_from_slice(part);
+            self.gathered.extend_from_slice(part);
             range.start += part.len() as u64;
         }
     }

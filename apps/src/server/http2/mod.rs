@@ -83,7 +83,8 @@ pub struct Http2<R> {
 impl<R: Routes> Http2<R> {
     /// `root` is the payload of the routes' usual body.
     pub fn new(routes: R, root: Payload, site: &Site) -> Self {
-        let (decoder, (writer, held, tally)) =
+        let writer = Writer::new(site.stream_window);
+        let (decoder, (held, tally)) =
             (Decoder::new(&|path| routes.find(path)), Default::default());
         let &Site { idle_timeout, held_limit, closing, .. } = site;
         Self {
