@@ -52,16 +52,17 @@ impl FarEndArgs {
             site.listeners = self.server_listen.clone();
         }
         let listen = site::ports("--server-listen", &site.listeners)?;
-        let mut ports = self.ports(near, stack).map_err(with_own_flags)?;
-        for port in &mut ports {
-            port.config.listen = listen.clone();
-            taken.iter().try_for_each(|other| keep_apart(port, other))?;
-        }
+        let mut ports = self.ports((near, stack), taken)?;
+        ports.iter_mut().for_each(|port| port.listen(&listen));
         Ok(Some(Serving { site, ports }))
     }
 
     /// Both ends have the same stack, but only the generator's link is impaired or captured.
-    fn ports(&self, near: &DeviceArgs, stack: &StackArgs) -> Result<Vec<Port>> {
+    pub(super) fn ports(
+        &self,
+        (near, stack): (&DeviceArgs, &StackArgs),
+        taken: &[Port],
+    ) -> Result<Vec<Port>> {
         let far = DeviceArgs {
             dev: self.server_dev.clone(),
             ip: self.server_ip.clone(),
@@ -71,12 +72,13 @@ impl FarEndArgs {
             source_ports: 1024..=u16::MAX,
             offload: near.offload,
         };
-        let cores = self.server_cores.clone();
-        far.ports(
-            &StackArgs { cores, impair: Vec::new(), ..stack.clone() },
-            None,
-            Default::default(),
-        )
+        let stack =
+            StackArgs { cores: self.server_cores.clone(), impair: Vec::new(), ..stack.clone() };
+        let ports = far.ports(&stack, None, Default::default()).map_err(with_own_flags)?;
+        for port in &ports {
+            taken.iter().try_for_each(|other| keep_apart(port, other))?;
+        }
+        Ok(ports)
     }
 }
 

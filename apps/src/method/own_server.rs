@@ -16,7 +16,8 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct OwnServer {
     pub fleet: Fleet<Server>,
-    site: Site,
+    /// What it serves once it is renewed.
+    pub site: Site,
     /// Only if it is in the report.
     course: Option<Course>,
 }

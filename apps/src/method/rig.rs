@@ -22,8 +22,13 @@ pub struct Rig<'a, P: Protocol, T: Carrier> {
 }
 
 impl<'a, P: Protocol, T: Carrier> Rig<'a, P, T> {
-    /// Opens the test's devices, ready for its load.
-    pub fn launch(runtime: &Runtime, test: &Test, monitor: &'a mut Monitor) -> Result<Self> {
+    /// Opens the test's devices, ready for its load, and says what runs where.
+    pub fn launch(
+        runtime: &Runtime,
+        test: &Test,
+        monitor: &'a mut Monitor,
+        headline: &str,
+    ) -> Result<Self> {
         let load = test.load.clone();
         let serve = |serving| OwnServer::launch(runtime, serving, test.reports_server);
         // An end that takes any free core must not take one that the other has named.
@@ -33,7 +38,22 @@ impl<'a, P: Protocol, T: Carrier> Rig<'a, P, T> {
             Generator::new(&load.for_device(seat.config, seat.devices), seat.shard, seat.shards)
         })?;
         let server = early.map(Ok).or_else(|| test.server.as_ref().map(serve)).transpose()?;
+        monitor.advisor.next_hops = test.next_hops.clone();
+        monitor.introduce(headline, runtime, &fleet)?;
+        server.iter().filter_map(OwnServer::far_end).try_for_each(|far| far.introduce())?;
         Ok(Self { fleet, server, monitor, course: Course::of(&test.load) })
+    }
+
+    /// Closes the devices. A failure stays with the monitor.
+    pub fn close(self) {
+        // If the server has panicked, that is the cause of whatever else went wrong.
+        if let Some(Err(error)) = self.server.as_ref().map(OwnServer::hang_up) {
+            self.monitor.blame(error);
+        }
+        self.monitor.stop(self.fleet);
+        if let Some(server) = self.server {
+            self.monitor.stop(server.fleet);
+        }
     }
 
     pub fn run(&mut self, start_at: Option<Timestamp>) -> Report {

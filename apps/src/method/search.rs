@@ -1,7 +1,8 @@
-//! The search for the highest rate that keeps the thresholds: double until one fails, then halve the gap.
+//! The search for the highest rate that keeps the thresholds.
 
 use std::time::Duration;
 
+use super::bracket::Bracket;
 use super::rig::Rig;
 use crate::generator::{Carrier, Protocol};
 use crate::plan::{Profile, Test, Threshold};
@@ -46,16 +47,17 @@ pub fn find_max<P: Protocol, T: Carrier>(rig: &mut Rig<'_, P, T>, test: &Test) -
 }
 
 struct Searcher {
-    /// Below this, a step would have less than a request.
-    floor: f64,
+    bracket: Bracket,
     step_s: f64,
     steps: Vec<SearchStep>,
 }
 
 impl Searcher {
     pub fn new(first: f64, step: Duration) -> Self {
+        // Below this, a step would have less than a request.
+        let floor = first.min(1.0 / step.as_secs_f64());
         Self {
-            floor: first.min(1.0 / step.as_secs_f64()),
+            bracket: Bracket::new(PRECISION, 2.0, floor..=MAX_RATE),
             step_s: step.as_secs_f64(),
             steps: Vec::new(),
         }
@@ -77,6 +79,7 @@ impl Searcher {
         } else if report.elapsed_s > (1.0 + PRECISION) * self.step_s {
             missed.push("fell behind".into());
         }
+        self.bracket.record(rate, missed.is_empty());
         self.steps.push(SearchStep {
             rate,
             achieved: requests.per_s,
@@ -90,25 +93,14 @@ impl Searcher {
         &self.steps[self.steps.len() - 1]
     }
 
-    fn rates(&self, passed: bool) -> impl Iterator<Item = f64> {
-        self.steps.iter().filter(move |step| step.passed == passed).map(|step| step.rate)
-    }
-
     /// The rate to try next, unless the search is over.
     pub fn next(&self) -> Option<f64> {
-        let rate = match (self.rates(true).reduce(f64::max), self.rates(false).reduce(f64::min)) {
-            (Some(good), Some(bad)) if bad <= good * (1.0 + PRECISION) => return None,
-            (Some(good), Some(bad)) => good.midpoint(bad),
-            (Some(good), None) => 2.0 * good,
-            (None, bad) => bad? / 4.0,
-        };
-        let three_digits: f64 = format!("{rate:.2e}").parse().ok()?;
-        (self.floor..MAX_RATE).contains(&three_digits).then_some(three_digits)
+        self.bracket.next()
     }
 
     pub fn finish(self) -> Search {
         Search {
-            max_rate: self.rates(true).reduce(f64::max),
+            max_rate: self.bracket.good,
             complete: self.next().is_none() && !self.steps.is_empty(),
             steps: self.steps,
         }
@@ -123,6 +115,7 @@ mod tests {
         let (mut searcher, mut next) =
             (Searcher::new(1000.0, Duration::from_secs(1)), Some(1000.0));
         while let Some(rate) = next {
+            searcher.bracket.record(rate, rate <= capacity);
             searcher.steps.push(SearchStep {
                 rate,
                 passed: rate <= capacity,

@@ -3,7 +3,6 @@
 use anyhow::{Result, bail};
 use maar_engine::runtime::Runtime;
 
-use super::own_server::OwnServer;
 use super::rig::Rig;
 use super::search::find_max;
 use crate::generator::{Carrier, Protocol};
@@ -51,10 +50,7 @@ fn measure_with<P: Protocol, T: Carrier>(
     monitor: &mut Monitor,
     headline: &str,
 ) -> Result<Report> {
-    monitor.advisor.next_hops = test.next_hops.clone();
-    let mut rig = Rig::<P, T>::launch(runtime, test, monitor)?;
-    rig.monitor.introduce(headline, runtime, &rig.fleet)?;
-    rig.server.iter().filter_map(OwnServer::far_end).try_for_each(|far| far.introduce())?;
+    let mut rig = Rig::<P, T>::launch(runtime, test, monitor, headline)?;
     let mut report = if test.finds_max {
         find_max(&mut rig, test)
     } else {
@@ -64,14 +60,7 @@ fn measure_with<P: Protocol, T: Carrier>(
     };
     report.shards =
         test.is_shard.then(|| Shards::one(test.load.slice.index, test.load.slice.count));
-    // If the server has panicked, that is the cause of whatever else went wrong.
-    if let Some(Err(error)) = rig.server.as_ref().map(OwnServer::hang_up) {
-        rig.monitor.blame(error);
-    }
-    rig.monitor.stop(rig.fleet);
-    if let Some(server) = rig.server {
-        rig.monitor.stop(server.fleet);
-    }
+    rig.close();
     Ok(report)
 }
 

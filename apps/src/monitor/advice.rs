@@ -19,6 +19,8 @@ const UNROUTED: &str = "the gateway or a client does not answer ARP or neighbour
 const SACK_DAMAGED: &str = "duplicate ACKs come without usable SACK blocks, which slows loss recovery; \
      a device on the path may be stripping them, or rewriting sequence numbers";
 const TIMESTAMPS_STRIPPED: &str = "segments come without the TCP timestamps that were agreed; a device on the path may be stripping them";
+const REFUSED: &str = "the device refuses some frames, which are dropped; check the MTU at both ends of its link, \
+     or try --offload checksum";
 const NO_HTTP2: &str =
     "the target does not speak HTTP/2 with prior knowledge; leave out --http 2, or use https://";
 const NO_PROXY_HEADER: &str =
@@ -40,10 +42,12 @@ pub fn introduce(headline: &str, runtime: &Runtime, devices: &[(String, Endpoint
     on_placement(devices);
 }
 
-/// Warns of cores and queues that are badly matched.
+/// Tells what was arranged, and warns of cores and queues that are badly matched.
 pub fn on_placement(devices: &[(String, EndpointStats)]) {
     for (name, stats) in devices {
         let (shards, device) = (stats.cores.len(), &stats.device);
+        device.notes.iter().for_each(|text| note(format_args!("note: {text}")));
+        device.clash.iter().for_each(|text| warn(format_args!("{text}")));
         if shards > 1 && !(device.rss && device.queues == shards) {
             note(format_args!(
                 "note: {name} has {} queues and {} RSS, so its {shards} cores hand packets to each other",
@@ -111,6 +115,10 @@ impl Advisor {
                 .then(|| "a client sent a PROXY header; add --proxy-protocol".to_owned()),
             (now.total.missing_proxy_headers > 0).then(|| NO_PROXY_HEADER.to_owned()),
             (now.total.other_protocol > 0).then(|| NO_HTTP2.to_owned()),
+            now.devices
+                .iter()
+                .any(|(_, stats)| stats.device_refused > 0)
+                .then(|| REFUSED.to_owned()),
             link_fell.then(|| "the link has gone down".to_owned()),
         ];
         problems
@@ -133,7 +141,7 @@ impl Advisor {
             .collect()
     }
 
-    fn silent_neighbour(&self) -> String {
+    pub fn silent_neighbour(&self) -> String {
         let (Some(first), Some(last)) = (self.next_hops.first(), self.next_hops.last()) else {
             return "nothing answers; check the link".into();
         };
@@ -152,8 +160,13 @@ impl Advisor {
             .cores()
             .map(|core| core.counters.rx_packets - core.counters.drops(DropReason::Unsupported))
             .sum();
-        if last.dropped(DropReason::UnfinishedChecksum) > 0 {
+        let devices = || last.devices.iter().map(|(_, stats)| stats);
+        if let Some(clash) = devices().find_map(|stats| stats.device.clash.clone()) {
+            clash
+        } else if last.dropped(DropReason::UnfinishedChecksum) > 0 {
             OFFLOAD_REMEDY.into()
+        } else if last.total.opened > 0 && devices().any(|stats| stats.device_refused > 0) {
+            REFUSED.into()
         } else if let Some(rejection) = last.total.rejections.keys().next() {
             format!("connections are rejected by {rejection}; check its rules and routes")
         } else if count(Cause::Refused) > 0 {

@@ -7,6 +7,7 @@ use jiff::Timestamp;
 
 use super::advice::{self, Advisor};
 use super::fleet::Fleet;
+use super::sample::free_buffers;
 use super::sampler::Sampler;
 use super::{Course, NOTICE, Record, Sample};
 use crate::report::{Point, Report, Role};
@@ -54,7 +55,7 @@ impl<'a, A: Measured> FarEnd<'a, A> {
     pub(super) fn start(&mut self, at: Instant) -> Result<()> {
         let mut first = Sample::at(self.sampler.uptime_at(at));
         first.devices = self.fleet.stats()?;
-        first.free_buffers = first.cores().map(|core| core.free_buffers).collect();
+        first.free_buffers = free_buffers(&first.devices);
         self.record = Record::new(Role::Serve, first);
         self.started_at = Timestamp::now() + (at - Instant::now());
         self.fleet.each(move |app, cx| app.start(cx.now() + (at - Instant::now()))).map(drop)
@@ -62,7 +63,7 @@ impl<'a, A: Measured> FarEnd<'a, A> {
 
     /// What has happened since the last sample, and any new problems.
     pub(super) fn sample(&mut self) -> Result<(Point, Vec<String>)> {
-        let sample = self.sampler.take(self.fleet, &mut self.record)?;
+        let sample = self.sampler.take(self.fleet, |harvest| self.record.gather(harvest))?;
         let problems = self.advisor.new_problems(Role::Serve, &self.record.last, &sample);
         let problems = problems.iter().map(|problem| format!("at the server, {problem}")).collect();
         Ok((self.record.add(sample, self.course), problems))

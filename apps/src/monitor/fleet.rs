@@ -7,7 +7,7 @@ use maar_engine::runtime::{Endpoint, EndpointOptions, EndpointStats, Runtime};
 use maar_engine::{App, Config, Context};
 
 use crate::plan::Port;
-use crate::support::output::open_capture;
+use crate::support::output::{open_capture, warn};
 
 /// Which of a run's shards an application is for.
 #[derive(Clone, Copy, Debug)]
@@ -38,6 +38,10 @@ impl<A: App + 'static> Fleet<A> {
         let (shards, devices, make_app, mut endpoints) =
             (ports.iter().map(Port::shards).sum(), ports.len(), Arc::new(make_app), Vec::new());
         for (number, port) in ports.iter().enumerate() {
+            // Afterwards, it might no longer reach the user.
+            if let Some(danger) = port.device.danger() {
+                warn(format_args!("{danger}"));
+            }
             let (config, make_app) = (port.config.clone(), make_app.clone());
             // Devices have equally many cores, and take turns, so that little work still uses them all.
             let seat = move |place: maar_engine::runtime::Place| {

@@ -8,6 +8,7 @@ use super::Course;
 use super::sample::Sample;
 use crate::report::{Point, bad_answers, bit_rate, grouped, quantity, time};
 use crate::support::output::note;
+use crate::support::units::clock;
 
 const STEPS: u64 = 1000;
 
@@ -19,14 +20,6 @@ pub struct Live {
     length: Option<Duration>,
     warmup: Duration,
     requests: Option<u64>,
-}
-
-fn clock(span: Duration) -> String {
-    let seconds = span.as_secs();
-    match seconds / 3600 {
-        0 => format!("{}:{:02}", seconds / 60, seconds % 60),
-        hours => format!("{hours}:{:02}:{:02}", seconds / 60 % 60, seconds % 60),
-    }
 }
 
 /// In percent.

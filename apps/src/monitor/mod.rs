@@ -4,6 +4,7 @@ mod advice;
 mod course;
 mod far_end;
 pub mod fleet;
+mod interval;
 mod limit;
 mod live;
 mod metrics;
@@ -18,10 +19,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use advice::Advisor;
+pub use advice::is_hopeless;
 use anyhow::Result;
 pub use course::Course;
 pub use far_end::FarEnd;
 use fleet::Fleet;
+pub use interval::{Ends, Interval, Trace};
 use jiff::Timestamp;
 use live::Live;
 use maar_engine::runtime::Runtime;
@@ -32,8 +35,8 @@ use sampler::Sampler;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::plan::Reporting;
-use crate::report::{Outputs, Report, Role};
-use crate::stats::Measured;
+use crate::report::{Document, Outputs, Report, Role};
+use crate::stats::{Latencies, Measured};
 use crate::support::output::{note, warn};
 
 /// How often the control thread wakes. It may have to take a shard's core to do so.
@@ -49,6 +52,7 @@ pub struct Monitor {
     interrupted: Arc<AtomicBool>,
     metrics: Option<Metrics>,
     sampler: Sampler,
+    discarded: Latencies,
     pub advisor: Advisor,
     /// The end of the latest run.
     last: Sample,
@@ -73,6 +77,7 @@ impl Monitor {
             interrupted,
             metrics,
             sampler: Sampler::new(),
+            discarded: Latencies::default(),
             advisor: Advisor::default(),
             last: Sample::default(),
             started_at: Timestamp::now(),
@@ -95,6 +100,12 @@ impl Monitor {
         Ok(())
     }
 
+    /// The counts of one end, for a run that keeps no histograms.
+    pub fn glance<A: Measured>(&mut self, fleet: &Fleet<A>) -> Result<Sample> {
+        let discarded = &mut self.discarded;
+        self.sampler.take(fleet, |harvest| discarded.gather(harvest, &mut Default::default()))
+    }
+
     pub fn is_interrupted(&self) -> bool {
         self.interrupted.load(Ordering::Relaxed)
     }
@@ -111,6 +122,10 @@ impl Monitor {
     /// The same for what has caused any earlier failure.
     pub fn blame(&mut self, error: anyhow::Error) {
         self.failure = Some(error);
+    }
+
+    pub fn failure(&self) -> Option<String> {
+        self.failure.as_ref().map(ToString::to_string)
     }
 
     /// The likeliest reason why nothing worked.
@@ -136,7 +151,7 @@ impl Monitor {
             .and_then(|()| fleet.each(|app, _| app.take_breakdown()));
         let parts = parts.map_err(|error| self.fail(error)).ok();
         let mut report = self.stamped(record.finish(course, parts));
-        report.failure = self.failure.as_ref().map(ToString::to_string);
+        report.failure = self.failure();
         report.limit.take_if(|_| self.failure.is_some());
         if let Some(server) = far_end.map(FarEnd::finish) {
             limit::blame_server(&mut report.limit, &server);
@@ -152,7 +167,7 @@ impl Monitor {
     }
 
     /// Publishes the report whatever else has gone wrong.
-    pub fn conclude(&mut self, report: &Report, outputs: &Outputs) -> Result<()> {
+    pub fn conclude(&mut self, report: &impl Document, outputs: &Outputs) -> Result<()> {
         let published = outputs.publish(report);
         self.failure.take().map_or(published, Err)
     }
@@ -195,13 +210,8 @@ impl Monitor {
         record: &mut Record,
         mut far_end: Option<&mut FarEnd<'_, B>>,
     ) -> Result<()> {
-        let (devices, mut first) =
-            (fleet.stats()?, std::mem::take(&mut self.last).without_requests());
-        first.free_buffers = devices
-            .iter()
-            .flat_map(|(_, stats)| &stats.cores)
-            .map(|core| core.free_buffers)
-            .collect();
+        let mut first = std::mem::take(&mut self.last).without_requests();
+        first.free_buffers = sample::free_buffers(&fleet.stats()?);
         // Until a neighbour has heard of an address, its answers may go to an earlier run's device.
         let announced =
             Instant::now() + if self.role == Role::Load { SECOND } else { Duration::ZERO };
@@ -238,7 +248,7 @@ impl Monitor {
             if !is_done && Instant::now() < next_sample {
                 continue;
             }
-            let sample = self.sampler.take(fleet, record)?;
+            let sample = self.sampler.take(fleet, |harvest| record.gather(harvest))?;
             far_end.iter().filter(|_| is_done).try_for_each(|far| far.settle())?;
             let (served, far_problems) =
                 far_end.as_mut().map(|far| far.sample()).transpose()?.unzip();

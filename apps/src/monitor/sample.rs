@@ -31,6 +31,11 @@ pub(super) fn nonzero(pairs: impl Iterator<Item = (impl ToString, u64)>) -> Coun
     counts(pairs.filter(|pair| pair.1 > 0))
 }
 
+/// For each of their cores.
+pub(super) fn free_buffers(devices: &[(String, EndpointStats)]) -> Vec<usize> {
+    devices.iter().flat_map(|(_, stats)| &stats.cores).map(|core| core.free_buffers).collect()
+}
+
 /// What has been counted since `before`.
 fn since(mut now: Counts, before: &Counts) -> Counts {
     now.iter_mut()
@@ -98,6 +103,7 @@ impl Sample {
             ("not_captured", self.cores().map(|core| core.not_captured).sum()),
             ("device_missed", of_devices(|stats| stats.device_missed)),
             ("device_errors", of_devices(|stats| stats.device_errors)),
+            ("device_refused", of_devices(|stats| stats.device_refused)),
             ("device_no_buffer", of_devices(|stats| stats.device_no_buffer)),
         ];
         counts(

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use super::Sample;
 use super::fleet::Fleet;
-use super::{Record, Sample};
 use crate::stats::{Harvest, Measured};
 
 pub struct Sampler {
@@ -24,8 +24,12 @@ impl Sampler {
         time - self.origin
     }
 
-    /// The counts so far. What the cores have gathered since the last sample goes to `record`.
-    pub fn take<A: Measured>(&self, fleet: &Fleet<A>, record: &mut Record) -> Result<Sample> {
+    /// The counts so far. What the cores have gathered since the last sample goes to `gather`.
+    pub fn take<A: Measured>(
+        &self,
+        fleet: &Fleet<A>,
+        mut gather: impl FnMut(&mut Harvest),
+    ) -> Result<Sample> {
         let devices = fleet.stats()?;
         let mut sample = Sample::at(self.origin.elapsed());
         sample.devices = devices;
@@ -41,7 +45,7 @@ impl Sampler {
         })?;
         for ((tally, elapsed), mut harvest) in parts {
             sample.add(&tally, elapsed);
-            record.gather(&mut harvest);
+            gather(&mut harvest);
             self.spares.lock().expect("no holder panics").push(harvest);
         }
         Ok(sample)

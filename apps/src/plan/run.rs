@@ -61,6 +61,13 @@ pub struct Test {
 }
 
 impl Test {
+    /// The least memory that the connections take if all of them open, at the ends that run here.
+    pub fn memory(&self) -> u64 {
+        let each = if self.load.tls.is_some() { 2500 } else { 180 };
+        let ends = 1 + u64::from(self.server.is_some());
+        self.load.most_connections().saturating_mul(each * ends)
+    }
+
     /// The generator's and the server's.
     pub fn all_ports(&self) -> impl Iterator<Item = &Port> + Clone {
         self.ports.iter().chain(self.server.iter().flat_map(|server| &server.ports))

@@ -12,6 +12,8 @@ use crate::support::units::grouped;
 pub struct Between {
     /// Those that the generator began, and those whose handshake ended at the server.
     pub connections: Passage,
+    /// Retransmissions included.
+    pub syns: Passage,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub requests: Option<Passage>,
     pub to_server: Direction,
@@ -37,9 +39,12 @@ fn sum<const N: usize>(counts: [u64; N]) -> u64 {
     counts.into_iter().fold(0, u64::saturating_add)
 }
 
+fn count(end: &Report, event: TcpEvent) -> u64 {
+    end.tcp.get(event.name()).copied().unwrap_or(0)
+}
+
 impl Direction {
     fn of(sender: &Report, receiver: &Report) -> Self {
-        let count = |end: &Report, event: TcpEvent| end.tcp.get(event.name()).copied().unwrap_or(0);
         Self {
             retransmits: count(sender, TcpEvent::Retransmit),
             congestion_events: sender.congestion().map(|(events, _)| events),
@@ -75,6 +80,10 @@ impl Report {
                 sent: sum([connections.opened, connections.failed, connections.unopened]),
                 arrived: server.connections.opened,
             },
+            syns: Passage {
+                sent: count(self, TcpEvent::SynSent),
+                arrived: count(&server, TcpEvent::SynReceived),
+            },
             requests: compares_requests.then(|| Passage {
                 sent: sum([requests.started, requests.warmup, requests.retried]),
                 arrived: server.requests.started,
@@ -91,7 +100,7 @@ pub fn rows(report: &Report) -> Vec<Row> {
     let (Some(between), Some(server)) = (&report.between, &report.server) else {
         return Vec::new();
     };
-    let lines = [between.connections.line("connections")]
+    let lines = [between.syns.line("SYNs"), between.connections.line("connections")]
         .into_iter()
         .chain(between.requests.iter().map(|requests| requests.line("requests")))
         .chain([between.to_server.line("server"), between.to_client.line("client")]);

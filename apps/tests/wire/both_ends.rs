@@ -4,7 +4,7 @@ use testbed::{Haproxy, Lab, Outcome, Pki, run, wait_until};
 
 use crate::{MAAR, maar, report};
 
-fn lab(is_ipv6: bool) -> Lab {
+pub fn lab(is_ipv6: bool) -> Lab {
     let lab = Lab::create(is_ipv6);
     lab.wire_both_to_client();
     lab
@@ -23,7 +23,7 @@ fn routed(lab: &Lab, line: &str) -> Outcome {
     on_both_ports(lab, &format!("{line} --ip {} --gateway {}", lab.own(0, 2, 9), lab.ip(0, 1)))
 }
 
-fn forward(lab: &Lab, rule: &str) {
+pub fn forward(lab: &Lab, rule: &str) {
     let chain = format!("chain pass {{ type filter hook forward priority 0\n{rule}\n}}");
     lab.nft(&lab.router, &format!("table IP box {{\ncounter hit {{}}\n{chain}\n}}"));
 }
@@ -120,8 +120,24 @@ fn a_firewalls_resets_are_told_from_those_of_the_ends() {
     assert!(refused > 0 && both.count("server.tcp.resets_received") > 0);
     both.has(&[
         ("between.connections.sent", both.count("between.connections.arrived") + refused),
+        ("between.syns.sent", both.count("between.syns.arrived") + refused),
         ("between.to_client.foreign_resets", refused),
         ("between.to_server.foreign_resets", 0),
+    ]);
+}
+
+#[test]
+fn syns_that_a_firewall_drops_are_sent_and_do_not_arrive() {
+    let lab = lab(false);
+    forward(&lab, "tcp flags syn / syn,ack numgen inc mod 10 == 9 counter name hit drop");
+    let line = "http://198.18.1.2/ -n 50 -c 1 --requests-per-connection 1 --tcp initial-rto=50ms";
+    let both = report(&routed(&lab, line).ok());
+    let dropped = lab.router.nft_count("hit");
+    assert!(dropped >= 5 && both.count("between.syns.arrived") >= 50);
+    both.has(&[
+        ("between.syns.sent", both.count("between.syns.arrived") + dropped),
+        ("between.connections.sent", 50),
+        ("between.connections.arrived", 50),
     ]);
 }
 
