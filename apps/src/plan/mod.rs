@@ -1,5 +1,6 @@
 //! What a run is, as plain data that has been checked.
 
+mod benchmark;
 mod closing;
 mod load;
 mod port;
@@ -9,6 +10,10 @@ mod run;
 mod site;
 mod slice;
 mod threshold;
+mod topic;
+
+pub use benchmark::{Benchmark, Case, Fact, Method, Phases};
+pub use topic::{KB, MIXED_OBJECTS, Measure, Objects, Topic, Unit};
 
 pub use closing::Closing;
 pub use load::Load;
