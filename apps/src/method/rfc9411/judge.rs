@@ -1,0 +1,227 @@
+//! Holding a step against the validation criteria of its test.
+
+use super::kpis;
+use crate::monitor::{Interval, Trace};
+use crate::plan::{Case, Load, Measure, Unit};
+use crate::report::rfc9411::{Criterion, Purpose};
+use crate::stats::Cause;
+use crate::support::units::grouped;
+
+pub const LOAD_REACHED: &str = "load_reached";
+/// One in 100,000.
+pub const RARE: f64 = 1e-5;
+/// A rate counts as reached if it is short by less than this share, or in a short sustain phase by
+/// less than the work of this many seconds.
+const SHORTFALL: f64 = 0.001;
+const LAG: f64 = 0.02;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Rule {
+    Transactions,
+    Resets,
+    Rate,
+    Concurrency,
+    Reached,
+    Closes,
+}
+
+/// Those of §7.x.3.3, from its "a" on.
+fn rules(measure: Measure) -> &'static [Rule] {
+    use Rule::{Concurrency, Rate, Reached, Resets, Transactions};
+    match measure {
+        Measure::Mix => &[Transactions, Resets],
+        Measure::Cps => &[Transactions, Resets, Rate, Concurrency],
+        Measure::Throughput => &[Transactions, Rate, Concurrency],
+        Measure::Latency => &[Transactions, Resets, Rate, Concurrency, Reached],
+        Measure::Concurrency => &[Transactions, Resets, Rate],
+    }
+}
+
+/// A share, the limit that it has to stay below, and its words.
+struct Finding {
+    name: &'static str,
+    value: f64,
+    limit: f64,
+    out_of: Option<u64>,
+    shown: String,
+}
+
+impl Finding {
+    fn count(name: &'static str, count: u64, whole: u64, words: &str) -> Self {
+        let shown = format!("{} of {} {words}", grouped(count), grouped(whole));
+        Self {
+            name,
+            value: count as f64 / whole.max(1) as f64,
+            limit: RARE,
+            out_of: Some(whole),
+            shown,
+        }
+    }
+
+    fn deviation(name: &'static str, value: f64, limit: f64, words: &str) -> Self {
+        let shown = format!("{words} deviated by {:.1}%", 100.0 * value);
+        Self { name, value, limit, out_of: None, shown }
+    }
+}
+
+/// A step that has been run.
+pub struct Hearing<'a> {
+    pub case: &'a Case,
+    pub schedule: &'a Load,
+    pub trace: &'a Trace,
+    pub purpose: Purpose,
+}
+
+impl Hearing<'_> {
+    /// §7.6.3.3 alone wants its counts for all phases.
+    fn counts_all_phases(&self) -> bool {
+        self.case.topic.is_secure && self.case.topic.measure == Measure::Cps
+    }
+
+    fn transactions(&self) -> Finding {
+        let Trace { whole, sustained, .. } = self.trace;
+        let statuses =
+            sustained.other_status.iter().map(|(code, &count)| (format!("status {code}"), count));
+        let errors = Cause::NAMES.map(String::from).into_iter().zip(sustained.errors);
+        let fates: Vec<_> =
+            statuses.chain(errors).chain([("unanswered".into(), sustained.unfinished)]).collect();
+        let failed: u64 = fates.iter().map(|fate| fate.1).sum();
+        let (failed, attempted) = if self.counts_all_phases() {
+            (whole.attempted.saturating_sub(whole.transactions), whole.attempted)
+        } else {
+            (failed, failed + sustained.kinds.iter().map(|kind| kind.count).sum::<u64>())
+        };
+        let commonest = fates.iter().filter(|fate| fate.1 > 0).max_by_key(|fate| fate.1);
+        let cause = commonest.map_or(String::new(), |fate| format!(", mostly: {}", fate.0));
+        Finding::count(
+            "failed_transactions",
+            failed,
+            attempted,
+            &format!("transactions failed{cause}"),
+        )
+    }
+
+    /// The tester's server resets a connection only once the device has broken it, so every reset
+    /// that ends one at the client counts.
+    fn resets(&self) -> Finding {
+        let Trace { whole, sustain, .. } = self.trace;
+        let (resets, connections) = match self.case.unit {
+            _ if self.counts_all_phases() => (whole.resets[0], whole.opened + whole.not_opened),
+            Unit::Connections => (sustain.resets[0], whole.opened + whole.not_opened),
+            _ => (sustain.resets[0], sustain.opened + sustain.not_opened),
+        };
+        Finding::count("unexpected_resets", resets, connections, "connections were reset")
+    }
+
+    fn closes(&self) -> Finding {
+        let Interval { broken, opened, .. } = self.trace.whole;
+        Finding::count("closed_by_fin", broken, opened, "connections did not close by FIN")
+    }
+
+    /// Traffic comes in lumps, and whether one falls before or after a sample is no deviation.
+    fn rate(&self) -> Finding {
+        let Trace { sustain, parts, .. } = self.trace;
+        let per_lump =
+            if self.case.unit == Unit::Connections { 1 } else { self.case.transactions() };
+        let lump = sustain.bits as f64 / sustain.transactions.max(1) as f64 * f64::from(per_lump);
+        let off = |part: &Interval| {
+            let even = sustain.bits as f64 * part.seconds / sustain.seconds;
+            ((part.bits as f64 - even).abs() - lump) / even.max(1.0)
+        };
+        Finding::deviation(
+            "constant_rate",
+            parts.iter().map(off).fold(0.0, f64::max),
+            0.05,
+            "the forwarding rate",
+        )
+    }
+
+    /// Through a fast device few connections are open at once, and one more would be a deviation. So
+    /// the share is of no fewer than open in a second, which still shows a device that falls behind.
+    fn concurrency(&self) -> Finding {
+        let Trace { sustain, parts, .. } = self.trace;
+        let mean = kpis::concurrent(self.trace);
+        let base = mean.max(sustain.opened as f64 / sustain.seconds).max(1.0);
+        let off = |part: &Interval| ((part.open as f64 - mean).abs() - 1.0) / base;
+        let worst = parts.iter().map(off).fold(0.0, f64::max);
+        Finding::deviation("constant_concurrency", worst, 0.1, "the concurrent connections")
+    }
+
+    fn reached(&self) -> Finding {
+        let Trace { sustain, whole, .. } = self.trace;
+        let (done, wanted, lump, limit, what) = if self.case.unit == Unit::Connections {
+            let wanted = self.schedule.connections.peak();
+            (kpis::concurrent(self.trace), wanted, 0.0, RARE, "connections were open")
+        } else {
+            let lump = f64::from(self.case.transactions());
+            let rate = self.schedule.rate.as_ref().map_or(0.0, |rate| rate.peak());
+            // A run that is hopeless is given up early.
+            let planned = self
+                .schedule
+                .sustain
+                .as_ref()
+                .map_or(0.0, |own| (own.end - own.start).as_secs_f64());
+            let seconds = if sustain.seconds < planned / 2.0 { planned } else { sustain.seconds };
+            (
+                sustain.transactions as f64,
+                rate * lump * seconds,
+                lump,
+                SHORTFALL.max(LAG / seconds),
+                "transactions were completed",
+            )
+        };
+        let value =
+            if whole.transactions == 0 { 1.0 } else { ((wanted - done - lump) / wanted).max(0.0) };
+        let [done, wanted] = [done, wanted].map(|count| grouped(count.round() as u64));
+        Finding {
+            name: LOAD_REACHED,
+            value,
+            limit,
+            out_of: None,
+            shown: format!("{done} of {wanted} {what}"),
+        }
+    }
+
+    pub fn criteria(&self) -> Vec<Criterion> {
+        let topic = self.case.topic;
+        let (section, listed) = (topic.section(), rules(topic.measure));
+        let mut clauses: Vec<_> = listed
+            .iter()
+            .zip('a'..)
+            .map(|(&rule, letter)| (rule, format!("{section}.3.3 {letter}")))
+            .collect();
+        if !listed.contains(&Rule::Reached) {
+            let step = if self.purpose == Purpose::Qualification { 1 } else { 2 };
+            clauses.push((Rule::Reached, format!("{section}.4.{step}")));
+        }
+        if topic.measure == Measure::Concurrency {
+            clauses.push((Rule::Closes, format!("{section}.3.2")));
+        }
+        // §7.3.4.1, §7.7.4.1 and §7.9.4.1.
+        let is_lenient = self.purpose == Purpose::Qualification
+            && (topic.measure == Measure::Throughput
+                || (topic.measure == Measure::Concurrency && topic.is_secure));
+        let criterion = |(rule, clause)| {
+            let Finding { name, value, limit, out_of, shown } = match rule {
+                Rule::Transactions => self.transactions(),
+                Rule::Resets => self.resets(),
+                Rule::Rate => self.rate(),
+                Rule::Concurrency => self.concurrency(),
+                Rule::Reached => self.reached(),
+                Rule::Closes => self.closes(),
+            };
+            let required = !(is_lenient && matches!(rule, Rule::Rate | Rule::Concurrency));
+            Criterion {
+                name: name.into(),
+                clause,
+                required,
+                passed: value < limit,
+                value,
+                limit,
+                out_of,
+                shown,
+            }
+        };
+        clauses.into_iter().map(criterion).collect()
+    }
+}
