@@ -1,6 +1,8 @@
-//! What is made of runs: a single test, or the search for the highest rate.
+//! What is made of runs: a single test, the search for the highest rate, and RFC 9411's benchmark.
 
+mod bracket;
 mod own_server;
+pub mod rfc9411;
 mod rig;
 mod search;
 mod test;
