@@ -1,16 +1,16 @@
 //! A report as one page that needs no script and no other file.
 
 use anyhow::Result;
-use maud::{DOCTYPE, Markup, PreEscaped, html};
+use maud::{DOCTYPE, Markup, PreEscaped, Render, html};
 
 use super::findings::findings;
-use super::text::{self, LATENCY_COLUMNS, Row};
+use super::text::{self, LATENCY_COLUMNS};
 use super::{Report, Role, charts, error_statuses, grouped, quantity, time};
 use crate::support::plot;
 
 const STYLE: &str = include_str!("page.css");
 
-fn rows(rows: Vec<Row>) -> Markup {
+pub fn rows(rows: impl IntoIterator<Item = (impl Render, impl Render)>) -> Markup {
     html! {
         table.rows { @for (heading, text) in rows { tr { th scope="row" { (heading) } td { (text) } } } }
     }
@@ -68,11 +68,19 @@ pub fn document(title: &str, body: Markup) -> String {
     page.into_string()
 }
 
+pub fn figures(charts: Vec<plot::Chart>) -> Result<Markup> {
+    Ok(html! {
+        section.charts {
+            @for chart in charts {
+                // The plotting library escapes the text in its drawings.
+                @let svg = plot::draw(std::slice::from_ref(&chart), 1, false)?;
+                figure role="img" aria-label=(chart.title) { (PreEscaped(svg)) }
+            }
+        }
+    })
+}
+
 pub fn page(report: &Report) -> Result<String> {
-    let charts = charts::all(report)
-        .into_iter()
-        .map(|chart| Ok((plot::draw(std::slice::from_ref(&chart), 1, false)?, chart.title)));
-    let charts: Vec<(String, String)> = charts.collect::<Result<_>>()?;
     let role = if report.role == Role::Load { "maar load" } else { "maar serve" };
     let title = report.workload.as_ref().map_or(role, |workload| &workload.url);
     let latencies = text::latencies(report);
@@ -83,8 +91,7 @@ pub fn page(report: &Report) -> Result<String> {
         }
         section.tiles { @for (name, figure, is_bad) in tiles(report) { div.bad[is_bad] { b { (figure) } (name) } } }
         (rows(findings(report)))
-        // The plotting library escapes the text in its drawings.
-        section.charts { @for (svg, title) in &charts { figure role="img" aria-label=(title) { (PreEscaped(svg)) } } }
+        (figures(charts::all(report))?)
         @if !latencies.is_empty() {
             h2 { "Latency" }
             table.figures {

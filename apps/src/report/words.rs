@@ -59,6 +59,8 @@ pub const TCP: &Glossary = &[
     ("sack_fallbacks", "fallbacks from unusable SACK blocks"),
     ("mtu_reductions", "path MTU reductions"),
     ("icmp_errors", "ICMP errors received"),
+    ("syns_sent", "SYNs sent"),
+    ("syns_received", "SYNs received"),
     ("next_hop_changes", "changes of the next hop's MAC"),
     ("unrouted_replies", "replies sent back to their sender for lack of a next hop"),
 ];
@@ -68,6 +70,7 @@ pub const DROPS: &Glossary = &[
     ("device_missed", "by the NIC, its receive ring full"),
     ("device_no_buffer", "by the NIC, out of buffers"),
     ("device_errors", "by the NIC, with errors"),
+    ("device_refused", "because the NIC would not send them"),
     ("tx_full", "with the transmit ring full"),
     ("hand_off_full", "with the queue to another core full"),
     ("table_full", "with the connection table full"),
