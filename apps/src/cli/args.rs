@@ -9,6 +9,8 @@ use clap::{Args, Parser, Subcommand};
 use super::endpoint::{DeviceArgs, StackArgs};
 use super::far_end::FarEndArgs;
 use super::output::{OutputArgs, ReportFiles};
+use super::rfc9411::Rfc9411Args;
+use super::scenario::ScenarioArgs;
 use super::target::TargetArgs;
 use super::tls::{ClientTlsArgs, ServerTlsArgs, TlsArgs};
 use super::workload::{Closing, TeamArgs, WorkloadArgs};
@@ -26,11 +28,13 @@ pub struct Cli {
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Run a generator against a server over an in-memory link; needs no root, NIC or hugepages
-    Demo(DemoArgs),
+    Demo(Box<DemoArgs>),
     /// Send requests to a server and time each of them
     Load(Box<LoadArgs>),
     /// Answer requests until a signal or --duration
-    Serve(ServeArgs),
+    Serve(Box<ServeArgs>),
+    /// Benchmark a firewall, load balancer or proxy between two ports, by the method of RFC 9411
+    Rfc9411(Box<Rfc9411Args>),
     /// Show a saved report, compare two, or merge those of several machines
     Report(ReportArgs),
     /// Find the RTT, retransmissions and congestion events of each flow in a capture
@@ -228,13 +232,6 @@ pub struct ContentArgs {
     /// Answer unknown paths as /, for health checks and varied URLs
     #[arg(long)]
     pub any_path: bool,
-}
-
-#[derive(Debug, Args)]
-pub struct ScenarioArgs {
-    /// Take settings, and a generator's stages and mix of requests, from this TOML file; flags win over it
-    #[arg(long, value_name = "FILE")]
-    pub scenario: Option<PathBuf>,
 }
 
 #[derive(Debug, Args)]

@@ -13,6 +13,7 @@ mod output;
 mod parse;
 mod plans;
 mod request;
+mod rfc9411;
 mod scenario;
 mod sheet;
 mod site;
@@ -40,6 +41,7 @@ fn run(command: Command) -> Result<()> {
         Command::Demo(args) => commands::load::demo(&args.plan()?),
         Command::Load(args) => commands::load::load(&args.plan()?),
         Command::Serve(args) => commands::serve::run(&args.plan()?),
+        Command::Rfc9411(args) => commands::rfc9411::run(&args.plan()?),
         Command::Report(args) if args.compare => {
             commands::report::compare(&args.runs, &args.files.plan())
         }

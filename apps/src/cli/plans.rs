@@ -55,9 +55,16 @@ impl LoadArgs {
                 "--start-at {at} has passed; give a later time, and check this machine's clock"
             );
         }
-        let ports = self.device.ports(stack, output.pcap.as_deref(), load.slice)?;
+        let is_local = self.device.is_local();
+        let device =
+            self.device.addressed(is_local && target::needs_ipv6(&load.url, &self.target)?)?;
+        let mut ports = device.ports(stack, output.pcap.as_deref(), load.slice)?;
+        ports.iter_mut().try_for_each(Port::settle)?;
         let configs: Vec<_> = ports.iter().map(|port| &port.config).collect();
         load.targets = target::find(&load.url, &self.target, &configs)?;
+        if is_local {
+            load.targets.iter_mut().for_each(target::mean_loopback);
+        }
         let next_hops = target::check(&load.targets, load.most_connections(), &configs)?;
         let mut server = self.far_end.serving(&load, (&self.device, stack), &ports)?;
         load.tls = self.secure.setup(&load, server.as_mut().map(|server| &mut server.site))?;
@@ -84,10 +91,13 @@ impl ServeArgs {
         if self.request_size == 0 {
             refuse!("--request-size cannot be 0; to send unasked, listen with source:PORT");
         }
+        let device = self.device.addressed(false)?;
         let mut ports =
-            self.device.ports(&self.stack, self.output.pcap.as_deref(), Default::default())?;
-        for Port { config, .. } in &mut ports {
-            (config.listen, config.virtual_addresses) = (listen.clone(), self.vip.clone());
+            device.ports(&self.stack, self.output.pcap.as_deref(), Default::default())?;
+        for port in &mut ports {
+            port.listen(&listen);
+            let config = &mut port.config;
+            config.virtual_addresses = self.vip.clone();
             config.max_connections =
                 self.max_connections.map_or(config.max_connections, |most| most as usize);
             config.max_half_open =

@@ -7,6 +7,8 @@ use crate::method;
 use crate::monitor::Monitor;
 use crate::plan::{Port, Test};
 use crate::report::{Outputs, Role, Workload};
+use crate::support::output::warn;
+use crate::support::{machine, units};
 
 pub fn load(test: &Test) -> Result<()> {
     let server = test.server.iter().map(|far| format!(", served on {}", Port::names(&far.ports)));
@@ -21,6 +23,14 @@ pub fn demo(test: &Test) -> Result<()> {
 fn run(test: &Test, headline: &str) -> Result<()> {
     let outputs = Outputs::new(&test.reporting.files)?;
     let mut monitor = Monitor::new(Role::Load, &test.reporting)?;
+    if let Some(free) = machine::free_memory().filter(|&free| free < test.memory()) {
+        warn(format_args!(
+            "{} connections need at least {} of memory, and {} is free; lower -c",
+            units::grouped(test.load.most_connections()),
+            units::size(test.memory()),
+            units::size(free)
+        ));
+    }
     let runtime = Runtime::start(&test.dpdk.options(test.all_ports()))?;
     let report = method::measure(test, &runtime, &mut monitor, headline)?;
     monitor.conclude(&report, &outputs)?;

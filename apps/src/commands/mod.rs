@@ -4,5 +4,6 @@ pub mod analyze;
 pub mod host;
 pub mod load;
 pub mod report;
+pub mod rfc9411;
 pub mod serve;
 pub mod sim;
