@@ -1,0 +1,156 @@
+//! The settings of RFC 9411 §4.3, as tshark finds them on the device's port.
+
+use std::collections::{BTreeSet, HashMap};
+use std::process::Command;
+
+use testbed::{Lab, Process, run};
+
+use crate::both_ends::lab;
+use crate::rfc9411::{assert_clean, through};
+
+struct Recording {
+    file: tempfile::NamedTempFile,
+    keys: tempfile::NamedTempFile,
+}
+
+impl Recording {
+    fn of(lab: &Lab, line: &str, tests: usize) -> Self {
+        let [file, keys] = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
+        let tcpdump = format!(
+            "tcpdump -i left -Z root -B 65536 --immediate-mode -w {} tcp",
+            file.path().display()
+        );
+        let tcpdump = Process::spawn(&mut lab.router.command(&tcpdump)).printed("listening");
+        assert_clean(&run(through(lab, line).env("SSLKEYLOGFILE", keys.path())).json(), tests);
+        tcpdump.stop().ok();
+        Self { file, keys }
+    }
+
+    /// These fields of each packet that matches.
+    fn rows(&self, filter: &str, fields: &str) -> Vec<String> {
+        let mut tshark = Command::new("tshark");
+        tshark.args(["-n", "-T", "fields", "-E", "separator=/s", "-Y", filter, "-o"]);
+        tshark
+            .arg(format!("tls.keylog_file:{}", self.keys.path().display()))
+            .arg("-r")
+            .arg(self.file.path());
+        tshark.args(fields.split(' ').flat_map(|field| ["-e", field]));
+        // Later releases spell out what is true or false.
+        let text = run(&mut tshark).ok().text().replace("True", "1").replace("False", "0");
+        text.lines().map(|line| line.trim().into()).collect()
+    }
+
+    #[track_caller]
+    fn has_only(&self, filter: &str, fields: &str, expected: &[&str]) {
+        let found: BTreeSet<_> = self.rows(filter, fields).into_iter().collect();
+        assert!(
+            found.iter().eq(expected.iter().collect::<BTreeSet<_>>()),
+            "{fields} of {filter}: {found:?}"
+        );
+    }
+}
+
+#[test]
+fn tcp_http_and_both_versions_of_ip() {
+    let lab = lab(false);
+    lab.router.sh("ip address add 2001:2::1/64 dev left nodad");
+    lab.router.sh("ip address add 2001:2:0:1::1/64 dev right nodad");
+    let ipv6 = "--ip 2001:2::2-2001:2::9/64 --gateway 2001:2::1 --server-ip 2001:2:0:1::2/64 --ipv6-share 20%";
+    let seen = Recording::of(
+        &lab,
+        &format!("http-throughput --sizes 64KiB --objective 150M --sustain 1s {ipv6}"),
+        1,
+    );
+    seen.has_only(
+        "tcp.flags.syn == 1",
+        "eth.type tcp.options.mss_val",
+        &["0x0800 1460", "0x86dd 1440"],
+    );
+    seen.has_only("tcp", "tcp.window_size", &["65535"]);
+    seen.has_only("tcp.len > 0", "tcp.flags.push", &["1"]);
+    seen.has_only("tcp", "tcp.flags.reset", &["0"]);
+    seen.has_only("tcp", "ip.dsfield.dscp ipv6.tclass.dscp", &["0"]);
+    let agent = format!("GET HTTP/1.1 www.example.test maar/{}", env!("CARGO_PKG_VERSION"));
+    seen.has_only(
+        "http.request",
+        "http.request.method http.request.version http.host http.user_agent http.connection",
+        &[&agent],
+    );
+    seen.has_only(
+        "http.response",
+        "tcp.srcport http.response.code http.content_length",
+        &["80 200 65536"],
+    );
+
+    let syns =
+        seen.rows("tcp.flags == 0x002 && !tcp.analysis.retransmission", "eth.type tcp.srcport");
+    let in_ipv6 = syns.iter().filter(|syn| syn.starts_with("0x86dd")).count();
+    assert!(
+        (5 * in_ipv6).abs_diff(syns.len()) <= 25 && syns.len() > 50,
+        "{in_ipv6} of {}",
+        syns.len()
+    );
+    assert!(syns.iter().all(|syn| syn[7..].parse::<u16>().unwrap() >= 1024));
+    assert_eq!(seen.rows("http.request", "tcp.stream").len(), 10 * syns.len());
+
+    // For each connection: what the client has acknowledged, and whether it has sent its FIN.
+    let (mut clients, mut most) = (HashMap::<u64, (u64, bool)>::new(), 0);
+    for row in seen.rows("tcp", "tcp.stream tcp.dstport tcp.flags.fin tcp.ack tcp.nxtseq") {
+        let numbers: Vec<u64> = row.split(' ').map(|number| number.parse().unwrap()).collect();
+        let [stream, port, fin, ack, end] = numbers[..] else { panic!("{row}") };
+        let (acked, has_closed) = clients.entry(stream).or_default();
+        if port == 80 {
+            most = most.max(ack.saturating_sub(*acked));
+            (*acked, *has_closed) = (ack.max(*acked), *has_closed || fin == 1);
+        } else {
+            assert!(fin == 0 || *has_closed, "the server closes first in {stream}");
+            assert!(
+                *acked > 1 || end <= 1 + 10 * 1460,
+                "the first flight of {stream} reaches {end}"
+            );
+        }
+    }
+    assert!(
+        clients.values().all(|client| client.1) && (1..=10 * 1460).contains(&most),
+        "an ACK of {most} bytes"
+    );
+}
+
+#[test]
+fn tls_and_http2() {
+    let line = "https-latency --sizes 64KiB --objective 100 --sustain 1s --http 2 --sni shop.example.test --ciphers";
+    for (cipher, suite, group) in [("aes256", "0x1302", "23"), ("p384", "0xc02c", "0x0018")] {
+        let seen = Recording::of(&lab(false), &format!("{line} {cipher}"), 2);
+        let (hello, answer) = ("tls.handshake.type == 1", "tls.handshake.type == 2");
+        let names =
+            "tcp.dstport tls.handshake.extensions_server_name tls.handshake.extensions_alpn_str";
+        seen.has_only(hello, names, &["443 shop.example.test h2"]);
+        seen.has_only(answer, "tls.handshake.ciphersuite", &[suite]);
+        let curves = "tls.handshake.extensions_key_share_group tls.handshake.server_named_curve";
+        seen.has_only(
+            &format!("tcp.srcport == 443 && ({})", curves.replace(' ', " || ")),
+            curves,
+            &[group],
+        );
+        // Every handshake is full, with a certificate, and leaves nothing to resume with.
+        let count =
+            |filter| seen.rows(filter, "tcp.stream").into_iter().collect::<BTreeSet<_>>().len();
+        assert_eq!(count("tls.handshake.type == 11"), count(hello));
+        assert_eq!(
+            count(
+                "tls.handshake.type == 4 || tls.handshake.extension.type == 41 || tls.record.length > 16640"
+            ),
+            0
+        );
+        let settings = "http2.settings.initial_window_size";
+        seen.has_only(settings, settings, &["65535"]);
+        seen.has_only("http2.settings.enable_push", "http2.settings.enable_push", &["0"]);
+        assert_eq!(
+            count(
+                "http2.settings.max_frame_size || http2.settings.header_table_size || http2.length > 16384"
+            ),
+            0
+        );
+        assert!(count("http2.streamid == 19") > 0 && count("http2.streamid == 21") == 0);
+    }
+}
