@@ -1,12 +1,13 @@
 //! Reading users' files, within a limit, however their editor saved them.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{Cursor, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
+use crate::support::compressed::unpacked;
 use crate::support::failure::{Usage, refuse};
 use crate::support::output::warn;
 
@@ -41,25 +42,50 @@ pub fn bytes(what: &str, path: &Path, limit: u64) -> Result<Vec<u8>, Usage> {
     }
 }
 
+/// The same, from a file that may be compressed.
+fn unpacked_bytes(what: &str, path: &Path, limit: u64) -> Result<Vec<u8>, Usage> {
+    let (stored, name) = (Cursor::new(bytes(what, path, limit)?), path.display());
+    let mut bytes = Vec::new();
+    match unpacked(Box::new(stored)).and_then(|all| all.take(limit + 1).read_to_end(&mut bytes)) {
+        Err(error) => refuse!("{what} {name} cannot be decompressed: {error}; copy it again"),
+        Ok(len) if len as u64 > limit => refuse!(
+            "{what} {name} is above the limit of {} MiB once decompressed; give a smaller file",
+            limit >> 20
+        ),
+        Ok(_) if bytes.starts_with(b"PK\x03\x04") => {
+            refuse!("{what} {name} is a zip archive or a workbook; unpack it, or save it as text")
+        }
+        Ok(_) => Ok(bytes),
+    }
+}
+
 /// The file's text, from UTF-8 or UTF-16, without a byte-order mark and with plain line feeds.
 pub fn text(what: &str, path: &Path, limit: u64) -> Result<String, Usage> {
-    decoded(path, &bytes(what, path, limit)?)
+    decoded(path, &unpacked_bytes(what, path, limit)?)
 }
 
 /// The same for a file that a spreadsheet may have saved in Windows-1252.
 pub fn legacy_text(what: &str, path: &Path, limit: u64) -> Result<String, Usage> {
-    let bytes = bytes(what, path, limit)?;
-    decoded(path, &bytes).or_else(|error| {
-let has_utf_8 = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
-// Other scripts have whole words of such bytes, and other code pages use those that this one leaves out.
-let is_foreign = bytes.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii())) || bytes.iter().any(|byte| [0, 0x81, 0x8d, 0x8f, 0x90, 0x9d].contains(byte));
-if has_utf_8 || is_foreign { return Err(error); }
-let text = with_line_feeds(&WINDOWS_1252.decode_without_bom_handling(&bytes).0);
-let (at, letter) = text.char_indices().find(|(_, letter)| !letter.is_ascii()).unwrap_or_default();
-let line = text[..at].matches('\n').count() + 1;
-warn(format_args!("{} is not UTF-8, so it is read as Windows-1252; if line {line} has no {letter:?}, save it as UTF-8", path.display()));
-Ok(text)
-})
+    let bytes = unpacked_bytes(what, path, limit)?;
+    let error = match decoded(path, &bytes) {
+        Ok(text) => return Ok(text),
+        Err(error) => error,
+    };
+    let has_utf_8 = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
+    // Other scripts have whole words of such bytes, and other code pages use those that this one leaves out.
+    let is_foreign = bytes.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()))
+        || bytes.iter().any(|byte| [0, 0x81, 0x8d, 0x8f, 0x90, 0x9d].contains(byte));
+    if has_utf_8 || is_foreign {
+        return Err(error);
+    }
+    let text = with_line_feeds(&WINDOWS_1252.decode_without_bom_handling(&bytes).0);
+    let (at, letter) =
+        text.char_indices().find(|(_, letter)| !letter.is_ascii()).unwrap_or_default();
+    let (name, line) = (path.display(), text[..at].matches('\n').count() + 1);
+    warn(format_args!(
+        "{name} is not UTF-8, so it is read as Windows-1252; if line {line} has no {letter:?}, save it as UTF-8"
+    ));
+    Ok(text)
 }
 
 fn with_line_feeds(text: &str) -> String {

@@ -1,8 +1,12 @@
 //! The small parts that every layer uses: errors, files, units, tables and plots.
 
+#[cfg(feature = "command")]
+pub mod compressed;
 pub mod failure;
 #[cfg(feature = "command")]
 pub mod input;
+#[cfg(feature = "command")]
+pub mod machine;
 #[cfg(feature = "command")]
 pub mod output;
 #[cfg(feature = "command")]

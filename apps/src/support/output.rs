@@ -100,6 +100,10 @@ impl Destination {
         draft_beside(&path).map(|_| Self::Replace(path))
     }
 
+    pub fn is_file(&self) -> bool {
+        matches!(self, Self::Replace(_))
+    }
+
     pub fn write_json(&self, result: &impl serde::Serialize) -> Result<()> {
         self.write((serde_json::to_string_pretty(result)? + "\n").as_bytes())
     }

@@ -85,3 +85,21 @@ fn a_missing_driver_is_named_with_its_package() {
         );
     }
 }
+
+#[test]
+fn reports_of_any_kind_are_set_side_by_side() {
+    let (folder, released) =
+        (tempfile::tempdir().unwrap(), std::path::Path::new("tests/released/0.1.0"));
+    let (capture, sim) = (released.join("capture.json"), folder.path().join("sim.json"));
+    run(crate::maar("sim rtor --json").arg(&sim)).ok();
+    let load = released.join("reports/load.json");
+    for (files, row, is_alike) in [
+        ([&capture, &capture], "median SRTT", true),
+        ([&sim, &sim], "results", true),
+        ([&load, &capture], "requests/s", false),
+    ] {
+        let text = run(crate::maar("report --compare").args(files)).ok().text();
+        assert!(text.lines().any(|line| line.starts_with(row)), "{text}");
+        assert_eq!(!text.contains("What was measured differs"), is_alike, "{text}");
+    }
+}
