@@ -4,14 +4,42 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
+use crate::analyze::Findings;
 use crate::plan::{Files, Threshold};
-use crate::report::{Comparison, Outputs, merge, read, verdict};
+use crate::report::rfc9411::Results;
+use crate::report::{Comparison, Origin, Outputs, Report, Sheet, Stored, merge, verdict};
+use crate::sim;
 use crate::support::failure::{Usage, refuse};
 use crate::support::output::warn;
 
+/// A report of a run. Others have nothing to merge, or to hold against a threshold.
+fn of_run(stored: Stored) -> Result<(String, Report), Usage> {
+    let command = match stored.origin {
+        Origin::Run => return Ok((stored.name.clone(), stored.parse()?)),
+        Origin::Rfc9411 => "rfc9411, which is not merged or judged; give it alone, or",
+        Origin::Analyze => "analyze;",
+        Origin::Sim => "sim;",
+    };
+    refuse!(
+        "{} is not a report of load, serve or demo, but of {command} set it beside another with --compare",
+        stored.name
+    )
+}
+
+fn read(paths: &[PathBuf]) -> Result<Vec<Stored>, Usage> {
+    let each = paths.iter().map(|path| Stored::read(path)).collect::<Result<Vec<_>, _>>()?;
+    Ok(each.into_iter().flatten().collect())
+}
+
 pub fn run(paths: &[PathBuf], thresholds: &[Threshold], files: &Files) -> Result<()> {
-    let runs = paths.iter().map(|path| Ok((path.display().to_string(), read(path)?)));
-    let (mut report, warnings) = merge(runs.collect::<Result<_, Usage>>()?)?;
+    let all = read(paths)?;
+    if let ([only], []) = (&all[..], thresholds)
+        && only.origin == Origin::Rfc9411
+    {
+        return Outputs::new(files)?.publish(&only.parse::<Results>()?);
+    }
+    let runs = all.into_iter().map(of_run).collect::<Result<_, _>>()?;
+    let (mut report, warnings) = merge(runs)?;
     let outputs = Outputs::new(files)?;
     warnings.iter().for_each(|warning| warn(format_args!("{warning}")));
     if thresholds.is_empty() {
@@ -22,11 +50,20 @@ pub fn run(paths: &[PathBuf], thresholds: &[Threshold], files: &Files) -> Result
     verdict(&report)
 }
 
-pub fn compare(paths: &[PathBuf], files: &Files) -> Result<()> {
-    let [first, second] = paths else {
-        refuse!("--compare takes two reports, not {}; merge each run's shards first", paths.len());
+fn sheet(stored: &Stored) -> Result<(String, Sheet), Usage> {
+    let sheet = match stored.origin {
+        Origin::Run => stored.parse::<Report>()?.sheet(),
+        Origin::Rfc9411 => stored.parse::<Results>()?.sheet(),
+        Origin::Analyze => stored.parse::<Findings>()?.sheet(),
+        Origin::Sim => sim::sheet(&stored.parse()?),
     };
-    let named = |path: &PathBuf| read(path).map(|report| (path.display().to_string(), report));
-    let comparison = Comparison::of([named(first)?, named(second)?]);
-    Outputs::new(files)?.publish_comparison(&comparison)
+    Ok((stored.name.clone(), sheet))
+}
+
+pub fn compare(paths: &[PathBuf], files: &Files) -> Result<()> {
+    let all = read(paths)?;
+    let [first, second] = &all[..] else {
+        refuse!("--compare takes two reports, not {}; merge each run's shards first", all.len());
+    };
+    Outputs::new(files)?.publish_comparison(&Comparison::of([sheet(first)?, sheet(second)?]))
 }

@@ -14,7 +14,7 @@ impl Report {
     /// `whole` has the latency of every request.
     pub fn break_down(
         &mut self,
-        Breakdown { mut classes, mut kinds, addresses }: Breakdown,
+        Breakdown { mut classes, mut kinds, addresses, .. }: Breakdown,
         whole: &mut Latency,
     ) {
         if self.role == Role::Serve {

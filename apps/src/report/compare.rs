@@ -1,18 +1,42 @@
 //! Two reports side by side, with their differences.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use maud::html;
 
-use super::{Counts, Percentiles, Report, html, words};
-use crate::support::table::table;
-use crate::support::units::{bit_rate, grouped, quantity, time};
+use super::html;
+use crate::support::table::{plain, table};
+use crate::support::units::{grouped, quantity};
 
 /// A figure of one report.
-struct Figure {
-    name: String,
-    value: f64,
-    shown: String,
+pub struct Figure {
+    pub name: String,
+    pub value: f64,
+    pub shown: String,
+    /// A report of the same kind that lacks it has counted none.
+    pub is_counter: bool,
+}
+
+impl Figure {
+    pub fn new(name: impl Into<String>, value: f64, shown: String) -> Self {
+        Self { name: name.into(), value, shown, is_counter: false }
+    }
+
+    pub fn count(name: impl Into<String>, count: u64) -> Self {
+        Self::new(name, count as f64, grouped(count))
+    }
+
+    pub fn rate(name: impl Into<String>, value: f64) -> Self {
+        Self::new(name, value, quantity(value))
+    }
+}
+
+/// What is compared of a report.
+pub struct Sheet {
+    /// What it is a report of.
+    pub kind: &'static str,
+    pub facts: Vec<(String, String)>,
+    pub figures: Vec<Figure>,
 }
 
 /// A figure's name, its value in each report, and the change.
@@ -21,76 +45,8 @@ type Line = [String; 4];
 pub struct Comparison {
     names: [String; 2],
     /// What the runs were, where they differ.
-    unlike: Vec<(&'static str, [String; 2])>,
+    unlike: Vec<(String, [String; 2])>,
     lines: Vec<Line>,
-}
-
-fn count(name: &str, count: u64) -> Figure {
-    Figure { name: name.into(), value: count as f64, shown: grouped(count) }
-}
-
-fn rate(name: &str, value: f64) -> Figure {
-    Figure { name: name.into(), value, shown: quantity(value) }
-}
-
-fn latency(name: &str, of: &Percentiles) -> Vec<Figure> {
-    let ranks = [("p50", of.p50), ("p99", of.p99), ("p99.9", of.p999), ("max", of.max)];
-    let figure =
-        |(rank, value)| Figure { name: format!("{name} {rank}"), value, shown: time(value) };
-    ranks.into_iter().filter(|_| of.count > 0).map(figure).collect()
-}
-
-/// The counters that are above zero in either report. One that is absent from `own` was zero.
-fn counters(own: &Counts, other: &Counts, name: impl Fn(&str) -> String) -> Vec<Figure> {
-    let keys: BTreeSet<_> =
-        own.iter().chain(other).filter(|entry| *entry.1 > 0).map(|entry| entry.0).collect();
-    keys.into_iter().map(|key| count(&name(key), own.get(key).copied().unwrap_or(0))).collect()
-}
-
-fn in_words(glossary: &words::Glossary, key: &str) -> String {
-    glossary.iter().find(|entry| entry.0 == key).map_or(key, |entry| entry.1).into()
-}
-
-/// Those of `report`, with a counter for each of the `other`'s.
-fn figures(report: &Report, other: &Report) -> Vec<Figure> {
-    let Report { requests, connections, bytes, latency_us, elapsed_s, .. } = report;
-    let payload = |name: &str, bytes: u64| Figure {
-        name: name.into(),
-        value: bytes as f64 / elapsed_s.max(1e-9),
-        shown: bit_rate(bytes, *elapsed_s),
-    };
-    let highest = report.search.as_ref().and_then(|search| search.max_rate);
-    let mut all: Vec<_> =
-        highest.map(|highest| rate("highest rate", highest)).into_iter().collect();
-    all.extend([
-        rate("seconds", *elapsed_s),
-        rate("requests/s", requests.per_s),
-        count("completed", requests.completed),
-        count("failed", requests.failed),
-        count("unfinished", requests.unfinished),
-        rate("connections/s", connections.per_s),
-        count("concurrent connections", connections.peak),
-        count("failed connections", connections.failed),
-        payload("payload in", bytes.body_rx),
-        payload("payload out", bytes.body_tx),
-    ]);
-    all.extend(latency("request", &latency_us.request));
-    all.extend(latency("first byte", &latency_us.first_byte));
-    all.extend(latency("connect", &latency_us.connect));
-    all.extend(latency_us.handshake.iter().flat_map(|of| latency("handshake", of)));
-    all.extend(counters(&report.status, &other.status, |code| format!("status {code}")));
-    all.extend(counters(&report.errors, &other.errors, |cause| format!("failed: {cause}")));
-    all.extend(counters(&report.tcp, &other.tcp, |key| in_words(words::TCP, key)));
-    all.extend(counters(&report.drops, &other.drops, |reason| format!("dropped: {reason}")));
-    if let Some(between) = &report.between {
-        let resets =
-            between.to_client.foreign_resets.saturating_add(between.to_server.foreign_resets);
-        all.push(count("connections that arrived", between.connections.arrived));
-        all.extend(between.requests.iter().map(|all| count("requests that arrived", all.arrived)));
-        all.push(count("the server's retransmits", between.to_client.retransmits));
-        all.push(count("resets that neither end sent", resets));
-    }
-    all
 }
 
 /// From the first to the second. A change from zero has no share.
@@ -102,52 +58,55 @@ fn change(first: f64, second: f64) -> String {
     }
 }
 
-fn facts(report: &Report) -> [(&'static str, String); 6] {
-    let workload = report.workload.as_ref();
-    let drivers: Vec<_> = report.devices.iter().map(|device| device.driver.as_str()).collect();
-    [
-        ("Target", workload.map_or("none: a server".into(), |own| own.url.clone())),
-        ("Workload", workload.map_or("none: a server".into(), |own| own.description.clone())),
-        ("Devices", format!("{}, {} cores", drivers.join(", "), report.cores.len())),
-        ("Version", report.version.clone()),
-        ("Limited by", report.limit.as_ref().map_or("unknown", |limit| limit.cause.name()).into()),
-        (
-            "Cut short",
-            if report.interrupted || report.failure.is_some() { "yes" } else { "no" }.into(),
-        ),
-    ]
+/// The facts in which two sheets differ. Those of different kinds have no others in common.
+fn differences(sheets: [&Sheet; 2]) -> Vec<(String, [String; 2])> {
+    if sheets[0].kind != sheets[1].kind {
+        return vec![("What was measured".into(), sheets.map(|sheet| sheet.kind.into()))];
+    }
+    let (names, mut seen) =
+        (sheets.into_iter().flat_map(|sheet| &sheet.facts).map(|fact| &fact.0), BTreeSet::new());
+    let text = |sheet: &Sheet, name: &String| {
+        sheet.facts.iter().find(|fact| fact.0 == *name).map_or("-".into(), |fact| fact.1.clone())
+    };
+    let both = names
+        .filter(|name| seen.insert(*name))
+        .map(|name| (name.clone(), sheets.map(|sheet| text(sheet, name))));
+    both.filter(|(_, [one, two])| one != two).collect()
 }
 
 impl Comparison {
-    /// Takes each report with its file's name.
-    pub fn of([(first_name, first), (second_name, second)]: [(String, Report); 2]) -> Self {
-        let both = [figures(&first, &second), figures(&second, &first)];
-        let mut seen = BTreeSet::new();
+    /// Takes each report's sheet with its file's name.
+    pub fn of([(first_name, first), (second_name, second)]: [(String, Sheet); 2]) -> Self {
+        let (sheets, mut seen) = ([&first, &second], BTreeSet::new());
+        let by_name = sheets.map(|sheet| {
+            sheet.figures.iter().map(|own| (&own.name, own)).collect::<BTreeMap<_, _>>()
+        });
+        let zero = Figure::count("", 0);
         let line = |figure: &Figure| {
+            let absent = (figure.is_counter && first.kind == second.kind).then_some(&zero);
             let [before, after] =
-                both.each_ref().map(|own| own.iter().find(|own| own.name == figure.name));
+                by_name.each_ref().map(|own| own.get(&figure.name).copied().or(absent));
             let shown = |own: Option<&Figure>| own.map_or("-".into(), |own| own.shown.clone());
             let changed =
                 before.zip(after).map(|(before, after)| change(before.value, after.value));
             [figure.name.clone(), shown(before), shown(after), changed.unwrap_or_default()]
         };
-        let lines = both.iter().flatten().filter(|figure| seen.insert(&figure.name)).map(line);
-        let unlike = facts(&first).into_iter().zip(facts(&second)).filter(|(one, two)| one != two);
-        Self {
-            names: [first_name, second_name],
-            unlike: unlike.map(|((name, one), (_, two))| (name, [one, two])).collect(),
-            lines: lines.collect(),
-        }
+        let figures = sheets.into_iter().flat_map(|sheet| &sheet.figures);
+        let lines = figures.filter(|figure| seen.insert(&figure.name)).map(line).collect();
+        Self { names: [first_name, second_name], unlike: differences(sheets), lines }
     }
 
     pub fn text(&self) -> String {
-        // A stored report's text must not command the terminal.
-        let plain = |text: &String| text.replace(char::is_control, "\u{fffd}");
-        let [first, second] = self.names.each_ref().map(plain);
+        let [first, second] = self.names.each_ref().map(|text| plain(text));
         let unlike = self.unlike.iter().map(|(name, [one, two])| {
-            format!("{name} differs\n  {first}: {}\n  {second}: {}\n\n", plain(one), plain(two))
+            format!(
+                "{} differs\n  {first}: {}\n  {second}: {}\n\n",
+                plain(name),
+                plain(one),
+                plain(two)
+            )
         });
-        let lines = self.lines.iter().map(|line| line.each_ref().map(plain));
+        let lines = self.lines.iter().map(|line| line.each_ref().map(|text| plain(text)));
         unlike.collect::<String>() + &table(["", &first, &second, "change"], lines)
     }
 
@@ -174,6 +133,7 @@ impl Comparison {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::report::{Percentiles, Report, time};
 
     fn pair() -> Comparison {
         let (mut first, mut second) = (Report::new(), Report::new());
@@ -182,7 +142,7 @@ mod tests {
         second.status.insert("<b>\u{1b}".into(), 3);
         second.latency_us.request = Percentiles { count: 1, p50: 20.0, ..Percentiles::default() };
         second.interrupted = true;
-        Comparison::of([("a".into(), first), ("b".into(), second)])
+        Comparison::of([("a".into(), first.sheet()), ("b".into(), second.sheet())])
     }
 
     #[test]
@@ -197,7 +157,7 @@ mod tests {
         assert_eq!(line("status 200"), ["7", "0", "-100.0%"]);
         assert_eq!(line("status <b>\u{1b}"), ["0", "3", "new"]);
         assert_eq!(line("request p50"), ["-", &time(20.0), ""]);
-        assert_eq!(unlike, [("Cut short", ["no".into(), "yes".into()])]);
+        assert_eq!(unlike, [("Cut short".into(), ["no".into(), "yes".into()])]);
     }
 
     #[test]

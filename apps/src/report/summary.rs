@@ -3,6 +3,7 @@
 use super::Report;
 use super::findings::findings;
 use super::text::{LATENCY_COLUMNS, Row, details, latencies, omissions, totals};
+use crate::support::table::plain;
 
 /// The width of the headings.
 const INDENT: usize = 14;
@@ -18,8 +19,7 @@ pub fn summary(report: &Report) -> String {
 pub fn summary_within(report: &Report, columns: Option<usize>) -> String {
     let width = columns.map_or(usize::MAX, |columns| columns.max(NARROWEST) - INDENT);
     let line = |name: &str, text: &str| {
-        // A stored report's text must not command the terminal.
-        let [name, text] = [name, text].map(|part| part.replace(char::is_control, "\u{fffd}"));
+        let [name, text] = [name, text].map(plain);
         let lines = textwrap::wrap(text.trim_end(), width).join(&format!("\n{:INDENT$}", ""));
         format!("{name:<INDENT$}{lines}\n")
     };

@@ -21,8 +21,12 @@ impl Workload {
         let span = |span| humantime::format_duration(span).to_string();
         let mut parts =
             vec![format!("{}{} connections", up_to(&load.connections), load.connections.peak())];
+        let unit = match load.requests_per_connection.filter(|_| load.visits) {
+            Some(requests) => format!("new connections/s of {requests} requests"),
+            None => "requests/s".into(),
+        };
         parts.extend(
-            load.rate.as_ref().map(|rate| format!("{}{} requests/s", up_to(rate), rate.peak())),
+            load.rate.as_ref().map(|rate| format!("{}{} {unit}", up_to(rate), rate.peak())),
         );
         parts.extend(load.poisson_seed.map(|_| "Poisson arrivals".into()));
         parts.extend(match (load.is_http2(), load.pipeline) {

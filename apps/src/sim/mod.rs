@@ -5,6 +5,9 @@ mod eifel;
 mod findings;
 mod icn;
 mod rtor;
+mod sheet;
+
+pub use sheet::sheet;
 
 pub use findings::Findings;
 
