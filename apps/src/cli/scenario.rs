@@ -17,10 +17,19 @@ use crate::support::failure::{Usage, refuse};
 use crate::support::input;
 
 const VERSION: &str = "1";
+/// In a name of a file or device, this stands for the shard's number.
+pub const SHARD: &str = "{shard}";
 const MAX_BYTES: u64 = 4 << 20;
 const MAX_TABLES: usize = 1000;
 /// Keys of the file that are not flags.
-const OWN_KEYS: [&str; 3] = ["version", "stage", "request"];
+const OWN_KEYS: [&str; 3] = ["version", "request", "stage"];
+
+#[derive(Debug, Args)]
+pub struct ScenarioArgs {
+    /// Take settings, and a generator's stages and mix of requests, from this TOML file; flags win over it
+    #[arg(long, value_name = "FILE")]
+    pub scenario: Option<PathBuf>,
+}
 
 #[derive(Debug)]
 enum Value {
@@ -50,6 +59,17 @@ fn key_of(arg: &Arg) -> &str {
     arg.get_long().unwrap_or(arg.get_id().as_str())
 }
 
+/// The flag, with its choices taken in any case.
+pub fn in_any_case(arg: Arg) -> Arg {
+    let has_value = arg.get_action().takes_values();
+    arg.ignore_case(has_value)
+}
+
+fn nearest<'a>(key: &str, valid: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let likeness = |valid: &str| strsim::jaro_winkler(&key.to_lowercase(), valid);
+    valid.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+}
+
 fn entries(table: &DeTable<'_>, line_at: &dyn Fn(usize) -> usize) -> Vec<Entry> {
     let entry = |(key, value): (&Spanned<std::borrow::Cow<'_, str>>, _)| Entry {
         key: key.get_ref().to_string(),
@@ -59,6 +79,12 @@ fn entries(table: &DeTable<'_>, line_at: &dyn Fn(usize) -> usize) -> Vec<Entry> 
     table.iter().map(entry).collect()
 }
 
+/// The name of the flag that `error` has in this place.
+fn flag_in(error: &clap::Error, place: ContextKind) -> Option<String> {
+    let flag = error.get(place)?.to_string();
+    Some(flag.strip_prefix("--")?.split([' ', ',']).next()?.to_owned())
+}
+
 fn convert(value: &Spanned<DeValue<'_>>, line_at: &dyn Fn(usize) -> usize) -> Value {
     match value.get_ref() {
         DeValue::String(text) => Value::Text(text.to_string()),
@@ -66,7 +92,16 @@ fn convert(value: &Spanned<DeValue<'_>>, line_at: &dyn Fn(usize) -> usize) -> Va
             i128::from_str_radix(number.as_str(), number.radix())
                 .map_or_else(|_| number.to_string(), |number| number.to_string()),
         ),
-        DeValue::Float(number) => Value::Text(number.as_str().into()),
+        // TOML's point is a decimal point, but the writer of 10.000 may not have known that.
+        DeValue::Float(number) if number.as_str().ends_with(".000") => {
+            Value::Text(number.as_str().into())
+        }
+        DeValue::Float(number) => Value::Text(
+            number
+                .as_str()
+                .parse()
+                .map_or_else(|_| number.to_string(), |own: f64| format!("{own:?}")),
+        ),
         DeValue::Datetime(time) => Value::Text(time.to_string()),
         DeValue::Boolean(on) => Value::Switch(*on),
         DeValue::Array(items) => {
@@ -126,11 +161,15 @@ impl Scenario {
         sibling: Option<&Command>,
     ) -> Result<(Vec<OsString>, Vec<&str>)> {
         let has = |command: &Command, key| command.get_arguments().any(|arg| key_of(arg) == key);
-        let has_tables = has(command, "rate");
-        let own_keys = if has_tables { &OWN_KEYS[..] } else { &OWN_KEYS[..1] };
+        // A command has the tables whose keys it has as flags.
+        let own_keys = &OWN_KEYS
+            [..1 + usize::from(has(command, "header")) + usize::from(has(command, "rate"))];
         let (mut arguments, mut skipped) = (Vec::new(), Vec::new());
         for entry in self.entries.iter().filter(|entry| !own_keys.contains(&&*entry.key)) {
-            if !has(command, &entry.key) && sibling.is_some_and(|other| has(other, &entry.key)) {
+            if let Some(other) =
+                sibling.filter(|other| !has(command, &entry.key) && has(other, &entry.key))
+            {
+                self.translate(other, entry, own_keys, &|_| true)?;
                 skipped.push(entry.key.as_str());
             } else {
                 arguments.extend(self.translate(command, entry, own_keys, &|_| true)?);
@@ -152,7 +191,7 @@ impl Scenario {
             Err(self.error(entry.line, format!("there are at most {MAX_TABLES} of [[{name}]]")))?;
         }
         let command = Command::new("table").no_binary_name(true).disable_help_flag(true);
-        let mut command = T::augment_args(command);
+        let mut command = T::augment_args(command).mut_args(in_any_case);
         command.build();
         let parse = |table: &Value| -> Result<Placed<T>> {
             let Value::Table(entries, line) = table else { return Err(misshapen().into()) };
@@ -172,17 +211,24 @@ impl Scenario {
     fn translate(
         &self,
         command: &Command,
-        Entry { key, line, value }: &Entry,
+        entry @ Entry { key, line, value }: &Entry,
         own_keys: &[&str],
         competes: &dyn Fn(&str) -> bool,
     ) -> Result<Vec<OsString>> {
+        if let Value::List(items) = value
+            && matches!(items.first(), Some(Value::Table(..)))
+            && let Some(name) = nearest(key, own_keys.iter().skip(1).copied())
+        {
+            Err(self.error(
+                *line,
+                format!("there is no [[{}]]; write [[{name}]]", key.escape_debug()),
+            ))?;
+        }
         let settable =
             || command.get_arguments().filter(|arg| !["help", "scenario"].contains(&key_of(arg)));
         let Some(arg) = settable().find(|arg| key_of(arg) == key) else {
-            let likeness = |valid: &str| strsim::jaro_winkler(&key.to_lowercase(), valid);
             let valid = settable().map(key_of).chain(own_keys.iter().copied());
-            let nearest = valid.max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-            let (key, nearest) = (key.escape_debug(), nearest.unwrap_or_default());
+            let (key, nearest) = (key.escape_debug(), nearest(key, valid).unwrap_or_default());
             let hint = if own_keys.is_empty() {
                 ", and settings of the whole run go above the first [[table]]"
             } else {
@@ -195,7 +241,8 @@ impl Scenario {
         };
         let conflict = |a: &Arg, b: &Arg| command.get_arg_conflicts_with(a).contains(&b);
         // These are lists of settings, in which the later one wins.
-        let replaces_itself = !["header", "var", "tcp", "tls", "impair"].contains(&key.as_str());
+        let replaces_itself =
+            !["header", "var", "tcp", "tls", "impair", "dut", "objective"].contains(&key.as_str());
         let overrides = |other: &Arg| {
             self.is_flag(other)
                 && competes(key_of(other))
@@ -205,19 +252,24 @@ impl Scenario {
                     conflict(arg, other) || conflict(other, arg)
                 }
         };
-        if command.get_arguments().any(overrides) {
-            return Ok(Vec::new());
-        }
+        let is_overridden = command.get_arguments().any(overrides);
         let texts = match (arg.get_action(), value) {
             (_, Value::Switch(on))
                 if arg.get_num_args().is_some_and(|count| count.min_values() == 0) =>
             {
-                return Ok(on.then(|| format!("--{key}").into()).into_iter().collect());
+                return Ok((*on && !is_overridden)
+                    .then(|| format!("--{key}").into())
+                    .into_iter()
+                    .collect());
             }
             (ArgAction::SetTrue, _) => Err("true or false"),
             _ => texts(arg, value),
         };
         let texts = texts.map_err(|form| self.error(*line, format!("{key} takes {form}")))?;
+        self.check(arg, entry, &texts)?;
+        if is_overridden {
+            return Ok(Vec::new());
+        }
         let flag_headers = self.flags.try_get_many::<Header>("header").ok().flatten();
         let flag_headers: Vec<_> = flag_headers.into_iter().flatten().collect();
         let is_replaced = |text: &String| {
@@ -227,10 +279,16 @@ impl Scenario {
         let argument = |text: String| {
             let mut argument =
                 OsString::from(arg.get_long().map_or(String::new(), |long| format!("--{long}=")));
-            let is_input = ["body-file", "cacert", "cert", "key", "data", "urls"]
-                .contains(&key.as_str())
-                || (key == "check-body" && text != "pattern" && text != "echo");
-            match self.path.parent().filter(|_| is_input) {
+            let is_input = ["body-file", "cacert", "cert", "key", "data", "urls", "check-body"]
+                .contains(&key.as_str());
+            let is_word = |folder: &Path| {
+                let is_so = |word: &&str| {
+                    text == *word
+                        || (text.eq_ignore_ascii_case(word) && !folder.join(&text).exists())
+                };
+                key == "check-body" && ["pattern", "echo"].iter().any(is_so)
+            };
+            match self.path.parent().filter(|folder| is_input && !is_word(folder)) {
                 Some(folder) => argument.push(folder.join(text)),
                 None => argument.push(text),
             }
@@ -239,21 +297,35 @@ impl Scenario {
         Ok(texts.into_iter().filter(|text| !is_replaced(text)).map(argument).collect())
     }
 
+    /// Gives the key's values to its parser alone, since the command may never see them.
+    fn check(&self, arg: &Arg, entry: &Entry, texts: &[String]) -> Result<(), Usage> {
+        let alone = Arg::new("key").long("key").action(ArgAction::Append).ignore_case(true);
+        let alone = alone
+            .value_parser(arg.get_value_parser().clone())
+            .value_delimiter(arg.get_value_delimiter());
+        let arguments = texts.iter().map(|text| format!("--key={}", text.replace(SHARD, "0")));
+        let command = Command::new("key").no_binary_name(true).disable_help_flag(true).arg(alone);
+        command.try_get_matches_from(arguments).map(drop).map_err(|error| {
+            let explained = self.explain_at(entry, &error);
+            explained.unwrap_or_else(|| self.error(entry.line, super::message::one_line(&error)))
+        })
+    }
+
     /// clap's complaint in the file's terms, if it is about a key at the top of the file.
     pub fn explain(&self, error: &clap::Error) -> Option<Usage> {
         self.explain_among(&self.entries, error)
     }
 
     fn explain_among(&self, entries: &[Entry], error: &clap::Error) -> Option<Usage> {
-        let named = |kind| {
-            let flag = error.get(kind)?.to_string();
-            Some(flag.strip_prefix("--")?.split([' ', ',']).next()?.to_owned())
-        };
-        let key = named(ContextKind::InvalidArg)?;
-        let entry = entries.iter().find(|entry| entry.key == key)?;
+        let key = flag_in(error, ContextKind::InvalidArg)?;
+        self.explain_at(entries.iter().find(|entry| entry.key == key)?, error)
+    }
+
+    fn explain_at(&self, entry: &Entry, error: &clap::Error) -> Option<Usage> {
+        let key = &entry.key;
         let remedy = match error.kind() {
             ErrorKind::ArgumentConflict => {
-                let other = named(ContextKind::PriorArg)?;
+                let other = flag_in(error, ContextKind::PriorArg)?;
                 return Some(self.error(entry.line, format!("give {key} or {other}, not both")));
             }
             ErrorKind::ValueValidation => std::error::Error::source(error)?.to_string(),
@@ -298,9 +370,16 @@ fn texts(arg: &Arg, value: &Value) -> Result<Vec<String>, &'static str> {
             .iter()
             .map(|entry| Ok(format!("{}: {}", entry.key, text(&entry.value)?)))
             .collect(),
-        ("var" | "tcp" | "tls" | "impair", Value::Table(entries, _)) => {
-            let setting = |entry: &Entry| match entry.value {
-                Value::Switch(on) => Ok(format!("{}={}", entry.key, if on { "on" } else { "off" })),
+        ("var" | "tcp" | "tls" | "impair" | "dut" | "objective", Value::Table(entries, _)) => {
+            let setting = |entry: &Entry| match &entry.value {
+                Value::List(items) if key_of(arg) == "dut" => Ok(format!(
+                    "{}={}",
+                    entry.key,
+                    items.iter().map(text).collect::<Result<Vec<_>, _>>()?.join(", ")
+                )),
+                Value::Switch(on) => {
+                    Ok(format!("{}={}", entry.key, if *on { "on" } else { "off" }))
+                }
                 _ => Ok(format!("{}={}", entry.key, text(&entry.value)?)),
             };
             entries.iter().map(setting).collect()

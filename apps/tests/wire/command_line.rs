@@ -17,7 +17,7 @@ fn the_demo_runs_unprivileged_without_hugepages() {
     command.args(["--reuid=65534", "--regid=65534", "--clear-groups"]).arg(&copy);
     // Where the machine has hugepages, anyone may use them.
     let outcome = run(command
-        .args(["demo", "-d", "1500ms", "--json", "-", "--eal", "--no-huge"])
+        .args(["demo", "-d", "1500ms", "--json", "-", "--eal", "--no-huge --no-pci --no-huge"])
         .current_dir("/"))
     .ok();
     let report = report(&outcome);
@@ -40,6 +40,26 @@ fn the_demo_runs_on_one_core_and_writes_its_report_to_a_file() {
     assert!(run(&mut command).ok().text().contains("333 completed"));
     crate::Report(serde_json::from_slice(&std::fs::read(&file).unwrap()).unwrap())
         .has(&[("bytes.body_rx", 33_300_000)]);
+}
+
+/// By time slices, a round trip would use one up, and so at least a millisecond of the processor.
+#[test]
+fn two_shards_on_one_core_take_turns_by_step() {
+    let _turn = exclusive();
+    let script = "taskset -c 0 \"$0\" demo -c 1 -n 3000 -q >&2 && times";
+    let times = run(Command::new("bash").args(["-c", script, MAAR])).ok().text();
+    let seconds =
+        |time: &str| time.strip_prefix("0m").unwrap().trim_end_matches('s').parse::<f64>().unwrap();
+    assert!(times.split_whitespace().map(seconds).sum::<f64>() < 3.0, "{times}");
+}
+
+#[test]
+fn more_connections_than_memory_are_warned_of() {
+    let _turn = exclusive();
+    let line =
+        "load http://10.0.0.1/ --dev vdev:net_ring0 --ip 10.0.0.2-10.99.0.0/8 -c 100000m -n 1";
+    let outcome = run(&mut maar(&format!("{line} --timeout 100ms")));
+    assert!(outcome.stderr.contains("need at least 18.0 TB of memory, and "), "{}", outcome.stderr);
 }
 
 #[test]
@@ -85,7 +105,22 @@ fn a_mistake_gets_one_line_that_names_it() {
         ("demo --eal --nonsense", 2, "--nonsense"),
         ("demo --json /nowhere/run.json", 2, "/nowhere/run.json"),
         ("demo --pcap /nowhere/run.pcap", 2, "/nowhere/run.pcap"),
-        ("serve --ip 198.18.0.1/24", 2, "--dev"),
+        ("demo --eal -n2 --eal -n0", 2, "check the EAL arguments"),
+        ("serve --ip 198.18.0.1/24", 2, "--dev local"),
+        ("load http://localhost:8080/", 2, "--dev local"),
+        ("load http://localhost/ --ip 198.18.0.2/24 --dev packet:lo", 2, "--dev local"),
+        ("serve --dev packet:lo", 2, "--ip is missing"),
+        ("serve --dev local --vlan 7", 2, "leave out the VLAN"),
+        ("demo --disable-keepalive", 2, "use --requests-per-connection 1"),
+        ("demo -disable-keepalive", 2, "use --requests-per-connection 1"),
+        ("demo -rate=100", 2, "write --rate=100"),
+        ("demo -duration 5s", 2, "write --duration"),
+        ("demo --zzz", 2, "'--zzz' found; see --help"),
+        (
+            "load http://[2001:db8::1]/ --ip 198.18.0.2/24 --dev packet:lo",
+            2,
+            "give an IPv6 address",
+        ),
         ("serve --dev packet:lo --ip 198.18.0.300/24", 2, "not an IP address"),
         ("serve --dev packet:lo --ip 198.18.0.1/24 --gateway 198.19.0.1", 2, "gateway"),
         ("load ftp://198.18.0.1/ --ip 198.18.0.2/24 --dev packet:lo", 2, "https://"),

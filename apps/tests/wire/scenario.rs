@@ -127,7 +127,7 @@ fn a_mistake_is_named_with_its_file_and_line() {
     for (good, bad, line, complaint) in [
         ("connections = 4", "conections = 4", 5, "the nearest is 'connections'"),
         ("weight = 2", "wieght = 2", 25, "the nearest is 'weight'"),
-        ("[[stage]]", "[[stages]]", 11, "the nearest is 'stage'"),
+        ("[[stage]]", "[[stages]]", 11, "write [[stage]]"),
         ("connections = 4", "connections = 0", 5, "above 0"),
         ("connections = 4", "connections = [4]", 5, "one number"),
         ("connections = 4", "close = 'later'", 5, "fin, rst"),
