@@ -1,21 +1,19 @@
 //! A capture's bytes: from a file or a pipe, perhaps compressed, with a progress bar.
 
 use std::fs::File;
-use std::io::{self, Cursor, IsTerminal, Read};
+use std::io::{self, IsTerminal, Read};
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
+use crate::support::compressed::{Reader, peek, unpacked};
 use crate::support::failure::{Usage, refuse};
 
 /// How other formats begin, and what to do about each.
-const OTHER_FORMATS: [(&[u8], &str, &str); 9] = [
-    (b"\x28\xb5\x2f\xfd", "compressed with zstd", "pipe it in: zstd -dc FILE | maar analyze -"),
-    (b"\xfd7zXZ", "compressed with xz", "pipe it in: xz -dc FILE | maar analyze -"),
-    (b"BZh", "compressed with bzip2", "pipe it in: bzip2 -dc FILE | maar analyze -"),
-    (b"\x04\x22\x4d\x18", "compressed with lz4", "pipe it in: lz4 -dc FILE | maar analyze -"),
-    (b"\x1f\x8b", "compressed with gzip twice", "pipe it in: gzip -dc FILE | maar analyze -"),
+const OTHER_FORMATS: [(&[u8], &str, &str); 6] = [
+    (b"7z\xbc\xaf", "a 7z archive", "unpack it first"),
+    (b"Rar!", "a RAR archive", "unpack it first"),
     (b"PK\x03\x04", "a zip archive", "unpack it first"),
     (b"snoop\0", "a snoop capture", "convert it with editcap -F pcapng"),
     (b"GMBU", "a Network Monitor capture", "convert it with editcap -F pcapng"),
@@ -28,7 +26,7 @@ const MAGIC: [u32; 4] = [0xa1b2_c3d4, 0xa1b2_3c4d, 0xa1b2_cd34, 0x0a0d_0d0a];
 /// Fills each buffer, which the parser expects even of a pipe. An error ends the stream, so that
 /// what came before it still counts.
 pub struct Source {
-    inner: Box<dyn Read + Send>,
+    inner: Reader,
     pub error: Arc<OnceLock<io::Error>>,
 }
 
@@ -54,7 +52,7 @@ impl Source {
         if is_stdin && io::stdin().is_terminal() {
             refuse!("standard input is a terminal; pipe a capture in, or name its file");
         }
-        let (file, size): (Box<dyn Read + Send>, _) = if is_stdin {
+        let (file, size): (Reader, _) = if is_stdin {
             (Box::new(io::stdin()), None)
         } else {
             let file = File::open(path).map_err(|error| unreadable(name, &error))?;
@@ -65,49 +63,45 @@ impl Source {
         Self::new(Box::new(progress(size, is_quiet).wrap_read(file)), name)
     }
 
-    pub fn new(inner: Box<dyn Read + Send>, name: &str) -> Result<Self, Usage> {
-        let mut source = Self { inner, error: Arc::default() };
-        let mut start = source.peek();
-        if let Some(error) = source.error.get() {
-            return Err(unreadable(name, error));
-        }
-        if start.starts_with(b"\x1f\x8b") {
-            source.inner = Box::new(flate2::read::MultiGzDecoder::new(source.inner));
-            start = source.peek();
+    pub fn new(inner: Reader, name: &str) -> Result<Self, Usage> {
+        let mut inner = unpacked(inner).map_err(|error| unreadable(name, &error))?;
+        let start = peek(&mut inner);
+        if start.is_empty()
+            && let Err(error) = inner.read(&mut [0])
+        {
+            return Err(unreadable(name, &error));
         }
         let is_magic = |word: u32| {
             start.starts_with(&word.to_le_bytes()) || start.starts_with(&word.to_be_bytes())
         };
         if MAGIC.into_iter().any(is_magic) {
-            return Ok(source);
+            return Ok(Self { inner, error: Arc::default() });
         }
         match OTHER_FORMATS.iter().find(|(magic, ..)| start.starts_with(magic)) {
             Some((_, format, remedy)) => {
                 refuse!("{name} is {format}, not pcap or pcapng; {remedy}")
             }
             None if start.is_empty() => refuse!("{name} is empty; check that the capture ran"),
+            None if is_tar(inner) => refuse!("{name} is a tar archive; unpack it first"),
             None if start.is_ascii() && !start.contains(&0) => {
-                refuse!("{name} is text, not pcap or pcapng; capture with tcpdump -w FILE")
+                refuse!(
+                    "{name} is text, not pcap or pcapng; capture with tcpdump -w FILE, or if Wireshark opens it, convert it with editcap -F pcapng"
+                )
             }
             None => refuse!(
                 "{name} is not pcap or pcapng; if Wireshark opens it, convert it with editcap -F pcapng"
             ),
         }
     }
+}
 
-    /// The first bytes, which are still to be read.
-    fn peek(&mut self) -> Vec<u8> {
-        let mut start = vec![0; 16];
-        let len = self.read(&mut start).unwrap_or(0);
-        start.truncate(len);
-        let rest = std::mem::replace(&mut self.inner, Box::new(io::empty()));
-        self.inner = Box::new(Cursor::new(start.clone()).chain(rest));
-        start
-    }
+fn is_tar(mut reader: Reader) -> bool {
+    let mut header = [0; 262];
+    reader.read_exact(&mut header).is_ok() && header.ends_with(b"ustar")
 }
 
 fn unreadable(name: &str, error: &io::Error) -> Usage {
-    Usage(format!("{name} cannot be read: {error}; check the path"))
+    Usage(format!("{name} cannot be read: {error}; check its path, and that it is whole"))
 }
 
 /// It shows only on a terminal.
