@@ -3,94 +3,104 @@
 mod capture;
 mod chart;
 mod clock;
+mod connection;
 mod connections;
 mod copies;
+mod decode;
+mod events;
 mod findings;
+mod offload;
 mod packet;
 mod sender;
+mod skip;
 mod source;
 mod spurious;
+mod timing;
 mod trace;
+mod tunnel;
 
-use std::collections::BTreeMap;
-
+use clock::Clock;
 use connections::Connections;
-use findings::{Findings, Flow};
+pub use findings::Findings;
+use findings::Flow;
+use maar_engine::Instant;
 use maar_engine::icn::Settings;
-use packet::Skip;
+use skip::{Skip, Skipped};
 pub use source::Source;
 
 use crate::support::units::grouped;
 
+/// Several queues or interfaces put their packets out of order, usually by fewer nanoseconds than this.
+const JITTER: u64 = 100_000_000;
+
 /// Reads the capture to its end, and keeps the points of flow number `traced`.
 pub fn examine(source: Source, name: &str, settings: Settings, traced: Option<u64>) -> Findings {
-    let (mut connections, mut skipped) = (Connections::new(settings, traced), BTreeMap::new());
-    let (mut clock, mut packets, mut cut_options) = (clock::Clock::default(), 0, 0);
+    let (mut connections, mut decoder) =
+        (Connections::new(settings, traced), decode::Decoder::default());
+    let (mut skipped, mut timeline) = (Skipped::default(), None);
+    let [mut packets, mut segments, mut cut_options, mut steps_back] = [0; 4];
     let ending = capture::read(source, |frame| {
-        let now = clock.advance(frame.nanos);
+        let (_, clock) =
+            timeline.get_or_insert((frame.nanos, Clock::new(Instant::ZERO, frame.nanos)));
+        steps_back += u64::from(clock.advance(frame.nanos) > JITTER);
         packets += 1;
-        let used = packet::parse(&frame).and_then(|packet| {
-            cut_options += u64::from(packet.has_cut_options && !packet.has(packet::SYN));
-            connections.on_packet(now, &packet)
+        decoder.decode(&frame, |decoded| {
+            let used = decoded.and_then(|packet| {
+                segments += 1;
+                cut_options += u64::from(packet.has_cut_options && !packet.has(packet::SYN));
+                connections.on_packet(clock.now, frame.nanos, packet)
+            });
+            used.unwrap_or_else(|reason| skipped.add(reason));
         });
-        if let Err(reason) = used {
-            *skipped.entry(reason).or_insert(0) += 1;
-        }
     });
-    let flows = connections.finish(clock.now);
+    skipped.lose_fragments(decoder.lone_fragments());
+    let end = timeline.map_or(Instant::ZERO, |(_, clock)| clock.now);
+    let flows = connections.finish(end);
+
     let cut_short = ending.as_ref().err().map(|how| {
         format!("{name} {how}; the figures are for its first {} packets", grouped(packets))
     });
-    let cut_options = (cut_options > 0).then(|| {
-        format!("the snap length cuts the options of {} packets, so some needless retransmissions may be missed; capture with -s 128", grouped(cut_options))
-    });
-    let of_skipped = skipped.iter().filter_map(|(&reason, &count)| skip_warning(reason, count));
-    let mut counts = crate::report::Counts::new();
-    skipped
-        .iter()
-        .for_each(|(&reason, count)| *counts.entry(skip_name(reason).into()).or_default() += count);
+    let mut warnings: Vec<_> =
+        cut_short.into_iter().chain(skipped.warnings(decoder.has_seen_tunnels)).collect();
+    if flows.is_empty() && warnings.is_empty() {
+        warnings.push(why_empty(packets, segments, &skipped).into());
+    }
+    if cut_options > 0 {
+        let (count, enough) = (grouped(cut_options), skip::snap_length(decoder.has_seen_tunnels));
+        warnings.push(format!("the snap length cuts the options of {count} packets, so some needless retransmissions may be missed; capture with -s {enough}"));
+    }
+    if steps_back > 0 {
+        let count = grouped(steps_back);
+        warnings.push(format!("time goes back at {count} packets, and no RTT is measured across that; if they are only out of order, sort them with reordercap"));
+    }
+    if decoder.has_seen_nflog && !flows.is_empty() {
+        warnings.push("NFLOG hands packets over in batches, up to a second late, so RTTs are rough; capture on an interface for those".into());
+    }
+    warnings.extend(flow_warnings(&flows));
     Findings {
         schema: 1,
-        started_at: clock
-            .first
-            .and_then(|nanos| jiff::Timestamp::from_nanosecond(nanos.into()).ok()),
-        duration_s: clock.now.as_nanos() as f64 / 1e9,
+        started_at: timeline
+            .and_then(|(first, _)| jiff::Timestamp::from_nanosecond(first.into()).ok()),
+        duration_s: events::seconds(end),
         packets,
         complete: ending.is_ok(),
-        warnings: cut_short
-            .into_iter()
-            .chain(of_skipped)
-            .chain(cut_options)
-            .chain(clock.warning())
-            .chain(flow_warnings(&flows))
-            .collect(),
-        skipped: counts,
+        warnings,
+        skipped: skipped.by_reason(),
+        unread: skipped.by_kind(),
         flows,
     }
 }
 
-fn skip_name(reason: Skip) -> &'static str {
-    match reason {
-        Skip::UnknownLink(_) => "unknown_link",
-        Skip::NotTcp => "not_tcp",
-        Skip::Fragment => "fragment",
-        Skip::Cut => "header_cut",
-        Skip::Malformed => "malformed",
-        Skip::Copy => "copy",
+fn why_empty(packets: u64, segments: u64, skipped: &Skipped) -> &'static str {
+    if packets == 0 {
+        "it has no packets; check the capture's filter and interface"
+    } else if segments > 0 {
+        "no TCP flow in it carries data; it has only handshakes, ACKs or resets, so check that the connections open"
+    } else if skipped.has(Skip::Other("QUIC")) {
+        "it has no TCP, but QUIC, which maar does not read; turn HTTP/3 off in the client"
+    } else {
+        "maar finds no TCP in it; the summary says what it has instead"
     }
-}
-
-fn skip_warning(reason: Skip, count: u64) -> Option<String> {
-    let why = match reason {
-        Skip::UnknownLink(number) => {
-            format!("have link type {number}; capture on Ethernet, raw IP or Linux's -i any")
-        }
-        Skip::Cut => "end before their TCP header does; capture with -s 128".into(),
-        Skip::Fragment => "are IP fragments".into(),
-        Skip::Malformed => "have headers whose lengths do not fit".into(),
-        Skip::NotTcp | Skip::Copy => return None,
-    };
-    Some(format!("{} packets are skipped because they {why}", grouped(count)))
 }
 
 fn flow_warnings(flows: &[Flow]) -> impl Iterator<Item = String> {
@@ -105,8 +115,5 @@ fn flow_warnings(flows: &[Flow]) -> impl Iterator<Item = String> {
     let gaps = share(|flow| flow.gaps > 0).map(|flows| {
         format!("{flows} have gaps, so the capture dropped packets or was not taken at the sender; their figures are less sure")
     });
-    let none = flows
-        .is_empty()
-        .then(|| "no TCP flow in it carries data; check the capture's filter and interface".into());
-    [one_way, gaps, none].into_iter().flatten()
+    [one_way, gaps].into_iter().flatten()
 }

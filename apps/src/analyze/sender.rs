@@ -9,13 +9,14 @@ use maar_engine::Instant;
 use maar_engine::icn::{self, Detector, Settings};
 use maar_engine::internals::Seq;
 
-use super::findings::{Event, Flow, Rtt};
+use super::events::{Events, seconds};
+use super::findings::{Flow, Rtt};
+use super::offload::Cutting;
 use super::packet::{FIN, Packet, SYN};
 use super::spurious::{Resent, Retransmissions};
+use super::timing::Timing;
 use super::trace::Trace;
 
-/// Beyond this many, a flow's events are counted and not listed.
-pub const MAX_EVENTS: usize = 10_000;
 const MAX_GAPS: usize = 256;
 /// Where nothing better is known, a segment that fills a gap sooner than this was only overtaken.
 const OVERTAKEN: Duration = Duration::from_millis(3);
@@ -26,6 +27,8 @@ pub struct Opening {
     pub first_seq: Option<u32>,
     pub retransmits: u64,
     pub rtt: Option<Duration>,
+    /// The chance to measure that has passed.
+    pub is_timed: bool,
 }
 
 /// Sequence numbers that the capture passed over, and the segment that did so.
@@ -41,19 +44,19 @@ struct Gap {
 pub struct Sender {
     flow: Flow,
     first_seq: u32,
+    lowest: i64,
     highest: i64,
     acked: Option<i64>,
     /// The end of the byte that last probed a closed window.
     probe: Option<i64>,
-    /// A guess, for a flow whose handshake was not seen.
-    mss: Option<u32>,
+    /// Where its FIN is.
+    end: Option<i64>,
+    cutting: Cutting,
+    timing: Timing,
+    events: Events,
     gaps: VecDeque<Gap>,
     detector: Detector,
     retransmissions: Retransmissions,
-}
-
-fn seconds(time: Instant) -> f64 {
-    time.as_nanos() as f64 / 1e9
 }
 
 impl Sender {
@@ -72,6 +75,7 @@ impl Sender {
                 flow: number,
                 start_s: seconds(now),
                 handshake_seen: opening.first_seq.is_some(),
+                tunnel: (first.tunnels.key != 0).then(|| first.tunnels.to_string()),
                 trace: is_traced.then(Box::<Trace>::default),
                 ..Flow::default()
             },
@@ -79,8 +83,16 @@ impl Sender {
             highest: 0,
             acked: opening.first_seq.map(|_| 0),
             probe: None,
-            mss: None,
-            gaps: VecDeque::new(),
+            end: None,
+            cutting: Cutting::default(),
+            timing: Timing::default(),
+            events: Events::default(),
+            // What was sent just before the first that is seen may have been overtaken by it.
+            gaps: (opening.first_seq.is_none())
+                .then_some(Gap { range: i64::MIN..0, at: now, timestamp: first.timestamp })
+                .into_iter()
+                .collect(),
+            lowest: 0,
             detector,
             retransmissions: Retransmissions::default(),
         }
@@ -94,28 +106,13 @@ impl Sender {
 
     /// The detector, and what to do with its events.
     fn detector(&mut self) -> (&mut Detector, impl FnMut(icn::Event)) {
-        let (offset, events) = (self.offsets(), &mut self.flow.events);
-        let list = move |event: icn::Event| {
-            let (time_s, confirmed_s) = (seconds(event.at), seconds(event.confirmed));
-            let listed =
-                Event { time_s, confirmed_s, offset: offset(event.seq), cause: event.cause.name() };
-            events.extend((events.len() < MAX_EVENTS).then_some(listed));
-        };
-        (&mut self.detector, list)
+        let (offset, events) = (self.offsets(), &mut self.events);
+        (&mut self.detector, move |event: icn::Event| events.add(event, offset(event.seq)))
     }
 
-    /// How many packets the segment was on the wire, given the MSS that the handshake agreed.
-    fn packets(&mut self, segment: &Packet, agreed: Option<u16>) -> u32 {
-        let overhead = segment.options_len + if segment.from.is_ipv6() { 60 } else { 40 };
-        let usual = 1500 - overhead;
-        if agreed.is_none() && self.mss.is_none() && segment.len > usual {
-            // Offloads mostly hand over whole numbers of full segments.
-            self.mss = [usual, 9000 - overhead, 9001 - overhead]
-                .into_iter()
-                .find(|&mss| segment.len.is_multiple_of(mss));
-        }
-        let agreed = agreed.map(|mss| u32::from(mss).saturating_sub(segment.options_len).max(1));
-        segment.len.div_ceil(agreed.or(self.mss).unwrap_or(usual)).max(1)
+    /// The capture's clock cannot be trusted for the segment that is being timed.
+    pub fn stop_timing(&mut self) {
+        self.detector.retime(|_, _| None);
     }
 
     /// Whether the segment was only overtaken on its way to the capture, so that this is its first copy.
@@ -145,11 +142,19 @@ impl Sender {
         &mut self,
         now: Instant,
         segment: &Packet,
-        mss: Option<u16>,
+        mss: [Option<u16>; 2],
         is_window_closed: bool,
     ) {
         let seq = segment.seq.wrapping_add(segment.has(SYN).into());
-        let (start, len) = (self.offsets()(seq), segment.len + u32::from(segment.has(FIN)));
+        let (mut start, len) = (self.offsets()(seq), segment.len + u32::from(segment.has(FIN)));
+        // Some stacks send a FIN again with the number after its own.
+        if segment.len == 0 && self.end == Some(start - 1) {
+            start -= 1;
+        }
+        if segment.has(FIN) {
+            self.end = Some(start + i64::from(segment.len));
+        }
+        let seq = self.first_seq.wrapping_add(start as u32);
         let range = start..start + i64::from(len);
         // Some stacks put a byte in a keep-alive, or in a probe of a closed window.
         let is_keep_alive = range.end == self.highest && self.acked == Some(self.highest);
@@ -157,7 +162,7 @@ impl Sender {
             self.probe = Some(range.end);
             return;
         }
-        let packets = self.packets(segment, mss);
+        let packets = self.cutting.packets(segment, mss);
         self.flow.segments += u64::from(packets);
         self.flow.duration_s = seconds(now) - self.flow.start_s;
         self.flow.bytes = self.flow.bytes.max((start + i64::from(segment.len)).max(0) as u64);
@@ -169,6 +174,7 @@ impl Sender {
         }
         if is_overtaken {
             self.flow.out_of_order += u64::from(packets);
+            self.lowest = self.lowest.min(start);
             return;
         }
         if is_old {
@@ -176,29 +182,49 @@ impl Sender {
             self.flow.retransmits += if segment.has(SYN) { 0 } else { u64::from(packets) };
             let resent =
                 Resent { range: range.clone(), packets, at: now, timestamp: segment.timestamp };
-            self.retransmissions.on_resent(resent, self.acked);
-        } else if start > self.highest {
-            self.flow.gaps += 1;
-            if self.gaps.len() == MAX_GAPS {
-                self.gaps.pop_front();
+            if let Some(sent) = self.retransmissions.on_resent(resent, self.acked) {
+                self.events.uphold(sent);
             }
-            self.gaps.push_back(Gap {
-                range: self.highest..start,
-                at: now,
-                timestamp: segment.timestamp,
-            });
         }
+        self.pass_over(now, start, segment.timestamp);
         self.highest = self.highest.max(range.end);
+        self.timing.on_segment(now, self.highest, self.detector.rtt());
         let (detector, list) = self.detector();
         detector.on_segment(
             now,
             icn::Segment::new(seq, len).timestamp(segment.timestamp).packets(packets),
             list,
         );
+        if is_old {
+            // Karn's rule, also where only an empty segment has shown that this was sent before.
+            self.stop_timing();
+        }
     }
 
-    pub fn on_ack(&mut self, now: Instant, packet: &Packet, ecn_echo: bool) {
-        let (offset, min_rtt) = (self.offsets(), self.detector.rtt().map(|rtt| rtt.min));
+    /// Its sequence number shows how much has been sent.
+    pub fn on_empty_segment(&mut self, now: Instant, segment: &Packet) {
+        let start = self.offsets()(segment.seq);
+        if self.end.is_none() && self.probe != Some(start) {
+            self.pass_over(now, start, segment.timestamp);
+        }
+    }
+
+    /// Notes a gap, if `start` is beyond all that has been seen.
+    fn pass_over(&mut self, now: Instant, start: i64, timestamp: Option<u32>) {
+        if start > self.highest {
+            self.flow.gaps += 1;
+            if self.gaps.len() == MAX_GAPS {
+                self.gaps.pop_front();
+            }
+            self.gaps.push_back(Gap { range: self.highest..start, at: now, timestamp });
+            self.highest = start;
+        }
+    }
+
+    /// Unless it `is_timely`, it gives no RTT.
+    pub fn on_ack(&mut self, now: Instant, packet: &Packet, ecn_echo: bool, is_timely: bool) {
+        let (offset, rtt) = (self.offsets(), self.detector.rtt());
+        let min_rtt = rtt.map(|rtt| rtt.min);
         let number = offset(packet.ack);
         if self.probe == Some(number) {
             self.highest = self.highest.max(number);
@@ -216,6 +242,15 @@ impl Sender {
             self.gaps.retain(|gap| gap.range.end > number);
             self.flow.trace.iter_mut().for_each(|trace| trace.acked.add(seconds(now), number));
         }
+        self.detector.retime(|end, sent| {
+            if offset(end) > number {
+                return Some(sent);
+            }
+            // Beyond the highest, it answers a segment that the capture lacks.
+            let sent = self.timing.answered(number, sent);
+            (is_timely && number <= self.highest && self.timing.believes(now - sent, rtt, packet))
+                .then_some(sent)
+        });
         let ack = icn::Ack::new(packet.ack).echo(packet.echo).ecn_echo(ecn_echo).sack(&packet.sack);
         let (detector, list) = self.detector();
         detector.on_ack(now, ack, list);
@@ -225,10 +260,14 @@ impl Sender {
     pub fn finish(mut self, [src, dst]: [SocketAddr; 2], now: Instant, one_way: bool) -> Flow {
         let (detector, list) = self.detector();
         detector.finish(now, list);
-        let flow = Flow { src: src.to_string(), dst: dst.to_string(), one_way, ..self.flow };
+        let bytes = self.flow.bytes + self.lowest.unsigned_abs();
+        let flow = Flow { src: src.to_string(), dst: dst.to_string(), one_way, bytes, ..self.flow };
         if one_way {
-            return Flow { events: Vec::new(), ..flow };
+            return flow;
         }
+        self.retransmissions.needed().for_each(|sent| self.events.uphold(sent));
+        let (events, disproved) = self.events.finish();
+        let count = self.detector.events() - disproved;
         let micros = |span: Duration| span.as_nanos() as f64 / 1000.0;
         let rtt = |rtt: icn::Rtt| Rtt {
             min: micros(rtt.min),
@@ -239,8 +278,10 @@ impl Sender {
         Flow {
             rtt_us: self.detector.rtt().map(rtt),
             spurious_retransmits: Some(self.retransmissions.spurious),
-            congestion_events: Some(self.detector.events()),
-            loss_event_ratio: Some(self.detector.events() as f64 / flow.segments.max(1) as f64),
+            congestion_events: Some(count),
+            disproved_events: disproved,
+            loss_event_ratio: Some(count as f64 / flow.segments.max(1) as f64),
+            events,
             ..flow
         }
     }

@@ -29,18 +29,23 @@ pub struct Retransmissions {
 }
 
 impl Retransmissions {
-    /// Everything before `acked` was acknowledged when this was sent.
-    pub fn on_resent(&mut self, mut resent: Resent, acked: Option<i64>) {
+    /// Everything before `acked` was acknowledged when this was sent. If one that was needed has to
+    /// make room, returns when that was sent.
+    pub fn on_resent(&mut self, mut resent: Resent, acked: Option<i64>) -> Option<Instant> {
         let size = resent.range.end.abs_diff(resent.range.start).div_ceil(resent.packets.into());
         if acked.is_some_and(|acked| resent.range.end <= acked) {
             // It stays, so that its DSACK is not put down to an earlier copy.
             self.spurious += u64::from(std::mem::take(&mut resent.packets));
         }
-        if self.kept.len() == MAX_KEPT {
-            self.kept.pop_front();
-        }
+        let oldest = if self.kept.len() == MAX_KEPT { self.kept.pop_front() } else { None };
         self.highest = self.highest.max(resent.range.end);
         self.kept.push_back((resent, size));
+        oldest.filter(|(oldest, _)| oldest.packets > 0).map(|(oldest, _)| oldest.at)
+    }
+
+    /// When each of those that are kept, and not known to be needless, was sent.
+    pub fn needed(&self) -> impl Iterator<Item = Instant> {
+        self.kept.iter().filter(|(resent, _)| resent.packets > 0).map(|(resent, _)| resent.at)
     }
 
     /// An ACK has newly covered `acked`.

@@ -150,6 +150,13 @@ impl Detector {
         }
     }
 
+    /// Lets `correct` change when the segment that is being timed was sent, or stop its timing. It is
+    /// given the segment's end too. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn retime(&mut self, correct: impl FnOnce(u32, Instant) -> Option<Instant>) {
+        self.timed = self.timed.and_then(|(end, sent)| Some((end, correct(end.0, sent)?)));
+    }
+
     /// The flow has already sent all that is before `highest_sent`.
     pub(crate) fn join_at(&mut self, highest_sent: Seq) {
         self.highest_sent = Some(highest_sent);
