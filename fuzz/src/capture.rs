@@ -1,4 +1,4 @@
-//! Any changes to a small capture, in either container, into `maar analyze`.
+//! Into `maar analyze`: any changes to a small capture, and any headers around its packets.
 
 use maar::analyze::{Source, examine};
 use maar_engine::sim::packet::{End, Seg};
@@ -70,6 +70,41 @@ pub fn capture(input: &[u8]) -> bool {
     let mut bytes = template(mode & 1 != 0);
     bytes.resize(if mode & 2 == 0 { bytes.len().max(changes.len()) } else { changes.len() }, 0);
     bytes.iter_mut().zip(changes).for_each(|(byte, change)| *byte ^= change);
+    read(bytes, *mode)
+}
+
+const LINK_TYPES: [u32; 24] = [
+    1, 0, 6, 9, 10, 51, 100, 101, 104, 105, 107, 113, 117, 119, 127, 163, 192, 197, 204, 239, 242,
+    258, 274, 276,
+];
+const UDP_PORTS: [u16; 12] =
+    [1194, 1701, 2152, 3544, 4500, 4754, 4789, 5072, 5247, 6081, 6635, 37008];
+
+/// Runs the target for the decoders. Each of a run of pieces is put before one of the packets, as a
+/// link's header or inside IP or UDP. Useful work is a flow.
+pub fn wrappings(input: &[u8]) -> bool {
+    let Some((&[mode, link, port], mut rest)) = input.split_first_chunk() else { return false };
+    let ip = |protocol: u8| {
+        [&[2; 12][..], &[8, 0, 0x45, 0, 0, 0, 0, 0, 0, 0, 9, protocol], &[1; 10]].concat()
+    };
+    let port = UDP_PORTS[usize::from(port) % UDP_PORTS.len()].to_be_bytes();
+    let (link, outer) = match mode >> 6 {
+        0 | 1 => (LINK_TYPES[usize::from(link) % LINK_TYPES.len()], Vec::new()),
+        2 => (1, ip(link)),
+        _ => (1, [ip(17), [port; 4].concat()].concat()),
+    };
+    let (mut bytes, mut headers) = (words(&[0xa1b2_c3d4, 4 << 16 | 2, 0, 0, 65535, link]), &[][..]);
+    for (time, frame) in (0..).zip(frames()) {
+        if let Some((&len, after)) = rest.split_first() {
+            (headers, rest) = after.split_at(after.len().min(len.into()));
+        }
+        let frame = [&outer, headers, &frame[if mode & 1 == 0 { 0 } else { 14 }..]].concat();
+        bytes.extend([words(&[0, time, frame.len() as u32, frame.len() as u32]), frame].concat());
+    }
+    read(bytes, mode)
+}
+
+fn read(bytes: Vec<u8>, mode: u8) -> bool {
     let Ok(source) = Source::new(Box::new(std::io::Cursor::new(bytes)), "it") else { return false };
     let settings = if mode & 4 == 0 { "timestamps=on" } else { "base=srtt,alpha=10" };
     let findings = examine(source, "it", settings.parse().expect("they are valid"), Some(1));

@@ -8,7 +8,7 @@ mod http2;
 mod segments;
 mod tls;
 
-pub use capture::capture;
+pub use capture::{capture, wrappings};
 pub use frames::frames;
 pub use http::{http_client, http_server};
 pub use http2::http2;
@@ -57,6 +57,11 @@ mod tests {
     fn what_the_fuzzers_found_breaks_nothing() {
         assert!(super::segments(include_bytes!("../findings/guessed-cookie")));
         assert!(!super::capture(include_bytes!("../findings/short-block")));
+    }
+
+    #[test]
+    fn wrappings_break_nothing() {
+        try_seeded(super::wrappings);
     }
 
     #[test]

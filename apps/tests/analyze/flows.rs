@@ -51,14 +51,12 @@ fn the_table_and_the_plot_show_the_flow_and_its_events() {
 #[test]
 fn the_detectors_settings_can_be_chosen() {
     let capture = Dialogue::usual(1, true).pcap();
-    for (settings, events) in
-        [("timestamps=off", 1), ("timestamps=off,alpha=2", 0), ("timestamps=off,alpha=0.05", 2)]
+    // The last mistakes the needless retransmission for a loss, until the DSACK comes.
+    for (settings, events) in [("alpha=0.75", [1, 0]), ("alpha=2", [0, 0]), ("alpha=0.05", [1, 1])]
     {
-        assert_eq!(
-            shell(&capture, &format!("maar analyze in --json - --icn {settings}")).json()["flows"]
-                [0]["congestion_events"],
-            events
-        );
+        let line = format!("maar analyze in --json - --icn timestamps=off,{settings}");
+        let flow = &shell(&capture, &line).json()["flows"][0];
+        assert_eq!([&flow["congestion_events"], &flow["disproved_events"]], events);
     }
 }
 
@@ -155,7 +153,9 @@ fn the_echo_judges_a_flows_first_segment_too() {
 fn a_syn_with_data_that_is_sent_again_is_a_retransmission() {
     let mut d = Dialogue::new(1, true);
     d.packets[0].1.payload = vec![7; 10];
-    d.packets.insert(1, d.packets[0].clone());
+    let first = d.packets[0].clone();
+    d.packets.iter_mut().for_each(|(millis, _)| *millis += 1000);
+    d.packets.insert(0, first);
     assert_eq!(analyzed(&d.pcap())["flows"][0]["retransmits"], 1);
 }
 

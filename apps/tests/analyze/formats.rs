@@ -18,6 +18,15 @@ fn every_container_gives_the_same_flows() {
         "editcap -F pcapng -s 79 in out",
         "editcap -F pcap -T rawip -L -C 14 in out",
         "gzip -c in >out",
+        "gzip -c in | gzip >out",
+        "editcap -F pcap -r in a 1-9; editcap -F nsecpcap in b 1-9; cat a b >out",
+        "seq -f 'CLIENT_RANDOM %064.0f 00' 70000 >keys; editcap --inject-secrets tls,keys in out",
+        "editcap -F pcap -c 9 in part; cat part_* >out",
+        "editcap -F pcapng -c 9 in part; zstd -qc part_* >out",
+        "pzstd -qc in >out",
+        "editcap -F pcapng -c 9 in part; xz -c part_* >out",
+        "editcap -F pcapng -c 9 in part; bzip2 -c part_* >out",
+        "editcap -F pcapng -c 9 in part; for part in part_*; do lz4 -qc $part; done >out",
         "editcap -F pcapng -c 9 in part; cat part_* >out",
         "editcap -F pcapng -c 9 in part; gzip -c part_* >out",
     ] {
@@ -45,7 +54,11 @@ fn big_endian_pcapng(dialogue: &Dialogue) -> Vec<u8> {
             .collect::<Vec<u8>>()
     };
     let mut bytes = block(0x0a0d_0d0a, &[0x1a2b_3c4d, 1 << 16, u32::MAX, u32::MAX], Vec::new());
-    bytes.extend(block(1, &[1 << 16, 0, 9 << 16 | 1, (0x80 | 20) << 24, 0], Vec::new()));
+    bytes.extend(block(
+        1,
+        &[1 << 16, 0, 9 << 16 | 1, (0x80 | 20) << 24, 14 << 16 | 8, 0, 60, 0],
+        Vec::new(),
+    ));
     for (time, frame) in dialogue.frames() {
         let (ticks, len) = (((time.as_nanos() << 20) / 1_000_000_000) as u64, frame.len() as u32);
         bytes.extend(block(6, &[0, (ticks >> 32) as u32, ticks as u32, len, len], frame));
@@ -141,6 +154,7 @@ fn a_file_cut_short_gives_what_was_read_and_a_warning() {
         "head -c -85 in",
         "editcap -F pcapng in - | head -c -20",
         "gzip -c in | head -c -12",
+        "xz -c in | head -c -12",
     ] {
         let outcome = shell(&capture, &format!("{script} >out; maar analyze out --json -")).ok();
         assert!(
@@ -160,7 +174,8 @@ fn another_format_is_named() {
         ("editcap -F netmon2 in out", "Network Monitor"),
         ("tail -c +9 in >out", "editcap -F pcapng"),
         ("tshark -r in >out", "is text"),
-        ("printf '\\050\\265\\057\\375' >out", "zstd -dc"),
+        ("tar czf out in", "tar archive"),
+        ("printf '\\050\\265\\057\\375' >out", "that it is whole"),
         (": >out", "is empty"),
         ("mkdir out", "cannot be read"),
     ] {
@@ -171,10 +186,66 @@ fn another_format_is_named() {
         );
     }
     let radio = pcap(
-        PcapHeader { datalink: DataLink::IEEE802_11, ..Default::default() },
+        PcapHeader { datalink: DataLink::USB_LINUX, ..Default::default() },
         Dialogue::usual(1, true).frames(),
     );
-    assert!(shell(&radio, "maar analyze in").stderr.contains("link type 105"));
+    assert!(shell(&radio, "maar analyze in").stderr.contains("link type 189"));
+}
+
+#[test]
+fn the_advice_for_another_format_works() {
+    let dialogue = Dialogue::usual(1, true);
+    let record = |(time, frame): (std::time::Duration, Vec<u8>)| {
+        let (ticks, len) = (((time.as_nanos() << 32) / 1_000_000_000) as u64, frame.len() as u16);
+        let fields = [0x0204, len + 18, 0, len, 0].map(u16::to_be_bytes).concat();
+        [&ticks.to_le_bytes()[..], &fields, &frame].concat()
+    };
+    let erf = dialogue.frames().into_iter().flat_map(record).collect();
+    let converted = |format| {
+        shell(&dialogue.pcap(), &format!("editcap -F {format} in out; cat out")).ok().stdout
+    };
+    for capture in [converted("snoop"), converted("netmon2"), erf] {
+        assert!(shell(&capture, "maar analyze in").stderr.contains("editcap -F pcapng"));
+        let found = shell(&capture, "editcap -F pcapng in - | maar analyze - --json -").ok().json();
+        assert_eq!(counts(&found["flows"][0]), [17, 3, 1, 1]);
+    }
+}
+
+#[test]
+fn pcap_2_2_and_pcapngs_first_packet_block_are_read() {
+    let words =
+        |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
+    let mut old = words(&[0xa1b2_c3d4, 2 << 16 | 2, 0, 0, 80, 1]);
+    let mut draft = words(&[0x0a0d_0d0a, 28, 0x1a2b_3c4d, 1, !0, !0, 28, 1, 20, 1, 0, 20]);
+    let dialogue = Dialogue::usual(1, true);
+    for (time, mut frame) in dialogue.frames() {
+        let (len, micros) = (frame.len() as u32, time.as_micros() as u64);
+        frame.truncate(80);
+        let held = frame.len() as u32;
+        old.extend(
+            [words(&[time.as_secs() as u32, time.subsec_micros(), len, held]), frame.clone()]
+                .concat(),
+        );
+        frame.resize(80, 0);
+        let header = words(&[
+            2,
+            32 + held.next_multiple_of(4),
+            0,
+            (micros >> 32) as u32,
+            micros as u32,
+            held,
+            len,
+        ]);
+        draft
+            .extend([&header, &frame[..held.next_multiple_of(4) as usize], &header[4..8]].concat());
+    }
+    for capture in [old, draft] {
+        assert_eq!(
+            shell(&capture, "tshark -r in -Y tcp").ok().text().lines().count(),
+            dialogue.packets.len()
+        );
+        assert_eq!(analyzed(&capture), analyzed(&dialogue.pcap()));
+    }
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! `maar analyze` on captures whose every packet the test chose, in the forms that captures come in.
 
+mod counting;
 mod flows;
 mod formats;
+mod wrappings;
 
 use std::process::Command;
 use std::time::Duration;
