@@ -1,4 +1,4 @@
-//! A long run over an impaired memif link: the two sides' counts must reconcile, and memory stay flat.
+//! Long runs over an impaired memif link: the two sides' counts must reconcile, and memory stay flat.
 
 use std::process::{Command, ExitCode};
 use std::time::{Duration, Instant};
@@ -21,7 +21,12 @@ path = '/echo'
 request-size = 3000
 check-body = 'echo'
 ";
-const LEAST_REQUESTS: u64 = 100_000_000;
+/// Each run's name, the generator's arguments, and the fewest requests a second that show it has worked.
+const RUNS: [(&str, &str, u64); 3] = [
+    ("HTTP/1.1", "http://198.18.0.1/", 150_000),
+    ("HTTP/1.1 over TLS", "https://198.18.0.1/ -k", 30_000),
+    ("HTTP/2 over TLS", "https://198.18.0.1/ -k --http 2 --streams 4", 30_000),
+];
 /// By how much the second half's largest resident size may pass the first half's.
 const GROWTH: f64 = 1.05;
 
@@ -41,22 +46,36 @@ fn count(report: &Value, path: &str) -> u64 {
 fn main() -> ExitCode {
     let mut arguments = std::env::args().skip(1);
     let maar = arguments.next().expect("the first argument is the path of maar");
-    let seconds: u64 =
-        arguments.next().map_or(600, |text| text.parse().expect("the second is the seconds"));
+    let seconds: u64 = arguments
+        .next()
+        .map_or(200, |text| text.parse().expect("the second is the seconds of a run"));
+    let mut has_failed = false;
+    for (name, target, least_rate) in RUNS {
+        println!("== {name}");
+        has_failed |= !soak(&maar, target, seconds, least_rate);
+    }
+    if has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS }
+}
+
+/// Returns whether every check has held.
+fn soak(maar: &str, target: &str, seconds: u64, least_rate: u64) -> bool {
     let folder = tempfile::tempdir().expect("there is a temporary folder");
     std::fs::write(folder.path().join("soak.toml"), SCENARIO).expect("the folder is ours");
     let start = |line: String| {
         Process::spawn(
-            Command::new(&maar)
+            Command::new(maar)
                 .args(line.split(' '))
                 .args(["--dev", "memif:link", "--json", "-", "-q"])
                 .current_dir(&folder),
         )
     };
-    let server =
-        start(format!("serve --ip 198.18.0.1/24 -d {}", seconds + 120)).printed("listening");
+    let server = start(format!(
+        "serve --ip 198.18.0.1/24 --listen http:80 --listen https:443 -d {}",
+        seconds + 120
+    ))
+    .printed("listening");
     let mut client = start(format!(
-        "load http://198.18.0.1/ --ip 198.18.0.2/24 --scenario soak.toml --impair {IMPAIR} -d {seconds}"
+        "load {target} --ip 198.18.0.2/24 --scenario soak.toml --impair {IMPAIR} -d {seconds}"
     ));
 
     let (started, mut sizes) = (Instant::now(), Vec::new());
@@ -77,7 +96,10 @@ fn main() -> ExitCode {
         count(&serve, "/requests/completed"),
         [&load, &serve].map(|side| count(side, "/connections/opened")),
     );
-    check(completed > LEAST_REQUESTS, format!("{completed} requests completed in {seconds} s"));
+    check(
+        completed > least_rate * seconds,
+        format!("{completed} requests completed in {seconds} s"),
+    );
     check(
         (completed..=completed + unfinished).contains(&served),
         format!("the server answered {served}, and {unfinished} were unfinished"),
@@ -117,5 +139,5 @@ fn main() -> ExitCode {
             ),
         );
     }
-    if has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS }
+    !has_failed
 }
