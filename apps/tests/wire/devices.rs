@@ -310,11 +310,12 @@ fn a_firewall_that_admits_a_hundred_leaves_the_others_unopened() {
     let lab = Lab::create(false);
     forward(&lab, &[], "ct state new ct count over 100 drop");
     let server = serve(&lab, 2, "");
-    let outcome = load(&lab, (1, 2), "/ -c 300 -R 200 -n 400").ok();
+    // A request that is due before any connection is open goes with the next, which may be turned away.
+    let outcome = load(&lab, (1, 2), "/ -c 300 -R 1 -d 2500ms").ok();
     report(&outcome).has(&[
         ("connections.opened", 100),
         ("connections.unopened", 200),
-        ("status.200", 400),
+        ("status.200", 3),
     ]);
     report(&server.stop().ok()).has(&[("connections.opened", 100)]);
     assert!(outcome.stderr.contains("200 never opened"));

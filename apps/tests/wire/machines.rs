@@ -36,20 +36,13 @@ fn mpirun_starts_two_generators_whose_merged_count_is_that_of_the_log() {
         "load http://{LINUX_IP}/ --dev packet:maar0 --ip 198.18.0.2-198.18.0.6/16 -R 2000 -n 3001 -c 20 \
          --shard auto --start-at {start} --json run-{{shard}}.json"
     );
-    let mut mpirun = server
-        .command("mpirun --allow-run-as-root --oversubscribe --bind-to none --mca plm isolated");
-    for (number, machine) in machines.iter().enumerate() {
-        mpirun.args((number > 0).then_some(":")).args([
-            "-n",
-            "1",
-            "ip",
-            "netns",
-            "exec",
-            &machine.name,
-            MAAR,
-        ]);
-        mpirun.args(line.split_whitespace());
-    }
+    let mut mpirun = server.command(
+        "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca plm_rsh_agent false",
+    );
+    // Open MPI 5.0.7 crashes if each rank has a command of its own.
+    let names = machines.each_ref().map(|machine| &machine.name);
+    let enter = r#"[ "$OMPI_COMM_WORLD_RANK" = 0 ] && own=$0 || own=$1; shift; exec ip netns exec "$own" "$@""#;
+    mpirun.args(["-n", "2", "sh", "-c", enter]).args(names).arg(MAAR).args(line.split_whitespace());
     run(mpirun.current_dir(&folder)).ok();
 
     let mut by_address = BTreeMap::new();

@@ -23,6 +23,8 @@ fn a_server_outlives_clients_that_finish_or_are_killed_and_the_counts_agree() {
         .has(&[("status.200", 100_000)]);
     let served = report(&server.stop().ok());
     served.has(&[("status.200", 300_000), ("connections.opened", 100_256)]);
+    // Its announcement has waited for the first client.
+    served.has(&[("cores.0.buffers_held", 0)]);
     assert!(served.count("tcp.time_wait_reuses") > 30_000);
     assert!(!folder.path().join("link").exists());
 

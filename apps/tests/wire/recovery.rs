@@ -69,19 +69,20 @@ fn every_kind_of_recovery_delivers_exact_bytes_through_loss_reordering_and_dupli
 #[test]
 fn linux_echoes_marks_and_the_window_is_reduced_without_a_retransmission() {
     for veth in both_versions() {
-        let ip = if veth.is_ipv6() { "ip6" } else { "ip" };
+        // Linux 7.3 ignores a write to IPv6's second byte alone.
+        let (ip, mark) =
+            if veth.is_ipv6() { ("ip6", "@nh,0,16 set 0x6030") } else { ("ip", "ip ecn set ce") };
         veth.linux.sh("sysctl -q net.ipv4.tcp_ecn=1");
         veth.linux.sh("nft add table inet marks");
         veth.linux
             .sh("nft add chain inet marks early { type filter hook prerouting priority 0 ; }");
         veth.linux.sh(&format!(
-            "nft add rule inet marks early {ip} ecn ect0 numgen inc mod 100 == 50 {ip} ecn set ce"
+            "nft add rule inet marks early {ip} ecn ect0 numgen inc mod 100 == 50 {mark}"
         ));
         let server = serve(&veth, "packet", "--tcp min-rto=20s --impair delay=1ms");
         assert!(curl(&veth, "/bytes/1500000") == pattern(1_500_000));
-        assert!(
-            report(&server.stop().ok()).has(&[("tcp.retransmits", 0)]).count("tcp.ecn_reductions")
-                > 3
-        );
+        let served = report(&server.stop().ok());
+        let reductions = served.has(&[("tcp.retransmits", 0)]).count("tcp.ecn_reductions");
+        assert!(reductions > 3, "{}", served.0);
     }
 }
