@@ -21,12 +21,11 @@ pub(crate) fn each(
     list: &str,
     mut apply: impl FnMut(Setting<'_>) -> Result<(), ConfigError>,
 ) -> Result<(), ConfigError> {
-    list.split(',').map(str::trim).filter(|item| !item.is_empty()).try_for_each(|item| {
-        let (key, value) = item.split_once('=').ok_or_else(|| {
+    spelling::settings(list).try_for_each(|item| {
+        let (key, value) = item.map_err(|item| {
             ConfigError::new(format!("'{item}' has no value; write {item}=VALUE"))
         })?;
-        let key = key.trim().to_lowercase().replace('_', "-");
-        apply(Setting { key: &key, value: value.trim() })
+        apply(Setting { key: &key, value })
     })
 }
 

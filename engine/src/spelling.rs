@@ -1,4 +1,4 @@
-//! Numbers and durations as people type them. What could mean two things is refused.
+//! Numbers, durations and settings as people type them. What could mean two things is refused.
 
 use std::time::Duration;
 
@@ -19,6 +19,14 @@ impl Misread {
             Self::Unreadable => usual.into(),
         }
     }
+}
+
+/// The items of `key=value,…`, each key in lower case and with hyphens. An error is an item with no value.
+pub fn settings(list: &str) -> impl Iterator<Item = Result<(String, &str), &str>> {
+    list.split(',').map(str::trim).filter(|item| !item.is_empty()).map(|item| {
+        let (key, value) = item.split_once('=').ok_or(item)?;
+        Ok((key.trim().to_lowercase().replace('_', "-"), value.trim()))
+    })
 }
 
 /// Marks that can only be between thousands.

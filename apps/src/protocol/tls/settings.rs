@@ -185,13 +185,13 @@ impl FromStr for Settings {
 
     fn from_str(list: &str) -> Result<Self, String> {
         let mut settings = Self::default();
-        for item in list.split(',').map(str::trim).filter(|item| !item.is_empty()) {
-            let (key, value) = item.split_once('=').ok_or_else(|| {
+        for item in spelling::settings(list) {
+            let (key, value) = item.map_err(|item| {
                 format!(
                     "'{item}' has no value; write KEY=VALUE, with : between the items of a list"
                 )
             })?;
-            settings.set(&key.trim().to_lowercase().replace('_', "-"), value.trim())?;
+            settings.set(&key, value)?;
         }
         let Self { versions, suites, groups, .. } = &mut settings;
         versions.retain(|&version| suites.iter().any(|suite| suite.version() == version));
