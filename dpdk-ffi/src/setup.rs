@@ -9,6 +9,8 @@ use crate::queue::{Queue, Way};
 use crate::{Eal, Error, Mempool, Port, PortId, RssState, RxQueue, TxQueue, rss};
 
 const USUAL_MTU: u16 = 1500;
+/// With its Ethernet header and tags, a packet of this size still fits in 2,048 bytes.
+const UNCHAINED_MTU: u16 = 2000;
 
 /// Which of a device's offloads are wanted, or in use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -206,7 +208,7 @@ impl Port {
                 Way::Plain
             };
             let queue = || Queue { id, index, port: port.clone() };
-            let joins_chains = driver.chains_frames && mtu > 2000;
+            let joins_chains = driver.chains_frames && mtu > UNCHAINED_MTU;
             Ok((RxQueue { queue: queue(), joins_chains }, TxQueue { queue: queue(), way }))
         };
         Ok(Started {
