@@ -11,6 +11,7 @@ mod events;
 mod findings;
 mod offload;
 mod packet;
+mod records;
 mod sender;
 mod skip;
 mod source;
@@ -31,7 +32,7 @@ pub use source::Source;
 use crate::support::units::grouped;
 
 /// Several queues or interfaces put their packets out of order, usually by fewer nanoseconds than this.
-const JITTER: u64 = 100_000_000;
+const WORTH_A_WARNING: u64 = 100_000_000;
 
 /// Reads the capture to its end, and keeps the points of flow number `traced`.
 pub fn examine(source: Source, name: &str, settings: Settings, traced: Option<u64>) -> Findings {
@@ -42,7 +43,7 @@ pub fn examine(source: Source, name: &str, settings: Settings, traced: Option<u6
     let ending = capture::read(source, |frame| {
         let (_, clock) =
             timeline.get_or_insert((frame.nanos, Clock::new(Instant::ZERO, frame.nanos)));
-        steps_back += u64::from(clock.advance(frame.nanos) > JITTER);
+        steps_back += u64::from(clock.advance(frame.nanos) > WORTH_A_WARNING);
         packets += 1;
         decoder.decode(&frame, |decoded| {
             let used = decoded.and_then(|packet| {

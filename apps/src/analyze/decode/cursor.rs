@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use crate::analyze::capture::Frame;
 use crate::analyze::packet::Vantage;
+use crate::analyze::records::Frame;
 use crate::analyze::skip::Skip;
 use crate::analyze::tunnel::{Kind, Tunnels};
 

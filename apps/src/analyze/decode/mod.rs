@@ -15,8 +15,8 @@ mod wifi;
 use cursor::{Cursor, Layer};
 use fragments::Fragments;
 
-use crate::analyze::capture::Frame;
 use crate::analyze::packet::Packet;
+use crate::analyze::records::Frame;
 use crate::analyze::skip::Skip;
 
 const MAX_HEADERS: usize = 100;
