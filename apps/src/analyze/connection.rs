@@ -63,6 +63,37 @@ fn distance(one: u32, other: u32) -> u64 {
     (one.wrapping_sub(other) as i32).unsigned_abs().into()
 }
 
+impl Direction {
+    fn on_syn(&mut self, now: Instant, packet: &Packet, is_misplaced: bool) {
+        self.opening.retransmits += u64::from(self.syn.is_some());
+        self.opening.is_timed |= self.syn.is_some() || is_misplaced;
+        self.mss = packet.mss;
+        self.syn.get_or_insert((packet.seq, now));
+    }
+
+    /// `packet` comes from the other end.
+    fn on_ack(&mut self, now: Instant, packet: &Packet, ecn_echo: bool, is_timely: bool) {
+        if let Some((_, sent)) = self.syn.filter(|&(seq, _)| packet.ack == seq.wrapping_add(1))
+            && !std::mem::replace(&mut self.opening.is_timed, true)
+        {
+            self.opening.rtt =
+                Some(now - sent).filter(|&rtt| is_timely && timing::is_credible(rtt, None, packet));
+        }
+        if let Some(sender) = &mut self.sender {
+            sender.on_ack(now, packet, ecn_echo, is_timely);
+        }
+    }
+
+    fn begin_flow(&mut self, now: Instant, packet: &Packet, numbering: &mut Numbering) {
+        numbering.flows += 1;
+        self.opening.first_seq = self.syn.map(|(seq, _)| seq.wrapping_add(1));
+        let (number, settings) = (numbering.flows, numbering.settings);
+        let is_traced = numbering.traced == Some(number);
+        self.sender =
+            Some(Box::new(Sender::new(number, now, packet, self.opening, settings, is_traced)));
+    }
+}
+
 impl Connection {
     pub fn new(clock: Clock) -> Self {
         Self { directions: Default::default(), clock, last_side: 0, lacks_ecn: false }
@@ -157,36 +188,19 @@ impl Connection {
         own.has_finished |= packet.has(FIN);
         let (behind, now) = (self.clock.advance(stamp), self.clock.now);
         if packet.has(SYN) {
-            own.opening.retransmits += u64::from(own.syn.is_some());
-            own.opening.is_timed |= own.syn.is_some() || behind > JITTER;
-            own.mss = packet.mss;
-            own.syn.get_or_insert((packet.seq, now));
+            own.on_syn(now, packet, behind > JITTER);
             self.lacks_ecn = packet.flags & (ACK | AE | CWR | ECE) != ACK | ECE;
         }
         if packet.has(ACK) {
             (own.has_closed_window, own.reports_holes) =
                 (packet.window == 0, !packet.sack.is_empty());
+            let ecn_echo = packet.flags & (SYN | ECE) == ECE && !self.lacks_ecn;
             // The packet that the capture missed may have had the first ACK.
-            let is_timely = behind == 0 && !has_missed;
-            if let Some((_, sent)) = other.syn.filter(|&(seq, _)| packet.ack == seq.wrapping_add(1))
-                && !std::mem::replace(&mut other.opening.is_timed, true)
-            {
-                other.opening.rtt = Some(now - sent)
-                    .filter(|&rtt| is_timely && timing::is_credible(rtt, None, packet));
-            }
-            if let Some(sender) = &mut other.sender {
-                let ecn_echo = packet.flags & (SYN | ECE) == ECE && !self.lacks_ecn;
-                sender.on_ack(now, packet, ecn_echo, is_timely);
-            }
+            other.on_ack(now, packet, ecn_echo, behind == 0 && !has_missed);
         }
         let is_keep_alive = packet.len == 1 && other.seen.acked() == Some(packet.end());
         if packet.len > 0 && own.sender.is_none() && !is_keep_alive {
-            numbering.flows += 1;
-            own.opening.first_seq = own.syn.map(|(seq, _)| seq.wrapping_add(1));
-            let (number, settings) = (numbering.flows, numbering.settings);
-            let is_traced = numbering.traced == Some(number);
-            own.sender =
-                Some(Box::new(Sender::new(number, now, packet, own.opening, settings, is_traced)));
+            own.begin_flow(now, packet, numbering);
         }
         match &mut own.sender {
             Some(sender) if packet.len > 0 || packet.has(FIN) => {

@@ -78,34 +78,29 @@ impl Seen {
     /// Takes note of the packet, unless it is a copy. Returns whether it has. It `is_unanswered` if
     /// nothing has come the other way since the last one.
     pub fn admit(&mut self, stamp: u64, packet: &Packet, is_unanswered: bool) -> bool {
-        if !self.is_news(packet) && self.has_had(stamp, packet, is_unanswered) {
+        let headers = headers(packet);
+        if !self.is_news(packet) && self.has_had(stamp, packet, headers, is_unanswered) {
             return false;
         }
         for (old, own) in self.furthest.iter_mut().zip(progress(packet)) {
             *old = old.iter().copied().chain(own).reduce(Seq::later);
         }
-        self.first = self.first.or_else(|| (packet.end() != packet.seq).then(|| headers(packet)));
+        self.first = self.first.or((packet.end() != packet.seq).then_some(headers));
         self.has_changing_ids |= self.id != 0 && packet.id != self.id;
         (self.vantage, self.id, self.packets) = (packet.vantage, packet.id, self.packets + 1);
         let is_stale = |oldest: &Recent| oldest.stamp.abs_diff(stamp) > MOVED;
         if self.recent.len() == MAX_RECENT || self.recent.front().is_some_and(is_stale) {
             self.recent.pop_front();
         }
-        self.recent.push_back(Recent {
-            stamp,
-            headers: headers(packet),
-            ttl: packet.ttl,
-            has_copy: false,
-        });
+        self.recent.push_back(Recent { stamp, headers, ttl: packet.ttl, has_copy: false });
         true
     }
 
-    fn has_had(&mut self, stamp: u64, packet: &Packet, is_unanswered: bool) -> bool {
+    fn has_had(&mut self, stamp: u64, packet: &Packet, own: u32, is_unanswered: bool) -> bool {
         let is_fresh = |latest: &Recent| latest.stamp.abs_diff(stamp) < MOVED;
         if self.vantage != packet.vantage && self.recent.back().is_some_and(is_fresh) {
             return true;
         }
-        let own = headers(packet);
         let is_latest = self.recent.back().is_some_and(|latest| latest.headers == own);
         // Without an answer only a timer would send it again, and none is as short as a millisecond.
         let is_suspect = (packet.vantage.is_vague || is_unanswered) && packet.end() != packet.seq;
