@@ -26,19 +26,20 @@ fn of_run(stored: Stored) -> Result<(String, Report), Usage> {
     )
 }
 
-fn read(paths: &[PathBuf]) -> Result<Vec<Stored>, Usage> {
-    let each = paths.iter().map(|path| Stored::read(path)).collect::<Result<Vec<_>, _>>()?;
-    Ok(each.into_iter().flatten().collect())
-}
-
 pub fn run(paths: &[PathBuf], thresholds: &[Threshold], files: &Files) -> Result<()> {
-    let all = read(paths)?;
-    if let ([only], []) = (&all[..], thresholds)
-        && only.origin == Origin::Rfc9411
-    {
-        return Outputs::new(files)?.publish(&only.parse::<Results>()?);
+    // One file's text at a time, since a run may have hundreds of shards.
+    let mut runs = Vec::new();
+    for path in paths {
+        let all = Stored::read(path)?;
+        if let ([_], [only], []) = (paths, &all[..], thresholds)
+            && only.origin == Origin::Rfc9411
+        {
+            return Outputs::new(files)?.publish(&only.parse::<Results>()?);
+        }
+        for stored in all {
+            runs.push(of_run(stored)?);
+        }
     }
-    let runs = all.into_iter().map(of_run).collect::<Result<_, _>>()?;
     let (mut report, warnings) = merge(runs)?;
     let outputs = Outputs::new(files)?;
     warnings.iter().for_each(|warning| warn(format_args!("{warning}")));
@@ -61,7 +62,10 @@ fn sheet(stored: &Stored) -> Result<(String, Sheet), Usage> {
 }
 
 pub fn compare(paths: &[PathBuf], files: &Files) -> Result<()> {
-    let all = read(paths)?;
+    let mut all = Vec::new();
+    for path in paths {
+        all.extend(Stored::read(path)?);
+    }
     let [first, second] = &all[..] else {
         refuse!("--compare takes two reports, not {}; merge each run's shards first", all.len());
     };

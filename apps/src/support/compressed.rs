@@ -37,29 +37,41 @@ impl Read for Lz4Frames {
     }
 }
 
+type Decoder = fn(Reader) -> io::Result<Reader>;
+
+/// For a file that begins so, if it is compressed.
+fn decoder(start: &[u8]) -> Option<Decoder> {
+    Some(match start {
+        [0x1f, 0x8b, ..] => |reader| Ok(Box::new(flate2::read::MultiGzDecoder::new(reader))),
+        // pzstd begins with a frame that is to be skipped.
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => |reader| {
+            let mut decoder = zstd::Decoder::new(reader)?;
+            // As far as `zstd --long=31` goes.
+            decoder.window_log_max(31)?;
+            Ok(Box::new(decoder))
+        },
+        [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
+            |reader| Ok(Box::new(lzma_rust2::XzReader::new(BufReader::new(reader), true)))
+        }
+        [b'B', b'Z', b'h', b'1'..=b'9', 0x31 | 0x17, 0x41 | 0x72, ..] => {
+            |reader| Ok(Box::new(bzip2::read::MultiBzDecoder::new(reader)))
+        }
+        [0x04, 0x22, 0x4d, 0x18, ..] | [0x02, 0x21, 0x4c, 0x18, ..] => |reader| {
+            Ok(Box::new(Lz4Frames(lz4_flex::frame::FrameDecoder::new(BufReader::new(reader)))))
+        },
+        _ => return None,
+    })
+}
+
+pub fn is_compressed(start: &[u8]) -> bool {
+    decoder(start).is_some()
+}
+
 /// What `reader` holds, be it compressed or not. Parts that were joined by `cat` are read in turn.
 pub fn unpacked(mut reader: Reader) -> io::Result<Reader> {
     for _ in 0..MAX_LAYERS {
-        reader = match peek(&mut reader)[..] {
-            [0x1f, 0x8b, ..] => Box::new(flate2::read::MultiGzDecoder::new(reader)),
-            // pzstd begins with a frame that is to be skipped.
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-                let mut decoder = zstd::Decoder::new(reader)?;
-                // As far as `zstd --long=31` goes.
-                decoder.window_log_max(31)?;
-                Box::new(decoder)
-            }
-            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
-                Box::new(lzma_rust2::XzReader::new(BufReader::new(reader), true))
-            }
-            [b'B', b'Z', b'h', b'1'..=b'9', 0x31 | 0x17, 0x41 | 0x72, ..] => {
-                Box::new(bzip2::read::MultiBzDecoder::new(reader))
-            }
-            [0x04, 0x22, 0x4d, 0x18, ..] | [0x02, 0x21, 0x4c, 0x18, ..] => {
-                Box::new(Lz4Frames(lz4_flex::frame::FrameDecoder::new(BufReader::new(reader))))
-            }
-            _ => break,
-        };
+        let Some(decode) = decoder(&peek(&mut reader)) else { break };
+        reader = decode(reader)?;
     }
     Ok(reader)
 }

@@ -7,7 +7,7 @@ use std::sync::Mutex;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use crate::support::compressed::unpacked;
+use crate::support::compressed::{is_compressed, unpacked};
 use crate::support::failure::{Usage, refuse};
 use crate::support::output::warn;
 
@@ -44,19 +44,22 @@ pub fn bytes(what: &str, path: &Path, limit: u64) -> Result<Vec<u8>, Usage> {
 
 /// The same, from a file that may be compressed.
 fn unpacked_bytes(what: &str, path: &Path, limit: u64) -> Result<Vec<u8>, Usage> {
-    let (stored, name) = (Cursor::new(bytes(what, path, limit)?), path.display());
-    let mut bytes = Vec::new();
-    match unpacked(Box::new(stored)).and_then(|all| all.take(limit + 1).read_to_end(&mut bytes)) {
-        Err(error) => refuse!("{what} {name} cannot be decompressed: {error}; copy it again"),
-        Ok(len) if len as u64 > limit => refuse!(
-            "{what} {name} is above the limit of {} MiB once decompressed; give a smaller file",
-            limit >> 20
-        ),
-        Ok(_) if bytes.starts_with(b"PK\x03\x04") => {
-            refuse!("{what} {name} is a zip archive or a workbook; unpack it, or save it as text")
+    let (mut bytes, name) = (bytes(what, path, limit)?, path.display());
+    if is_compressed(&bytes) {
+        let stored = Box::new(Cursor::new(std::mem::take(&mut bytes)));
+        match unpacked(stored).and_then(|all| all.take(limit + 1).read_to_end(&mut bytes)) {
+            Err(error) => refuse!("{what} {name} cannot be decompressed: {error}; copy it again"),
+            Ok(len) if len as u64 > limit => refuse!(
+                "{what} {name} is above the limit of {} MiB once decompressed; give a smaller file",
+                limit >> 20
+            ),
+            Ok(_) => {}
         }
-        Ok(_) => Ok(bytes),
     }
+    if bytes.starts_with(b"PK\x03\x04") {
+        refuse!("{what} {name} is a zip archive or a workbook; unpack it, or save it as text");
+    }
+    Ok(bytes)
 }
 
 /// The file's text, from UTF-8 or UTF-16, without a byte-order mark and with plain line feeds.
@@ -89,7 +92,7 @@ pub fn legacy_text(what: &str, path: &Path, limit: u64) -> Result<String, Usage>
 }
 
 fn with_line_feeds(text: &str) -> String {
-    text.replace("\r\n", "\n").replace('\r', "\n")
+    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into() }
 }
 
 fn decoded(path: &Path, bytes: &[u8]) -> Result<String, Usage> {
