@@ -3,6 +3,7 @@
 mod args;
 mod demo;
 mod endpoint;
+mod entries;
 mod escape;
 mod far_end;
 mod header;
@@ -18,6 +19,7 @@ mod scenario;
 mod sheet;
 mod site;
 mod target;
+mod templates;
 mod tls;
 mod urls;
 mod var;

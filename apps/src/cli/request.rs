@@ -235,7 +235,14 @@ fn file(flag: &str, path: &Path) -> Result<Content, Usage> {
     Ok(Content::Bytes(input::bytes(flag, path, MAX_FILE)?.into()))
 }
 
-/// Whether the value of `--check-body` is `word`. In other capitals, a file of that name comes first.
+/// The word that the value of `--check-body` is. In other capitals, a file of that name in `folder` comes first.
+pub fn check_word(value: &Path, folder: &Path) -> Option<&'static str> {
+    let text = value.as_os_str();
+    ["pattern", "echo"].into_iter().find(|&word| {
+        text == word || (text.eq_ignore_ascii_case(word) && !folder.join(value).exists())
+    })
+}
+
 pub fn is_word(value: &Path, word: &str) -> bool {
-    value.as_os_str() == word || (value.as_os_str().eq_ignore_ascii_case(word) && !value.exists())
+    check_word(value, Path::new("")) == Some(word)
 }

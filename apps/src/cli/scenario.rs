@@ -8,10 +8,11 @@ use anyhow::Result;
 use clap::error::{ContextKind, ErrorKind};
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
-use toml::Spanned;
-use toml::de::{DeTable, DeValue};
+use toml::de::DeTable;
 
+use super::entries::{Entry, Value, entries};
 use super::header::Header;
+use super::request::check_word;
 use super::workload::Placed;
 use crate::support::failure::{Usage, refuse};
 use crate::support::input;
@@ -29,21 +30,6 @@ pub struct ScenarioArgs {
     /// Take settings, and a generator's stages and mix of requests, from this TOML file; flags win over it
     #[arg(long, value_name = "FILE")]
     pub scenario: Option<PathBuf>,
-}
-
-#[derive(Debug)]
-enum Value {
-    Text(String),
-    Switch(bool),
-    List(Vec<Self>),
-    Table(Vec<Entry>, usize),
-}
-
-#[derive(Debug)]
-struct Entry {
-    key: String,
-    line: usize,
-    value: Value,
 }
 
 #[derive(Debug)]
@@ -70,45 +56,10 @@ fn nearest<'a>(key: &str, valid: impl Iterator<Item = &'a str>) -> Option<&'a st
     valid.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }
 
-fn entries(table: &DeTable<'_>, line_at: &dyn Fn(usize) -> usize) -> Vec<Entry> {
-    let entry = |(key, value): (&Spanned<std::borrow::Cow<'_, str>>, _)| Entry {
-        key: key.get_ref().to_string(),
-        line: line_at(key.span().start),
-        value: convert(value, line_at),
-    };
-    table.iter().map(entry).collect()
-}
-
 /// The name of the flag that `error` has in this place.
 fn flag_in(error: &clap::Error, place: ContextKind) -> Option<String> {
     let flag = error.get(place)?.to_string();
     Some(flag.strip_prefix("--")?.split([' ', ',']).next()?.to_owned())
-}
-
-fn convert(value: &Spanned<DeValue<'_>>, line_at: &dyn Fn(usize) -> usize) -> Value {
-    match value.get_ref() {
-        DeValue::String(text) => Value::Text(text.to_string()),
-        DeValue::Integer(number) => Value::Text(
-            i128::from_str_radix(number.as_str(), number.radix())
-                .map_or_else(|_| number.to_string(), |number| number.to_string()),
-        ),
-        // TOML's point is a decimal point, but the writer of 10.000 may not have known that.
-        DeValue::Float(number) if number.as_str().ends_with(".000") => {
-            Value::Text(number.as_str().into())
-        }
-        DeValue::Float(number) => Value::Text(
-            number
-                .as_str()
-                .parse()
-                .map_or_else(|_| number.to_string(), |own: f64| format!("{own:?}")),
-        ),
-        DeValue::Datetime(time) => Value::Text(time.to_string()),
-        DeValue::Boolean(on) => Value::Switch(*on),
-        DeValue::Array(items) => {
-            Value::List(items.iter().map(|item| convert(item, line_at)).collect())
-        }
-        DeValue::Table(table) => Value::Table(entries(table, line_at), line_at(value.span().start)),
-    }
 }
 
 impl Scenario {
@@ -281,13 +232,8 @@ impl Scenario {
                 OsString::from(arg.get_long().map_or(String::new(), |long| format!("--{long}=")));
             let is_input = ["body-file", "cacert", "cert", "key", "data", "urls", "check-body"]
                 .contains(&key.as_str());
-            let is_word = |folder: &Path| {
-                let is_so = |word: &&str| {
-                    text == *word
-                        || (text.eq_ignore_ascii_case(word) && !folder.join(&text).exists())
-                };
-                key == "check-body" && ["pattern", "echo"].iter().any(is_so)
-            };
+            let is_word =
+                |folder| key == "check-body" && check_word(text.as_ref(), folder).is_some();
             match self.path.parent().filter(|folder| is_input && !is_word(folder)) {
                 Some(folder) => argument.push(folder.join(text)),
                 None => argument.push(text),

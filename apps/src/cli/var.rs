@@ -1,11 +1,34 @@
-//! The value of `--var`.
+//! The flags that declare variables, and the value of `--var`.
 
+use std::path::PathBuf;
 use std::str::FromStr;
+
+use clap::Args;
 
 use crate::protocol::template::{Numbers, Source, scramble};
 use crate::support::values;
 
 const FORMS: &str = "write NAME=1..1000, NAME=random:1..1000 or NAME=uuid";
+
+#[derive(Clone, Debug, Default, Args)]
+#[command(next_help_heading = "Varied requests")]
+pub struct VariableArgs {
+    /// Give {NAME} in the path, headers and body a value for each request: NAME=1..1000, NAME=random:1..1000 or NAME=uuid; repeatable
+    #[arg(long, value_name = "NAME=VALUES")]
+    pub var: Vec<Var>,
+    /// Take values from the columns of this CSV file, a row for each request; repeatable
+    #[arg(long, value_name = "FILE")]
+    pub data: Vec<PathBuf>,
+    /// Take each request's path or URL from the next line of this file
+    #[arg(long, value_name = "FILE")]
+    pub urls: Option<PathBuf>,
+}
+
+impl VariableArgs {
+    pub fn is_used(&self) -> bool {
+        !self.var.is_empty() || !self.data.is_empty() || self.urls.is_some()
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Kind {

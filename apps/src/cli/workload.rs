@@ -5,7 +5,7 @@ use std::time::Duration;
 use clap::{Args, ValueEnum};
 
 use super::request::RequestArgs;
-use super::variables::VariableArgs;
+use super::var::VariableArgs;
 use crate::plan::{self, Slice, Threshold};
 use crate::protocol::proxy;
 use crate::support::values;

@@ -1,0 +1,299 @@
+//! From a text with names in braces to its template, with each value escaped for its place.
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::Path;
+use std::sync::Arc;
+
+use url::{Position, Url};
+
+use super::escape::Escape;
+use super::sheet::Sheet;
+use super::target::parse_url;
+use super::var::{Var, VariableArgs};
+use crate::protocol::content::Content;
+use crate::protocol::http::{self, Templates};
+use crate::protocol::template::{Column, MARK, Share, Source, Template, Value};
+use crate::protocol::{MAX_INLINE, http1};
+use crate::support::failure::{Usage, refuse};
+use crate::support::output::warn;
+
+/// Stands for a variable while a URL is parsed, with the variable's number and then a `q`.
+const STAND_IN: &str = "maar0variable0q";
+
+pub enum Variable {
+    Var(Var),
+    Sheet(Sheet),
+    Urls,
+}
+
+/// Each text in braces, with where the braces begin and end.
+pub fn braced(text: &[u8]) -> impl Iterator<Item = (usize, &str, usize)> {
+    let opens = text.iter().enumerate().filter(|(_, byte)| **byte == b'{');
+    opens.filter_map(|(at, _)| {
+        let len = text[at + 1..].iter().take(256).position(|byte| matches!(byte, b'{' | b'}'))?;
+        let name =
+            str::from_utf8(&text[at + 1..][..len]).ok().filter(|_| text[at + 1 + len] == b'}')?;
+        Some((at, name, at + len + 2))
+    })
+}
+
+/// The names that one request may use: each with its variable, and that one's column.
+pub type Scope = Vec<(String, usize, usize)>;
+
+pub struct Variables {
+    pub all: Vec<Variable>,
+    seed: u64,
+    escaped: HashMap<(usize, usize, Escape), Arc<Column>>,
+}
+
+impl Variables {
+    pub fn new(seed: u64) -> Self {
+        Self { all: Vec::new(), seed, escaped: HashMap::new() }
+    }
+
+    pub fn declare(
+        &mut self,
+        args: &VariableArgs,
+        wanted: &BTreeSet<String>,
+    ) -> Result<Scope, Usage> {
+        let mut scope = Scope::new();
+        for (number, var) in args.var.iter().enumerate() {
+            // The later wins, as a flag does over a scenario.
+            if args.var[number + 1..].iter().all(|later| later.name != var.name) {
+                scope.push((var.name.clone(), self.all.len(), 0));
+                self.all.push(Variable::Var(var.clone()));
+            }
+        }
+        for path in &args.data {
+            let sheet = Sheet::read(path, wanted)?;
+            for (column, (name, _)) in sheet.columns.iter().enumerate() {
+                if scope.iter().any(|known| known.0 == *name) {
+                    refuse!(
+                        "--data {} has the column '{name}', which is declared already; rename one",
+                        path.display()
+                    );
+                }
+                scope.push((name.clone(), self.all.len(), column));
+            }
+            self.all.push(Variable::Sheet(sheet));
+        }
+        Ok(scope)
+    }
+
+    fn value(
+        &mut self,
+        &(ref name, variable, column): &(String, usize, usize),
+        escape: Escape,
+    ) -> Result<Value, Usage> {
+        let source = match &self.all[variable] {
+            Variable::Var(var) => var.source(self.seed, variable),
+            Variable::Urls => unreachable!("a list of URLs has no name"),
+            Variable::Sheet(_) if self.escaped.contains_key(&(variable, column, escape)) => {
+                Source::Rows(self.escaped[&(variable, column, escape)].clone())
+            }
+            Variable::Sheet(sheet) => {
+                let mut ready = Column::default();
+                for (cell, line) in sheet.columns[column].1.rows().zip(&sheet.lines) {
+                    let Some(text) = escape.apply(&String::from_utf8_lossy(cell)) else {
+                        refuse!(
+                            "{}:{line}: '{name}' goes into a header, and has a line break or other control character; remove that",
+                            sheet.path.display()
+                        );
+                    };
+                    ready.push(text.as_bytes());
+                }
+                Source::Rows(
+                    self.escaped
+                        .entry((variable, column, escape))
+                        .insert_entry(ready.into())
+                        .get()
+                        .clone(),
+                )
+            }
+        };
+        Ok(Value { source, variable, share: Share::default() })
+    }
+
+    fn template(
+        &mut self,
+        text: &[u8],
+        scope: &Scope,
+        mut escape: Escape,
+    ) -> Result<Template, Usage> {
+        let (mut template, mut done) = (Template::default(), 0);
+        for (start, name, end) in braced(text) {
+            let Some(known) = scope.iter().find(|known| known.0 == name) else { continue };
+            escape = escape.after(&text[done..start]);
+            let is_text = matches!(&self.all[known.1], Variable::Var(var) if !var.is_number());
+            let quote = if escape == Escape::JsonValue && is_text { "\"" } else { "" };
+            let is_segment = escape == Escape::Percent
+                && text[..start].ends_with(b"/")
+                && !text[..start].contains(&b'?')
+                && matches!(text.get(end), None | Some(b'/' | b'?'));
+            if let (true, Variable::Sheet(sheet)) = (is_segment, &self.all[known.1])
+                && let Some((_, line)) = sheet.columns[known.2]
+                    .1
+                    .rows()
+                    .zip(&sheet.lines)
+                    .find(|(cell, _)| matches!(*cell, b"." | b".."))
+            {
+                refuse!(
+                    "{}:{line}: '{name}' is only dots, and as a part of the path would lead to another; change it",
+                    sheet.path.display()
+                );
+            }
+            template.push([&text[done..start], quote.as_bytes()].concat());
+            template.push_value(self.value(known, escape)?);
+            template.push(quote);
+            done = end;
+        }
+        template.push(&text[done..]);
+        Ok(template)
+    }
+
+    /// The hosts and the targets of a file's `lines`.
+    pub fn list(
+        &mut self,
+        (path, lines): (&Path, &[(usize, String)]),
+        variable: usize,
+        base: &Url,
+        scope: &Scope,
+    ) -> Result<[Value; 2], Usage> {
+        let (mut hosts, mut targets, mut used) = (Column::default(), Column::default(), Vec::new());
+        for (line, text) in lines {
+            let placed = |error: Usage| Usage(format!("{}:{line}: {error}", path.display()));
+            let (url, mut target) = locate(text, Some(base), scope).map_err(placed)?;
+            if url.scheme() != base.scheme() {
+                return Err(placed(Usage(format!(
+                    "all requests go to the run's URL, which is {}://; write that here too, or only a path",
+                    base.scheme()
+                ))));
+            }
+            for known in scope.iter().filter(|_| text.contains('{')) {
+                let name = format!("{{{}}}", known.0);
+                if target.contains(&name) {
+                    let number =
+                        used.iter().position(|&other| other == known).unwrap_or(used.len());
+                    used.extend((number == used.len()).then_some(known));
+                    let number = u8::try_from(number)
+                        .ok()
+                        .filter(|&number| number < 32)
+                        .ok_or_else(|| placed(Usage("a list has at most 32 variables".into())))?;
+                    target =
+                        target.replace(&name, &String::from_iter([MARK, number].map(char::from)));
+                }
+            }
+            hosts.push(url[Position::BeforeHost..Position::AfterPort].as_bytes());
+            targets.push(target.as_bytes());
+        }
+        let inner = used
+            .into_iter()
+            .map(|known| self.value(known, Escape::Percent))
+            .collect::<Result<Vec<_>, _>>()?;
+        let targets = if inner.is_empty() {
+            Source::Rows(targets.into())
+        } else {
+            Source::Lines(targets.into(), inner)
+        };
+        Ok([Source::Rows(hosts.into()), targets].map(|source| Value {
+            source,
+            variable,
+            share: Share::default(),
+        }))
+    }
+
+    /// Gives the request its templates, if it varies.
+    pub fn apply(
+        &mut self,
+        request: &mut http::Request,
+        scope: &Scope,
+        list: Option<([Value; 2], bool)>,
+        checks_echo: bool,
+    ) -> Result<(), Usage> {
+        let fields = request
+            .fields
+            .iter()
+            .map(|(_, value)| self.template(value.as_bytes(), scope, Escape::Header));
+        let mut texts = Templates {
+            fields: fields.collect::<Result<_, _>>()?,
+            target: self.template(request.target.as_bytes(), scope, Escape::Percent)?,
+            body: None,
+            is_echoed: false,
+        };
+        let field =
+            |name: &str| request.fields.iter().position(|field| field.0.eq_ignore_ascii_case(name));
+        if let Some(([host, target], has_own_host)) = list {
+            texts.target = Template::default();
+            texts.target.push_value(target);
+            let differs = |at: &usize| matches!(&host.source, Source::Rows(hosts) if hosts.rows().any(|host| host != request.fields[*at].1.as_bytes()));
+            if let Some(at) = field("host").filter(|_| !has_own_host).filter(differs) {
+                texts.fields[at] = Template::default();
+                texts.fields[at].push_value(host);
+            }
+        }
+        if let Content::Bytes(body) = &request.body {
+            let kind = field("content-type").map(|at| request.fields[at].1.as_str());
+            texts.body =
+                Some(self.template(body, scope, Escape::for_body(kind.unwrap_or_default()))?)
+                    .filter(|body| body.fixed().is_none());
+            let mut has_cells = false;
+            texts.body.iter_mut().for_each(|body| {
+                body.each_value(|value| has_cells |= matches!(value.source, Source::Rows(_)))
+            });
+            if has_cells && kind.is_none() {
+                warn(format_args!(
+                    "without a Content-Type header, values go into the body as they are; give one to have them escaped for JSON or a form"
+                ));
+            }
+        }
+        if let Some(body) = &texts.body {
+            if body.longest() as u64 > MAX_INLINE || request.shape().upload.is_some() {
+                refuse!(
+                    "a body with variables has at most {MAX_INLINE} bytes, values included, and cannot wait for 100-continue; shorten it, or leave that header out"
+                );
+            }
+            texts.is_echoed = checks_echo;
+            request.check.take_if(|_| checks_echo);
+        }
+        let mut varies = false;
+        texts.each_value(|_| varies = true);
+        request.varied = varies.then(|| texts.into());
+        if http1::request_head(request, true).longest() > http1::MAX_HEAD {
+            refuse!(
+                "a request's head has at most {} bytes, values included; shorten the longest",
+                http1::MAX_HEAD
+            );
+        }
+        Ok(())
+    }
+}
+
+/// The URL, and its path and query with the declared names still in braces.
+pub fn locate(text: &str, base: Option<&Url>, scope: &Scope) -> Result<(Url, String), Usage> {
+    let names = || {
+        scope
+            .iter()
+            .filter(|_| text.contains('{'))
+            .enumerate()
+            .map(|(number, known)| (format!("{{{}}}", known.0), format!("{STAND_IN}{number}q")))
+    };
+    // In a list from a server's log, this is a path and not a host.
+    let origin =
+        base.filter(|_| text.starts_with("//")).map_or("", |base| &base[..Position::BeforePath]);
+    let url = parse_url(
+        &names().fold(format!("{origin}{text}"), |text, (name, stand_in)| {
+            text.replace(&name, &stand_in)
+        }),
+        base,
+    )?;
+    if url[..Position::BeforePath].contains(STAND_IN) {
+        refuse!(
+            "a variable cannot be in the URL's host or credentials; put it in a header, as in -H 'Host: {{name}}'"
+        );
+    }
+    let target = names().fold(
+        url[Position::BeforePath..Position::AfterQuery].to_owned(),
+        |text, (name, stand_in)| text.replace(&stand_in, &name),
+    );
+    Ok((url, target))
+}
