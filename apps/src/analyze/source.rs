@@ -10,13 +10,16 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use crate::support::compressed::{Reader, peek, unpacked};
 use crate::support::failure::{Usage, refuse};
 
+/// editcap refuses Network Monitor's files that hold its own notes, and some dumps in text, unless told the link.
+const CONVERT: &str = "convert it with editcap -F pcapng, adding -T ether if that fails";
+
 /// How other formats begin, and what to do about each.
 const OTHER_FORMATS: [(&[u8], &str, &str); 6] = [
     (b"7z\xbc\xaf", "a 7z archive", "unpack it first"),
     (b"Rar!", "a RAR archive", "unpack it first"),
     (b"PK\x03\x04", "a zip archive", "unpack it first"),
-    (b"snoop\0", "a snoop capture", "convert it with editcap -F pcapng"),
-    (b"GMBU", "a Network Monitor capture", "convert it with editcap -F pcapng"),
+    (b"snoop\0", "a snoop capture", CONVERT),
+    (b"GMBU", "a Network Monitor capture", CONVERT),
     (b"\xff\xfe", "UTF-16 text, as PowerShell's > makes of anything", "capture with -w FILE"),
 ];
 
@@ -85,12 +88,10 @@ impl Source {
             None if is_tar(inner) => refuse!("{name} is a tar archive; unpack it first"),
             None if start.is_ascii() && !start.contains(&0) => {
                 refuse!(
-                    "{name} is text, not pcap or pcapng; capture with tcpdump -w FILE, or if Wireshark opens it, convert it with editcap -F pcapng"
+                    "{name} is text, not pcap or pcapng; capture with tcpdump -w FILE, or if Wireshark opens it, {CONVERT}"
                 )
             }
-            None => refuse!(
-                "{name} is not pcap or pcapng; if Wireshark opens it, convert it with editcap -F pcapng"
-            ),
+            None => refuse!("{name} is not pcap or pcapng; if Wireshark opens it, {CONVERT}"),
         }
     }
 }

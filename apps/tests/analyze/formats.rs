@@ -212,6 +212,28 @@ fn the_advice_for_another_format_works() {
 }
 
 #[test]
+fn the_advice_works_where_editcap_must_be_told_the_link() {
+    // A NetScreen firewall's dump. With both ends' addresses in the heading, it is Ethernet.
+    let mut dump = String::new();
+    for (time, frame) in Dialogue::usual(1, true).frames() {
+        let hex = |bytes: &[u8], gap| {
+            bytes.iter().map(|byte| format!("{byte:02x}")).collect::<Vec<_>>().join(gap)
+        };
+        let (from, to) = (hex(&frame[6..12], ""), hex(&frame[..6], ""));
+        let (seconds, len) = (time.as_secs_f64() % 10_000.0, frame.len());
+        dump += &format!("{seconds:07.1}: ethernet1(i) len={len}:{from}->{to}/0800\n");
+        for line in frame.chunks(16) {
+            dump += &format!("{:14}{:52}{}\n", "", hex(line, " "), ".".repeat(line.len()));
+        }
+        dump += "\n";
+    }
+    let run = |script| shell(dump.as_bytes(), script);
+    assert!(run("maar analyze in").stderr.contains("adding -T ether"));
+    let found = run("editcap -F pcapng -T ether in - | maar analyze - --json -").ok().json();
+    assert_eq!(found["flows"][0]["segments"], 17);
+}
+
+#[test]
 fn pcap_2_2_and_pcapngs_first_packet_block_are_read() {
     let words =
         |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
