@@ -185,8 +185,11 @@ impl Connection {
             return Err(Skip::Copy);
         }
         (own.stamp, self.last_side) = (stamp, side);
-        own.has_finished |= packet.has(FIN);
         let (behind, now) = (self.clock.advance(stamp), self.clock.now);
+        if own.sender.is_none() && packet.len == 0 && !own.has_finished {
+            own.opening.on_empty_segment(now, packet);
+        }
+        own.has_finished |= packet.has(FIN);
         if packet.has(SYN) {
             own.on_syn(now, packet, behind > JITTER);
             self.lacks_ecn = packet.flags & (ACK | AE | CWR | ECE) != ACK | ECE;

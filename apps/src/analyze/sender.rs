@@ -21,7 +21,7 @@ const MAX_GAPS: usize = 256;
 /// Where nothing better is known, a segment that fills a gap sooner than this was only overtaken.
 const OVERTAKEN: Duration = Duration::from_millis(3);
 
-/// What the handshake showed of one direction.
+/// What one direction showed before its first data.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Opening {
     pub first_seq: Option<u32>,
@@ -29,6 +29,23 @@ pub struct Opening {
     pub rtt: Option<Duration>,
     /// The chance to measure that has passed.
     pub is_timed: bool,
+    pub furthest: Option<Empty>,
+}
+
+/// A segment without data, whose sequence number shows how much had been sent.
+#[derive(Clone, Copy, Debug)]
+pub struct Empty {
+    seq: u32,
+    at: Instant,
+    timestamp: Option<u32>,
+}
+
+impl Opening {
+    pub fn on_empty_segment(&mut self, at: Instant, segment: &Packet) {
+        if self.furthest.is_none_or(|old| Seq(segment.seq).after(Seq(old.seq))) {
+            self.furthest = Some(Empty { seq: segment.seq, at, timestamp: segment.timestamp });
+        }
+    }
 }
 
 /// Sequence numbers that the capture passed over, and the segment that did so.
@@ -70,7 +87,7 @@ impl Sender {
     ) -> Self {
         let mut detector = Detector::new(settings);
         opening.rtt.into_iter().for_each(|rtt| detector.on_handshake_rtt(rtt));
-        Self {
+        let mut sender = Self {
             flow: Flow {
                 flow: number,
                 start_s: seconds(now),
@@ -95,7 +112,11 @@ impl Sender {
             lowest: 0,
             detector,
             retransmissions: Retransmissions::default(),
+        };
+        if let Some(Empty { seq, at, timestamp }) = opening.furthest {
+            sender.pass_over(at, sender.offsets()(seq), timestamp);
         }
+        sender
     }
 
     /// Turns sequence numbers into the offsets nearest to the highest one.

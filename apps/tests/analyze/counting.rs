@@ -174,10 +174,13 @@ fn a_fin_that_is_sent_again_under_the_next_number_adds_no_byte() {
 
 #[test]
 fn an_empty_segment_shows_that_a_missing_one_was_sent_before() {
-    let mut d = Dialogue::new(1, true);
-    d.send(100, 0..1).send(100, 2..3).last().payload.clear();
-    d.send(400, 1..2);
-    assert_eq!([&flow_of(&d)["gaps"], &flow_of(&d)["retransmits"]], [1, 1]);
+    // That may be the flow's first.
+    for missing in [1, 0] {
+        let mut d = Dialogue::new(1, true);
+        d.send(100, 0..missing).send(100, missing + 1..missing + 2).last().payload.clear();
+        d.send(400, missing..missing + 1);
+        assert_eq!([&flow_of(&d)["gaps"], &flow_of(&d)["retransmits"]], [1, 1]);
+    }
 }
 
 #[test]
