@@ -148,6 +148,32 @@ fn at_the_kernels_own_address_maar_hears_of_a_narrow_path() {
 }
 
 #[test]
+fn on_packet_the_kernels_connections_at_its_own_address_are_not_reset() {
+    for veth in both_versions() {
+        give_address(&veth, veth.maar_ip);
+        let _echo =
+            Peer::start(&veth.maar, 22, |stream| copy(&mut &stream, &mut &stream).map(drop));
+        let (mut stream, server) = (connect(&veth.linux, veth.maar_ip), serve(&veth, "packet", ""));
+        (0..20).for_each(|_| echo_through(&mut stream));
+        let served = report(&server.stop().ok());
+        served.has(&[("tcp.resets_sent", 0)]);
+        assert!(served.0["tcp"]["resets_withheld"].as_u64() > Some(0));
+    }
+}
+
+#[test]
+fn an_address_that_the_kernel_has_by_a_local_route_is_shared_too() {
+    let veth = Veth::create();
+    give_address(&veth, &format!("{}0", veth.maar_ip));
+    veth.maar.sh(&format!("ip route add local {}/31 dev maar0", veth.maar_ip));
+    let _echo = Peer::start(&veth.maar, 22, |stream| copy(&mut &stream, &mut &stream).map(drop));
+    let server = serve(&veth, "xdp", "");
+    echo_through(&mut connect(&veth.linux, veth.maar_ip));
+    assert!(curl(&veth, "/bytes/5000") == pattern(5000));
+    assert!(server.stop().ok().stderr.contains("only TCP port 80 there"));
+}
+
+#[test]
 fn on_packet_the_kernels_own_address_is_named_as_the_cause() {
     let veth = Veth::create();
     give_address(&veth, veth.maar_ip);

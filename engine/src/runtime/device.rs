@@ -92,6 +92,12 @@ impl Device {
         self.kind == Kind::Local
     }
 
+    /// Whether it gets copies of frames that the kernel handles too.
+    pub(super) fn is_af_packet(&self) -> bool {
+        matches!(self.kind, Kind::Packet | Kind::Local)
+            || (self.kind == Kind::Virtual && self.name().starts_with("net_af_packet"))
+    }
+
     /// The driver's arguments, each after a comma.
     pub(super) fn arguments(&self) -> &str {
         &self.text[self.name().len()..]

@@ -70,8 +70,6 @@ impl Device {
             }
             mtu = own as u16;
         }
-        let is_packet = matches!(self.kind, Kind::Packet | Kind::Local)
-            || (self.kind == Kind::Virtual && name.starts_with("net_af_packet"));
         Ok(PortConfig {
             mtu,
             room: frame_room(mtu),
@@ -82,7 +80,7 @@ impl Device {
             ipv6: config.addresses.iter().any(crate::AddressRange::is_ipv6),
             rss_key: &Rss::STANDARD_KEY,
             // Through the interface's queue, another socket's frames would come back to the driver's.
-            sends_by_socket: is_packet && self.argument("qdisc_bypass") != Some("0"),
+            sends_by_socket: self.is_af_packet() && self.argument("qdisc_bypass") != Some("0"),
         })
     }
 
@@ -199,7 +197,10 @@ impl Device {
             _ if error.call == dpdk_ffi::Error::SETTING_MTU => "lower maar's".into(),
             Kind::Xdp | Kind::Packet | Kind::Pci if !is_root => "run as root".into(),
             Kind::Pci => host.remedy_for(&self.name().to_ascii_lowercase()),
-            Kind::Xdp => "its driver may need a smaller MTU or fewer queues for XDP; or try packet: in place of xdp:".into(),
+            Kind::Xdp => format!(
+                "its driver may need a smaller MTU or fewer queues for XDP; or {}",
+                kernel::TRY_PACKET
+            ),
             _ => "check the driver's name and arguments".into(),
         });
         Error::system(format!("cannot open {self} ({error}); {remedy}"))

@@ -23,6 +23,9 @@ use crate::{AddressRange, Config, ConfigError};
 /// With one of these arguments, the driver has its XDP program from elsewhere.
 const OTHER_PROGRAM: [&str; 3] = ["xdp_prog", "use_cni", "use_pinned_map"];
 
+pub(super) const TRY_PACKET: &str =
+    "try packet: in place of xdp:, with an address that is not the kernel's";
+
 impl Device {
     /// Addresses for `local` that clash with nothing on this machine. Not part of the stable API.
     #[doc(hidden)]
@@ -58,13 +61,17 @@ impl Device {
         self.kind == Kind::Xdp && !OTHER_PROGRAM.iter().any(|key| self.argument(key).is_some())
     }
 
-    /// Those of `config` that the kernel has too.
+    /// Those of `config` that the kernel has too, in order.
     fn shared_addresses(&self, config: &Config) -> Result<Vec<IpAddr>, Error> {
-        let mut all = netlink::addresses().map_err(|error| self.refused(&error))?;
-        all.retain(|address| {
-            config.virtual_addresses.contains(address)
-                || config.addresses.iter().any(|range| range.contains(*address))
-        });
+        let kernels = netlink::addresses().map_err(|error| self.refused(&error))?;
+        let is_kernels = |address: &IpAddr| kernels.iter().any(|block| block.contains(address));
+        let is_near = |range: &&AddressRange| {
+            let subnet = range.subnet();
+            kernels.iter().any(|block| block.contains(&subnet) || subnet.contains(block))
+        };
+        let own = config.addresses.iter().filter(is_near).flat_map(|range| range.iter());
+        let mut all: Vec<_> =
+            own.chain(config.virtual_addresses.iter().copied()).filter(is_kernels).collect();
         all.sort();
         all.dedup();
         Ok(all)
@@ -78,12 +85,12 @@ impl Device {
             }
             io::ErrorKind::PermissionDenied => "in a container, it takes --privileged".into(),
             io::ErrorKind::ResourceBusy => format!(
-                "check that nothing else uses XDP on it (ip link set {name} xdp off removes a leftover), or try packet: in place of xdp:"
+                "check that nothing else uses XDP on it (ip link set {name} xdp off removes a leftover), or {TRY_PACKET}"
             ),
             _ if self.kind == Kind::Local => {
                 "it needs veth, and for IPv6 also cls_u32 and act_mirred".into()
             }
-            _ => "try packet: in place of xdp:".to_owned(),
+            _ => TRY_PACKET.to_owned(),
         };
         Error::system(format!("cannot open {self} ({error}); {remedy}"))
     }
@@ -137,12 +144,15 @@ impl Tenancy {
                 // The kernel speaks for its own addresses.
                 config.announce = false;
             }
-        } else if device.kind == Kind::Packet {
-            tenancy.clash = device.shared_addresses(config)?.first().map(|address| {
-                format!(
-                    "{address} is also the kernel's, which on packet: resets maar's connections; give maar an address of its own, or use xdp:{name}"
-                )
-            });
+        } else if device.is_af_packet()
+            && let Some(address) = device.shared_addresses(config)?.first()
+        {
+            let name = device.argument("iface").unwrap_or(name);
+            tenancy.clash = Some(format!(
+                "{address} is also the kernel's, which on packet: resets maar's connections; give maar an address of its own, or use xdp:{name}"
+            ));
+            // A segment that is none of ours may be one of the kernel's, such as SSH's.
+            config.max_resets = 0;
         }
         Ok(tenancy)
     }

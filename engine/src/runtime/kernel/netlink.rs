@@ -111,20 +111,30 @@ fn address(bytes: &[u8]) -> Option<IpAddr> {
     ipv4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
 }
 
-/// The kernel's own addresses, on all interfaces.
-pub fn addresses() -> io::Result<Vec<IpAddr>> {
+/// The kernel's own addresses: those of all interfaces, and those that only a `local` route gives
+/// it, as Google Cloud does for a load balancer's.
+pub fn addresses() -> io::Result<Vec<IpNet>> {
     let own = |answer: &Vec<u8>| {
         let find = |kind| attribute(answer.get(8..)?, kind);
         address(find(libc::IFA_LOCAL).or_else(|| find(libc::IFA_ADDRESS))?)
     };
     let answers = Message::new(&[0; 8]).send(libc::RTM_GETADDR, libc::NLM_F_DUMP)?;
-    Ok(answers.iter().filter_map(own).collect())
+    let mut all =
+        destinations(|table, kind| (table, kind) == (libc::RT_TABLE_LOCAL, libc::RTN_LOCAL))?;
+    all.extend(answers.iter().filter_map(own).map(IpNet::from));
+    Ok(IpNet::aggregate(&all))
 }
 
 /// Where its routes lead, in all tables. Default routes are left out.
 pub fn routes() -> io::Result<Vec<IpNet>> {
+    destinations(|_, _| true)
+}
+
+/// `is_wanted` is given a route's table and its type.
+fn destinations(is_wanted: impl Fn(u8, u8) -> bool) -> io::Result<Vec<IpNet>> {
     let destination = |answer: &Vec<u8>| {
-        IpNet::new(address(attribute(answer.get(12..)?, libc::RTA_DST)?)?, answer[1]).ok()
+        let first = address(attribute(answer.get(12..)?, libc::RTA_DST)?)?;
+        IpNet::new(first, answer[1]).ok().filter(|_| is_wanted(answer[4], answer[7]))
     };
     let answers = Message::new(&[0; 12]).send(libc::RTM_GETROUTE, libc::NLM_F_DUMP)?;
     Ok(answers.iter().filter_map(destination).collect())

@@ -118,9 +118,10 @@ pub fn ports_of(config: &Config) -> Vec<RangeInclusive<u16>> {
     all.chunk_by(|low, high| high - low <= 1).map(|run| run[0]..=run[run.len() - 1]).collect()
 }
 
-/// All that is for our addresses. At those that are `shared` with the kernel, only what is for our ports.
+/// All that is for our addresses. At those that are `shared` with the kernel, which come in order,
+/// only what is for our ports.
 pub fn rules(config: &Config, shared: &[IpAddr]) -> Vec<Rule> {
-    let is_own = |address: &IpAddr| !shared.contains(address);
+    let is_own = |address: &IpAddr| shared.binary_search(address).is_err();
     let own = Run::all_of(config.addresses.iter().flat_map(|range| range.iter()).filter(is_own));
     let virtual_ones = Run::all_of(config.virtual_addresses.iter().copied().filter(is_own));
     let mut rules: Vec<Rule> = own.iter().chain(&virtual_ones).map(Run::as_destination).collect();
