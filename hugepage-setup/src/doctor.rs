@@ -43,8 +43,7 @@ impl Host {
         let cloud = self.cloud().map(|cloud| format!(", on {cloud}")).unwrap_or_default();
         let mut findings = vec![fact(format!("machine: {kind}{cloud}"))];
         findings.extend(self.examine_hugepages(&spare));
-        let has_iommu = !self.list("sys/kernel/iommu_groups").is_empty();
-        let state = match (has_iommu, self.allows_no_iommu()) {
+        let state = match (self.has_iommu(), self.allows_no_iommu()) {
             (true, _) => "on",
             (false, true) => "off, and vfio may do without",
             (false, false) => "off",
@@ -68,8 +67,8 @@ impl Host {
         }
         findings.extend(chosen.iter().flat_map(|nic| self.examine_nic(nic)));
         if chosen.is_empty() {
-            let name =
-                nics.iter().flat_map(|nic| &nic.interfaces).next().map_or("IFACE", String::as_str);
+            let name = nics.iter().flat_map(|nic| self.interfaces_in_charge(nic)).next();
+            let name = name.unwrap_or("IFACE".into());
             let remedy =
                 format!("add a NIC for the test, or share an interface with --dev xdp:{name}");
             findings.push(finding("there is no NIC to spare".into(), true, remedy));

@@ -7,9 +7,13 @@ use dpdk_ffi::Driver;
 use crate::{Host, Nic, VFIO};
 
 impl Nic {
+    /// Its driver, unless that is one which only hands it to a program.
+    pub(crate) fn own_driver(&self) -> Option<&str> {
+        self.driver.as_deref().filter(|own| ![VFIO, "igb_uio", "uio_pci_generic"].contains(own))
+    }
+
     fn drivers(&self) -> Vec<&'static Driver> {
-        let is_telling = |driver: &&str| ![VFIO, "igb_uio", "uio_pci_generic"].contains(driver);
-        Driver::for_nic(self.vendor, self.driver.as_deref().filter(is_telling))
+        Driver::for_nic(self.vendor, self.own_driver())
     }
 
     /// If DPDK works through its kernel driver, the modules that this takes.
@@ -23,11 +27,7 @@ impl Nic {
 
     /// Whether it is with the kernel driver that DPDK needs.
     pub(crate) fn is_bound(&self) -> bool {
-        match self.driver.as_deref() {
-            None => false,
-            Some(VFIO | "igb_uio" | "uio_pci_generic") => self.works_through().is_none(),
-            Some(_) => self.works_through().is_some(),
-        }
+        self.driver.is_some() && self.own_driver().is_some() == self.works_through().is_some()
     }
 }
 
@@ -59,8 +59,22 @@ impl Host {
         Some(format!("DPDK has no driver {} in {}; {remedy}", absent.join(", "), folder.display()))
     }
 
+    /// The module that the kernel would drive the NIC with. It tells which of a vendor's NICs this is.
+    fn module_for(&self, nic: &Nic) -> Option<String> {
+        let alias = self.read(format!("{}/modalias", Self::device_folder(&nic.address)))?;
+        let (ids, release) = (alias.split("sv").next()?, self.read("proc/sys/kernel/osrelease")?);
+        let table = self.read(format!("lib/modules/{release}/modules.alias"))?;
+        let module = |line: &str| {
+            Some(line.strip_prefix("alias ")?.strip_prefix(ids)?.split_once(' ')?.1.to_owned())
+        };
+        table.lines().find_map(module)
+    }
+
     pub(crate) fn missing_for(&self, nic: &Nic) -> Option<String> {
-        self.missing(&nic.drivers().iter().map(|driver| driver.plugin).collect::<Vec<_>>())
+        let kernel = nic.own_driver().map(Into::into).or_else(|| self.module_for(nic));
+        let drivers = Driver::for_nic(nic.vendor, kernel.as_deref());
+        let drivers = if drivers.is_empty() { nic.drivers() } else { drivers };
+        self.missing(&drivers.iter().map(|driver| driver.plugin).collect::<Vec<_>>())
     }
 
     /// The command that loads the modules which the NIC needs, unless they are loaded.

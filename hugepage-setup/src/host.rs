@@ -156,6 +156,22 @@ impl Host {
         queues.iter().filter(|queue| queue.starts_with("rx-")).count()
     }
 
+    /// The interface that Hyper-V has put above this one, if it is a virtual function's.
+    pub(crate) fn synthetic(&self, interface: &str) -> Option<String> {
+        let entries = self.list(format!("sys/class/net/{interface}"));
+        let is_synthetic = |upper: &&str| {
+            self.link(format!("sys/class/net/{upper}/device/driver")).as_deref()
+                == Some("hv_netvsc")
+        };
+        let mut uppers = entries.iter().filter_map(|entry| entry.strip_prefix("upper_"));
+        uppers.find(is_synthetic).map(Into::into)
+    }
+
+    /// The interfaces that would have this NIC's addresses and routes.
+    pub(crate) fn interfaces_in_charge(&self, nic: &Nic) -> Vec<String> {
+        nic.interfaces.iter().map(|own| self.synthetic(own).unwrap_or(own.clone())).collect()
+    }
+
     /// An interface of this NIC that the kernel is using, and how.
     pub(crate) fn use_of_interfaces(&self, nic: &Nic) -> Option<(String, &'static str)> {
         let (routes, routes6) = (
@@ -183,7 +199,8 @@ impl Host {
             ];
             uses.iter().find(|(applies, _)| *applies).map(|&(_, what)| (name.clone(), what))
         };
-        nic.interfaces.iter().filter(|name| self.is_up(name) == Some(true)).find_map(use_of)
+        let interfaces = self.interfaces_in_charge(nic);
+        interfaces.iter().filter(|name| self.is_up(name) == Some(true)).find_map(use_of)
     }
 
     /// What the machine would lose with this NIC, if anything.

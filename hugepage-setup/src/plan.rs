@@ -65,7 +65,7 @@ impl Host {
         }
         for name in &request.unbind {
             let nic = self.find(name)?;
-            if nic.driver.as_deref() == Some(VFIO) {
+            if nic.own_driver().is_none() {
                 self.check_idle(&nic)?;
                 steps.push(Step::Probe { address: nic.address });
             }

@@ -32,9 +32,27 @@ impl Host {
         self.cpu_says("hypervisor") || is_rented || self.firmware_says("sys_vendor") == "QEMU"
     }
 
-    /// Whether Hyper-V's bus is there.
-    pub fn runs_on_hyper_v(&self) -> bool {
-        !self.list("sys/bus/vmbus/devices").is_empty()
+    /// The virtual devices that keep DPDK to the NICs at these addresses. On Hyper-V, its
+    /// vdev_netvsc driver takes every interface that has no route, unless it is given some.
+    pub fn netvsc_devices(&self, addresses: &[&str]) -> Vec<String> {
+        if self.list("sys/bus/vmbus/devices").is_empty()
+            || self.missing(&["net_vdev_netvsc"]).is_some()
+        {
+            return Vec::new();
+        }
+        let nics = self.nics().into_iter().filter(|nic| addresses.contains(&nic.address.as_str()));
+        let synthetic = nics.flat_map(|nic| nic.interfaces).filter_map(|own| self.synthetic(&own));
+        let device = |(number, name)| format!("net_vdev_netvsc{number},iface={name}");
+        let devices: Vec<String> = synthetic.enumerate().map(device).collect();
+        if devices.is_empty() { vec!["net_vdev_netvsc_off,ignore=1".into()] } else { devices }
+    }
+
+    /// Without one, vfio makes up a group for each NIC that it is given.
+    pub(crate) fn has_iommu(&self) -> bool {
+        self.list("sys/kernel/iommu_groups").iter().any(|group| {
+            self.read(format!("sys/kernel/iommu_groups/{group}/name")).as_deref()
+                != Some("vfio-noiommu")
+        })
     }
 
     pub(crate) fn iommu_remedy(&self) -> String {

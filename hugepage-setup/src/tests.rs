@@ -162,9 +162,60 @@ fn a_nic_that_keeps_its_kernel_driver_is_never_to_be_bound() {
         assert!(!format!("{:?}{}", host.examine(), host.remedy_for(NIC)).contains("--bind"));
 
         put(&host, "proc/net/route", "");
-        swap_nic(&host, vendor, VFIO);
-        assert!(host.remedy_for(NIC).ends_with("--unbind 0000:3b:00.0"));
+        for lender in [VFIO, "igb_uio"] {
+            swap_nic(&host, vendor, lender);
+            assert!(host.remedy_for(NIC).ends_with("--unbind 0000:3b:00.0"));
+            let steps = host.plan(&Request { unbind: vec![NIC.into()], ..Request::default() });
+            assert_eq!(steps.unwrap(), [Step::Probe { address: NIC.into() }]);
+        }
     }
+}
+
+#[test]
+fn on_hyper_v_the_synthetic_interface_stands_for_the_virtual_function() {
+    let (_root, host) = machine();
+    swap_nic(&host, "0x15b3", "mlx5_core");
+    install(&host, "net_vdev_netvsc");
+    assert!(host.netvsc_devices(&[NIC]).is_empty());
+    put(&host, "sys/bus/vmbus/devices/one", "");
+    put(&host, "sys/class/net/eth7/upper_eth1", "");
+    put(&host, "sys/class/net/eth1/flags", "0x1003");
+    put(&host, "sys/class/net/eth1/device/id", "");
+    let driver = host.path("sys/class/net/eth1/device/driver");
+    std::os::unix::fs::symlink("../hv_netvsc", driver).unwrap();
+    assert_eq!(host.netvsc_devices(&[NIC]), ["net_vdev_netvsc0,iface=eth1"]);
+    assert_eq!(host.netvsc_devices(&[]), ["net_vdev_netvsc_off,ignore=1"]);
+    assert_eq!(host.danger_of(NIC), None);
+
+    put(&host, "proc/net/route", "eth1\t00000000\t0100000A");
+    assert!(host.danger_of(NIC).unwrap().contains("eth1 is up and has a route"));
+    assert!(remedies(&host).concat().ends_with("xdp:eth1"));
+}
+
+#[test]
+fn the_groups_that_vfio_makes_up_are_no_iommu() {
+    let (_root, host) = machine();
+    let says = |fact: &str| host.examine().iter().any(|finding| finding.fact == fact);
+    put(&host, "sys/module/vfio/parameters/enable_unsafe_noiommu_mode", "Y");
+    put(&host, "sys/kernel/iommu_groups/0/name", "vfio-noiommu");
+    assert!(says("IOMMU: off, and vfio may do without"));
+    put(&host, "sys/kernel/iommu_groups/1/type", "DMA");
+    assert!(says("IOMMU: on"));
+}
+
+#[test]
+fn a_bound_nic_needs_only_its_own_driver_of_its_vendors_many() {
+    let (_root, host) = machine();
+    swap_nic(&host, "0x8086", VFIO);
+    let alias = "pci:v00008086d00001593sv00008086sd00000005bc02sc00i00";
+    put(&host, &format!("{}/modalias", Host::device_folder(NIC)), alias);
+    put(&host, "proc/sys/kernel/osrelease", "6.1.0");
+    let table = "alias pci:v00008086d00001572sv*sd*bc*sc*i* i40e\n\
+        alias pci:v00008086d00001593sv*sd*bc*sc*i* ice";
+    put(&host, "lib/modules/6.1.0/modules.alias", table);
+    assert!(host.remedy_for(NIC).starts_with("DPDK has no driver net_ice in"));
+    install(&host, "net_ice");
+    assert!(!remedies(&host).concat().contains("install"));
 }
 
 /// The names are held against dpkg, since DPDK's own development package brings every driver.

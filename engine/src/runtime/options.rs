@@ -81,14 +81,11 @@ impl RuntimeOptions {
             if !self.has_eal_arg(&["--iova-mode"]) {
                 arguments.push("--iova-mode=va".into());
             }
-            // On Hyper-V, this driver would take every interface that has no route, unasked.
-            let is_named = |text: &String| text.contains("netvsc");
-            if Host::this().runs_on_hyper_v()
-                && Host::this().missing(&["net_vdev_netvsc"]).is_none()
-                && !self.eal_args.iter().any(is_named)
-            {
-                arguments.push("--vdev=net_vdev_netvsc_off,ignore=1".into());
-            }
+        }
+        if !self.eal_args.iter().any(|arg| arg.contains("netvsc")) {
+            let nics: Vec<_> = pci.iter().filter_map(|device| device.split(',').next()).collect();
+            let devices = Host::this().netvsc_devices(&nics);
+            arguments.extend(devices.iter().map(|device| format!("--vdev={device}")));
         }
         arguments.extend(pci.iter().map(|address| format!("--allow={address}")));
         // From 25.11 on, the EAL refuses a switch that is given twice.
