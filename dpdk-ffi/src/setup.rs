@@ -225,3 +225,28 @@ impl Port {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The mocks refuse any other number too, but a run on two cores never asks for one.
+    #[test]
+    fn queues_are_a_power_of_two_for_the_drivers_that_need_it() {
+        let info =
+            sys::rte_eth_dev_info { max_rx_queues: 16, max_tx_queues: 16, ..Default::default() };
+        let config = PortConfig {
+            mtu: USUAL_MTU,
+            room: 2048,
+            descriptors: 1024,
+            spare_buffers: 0,
+            pools: 7,
+            offloads: Offloads::default(),
+            ipv6: false,
+            rss_key: &[1],
+            sends_by_socket: false,
+        };
+        let queues = |name| Choice::new(&info, Driver::named(name), &config).queues;
+        assert_eq!(["net_mana", "net_netvsc", "net_vmxnet3", "net_ice"].map(queues), [4, 4, 4, 7]);
+    }
+}

@@ -51,7 +51,7 @@ int rte_eth_dev_info_get(uint16_t port, struct rte_eth_dev_info *info) {
     info->tx_offload_capa |= RTE_ETH_TX_OFFLOAD_IPV4_CKSUM | RTE_ETH_TX_OFFLOAD_TCP_CKSUM | RTE_ETH_TX_OFFLOAD_MULTI_SEGS |
                              (model->lacks_tso ? 0 : RTE_ETH_TX_OFFLOAD_TCP_TSO);
     info->tx_desc_lim.nb_seg_max = model->stated_chain;
-    info->flow_type_rss_offloads = RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP;
+    info->flow_type_rss_offloads = model->lacks_rss ? 0 : RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP;
     info->hash_key_size = model->stated_key;
     info->reta_size = is_configured ? model->table : model->early_table;
     info->max_mtu = model->max_mtu ? model->max_mtu : 9000;

@@ -10,7 +10,7 @@ enum key { AT_CONFIGURE, BY_UPDATE, FIXED };
 
 struct model {
     const char *name, *driver;
-    bool lacks_tso;
+    bool lacks_tso, lacks_rss;
     /* It offers TSO, and sends such packets uncut. */
     bool ignores_tso;
     /* The most buffers in a packet: by its own account, and in truth. A longer chain is never taken. */
@@ -54,6 +54,7 @@ static const struct model MODELS[] = {
      .needs_power_of_two = true, .counts_unsent = true, .is_renamed = true, .is_owned = true},
     {"ena", "net_ena", .stated_chain = 17, .chain = 16, .rejects_ipv6_offloads = true, RSS(40, 128)},
     {"gve", GVE, .min_buffer = 2048, .max_mtu = 1460},
+    {"gve-before-24.03", GVE, .min_buffer = 2048, .max_mtu = 1460, .lacks_rss = true},
     {"gve-jumbo", GVE, .min_buffer = 2048, .max_mtu = 8896, .piece = 2048},
     {"gve-dqo", GVE, .min_buffer = 1024, .ignores_tso = RTE_VERSION < RTE_VERSION_NUM(24, 11, 0, 0)},
     {"vmxnet3", "net_vmxnet3", .stated_chain = 255, .chain = 24, .table = 128, .needs_power_of_two = true},

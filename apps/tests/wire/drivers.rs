@@ -72,18 +72,20 @@ fn each_driver_is_sent_only_what_it_takes_and_its_rss_is_followed() {
         ("netvsc", 8),
         ("ena", 16),
         ("gve", 8),
+        ("gve-before-24.03", 8),
         ("vmxnet3", 24),
     ] {
         let (outcome, served) = serve_on(&veth, model, eager);
         served.has(&CLEAN);
         assert!(seen(&outcome, "longest_chain") >= longest_chain, "{model}: {}", outcome.stderr);
-        assert_eq!(outcome.stderr.contains("the MTU is 1460"), model == "gve");
+        assert_eq!(outcome.stderr.contains("the MTU is 1460"), model.starts_with("gve"));
 
         let line = format!("load {}/ -n 100 -c 32 --cores 0-1", url(veth.linux_ip));
         let loaded = report(&run(&mut on_mock(&veth, model, &line)).ok());
         loaded.has(&CLEAN).has(&[("status.200", 100)]).assert_all_cores_worked(2);
         let follows = loaded.0["devices"][0]["rss"] == true;
-        assert_eq!([follows, loaded.handed_off() == 0], [model != "mlx4"; 2], "{model}");
+        let has_rss = !["mlx4", "gve-before-24.03"].contains(&model);
+        assert_eq!([follows, loaded.handed_off() == 0], [has_rss; 2], "{model}");
     }
 }
 
