@@ -31,6 +31,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 pub use args::{Cli, Command};
 use parse::Parsed;
+pub use parse::parse;
 pub use tls::TlsArgs;
 pub use workload::{MixArgs, StageArgs, WorkloadArgs};
 
@@ -64,7 +65,7 @@ fn run(command: Command) -> Result<()> {
 pub fn main() -> ExitCode {
     // Caught, a file size limit fails the write and does not kill the process. If it cannot be, no harm is done yet.
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default());
-    let outcome = parse::parse().and_then(|Parsed { command, scenario }| {
+    let outcome = parse(std::env::args_os().collect()).and_then(|Parsed { command, scenario }| {
         run(command).map_err(|error| match scenario {
             Some(scenario) => scenario.locate(error),
             None => error,

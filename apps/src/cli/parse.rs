@@ -56,13 +56,12 @@ fn fill_in_shard(arguments: &mut [OsString]) {
     }
 }
 
-pub fn parse() -> Result<Parsed> {
-    let mut arguments: Vec<OsString> = std::env::args_os().collect();
+pub fn parse(mut arguments: Vec<OsString>) -> Result<Parsed> {
     let (name, flags) = match skim(&arguments) {
         Ok(skimmed) => skimmed,
         // Only the real command knows which arguments to call required.
         Err(error) if !error.use_stderr() => {
-            Err(complaint(&Cli::try_parse().err().unwrap_or(error)))?
+            Err(complaint(&Cli::try_parse_from(&arguments).err().unwrap_or(error)))?
         }
         Err(error) => Err(complaint(&error))?,
     };

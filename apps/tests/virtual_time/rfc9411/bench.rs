@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use clap::Parser;
-use maar::cli::{Cli, Command};
+use maar::cli::{Command, parse};
 use maar::generator::{Generator, Protocol};
 use maar::method::rfc9411::{Progress, Tester, conduct};
 use maar::monitor::{Ends, Interval, Sample, Trace};
@@ -23,7 +22,8 @@ const ENDS: &str =
 
 pub fn plan(line: &str) -> anyhow::Result<Benchmark> {
     let line = format!("maar rfc9411 -q {ENDS} {line}");
-    let Command::Rfc9411(args) = Cli::try_parse_from(line.split_whitespace())?.command else {
+    let Command::Rfc9411(args) = parse(line.split_whitespace().map(Into::into).collect())?.command
+    else {
         unreachable!()
     };
     args.plan()
@@ -89,7 +89,7 @@ impl Tester for Bench<'_> {
         let trace = if schedule.is_http2() {
             Self::trace::<http2::Client>
         } else {
-            Self::trace::<http1::Client>
+            Self::trace::<http1::Client<u64>>
         };
         Some(trace(self, case, schedule))
     }
