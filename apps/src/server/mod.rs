@@ -18,7 +18,7 @@ use http2::Http2;
 pub use listener::Listener;
 use proxied::Proxied;
 use raw::Raw;
-use routes::{Paths, Route};
+pub(crate) use routes::{Paths, Route, Routes};
 use secured::Secured;
 pub use service::{Connection, Service};
 use versions::Versions;
@@ -32,9 +32,8 @@ const _: () = assert!(size_of::<<Server as maar_engine::App>::State>() <= 16);
 
 impl Server {
     pub fn new(site: &Site) -> Self {
-        let otherwise = if site.any_path { Route::Root } else { Route::Status(404) };
         let raw = site.listeners.iter().filter(|listen| listen.behaviour != Behaviour::Http);
-        let (paths, root) = (Paths { root: site.root.clone(), otherwise }, site.root.payload());
+        let (paths, root) = (Paths::of(site), site.root.payload());
         let services = ByPort {
             usual: Versions {
                 first: Http1::new(paths.clone(), root.clone(), site),

@@ -1,5 +1,6 @@
 //! From a request's target to what answers it.
 
+use crate::plan::Site;
 use crate::protocol::content::Content;
 
 /// The most that `/echo` holds for one request.
@@ -38,6 +39,13 @@ pub struct Paths {
     pub root: Content,
     /// What answers any other path.
     pub otherwise: Route,
+}
+
+impl Paths {
+    pub fn of(site: &Site) -> Self {
+        let otherwise = if site.any_path { Route::Root } else { Route::Status(404) };
+        Self { root: site.root.clone(), otherwise }
+    }
 }
 
 impl Routes for Paths {

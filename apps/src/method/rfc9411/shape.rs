@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use crate::plan::{Case, Load, Method, Phases, Profile, Step, Unit};
+use crate::plan::{Case, Load, Method, Phases, Profile, Site, Step, Unit};
+use crate::protocol::http;
+use crate::protocol::template::{Turn, scramble};
+use crate::server::{Paths, Route, Routes};
 
 /// In the tests of concurrency, a connection's requests (§7.5.3.2).
 const ROUNDS: u32 = 10;
@@ -28,8 +31,7 @@ impl Gauge {
         let (mut bytes, mut weights) = (0.0, 0.0);
         for entry in &case.load.mix {
             let Some(request) = entry.request.as_http() else { continue };
-            let answer = request.target.rsplit('/').next().and_then(|size| size.parse().ok());
-            let bodies = answer.unwrap_or(64_u64).saturating_add(request.body.size()) as f64;
+            let bodies = request.body.size() as f64 + mean_answer(request, &case.site);
             // Headers and ACKs take about a twelfth.
             bytes += f64::from(entry.weight) * (300.0 + 1.08 * bodies);
             weights += f64::from(entry.weight);
@@ -46,6 +48,26 @@ impl Gauge {
             Unit::BitsPerS => self.bits,
         }
     }
+}
+
+/// The size of the body that the server answers with, over a sample of a target's values.
+fn mean_answer(request: &http::Request, site: &Site) -> f64 {
+    const SAMPLES: u64 = 256;
+    let (paths, target) = (Paths::of(site), request.templates().target);
+    let mut text = vec![0; target.room()];
+    let size = |sample| {
+        // Counters and rows are taken in turn, so the sample is spread over them.
+        let turn = Turn { serial: scramble(0, sample) >> 32, index: 0, count: 1 };
+        let len = target.write(&mut text, turn);
+        let size = match paths.find(&text[..len]) {
+            Route::Bytes(size) | Route::Chunked(size) | Route::UntilClose(size) => size,
+            Route::Root | Route::Delay(_) => site.root.size(),
+            Route::Echo => request.body.size(),
+            Route::Status(_) => 0,
+        };
+        size as f64
+    };
+    (0..SAMPLES).map(size).sum::<f64>() / SAMPLES as f64
 }
 
 /// The most connections that the tester can hold, and what holds that back.
