@@ -5,7 +5,7 @@ use std::process::Command;
 
 use testbed::{Lab, Process, run};
 
-use crate::both_ends::lab;
+use crate::both_ends::{forward, lab};
 use crate::rfc9411::{assert_clean, through};
 
 struct Recording {
@@ -14,16 +14,23 @@ struct Recording {
 }
 
 impl Recording {
+    /// Of so many tests, none of which has a failure.
     fn of(lab: &Lab, line: &str, tests: usize) -> Self {
+        let (recording, results) = Self::with_results(lab, line);
+        assert_clean(&results, tests);
+        recording
+    }
+
+    fn with_results(lab: &Lab, line: &str) -> (Self, serde_json::Value) {
         let [file, keys] = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
         let tcpdump = format!(
             "tcpdump -i left -Z root -B 65536 --immediate-mode -w {} tcp",
             file.path().display()
         );
         let tcpdump = Process::spawn(&mut lab.router.command(&tcpdump)).printed("listening");
-        assert_clean(&run(through(lab, line).env("SSLKEYLOGFILE", keys.path())).json(), tests);
+        let results = run(through(lab, line).env("SSLKEYLOGFILE", keys.path())).json();
         tcpdump.stop().ok();
-        Self { file, keys }
+        (Self { file, keys }, results)
     }
 
     /// These fields of each packet that matches.
@@ -114,6 +121,20 @@ fn tcp_http_and_both_versions_of_ip() {
         clients.values().all(|client| client.1) && (1..=10 * 1460).contains(&most),
         "an ACK of {most} bytes"
     );
+}
+
+#[test]
+fn a_segment_is_sent_again_three_times() {
+    let lab = lab(false);
+    forward(&lab, "ip saddr 198.18.0.2 tcp flags & psh == psh drop");
+    // With the usual timeout, the step would end before a fourth retry was due.
+    let line = "http-cps --sizes 1KiB --objective 500 --sustain 3s --tcp min-rto=20ms";
+    let (seen, _) = Recording::with_results(&lab, line);
+    let mut copies = HashMap::<String, u32>::new();
+    for stream in seen.rows("ip.src == 198.18.0.2 && tcp.len > 0", "tcp.stream") {
+        *copies.entry(stream).or_default() += 1;
+    }
+    assert_eq!(copies.values().max(), Some(&4), "{copies:?}");
 }
 
 #[test]
