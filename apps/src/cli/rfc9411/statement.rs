@@ -136,14 +136,14 @@ impl Statement<'_> {
             ports.end()
         );
         let checked = if args.secure.insecure { "NOT verified" } else { "verified" };
-        let suites = listed(
-            self.suites
-                .iter()
-                .map(|suite| suite.description())
-                .chain(args.secure.common.tls.clone()),
-        );
+        let is_run = |suite: &&Suite| {
+            self.cases.iter().any(|case| case.cipher.as_deref() == Some(suite.name))
+        };
+        let suites = self.suites.iter().filter(is_run).map(|suite| suite.description());
+        let suites = listed(suites.chain(args.secure.common.tls.clone()));
+        let key = if ends.is_direct { "" } else { ". A device that ends TLS has a key of its own" };
         let tls = format!(
-            "{suites}. Records have up to 16 KiB, and the server's certificate is {checked}"
+            "{suites}{key}. Records have up to 16 KiB, and the server's certificate is {checked}"
         );
         let targets =
             if ends.is_direct { "The server's addresses".into() } else { listed(ends.addresses()) };
@@ -237,15 +237,24 @@ impl Statement<'_> {
                 (!unstated.is_empty()).then(|| format!("These facts about the device were not stated (§4.2, §6.1): {unstated}.")),
             ],
         };
-        let is_bounded =
-            |case: &Case| case.topic.measure == Measure::Throughput && case.objective.is_none();
-        let is_unchecked = (self.has(Measure::Cps) || self.has(Measure::Concurrency))
-            && !self.cases.iter().any(is_bounded);
+        let of_connections = || {
+            let all = self.cases.iter();
+            all.filter(|case| matches!(case.topic.measure, Measure::Cps | Measure::Concurrency))
+        };
+        let is_bounded = |case: &Case| {
+            self.cases.iter().any(|other| {
+                other.topic.measure == Measure::Throughput
+                    && other.objective.is_none()
+                    && other.cipher == case.cipher
+            })
+        };
+        let is_unchecked = !of_connections().all(is_bounded);
         let is_mix_encrypted = self.has(Measure::Mix)
             && self.loads.args.traffic.encrypted > 0
             && !self.method.is_reference;
         let readings = [
-            is_unchecked.then(|| "No test searched for the highest throughput, so nothing shows that the tests of connections stayed below it (§7.2.4.2, §7.5.4.2).".into()),
+            is_unchecked.then(|| "Not every test of connections has a search for the highest throughput over the same protocol, so nothing shows that they all stayed below it (§7.2.4.2, §7.5.4.2).".into()),
+            of_connections().next().map(|_| "In the tests of connections, no other KPI may be at the device's maximum (§7.2.4.2, §7.5.4.2). Only the throughput is checked for that.".into()),
             is_mix_encrypted.then(|| "Unless the device inspects TLS, it forwards the encrypted part of the mix unread, which costs it less (§7.1.3.1).".into()),
             self.has(Measure::Mix).then(|| "An object's response time runs from its request, and from the SYN only if it is a connection's first (§7.1.3.5).".into()),
             has_steady_count.then(|| "Concurrent connections may deviate by 10% of their mean or of those opened in a second, whichever is more. Through a fast device, only a few are open at once.".into()),

@@ -55,6 +55,9 @@ impl Suite {
 
     pub fn description(self) -> String {
         let version = if self.name.starts_with("TLS_") { "1.3" } else { "1.2" };
-        format!("{} (TLS {version}, group {}, server key {})", self.name, self.group, self.key)
+        format!(
+            "{} (TLS {version}, group {}, the tester's server has the key {})",
+            self.name, self.group, self.key
+        )
     }
 }

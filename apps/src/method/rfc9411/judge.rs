@@ -25,7 +25,7 @@ enum Rule {
     Closes,
 }
 
-/// Those of §7.x.3.3, from its "a" on.
+/// Those of §7.x.3.3 and §7.1.3.4, from its "a" on.
 fn rules(measure: Measure) -> &'static [Rule] {
     use Rule::{Concurrency, Rate, Reached, Resets, Transactions};
     match measure {
@@ -114,7 +114,12 @@ impl Hearing<'_> {
     }
 
     fn closes(&self) -> Finding {
-        let Interval { broken, opened, .. } = self.trace.whole;
+        let Trace { whole, sustain, .. } = self.trace;
+        let (broken, opened) = match self.case.unit {
+            Unit::Connections => (whole.broken, whole.opened),
+            // The device's resets have a criterion of their own, so these are the tester's.
+            _ => (sustain.broken.saturating_sub(sustain.resets[0]), sustain.opened),
+        };
         Finding::count("closed_by_fin", broken, opened, "connections did not close by FIN")
     }
 
@@ -185,17 +190,20 @@ impl Hearing<'_> {
     pub fn criteria(&self) -> Vec<Criterion> {
         let topic = self.case.topic;
         let (section, listed) = (topic.section(), rules(topic.measure));
+        let part = if topic.measure == Measure::Mix { 4 } else { 3 };
         let mut clauses: Vec<_> = listed
             .iter()
             .zip('a'..)
-            .map(|(&rule, letter)| (rule, format!("{section}.3.3 {letter}")))
+            .map(|(&rule, letter)| (rule, format!("{section}.3.{part} {letter}")))
             .collect();
         if !listed.contains(&Rule::Reached) {
             let step = if self.purpose == Purpose::Qualification { 1 } else { 2 };
             clauses.push((Rule::Reached, format!("{section}.4.{step}")));
         }
-        if topic.measure == Measure::Concurrency {
-            clauses.push((Rule::Closes, format!("{section}.3.2")));
+        match topic.measure {
+            Measure::Concurrency => clauses.push((Rule::Closes, format!("{section}.3.2"))),
+            Measure::Cps => clauses.push((Rule::Closes, "6.3".into())),
+            _ => {}
         }
         // §7.3.4.1, §7.7.4.1 and §7.9.4.1.
         let is_lenient = self.purpose == Purpose::Qualification

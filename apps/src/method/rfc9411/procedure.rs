@@ -261,18 +261,30 @@ impl<'a> Procedure<'a> {
         self.counted().filter(qualifies).max_by(|a, b| a.step.load.total_cmp(&b.step.load))
     }
 
+    /// The qualifying load is no KPI (§7.2.3.2), unless a search has shown that the device carries no more.
+    fn is_result(&self, run: &Run, is_complete: bool) -> bool {
+        run.step.purpose != Purpose::Qualification || (is_complete && self.outage.is_none())
+    }
+
     /// A device that fails a fixed share at any load passes a step that is too small to show it.
     /// This is the worst run of such a device, if `best` would be no proof of anything better.
     fn disproof(&self, best: &Run) -> Option<&Run> {
+        let is_devices =
+            |run: &&Run| run.step.limit.as_ref().is_some_and(|limit| limit.by == Culprit::Device);
         let unproven = |(place, own): (usize, &Criterion)| {
             let share = |run: &&Run| run.step.criteria[place].value;
-            let worst = self.counted().max_by(|a, b| share(a).total_cmp(&share(b)))?;
-            let count = own.out_of? as f64;
+            let (count, runs) = (own.out_of? as f64, || self.counted().filter(is_devices));
+            let worst = runs().max_by(|a, b| share(a).total_cmp(&share(b)))?;
+            // One failure alone is no sign of a share.
+            let failures = runs().filter_map(|run| {
+                Some((share(&run) * run.step.criteria[place].out_of? as f64).round())
+            });
             // A device that also falls short of the load is overloaded, which explains its failures.
             let is_short =
                 |own: &Criterion| own.name == LOAD_REACHED && own.value > share(&worst) + 0.02;
             let is_explained = worst.step.criteria.iter().any(is_short);
             (!is_explained
+                && failures.sum::<f64>() >= 2.0
                 && share(&worst) >= RARE
                 && count * RARE < 1.0
                 && count * share(&worst) < 5.0)
@@ -282,8 +294,9 @@ impl<'a> Procedure<'a> {
     }
 
     pub fn outcome(&self, is_complete: bool) -> Outcome {
-        let disproof = self.best().and_then(|best| self.disproof(best));
-        let best = self.best().filter(|_| disproof.is_none());
+        let best = self.best().filter(|best| self.is_result(best, is_complete));
+        let disproof = best.and_then(|best| self.disproof(best));
+        let best = best.filter(|_| disproof.is_none());
         let result = best.map(|best| best.step.load);
         let failed = self.counted().filter(|run| !run.step.passed && Some(run.step.load) > result);
         let failed = disproof.or(failed.min_by(|a, b| a.step.load.total_cmp(&b.step.load)));
@@ -294,10 +307,11 @@ impl<'a> Procedure<'a> {
         let is_unqualified = !self.runs.is_empty() && self.counted().all(|run| !run.step.passed);
         let fleeting =
             self.counted().filter(|run| run.step.passed).map(|run| run.step.load).reduce(f64::max);
-        let fleeting = fleeting.filter(|&load| result.is_some_and(|result| result < 0.85 * load));
+        let fleeting =
+            fleeting.filter(|&load| is_complete && result.is_some_and(|own| own < 0.85 * load));
         let remarks = [
             fleeting.map(|load| format!("A short step passed at {}, which did not hold at full length, so the result is rough", amount(load, self.case.unit))),
-            self.outage.as_ref().filter(|_| is_unqualified).map(|why| format!("No transaction got through: {why}")),
+            self.outage.as_ref().map(|why| format!("No transaction got through in the last step: {why}")),
             (is_unqualified && is_complete).then(|| "The qualifying step failed, so the RFC forbids going on".into()),
             disproof.map(|_| "The loads that passed had too few connections to show such failures; a longer --sustain would tell".into()),
         ];

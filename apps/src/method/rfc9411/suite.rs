@@ -60,13 +60,15 @@ fn invalidity(own: &Outcome, all: &[(&Case, &Outcome)], case: &Case) -> Option<S
     own.result.filter(|_| matches!(case.topic.measure, Measure::Cps | Measure::Concurrency))?;
     let is_peer = |(other, outcome): &&(&Case, &Outcome)| {
         other.topic.measure == Measure::Throughput
-            && other.cipher == case.cipher
             && outcome.result.is_some()
             && outcome.limit.as_ref().is_some_and(|limit| limit.by != Culprit::Tester)
     };
-    let peers = all.iter().filter(is_peer).map(|peer| peer.1.kpis.throughput_bits_per_s);
-    let is_at_most = peers
-        .reduce(f64::max)
+    let most_with = |cipher: &Option<String>| {
+        let peers = all.iter().filter(is_peer).filter(|peer| peer.0.cipher == *cipher);
+        peers.map(|peer| peer.1.kpis.throughput_bits_per_s).reduce(f64::max)
+    };
+    // What bounds the throughput without TLS bounds it with any cipher.
+    let is_at_most = (most_with(&case.cipher).or_else(|| most_with(&None)))
         .is_some_and(|most| own.kpis.throughput_bits_per_s >= NEAR_MAXIMUM * most);
     let is_at_line_rate = own.limit.as_ref().is_some_and(|limit| limit.by == Culprit::Link);
     (is_at_most || is_at_line_rate).then(|| {

@@ -1,16 +1,27 @@
 //! The facts and figures of a benchmark that another's are set beside.
 
-use super::format::{Outcome, Results, Setup};
+use super::format::{Culprit, Outcome, Results, Setup};
 use super::words::amount;
 use crate::report::{Figure, Sheet};
 
 fn figures(test: &Outcome) -> Vec<Figure> {
     let title = test.title();
-    let result = test.result.map(|result| Figure::new(&title, result, amount(result, test.unit)));
+    // These are no measure of the device, also where both reports have them.
+    let caveat = match &test.limit {
+        _ if !test.valid || !test.complete => format!(" ({})", test.verdict()),
+        Some(limit) if limit.by != Culprit::Device => format!(" (limited by {})", limit.by.name()),
+        _ => String::new(),
+    };
+    let result = test.result.filter(|_| !test.is_latency());
+    let result = result.map(|own| Figure::new(&title, own, amount(own, test.unit) + &caveat));
     let times = [("TTFB", test.kpis.ttfb_ms), ("TTLB", test.kpis.ttlb_ms)];
     let times = times.into_iter().filter(|_| test.is_latency() && test.result.is_some());
     let average = times.filter_map(|(name, times)| {
-        Some(Figure::new(format!("{title}: {name}"), times?.avg, format!("{:.3} ms", times?.avg)))
+        Some(Figure::new(
+            format!("{title}: {name}"),
+            times?.avg,
+            format!("{:.3} ms{caveat}", times?.avg),
+        ))
     });
     result.into_iter().chain(average).collect()
 }
@@ -29,7 +40,10 @@ impl Results {
                 .map_or(String::new(), |limit| format!(", limited by {}", limit.by.name()));
             (format!("The verdict of {}", test.title()), format!("{}{limit}", test.verdict()))
         };
-        let facts = setup.chain(self.tests.iter().map(verdict)).collect();
+        let loads = self.tests.iter().filter(|test| test.is_latency()).filter_map(|test| {
+            Some((format!("The load of {}", test.title()), amount(test.result?, test.unit)))
+        });
+        let facts = setup.chain(self.tests.iter().map(verdict)).chain(loads).collect();
         Sheet {
             kind: "an RFC 9411 benchmark",
             facts,

@@ -12,6 +12,10 @@ pub fn cable() -> Device {
     Box::new(|_, _, _| true)
 }
 
+pub fn dead() -> Device {
+    Box::new(|_, _, _| false)
+}
+
 fn is_syn(direction: Direction, frame: &[u8]) -> bool {
     direction == Direction::Up && Seg::parse(frame).is_some_and(|seg| seg.has('S'))
 }
@@ -90,6 +94,12 @@ pub fn blocking(period: u32) -> Device {
 /// Forwards nothing for 150 ms, at this time.
 pub fn stalling(millis: u64) -> Device {
     Box::new(move |now, _, _| !(millis..millis + 150).contains(&(now.as_nanos() / 1_000_000)))
+}
+
+/// Lets no client's FIN through for 150 ms, at this time.
+pub fn slow_to_close(millis: u64) -> Device {
+    let (mut stalling, mut clinging) = (stalling(millis), clinging());
+    Box::new(move |now, way, frame| stalling(now, way, frame) || clinging(now, way, frame))
 }
 
 /// Never lets a client's FIN through.

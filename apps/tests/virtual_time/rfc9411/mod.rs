@@ -99,6 +99,54 @@ fn concurrent_connections_have_to_close_by_fin() {
 }
 
 #[test]
+fn connections_that_the_tester_has_to_reset_are_no_rate_of_connections() {
+    let line = "http-cps --sizes 1KiB --sustain 5s --ramp 4s --objective 500";
+    let test = &through(line, &devices::clinging).tests[0];
+    assert_eq!((missed(test), test.result), (vec!["6.3"], None));
+}
+
+/// A cable, until `later` takes its place from this step on.
+fn from_step(first: u32, later: impl Fn(u32) -> devices::Device) -> impl Fn() -> devices::Device {
+    let steps = std::cell::Cell::new(0);
+    move || {
+        steps.set(steps.get() + 1);
+        if steps.get() < first { devices::cable() } else { later(steps.get()) }
+    }
+}
+
+#[test]
+fn one_stray_failure_lowers_the_result_and_does_not_erase_it() {
+    let stray = from_step(2, |step| devices::resetting(if step == 2 { 600 } else { u32::MAX }));
+    let test = &through("http-cps --sizes 1KiB --quick", &stray).tests[0];
+    assert!(!test.steps[1].passed && test.result > Some(380.0), "{test:#?}");
+}
+
+#[test]
+fn a_device_that_dies_in_the_search_is_not_credited_with_the_qualifying_load() {
+    let results = through("http-cps --sizes 1KiB --quick", &from_step(2, |_| devices::dead()));
+    let test = &results.tests[0];
+    assert!(test.steps[0].passed && test.result.is_none() && verdict(&results).is_err());
+    assert!(test.remarks[0].starts_with("No transaction got through"), "{:?}", test.remarks);
+}
+
+#[test]
+fn a_mixs_first_load_is_right_whatever_its_paths_look_like() {
+    for request in [
+        "path = '/bytes/20000?id={id}'\nvar = 'id=1..9'",
+        "path = '/bytes/{size}'\nvar = 'size=random:1..40000'",
+        "path = '/item/123456789'",
+        "path = '/echo'\nrequest-size = '10kB'",
+    ] {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, format!("version = 1\n[[request]]\n{request}")).unwrap();
+        let line = format!("mix --quick --objective 200M --scenario {}", file.path().display());
+        // This device ends the test there, before any step has measured the sizes.
+        let first = &through(&line, &|| devices::blocking(10)).tests[0].steps[0];
+        assert!((1.2e7..2.8e7).contains(&first.achieved), "{request}: {first:#?}");
+    }
+}
+
+#[test]
 fn a_reset_after_the_close_ends_no_connection() {
     let test =
         &through("http-cps --sizes 1KiB --quick --objective 200", &devices::forgetful).tests[0];
@@ -133,22 +181,19 @@ fn what_a_short_step_has_found_is_confirmed_at_full_length() {
 
 #[test]
 fn each_fault_fails_its_own_criterion_and_ends_the_test_at_the_qualifying_step() {
-    let faults: [(&dyn Fn() -> devices::Device, _, &[&str]); 4] = [
+    let faults: [(&dyn Fn() -> devices::Device, _, &[&str]); 6] = [
         (&|| devices::resetting(1000), "http-cps", &["7.2.3.3 b"]),
         (&|| devices::resetting(1000), "https-cps", &["7.6.3.3 b"]),
         (&|| devices::blocking(1000), "http-cps", &["7.2.3.3 a"]),
-        (&|| devices::stalling(1920), "http-cps", &["7.2.3.3 c", "7.2.3.3 d"]),
+        (&|| devices::stalling(1920), "http-cps", &["7.2.3.3 c"]),
+        (&|| devices::slow_to_close(1850), "http-cps", &["7.2.3.3 c", "7.2.3.3 d"]),
+        (&|| devices::blocking(100), "mix", &["7.1.3.4 a"]),
     ];
     for (device, name, clauses) in faults {
-        let results = through(
-            &format!("{name} --sizes 1KiB --sustain 5s --ramp 1s --objective 2500"),
-            device,
-        );
+        let load = if name == "mix" { "--objective 200M" } else { "--sizes 1KiB --objective 2500" };
+        let results = through(&format!("{name} {load} --sustain 5s --ramp 1s"), device);
         let test = &results.tests[0];
-        assert_eq!(
-            (&*missed(test), test.result, test.steps.len()),
-            (&clauses[..missed(test).len().max(1)], None, 1)
-        );
+        assert_eq!((&*missed(test), test.result, test.steps.len()), (clauses, None, 1));
         assert!(!test.passed && verdict(&results).is_err());
     }
 }
@@ -216,7 +261,11 @@ fn a_rate_of_connections_at_the_limit_of_throughput_is_not_valid() {
     for (device, is_valid) in devices {
         let results = through(line, device);
         assert_eq!(results.tests[0].valid, is_valid, "{}", results.text(None));
+        let marks = results.sheet().figures[0].shown.contains("NOT VALID");
+        assert_eq!(marks, !is_valid, "a comparison shows it");
     }
+    let secure = through("http-throughput https-cps --sizes 4KiB --quick", devices[0].0);
+    assert!(secure.tests[0].valid && !secure.tests[1].valid, "{}", secure.text(None));
 }
 
 #[test]
@@ -230,15 +279,9 @@ fn a_mix_has_its_share_of_tls_and_each_objects_own_time() {
 
 #[test]
 fn a_device_that_earlier_steps_have_filled_gets_time_to_forget_them() {
-    let steps = std::cell::Cell::new(0);
-    let device = || -> devices::Device {
-        steps.set(steps.get() + 1);
-        if matches!(steps.get(), 3 | 4) {
-            Box::new(|_, _, _| false)
-        } else {
-            devices::new_connections(300.0)
-        }
-    };
+    let device = from_step(1, |step| {
+        if matches!(step, 3 | 4) { devices::dead() } else { devices::new_connections(300.0) }
+    });
     let test = &through("http-cps --sizes 1KiB --quick", &device).tests[0];
     assert!(test.result > Some(285.0), "{:#?}", test.steps);
     assert!(test.steps[3].repeated.as_ref().unwrap().contains("110 s"));
@@ -246,7 +289,7 @@ fn a_device_that_earlier_steps_have_filled_gets_time_to_forget_them() {
 
 #[test]
 fn a_dead_path_ends_the_benchmark_at_once() {
-    let results = through("--quick", &|| Box::new(|_, _, _| false));
+    let results = through("--quick", &devices::dead);
     assert_eq!((results.tests.len(), results.tests[0].steps.len()), (1, 1));
     assert!(results.failure.unwrap().contains("as planned") && results.pending.len() == 33);
 }

@@ -38,6 +38,7 @@ fn a_departure_is_listed_only_if_it_is_made() {
         ("--tcp iw=20", "§4.3: --tcp iw=20"),
         ("--receive-window 1MB", "§4.3: --receive-window"),
         ("--ciphers rsa2048", "PSS"),
+        ("http-throughput https-cps", "nothing shows that they all stayed below"),
         ("--target 198.18.0.7 --target 198.18.0.8", "share one host name"),
     ] {
         assert!(
@@ -45,6 +46,16 @@ fn a_departure_is_listed_only_if_it_is_made() {
             "{flags}"
         );
     }
+}
+
+#[test]
+fn the_set_up_claims_no_cipher_or_key_that_may_not_be_used() {
+    let tls = |flags| {
+        let parameters = plan(&format!("https-cps {flags}")).unwrap().parameters;
+        parameters.into_iter().find(|fact| fact.0 == "TLS").unwrap().1
+    };
+    assert!(tls("").contains("TLS 1.3") && !tls("--tls version=1.2").contains("TLS 1.3"));
+    assert!(tls("--target 198.18.0.7").contains("key of its own") && !tls("").contains("its own"));
 }
 
 #[test]
