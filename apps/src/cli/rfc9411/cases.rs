@@ -6,6 +6,7 @@ use super::args::Rfc9411Args;
 use super::loads::{Loads, Security};
 use crate::plan::{Case, Measure, Objects, Phases, Topic, Unit};
 use crate::support::failure::{Usage, refuse};
+use crate::support::output::note;
 
 impl Rfc9411Args {
     /// In the order of their sections. The mix needs a scenario, unless it is named.
@@ -74,9 +75,13 @@ impl Rfc9411Args {
             if let Some(topic) =
                 objective.topic.filter(|&topic| cases.iter().all(|case| case.topic != topic))
             {
-                refuse!(
-                    "--objective names {topic}, which is not run; add that test, or leave the objective out"
-                );
+                // A scenario has the objectives of all its tests, which may be run one at a time.
+                if self.scenario.scenario.is_none() {
+                    refuse!(
+                        "--objective names {topic}, which is not run; add that test, or leave the objective out"
+                    );
+                }
+                note(format_args!("note: {topic} is not run, so its objective is unused"));
             }
         }
         Ok(())

@@ -71,6 +71,18 @@ fn objectives_are_read_in_their_units() {
 }
 
 #[test]
+fn a_scenarios_tests_can_be_run_one_at_a_time() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let scenario = "version = 1\ntests = ['mix', 'https-cps']\nencrypted = '70%'\n\
+        objective = { mix = '2G', https-cps = '5k' }\n[[request]]\npath = '/bytes/9'";
+    std::fs::write(&file, scenario).unwrap();
+    for (test, objective) in [("mix", 2e9), ("https-cps", 5e3)] {
+        let cases = plan(&format!("{test} --scenario {}", file.path().display())).unwrap().cases;
+        assert!(cases.iter().all(|case| case.objective == Some(objective)), "{test}");
+    }
+}
+
+#[test]
 fn what_cannot_be_run_is_refused_with_its_remedy() {
     for (flags, words) in [
         ("7.10", "use mix, http-cps"),
