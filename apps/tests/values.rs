@@ -46,9 +46,10 @@ fn what_could_mean_two_things_is_refused_with_both() {
 fn usual_spellings_are_read() {
     let _turn = exclusive();
     let line = "demo /echo -n 1,000 --timeout 30S --body text --threshold 'P99<50000MS' --close RST --tcp SACK=No --json -";
-    for (keys, flags) in
-        [("rate = 1e4", "--check-body ECHO"), ("check-body = \"Echo\"", "-R 600k/min")]
-    {
+    for (keys, flags) in [
+        ("rate = 1e4", "--check-body ECHO --http HTTP/1.1"),
+        ("check-body = \"Echo\"", "-R 600k/min --http h2"),
+    ] {
         let report = with_scenario(keys, &format!("{line} {flags}")).ok().json();
         assert_eq!([&report["requests"]["completed"], &report["requests"]["failed"]], [1000, 0]);
         assert_eq!(report["thresholds"][0]["passed"], true);

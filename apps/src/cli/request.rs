@@ -20,13 +20,13 @@ const MAX_FILE: u64 = 1 << 30;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum Version {
-    #[value(name = "1.0")]
+    #[value(name = "1.0", alias = "http/1.0")]
     Http10,
     #[default]
-    #[value(name = "1.1")]
+    #[value(name = "1.1", alias = "http/1.1")]
     Http11,
     /// By ALPN with https://, and with prior knowledge otherwise
-    #[value(name = "2", alias = "2.0")]
+    #[value(name = "2", aliases = ["2.0", "h2", "http/2", "http/2.0"])]
     Http2,
 }
 
