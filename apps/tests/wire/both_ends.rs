@@ -71,6 +71,19 @@ fn across_a_bridge_each_step_of_a_search_has_its_own_counts_with_its_warm_up() {
 }
 
 #[test]
+fn each_end_has_its_own_vlan() {
+    let lab = lab(false);
+    lab.router.sh("ip link set left master right");
+    let bridged = |vlans| {
+        let line = format!("http://198.18.1.2/ --ip 198.18.1.100/24 -n 5 {vlans}");
+        report(&on_both_ports(&lab, &line))
+    };
+    bridged("--vlan 7 --server-vlan 7").has(&[("requests.completed", 5)]);
+    let apart = bridged("--vlan 7 --server-vlan 8");
+    assert!(apart.count("requests.completed") == 0 && apart.count("server.drops.other_vlan") > 0);
+}
+
+#[test]
 fn a_nat_balancer_spreads_as_the_report_says_and_saved_reports_add_up() {
     let (lab, folder) = (lab(false), tempfile::tempdir().unwrap());
     let spread = "numgen inc mod 3 map { 0: 198.18.1.2, 1: 198.18.1.3, 2: 198.18.1.3 }";
