@@ -18,7 +18,7 @@ use http2::Http2;
 pub use listener::Listener;
 use proxied::Proxied;
 use raw::Raw;
-pub(crate) use routes::{Paths, Route, Routes};
+pub use routes::{Paths, Route, Routes};
 use secured::Secured;
 pub use service::{Connection, Service};
 use versions::Versions;
