@@ -63,13 +63,14 @@ fn root_cause(error: &dyn std::error::Error) -> String {
 pub(super) struct Captured<L> {
     pub inner: L,
     records: Option<Sender<Record>>,
-    now: Instant,
+    /// The frames of this step. They get the time of its flush, which was read after they had arrived.
+    undated: Vec<Vec<u8>>,
     pub missed: u64,
 }
 
 impl<L> Captured<L> {
     pub fn new(inner: L, records: Option<Sender<Record>>) -> Self {
-        Self { inner, records, now: Instant::ZERO, missed: 0 }
+        Self { inner, records, undated: Vec::new(), missed: 0 }
     }
 }
 
@@ -81,13 +82,9 @@ impl<L: Link> Link for Captured<L> {
     }
 
     fn receive(&mut self, now: Instant, burst: &mut L::Burst) {
-        self.now = now;
         self.inner.receive(now, burst);
-        if let Some(records) = &self.records {
-            self.missed += burst
-                .frames()
-                .filter(|frame| records.try_send((now, frame.to_vec())).is_err())
-                .count() as u64;
+        if self.records.is_some() {
+            self.undated.extend(burst.frames().map(<[u8]>::to_vec));
         }
     }
 
@@ -100,13 +97,17 @@ impl<L: Link> Link for Captured<L> {
     }
 
     fn commit(&mut self, len: usize) {
-        if let (Some(records), Some(buffer)) = (&self.records, self.inner.buffer()) {
-            self.missed += u64::from(records.try_send((self.now, buffer[..len].to_vec())).is_err());
+        if let (Some(_), Some(buffer)) = (&self.records, self.inner.buffer()) {
+            self.undated.push(buffer[..len].to_vec());
         }
         self.inner.commit(len);
     }
 
     fn flush(&mut self, now: Instant) {
         self.inner.flush(now);
+        if let Some(records) = &self.records {
+            let sent = self.undated.drain(..).map(|frame| records.try_send((now, frame)));
+            self.missed += sent.filter(Result::is_err).count() as u64;
+        }
     }
 }

@@ -1,4 +1,7 @@
 //! The simulator's impairments, on a live link.
+//!
+//! A frame's delay begins at the flush, whose time was read after the step's frames had arrived. The
+//! time of a receive is from before, so it would cut delays short by any pause of the thread.
 
 use crate::impair::Impairer;
 use crate::link::{Frames, MAX_FRAME};
@@ -12,7 +15,8 @@ pub(super) struct Impaired<L: Link> {
     inner_burst: L::Burst,
     inbound: Impairer,
     outbound: Impairer,
-    now: Instant,
+    /// The frames of this step, in and out.
+    undated: [Vec<Vec<u8>>; 2],
     scratch: Vec<u8>,
     /// A frame is due and the inner link has no room for it.
     blocked: bool,
@@ -29,7 +33,7 @@ impl<L: Link> Impaired<L> {
             inner_burst: L::Burst::default(),
             inbound: impairer(impairment.inbound, 0),
             outbound: impairer(impairment.outbound, 1),
-            now: Instant::ZERO,
+            undated: Default::default(),
             scratch: vec![0; MAX_FRAME],
             blocked: false,
         }
@@ -49,12 +53,9 @@ impl<L: Link> Link for Impaired<L> {
     }
 
     fn receive(&mut self, now: Instant, burst: &mut Frames) {
-        self.now = now;
         if self.inbound.in_flight() < MAX_HELD {
             self.inner.receive(now, &mut self.inner_burst);
-            for frame in self.inner_burst.frames() {
-                self.inbound.send(now, frame.to_vec());
-            }
+            self.undated[0].extend(self.inner_burst.frames().map(<[u8]>::to_vec));
         }
         burst.0.clear();
         burst.0.extend(std::iter::from_fn(|| self.inbound.receive(now)).take(BURST));
@@ -69,10 +70,13 @@ impl<L: Link> Link for Impaired<L> {
     }
 
     fn commit(&mut self, len: usize) {
-        self.outbound.send(self.now, self.scratch[..len].to_vec());
+        self.undated[1].push(self.scratch[..len].to_vec());
     }
 
     fn flush(&mut self, now: Instant) {
+        for (frames, way) in self.undated.iter_mut().zip([&mut self.inbound, &mut self.outbound]) {
+            frames.drain(..).for_each(|frame| _ = way.send(now, frame));
+        }
         let is_due =
             |outbound: &Impairer| outbound.next_arrival().is_some_and(|arrival| arrival <= now);
         while is_due(&self.outbound)
@@ -84,5 +88,28 @@ impl<L: Link> Link for Impaired<L> {
         }
         self.blocked = is_due(&self.outbound);
         self.inner.flush(now);
+    }
+}
+
+#[cfg(all(test, feature = "unstable"))]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::sim::MemoryLink;
+
+    #[test]
+    fn a_pause_before_the_receive_does_not_shorten_a_delay() {
+        let at = |millis| Instant::ZERO + Duration::from_millis(millis);
+        let mut inner = MemoryLink::new([2; 6]);
+        inner.inbox.push_back(vec![7; 60]);
+        let mut link = Impaired::new(inner, &"delay=50ms".parse().unwrap(), 0);
+        let mut step = |before, after| {
+            let mut burst = Frames::default();
+            link.receive(at(before), &mut burst);
+            link.flush(at(after));
+            burst.0.len()
+        };
+        assert_eq!([step(0, 10), step(59, 59), step(60, 60)], [0, 0, 1]);
     }
 }

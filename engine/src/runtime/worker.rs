@@ -22,9 +22,6 @@ pub(super) type Job<A> =
 
 /// The two links that shards run on. The plain one pays nothing for what the other can do.
 pub(super) trait LiveLink: Link {
-    /// It dates or delays frames, and so needs a reading of the clock for itself.
-    const KEEPS_TIME: bool = false;
-
     fn fill_in(&self, stats: &mut CoreStats);
 }
 
@@ -35,8 +32,6 @@ impl LiveLink for DpdkLink {
 }
 
 impl LiveLink for Captured<Impaired<DpdkLink>> {
-    const KEEPS_TIME: bool = true;
-
     fn fill_in(&self, stats: &mut CoreStats) {
         self.inner.inner.fill_in(stats);
         (stats.impaired, stats.not_captured) = (self.inner.dropped(), self.missed);
@@ -66,7 +61,7 @@ impl<A: App> Worker<'_, A> {
             let (since, attend_at) = (now, now + ATTENTION);
             while now < attend_at {
                 let (before, had_worked) = (now, worked);
-                (now, worked) = shard.poll_live(if L::KEEPS_TIME { clock() } else { now }, clock);
+                (now, worked) = shard.poll_live(now, clock);
                 busy_nanos += if had_worked { now.as_nanos() - before.as_nanos() } else { 0 };
                 if takes_turns {
                     // A time slice is many round trips, in which the other shard would stand still.
