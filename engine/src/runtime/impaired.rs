@@ -91,7 +91,8 @@ impl<L: Link> Link for Impaired<L> {
     }
 }
 
-#[cfg(all(test, feature = "unstable"))]
+#[cfg(feature = "unstable")]
+#[cfg(test)]
 mod tests {
     use std::time::Duration;
 
