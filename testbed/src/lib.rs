@@ -18,7 +18,7 @@ pub use peer::{Peer, read_head};
 pub use pki::Pki;
 pub use process::{Outcome, Process, exclusive, run, wait_until};
 pub use rustix::process::Signal;
-pub use veth::{LINUX_IP, MAAR_IP, Namespace, Veth};
+pub use veth::{LINUX_IP, LINUX_IPV6, MAAR_IP, Namespace, Veth};
 
 /// The first `len` bytes of the bodies that maar makes up.
 pub fn pattern(len: usize) -> Vec<u8> {

@@ -12,6 +12,8 @@ use crate::{exclusive, run};
 
 /// The address of Linux's end.
 pub const LINUX_IP: &str = "198.18.0.1";
+/// The same after [`Veth::with_ipv6`].
+pub const LINUX_IPV6: &str = "2001:db8::1";
 /// The address for maar's end, which the kernel knows nothing of.
 pub const MAAR_IP: &str = "198.18.0.2";
 
@@ -123,7 +125,7 @@ impl Veth {
 
     /// The same pair with IPv6 in place of IPv4.
     pub fn with_ipv6(self) -> Self {
-        let veth = Self { linux_ip: "2001:db8::1", maar_ip: "2001:db8::2", ..self };
+        let veth = Self { linux_ip: LINUX_IPV6, maar_ip: "2001:db8::2", ..self };
         veth.linux.sh("ip -4 address flush dev linux0");
         veth.linux.sh(&format!("ip address add {}/64 dev linux0 nodad", veth.linux_ip));
         veth

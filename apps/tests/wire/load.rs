@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use testbed::{LINUX_IP, Nginx, Process, Signal, Veth, run};
 
 use crate::{
-    Capture, assert_well_formed, beds, beds_from, both_versions, load, lose_inbound, on_veth,
-    report, url,
+    Capture, assert_well_formed_beside_linux, beds, beds_from, both_versions, load, lose_inbound,
+    on_veth, report, url,
 };
 
 #[test]
@@ -46,7 +46,7 @@ fn tshark_finds_nothing_wrong_on_the_wire_or_in_the_capture_file() {
         );
         let report = report(&load(&veth, driver, &flags).ok());
         capture.assert_well_formed(500);
-        assert_well_formed(own.path(), 300 * 15);
+        assert_well_formed_beside_linux(own.path(), 300 * 15);
         let packets = report.count("cores.0.rx_packets") + report.count("cores.0.tx_packets");
         assert!(crate::tshark(own.path(), "frame") as u64 >= packets);
     }

@@ -33,10 +33,11 @@ mod tls_server;
 mod variables;
 
 use std::convert::identity;
+use std::path::Path;
 use std::process::Command;
 
 use serde_json::Value;
-use testbed::{Outcome, Process, Veth, run};
+use testbed::{LINUX_IP, LINUX_IPV6, Outcome, Process, Veth, run};
 
 const MAAR: &str = env!("CARGO_BIN_EXE_maar");
 const DRIVERS: [&str; 2] = ["packet", "xdp"];
@@ -189,7 +190,11 @@ impl Capture {
     }
 }
 
-fn tshark(capture: &std::path::Path, filter: &str) -> usize {
+fn tshark(capture: &Path, filter: &str) -> usize {
+    tshark_lines(capture, filter).lines().count()
+}
+
+fn tshark_lines(capture: &Path, filter: &str) -> String {
     let checks = [
         "-o",
         "tcp.check_checksum:TRUE",
@@ -201,14 +206,27 @@ fn tshark(capture: &std::path::Path, filter: &str) -> usize {
     run(Command::new("tshark").args(checks).args(["-n", "-Y", filter, "-r"]).arg(capture))
         .ok()
         .text()
-        .lines()
-        .count()
 }
 
-fn assert_well_formed(capture: &std::path::Path, segments: usize) {
+#[track_caller]
+fn assert_well_formed(capture: &Path, segments: usize) {
+    assert_well_formed_among(capture, "frame", segments);
+}
+
+/// The same with Linux's own frames in the capture. It may write a checksum of zero as 0xffff,
+/// which adds up alike, but which tshark calls bad after RFC 1624.
+#[track_caller]
+fn assert_well_formed_beside_linux(capture: &Path, segments: usize) {
+    let from_linux = format!("ip.src == {LINUX_IP} || ipv6.src == {LINUX_IPV6}");
+    assert_well_formed_among(capture, &format!("!(tcp.checksum.ffff && ({from_linux}))"), segments);
+}
+
+#[track_caller]
+fn assert_well_formed_among(capture: &Path, judged: &str, segments: usize) {
     let bad = "_ws.malformed || tcp.checksum.status == 0 || ip.checksum.status == 0 || icmp.checksum.status == 0 || icmpv6.checksum.status == 0";
-    assert_eq!(tshark(capture, bad), 0);
-    assert!(tshark(capture, "tcp.checksum.status == 1") >= segments);
+    assert_eq!(tshark_lines(capture, &format!("{judged} && ({bad})")), "");
+    let good = tshark(capture, "tcp.checksum.status == 1");
+    assert!(good >= segments, "{good} good segments of {segments}");
 }
 
 /// Linux's firewall drops this share of the TCP that reaches it.

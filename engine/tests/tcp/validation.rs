@@ -66,6 +66,20 @@ fn damaged_frames_are_dropped_with_their_reason() {
     s.frame(damaged(&|frame| frame.extend([0xee; 7]))).received(100);
 }
 
+/// Linux may write 0xffff where the checksum comes to zero.
+#[test]
+fn a_checksum_of_zero_is_taken_in_both_its_forms() {
+    for zero in [[0, 0], [0xff, 0xff]] {
+        let mut s = Script::accepted("");
+        let mut frame = s.build(data(1..101));
+        // Adding the checksum to a word that it covers, here the window, makes it zero.
+        let word = |at: usize| u32::from(u16::from_be_bytes([frame[at], frame[at + 1]]));
+        let window = ((word(48) + word(50)) % 0xffff) as u16;
+        frame[48..52].copy_from_slice([window.to_be_bytes(), zero].as_flattened());
+        s.frame(frame).dropped(DropReason::BadChecksum, 0).received(100);
+    }
+}
+
 #[test]
 fn random_segments_near_the_window_never_panic_or_leak() {
     for seed in 0..300 {
