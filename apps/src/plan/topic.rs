@@ -18,6 +18,13 @@ pub enum Measure {
     Concurrency,
 }
 
+impl Measure {
+    /// Whether the result is a rate or a count of connections.
+    pub fn is_of_connections(self) -> bool {
+        matches!(self, Self::Cps | Self::Concurrency)
+    }
+}
+
 /// One test. They sort as their sections do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Topic {

@@ -239,7 +239,7 @@ impl Statement<'_> {
         };
         let of_connections = || {
             let all = self.cases.iter();
-            all.filter(|case| matches!(case.topic.measure, Measure::Cps | Measure::Concurrency))
+            all.filter(|case| case.topic.measure.is_of_connections())
         };
         let is_bounded = |case: &Case| {
             self.cases.iter().any(|other| {

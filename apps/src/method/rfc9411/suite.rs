@@ -57,7 +57,7 @@ pub fn conduct(
 
 /// §7.2.4.2 and §7.5.4.2: why a rate or a count of connections is not valid, if it is not.
 fn invalidity(own: &Outcome, all: &[(&Case, &Outcome)], case: &Case) -> Option<String> {
-    own.result.filter(|_| matches!(case.topic.measure, Measure::Cps | Measure::Concurrency))?;
+    own.result.filter(|_| case.topic.measure.is_of_connections())?;
     let is_peer = |(other, outcome): &&(&Case, &Outcome)| {
         other.topic.measure == Measure::Throughput
             && outcome.result.is_some()
