@@ -65,6 +65,7 @@ impl Device {
     fn shared_addresses(&self, config: &Config) -> Result<Vec<IpAddr>, Error> {
         let kernels = netlink::addresses().map_err(|error| self.refused(&error))?;
         let is_kernels = |address: &IpAddr| kernels.iter().any(|block| block.contains(address));
+        // A range may have millions of addresses, so one that cannot match is not walked.
         let is_near = |range: &&AddressRange| {
             let subnet = range.subnet();
             kernels.iter().any(|block| block.contains(&subnet) || subnet.contains(block))
