@@ -180,3 +180,21 @@ fn the_usual_mtu_is_lowered_to_the_interfaces() {
     let beyond = run(&mut on_veth(&veth, "packet", "serve --mtu 1480"));
     assert!(beyond.stderr.contains("has an MTU of 1460"), "{beyond:?}");
 }
+
+/// The run has mounts of its own, in which a made-up card is the only PCI device.
+#[test]
+fn a_run_warns_before_it_takes_an_interface_in_use_from_the_kernel() {
+    let veth = Veth::create();
+    let script = "mount -t tmpfs none /sys/bus/pci && cd /sys/bus/pci &&
+        mkdir -p devices/00ff:3b:00.0/net/maar0 && cd devices/00ff:3b:00.0 &&
+        echo 0x020000 >class && echo 0x15b3 >vendor && ln -s ../mlx5_core driver &&
+        $0 serve --dev 00ff:3b:00.0 --ip 198.18.0.2/16 -d 1s --eal=--no-huge";
+    let said = || run(veth.maar.command("unshare --mount sh -c").args([script, MAAR])).stderr;
+    let unused = said();
+    assert!(unused.contains("cannot open 00ff:3b:00.0") && !unused.contains("SSH"), "{unused}");
+
+    veth.maar.sh("ip address add 198.18.0.9/16 dev maar0");
+    let used = said();
+    let warning = used.find("maar0 is up and has an address, and a run on 00ff:3b:00.0 takes all");
+    assert!(warning.is_some() && warning < used.find("cannot open"), "{used}");
+}
