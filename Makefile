@@ -28,7 +28,7 @@ test-nic:
 # The benchmark against limits that are set in Linux. Run it on an idle machine.
 test-rfc9411:
 	@scripts/install-packages test
-	cargo test --locked --workspace --test wire $(AS_ROOT) -- --ignored --nocapture rfc9411::
+	cargo test --locked --workspace --test wire $(AS_ROOT) -- --ignored --nocapture rfc9411
 
 # httpwg's suite for RFC 9113. It needs io_uring, and takes minutes to build.
 test-http2:

@@ -137,6 +137,19 @@ fn a_segment_is_sent_again_three_times() {
     assert_eq!(copies.values().max(), Some(&4), "{copies:?}");
 }
 
+/// Only a client that thinks has no request to carry its ACK.
+#[test]
+#[ignore = "make test-rfc9411"]
+fn an_ack_is_delayed_by_less_than_200_ms() {
+    let lab = lab(false);
+    forward(&lab, "tcp flags syn / syn,ack limit rate over 300/second burst 20 packets drop");
+    let (seen, _) = Recording::with_results(&lab, "http-concurrency --objective 200");
+    let delays = seen.rows("tcp.dstport == 80 && tcp.analysis.ack_rtt", "tcp.analysis.ack_rtt");
+    let longest = delays.iter().map(|delay| delay.parse().unwrap()).fold(0.0, f64::max);
+    println!("the longest of {} ACKs took {longest} s", delays.len());
+    assert!((0.03..0.2).contains(&longest));
+}
+
 #[test]
 fn tls_and_http2() {
     let line = "https-latency --sizes 64KiB --objective 100 --sustain 1s --http 2 --sni shop.example.test --ciphers";
