@@ -25,7 +25,7 @@ fn sources(folder: &Path) -> BTreeMap<PathBuf, String> {
             all.append(&mut sources(&path));
         } else if name.ends_with(".rs") && !name.ends_with("tests.rs") {
             let text = std::fs::read_to_string(&path).unwrap();
-            let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap().lines();
+            let code = text.split("\nmod tests {").next().unwrap().lines();
             all.insert(
                 path,
                 code.filter(|line| !line.trim().starts_with("//")).collect::<Vec<_>>().join("\n"),

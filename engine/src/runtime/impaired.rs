@@ -91,8 +91,7 @@ impl<L: Link> Link for Impaired<L> {
     }
 }
 
-#[cfg(feature = "unstable")]
-#[cfg(test)]
+#[cfg(all(test, feature = "unstable"))]
 mod tests {
     use std::time::Duration;
 
