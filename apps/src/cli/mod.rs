@@ -31,7 +31,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 pub use args::{Cli, Command};
 use parse::Parsed;
-pub use parse::parse;
+pub use parse::{parse, read_flags};
 pub use tls::TlsArgs;
 pub use workload::{MixArgs, StageArgs, WorkloadArgs};
 

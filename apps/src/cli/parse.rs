@@ -56,6 +56,11 @@ fn fill_in_shard(arguments: &mut [OsString]) {
     }
 }
 
+/// Reads a whole command line. Unlike [`parse`], it returns help as an error and never ends the process.
+pub fn read_flags(arguments: Vec<OsString>) -> Result<ArgMatches, clap::Error> {
+    maar().try_get_matches_from(arguments)
+}
+
 pub fn parse(mut arguments: Vec<OsString>) -> Result<Parsed> {
     let (name, flags) = match skim(&arguments) {
         Ok(skimmed) => skimmed,
@@ -84,7 +89,7 @@ pub fn parse(mut arguments: Vec<OsString>) -> Result<Parsed> {
         arguments.splice(2..2, settings);
     }
     fill_in_shard(&mut arguments);
-    let matches = maar().try_get_matches_from(arguments).map_err(|error| {
+    let matches = read_flags(arguments).map_err(|error| {
         let explained = scenario.as_ref().and_then(|scenario| scenario.explain(&error));
         explained.unwrap_or_else(|| complaint(&error))
     })?;

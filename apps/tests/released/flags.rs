@@ -1,8 +1,13 @@
 //! The command line. The head of `flags.txt` describes its rows.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+
+use clap::error::ErrorKind::{DisplayHelp, DisplayVersion, MissingRequiredArgument};
+use maar::cli::{self, Command};
 use testbed::run;
 
-use crate::{Bed, maar, rows, stored};
+use crate::{distinct_rows, maar, stored};
 
 struct Row {
     command: String,
@@ -20,7 +25,7 @@ fn table() -> Vec<Row> {
         default: Some(words[2].clone()).filter(|default| default != "-"),
         values: words[3..].to_vec(),
     };
-    stored("flags.txt").flat_map(|file| rows(&file)).map(row).collect()
+    distinct_rows(stored("flags.txt")).into_iter().map(row).collect()
 }
 
 impl Row {
@@ -33,28 +38,45 @@ impl Row {
     }
 }
 
-/// Arguments are checked in order, and `--help` ends the command before it acts. So even those of
-/// `maar setup` can be tried.
+fn arguments(line: &str) -> Vec<OsString> {
+    ["maar"].into_iter().chain(line.split_whitespace()).map(OsString::from).collect()
+}
+
+/// Whether all that is in `line` is read, whatever else the command would need.
 fn is_accepted(line: &str) -> bool {
-    // `--shard auto` needs a launcher.
-    let launcher = [("SLURM_PROCID", "0"), ("SLURM_NTASKS", "2")];
-    run(maar(&format!("{line} --help")).envs(launcher)).code == Some(0)
+    if line.contains("--shard") && line.contains("auto") {
+        // This needs a launcher's variables. `--help` ends the command after it has been read.
+        let launcher = [("SLURM_PROCID", "0"), ("SLURM_NTASKS", "2")];
+        return run(maar(&format!("{line} --help")).envs(launcher)).code == Some(0);
+    }
+    cli::read_flags(arguments(line)).err().is_none_or(|error| {
+        matches!(error.kind(), MissingRequiredArgument | DisplayHelp | DisplayVersion)
+    })
 }
 
 #[test]
 fn every_flag_is_accepted_in_each_spelling_with_each_value() {
-    for mistake in ["nothing", "demo --nothing", "demo -c x", "demo --quiet=1", "sim nothing"] {
-        assert!(!is_accepted(mistake), "--help hides mistakes, so this test shows nothing");
+    for mistake in [
+        "nothing",
+        "demo --nothing",
+        "demo -c x",
+        "demo --quiet=1",
+        "sim nothing",
+        "load -c x",
+        "load --dev nothing",
+        "load --shard auto/x",
+    ] {
+        assert!(!is_accepted(mistake), "{mistake} is accepted, so this test shows nothing");
     }
-    let mut lines = Vec::new();
+    let mut lines = BTreeSet::new();
     for row @ Row { command, names, values, .. } in table().iter().filter(|row| !row.is_setting()) {
         for name in names {
             if values.is_empty() {
-                lines.push(format!("{command} {name}"));
+                lines.insert(format!("{command} {name}"));
             }
             for value in values {
                 if row.is_argument() {
-                    lines.push(format!("{command} {value}"));
+                    lines.insert(format!("{command} {value}"));
                 } else {
                     // Only with the sign is it sure that the value is not taken for an argument.
                     lines.extend(["=", " "].map(|sign| format!("{command} {name}{sign}{value}")));
@@ -84,13 +106,15 @@ fn entry<'a>(help: &'a str, row: &Row) -> Vec<&'a str> {
 
 #[test]
 fn the_help_gives_the_same_defaults_and_short_flags() {
+    let mut helps = BTreeMap::new();
     for row in table().iter().filter(|row| !row.is_setting()) {
         let short = row.names.iter().find(|name| name.len() == 2);
         if short.is_none() && row.default.is_none() {
             continue;
         }
-        let help = run(&mut maar(&format!("{} --help", row.command))).ok().text();
-        let (words, place) = (entry(&help, row), format!("{} {}", row.command, row.names[0]));
+        let ask = || run(&mut maar(&format!("{} --help", row.command))).ok().text();
+        let help = helps.entry(row.command.clone()).or_insert_with(ask);
+        let (words, place) = (entry(help, row), format!("{} {}", row.command, row.names[0]));
         if let Some(short) = short {
             assert_eq!(words.first(), Some(&short.as_str()), "{place}");
         }
@@ -101,22 +125,33 @@ fn the_help_gives_the_same_defaults_and_short_flags() {
     }
 }
 
+/// Makes the plan of a command that has `item` in the list of `flag`, since only that reads it.
+fn plan(flag: &str, item: &str) -> anyhow::Result<()> {
+    let command = match flag {
+        "--icn" => "analyze a.pcap",
+        "--tls" => "demo https://",
+        "--ciphers" => "rfc9411 http-cps --demo",
+        _ => "demo",
+    };
+    match cli::parse(arguments(&format!("{command} {flag} {item}")))?.command {
+        Command::Analyze(args) => Ok(args.plan().map(drop)?),
+        Command::Demo(args) => args.plan().map(drop),
+        Command::Rfc9411(args) => args.plan().map(drop),
+        other => panic!("{other:?} has no list"),
+    }
+}
+
 #[test]
 fn every_setting_is_accepted_with_each_value() {
-    let (bed, table) = (Bed::new(), table());
-    let capture = stored("capture.pcap").next().unwrap();
-    let demo = "demo -c 1 -n 1 --timeout 100s";
-    for (flag, line) in [("--tcp", demo), ("--impair", demo), ("--icn", "analyze")] {
-        let with = |list: &str| {
-            let mut command = bed.maar(&format!("{line} {flag} {list}"));
-            run(command.args((flag == "--icn").then_some(&capture)))
-        };
-        assert_eq!(with("nothing=1").code, Some(2));
-        // These are read only by a run, so each run takes the next value of every key.
-        let keys: Vec<_> = table.iter().filter(|row| row.command == flag).collect();
-        for at in 0..keys.iter().map(|key| key.values.len()).max().unwrap() {
-            let setting = |key: &&Row| Some(format!("{}={}", key.names[0], key.values.get(at)?));
-            with(&keys.iter().filter_map(setting).collect::<Vec<_>>().join(",")).ok();
+    let mut lists = BTreeMap::<_, BTreeSet<_>>::new();
+    for Row { command, names, values, .. } in table().into_iter().filter(Row::is_setting) {
+        let key = if names[0] == "-" { String::new() } else { format!("{}=", names[0]) };
+        lists.entry(command).or_default().extend(values.iter().map(|value| key.clone() + value));
+    }
+    for (flag, items) in &lists {
+        assert!(plan(flag, "nothing=1").is_err(), "{flag} is not read");
+        for item in items {
+            plan(flag, item).unwrap_or_else(|error| panic!("{flag} {item}: {error:#}"));
         }
     }
 }

@@ -10,6 +10,7 @@ mod reports;
 mod scenarios;
 mod server;
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -47,6 +48,11 @@ fn rows(file: &Path) -> Vec<Vec<String>> {
         lines.map(|line| line.split_whitespace().map(String::from).collect()).collect();
     assert!(!rows.is_empty(), "{} is empty", file.display());
     rows
+}
+
+/// The rows of all the files, each once.
+fn distinct_rows(files: impl Iterator<Item = PathBuf>) -> BTreeSet<Vec<String>> {
+    files.flat_map(|file| rows(&file)).collect()
 }
 
 /// The binary, for commands that open no device. `line` is split at white space.
