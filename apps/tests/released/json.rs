@@ -81,3 +81,14 @@ pub fn assert_fields_kept(old: &Value, new: &Value, varying: &[&str], place: &st
         .collect();
     assert!(lost.is_empty(), "{place}: {lost:#?}");
 }
+
+/// The values at a path such as `tests.criteria.name`, through every item of the lists on the way.
+pub fn values_at(value: &Value, path: &str) -> BTreeSet<String> {
+    let (key, rest) = path.split_once('.').unwrap_or((path, ""));
+    match value {
+        Value::Null => BTreeSet::new(),
+        Value::Array(items) => items.iter().flat_map(|item| values_at(item, path)).collect(),
+        _ if path.is_empty() => [value.to_string()].into(),
+        _ => values_at(&value[key], rest),
+    }
+}

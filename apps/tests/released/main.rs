@@ -1,12 +1,15 @@
 //! What each release promised, held against this binary. Needs root.
 //!
 //! Each folder here has files that one release made or accepted. They are never edited: if a test
-//! fails, users' files and scripts would fail too. Additions, and new wording, pass.
+//! fails, users' files and scripts would fail too. Additions, and new wording, pass. What several
+//! releases have in common is run once.
 
 mod capture;
+mod comparisons;
 mod flags;
 mod json;
 mod reports;
+mod runs;
 mod scenarios;
 mod server;
 
@@ -19,12 +22,18 @@ use tempfile::TempDir;
 use testbed::{Namespace, exclusive};
 
 const MAAR: &str = env!("CARGO_BIN_EXE_maar");
-const RELEASES: [&str; 1] = ["0.1.0"];
+const RELEASES: [&str; 2] = ["0.1.0", "0.2.0"];
 
 /// The file or folder `name` of each release.
 fn stored(name: &str) -> impl Iterator<Item = PathBuf> {
+    stored_since(RELEASES[0], name)
+}
+
+/// The same for something that the releases before `first` lack.
+fn stored_since(first: &str, name: &str) -> impl Iterator<Item = PathBuf> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/released");
-    RELEASES.into_iter().map(move |release| root.join(release).join(name))
+    let first = RELEASES.iter().position(|release| *release == first).unwrap();
+    RELEASES[first..].iter().map(move |release| root.join(release).join(name))
 }
 
 /// The files in `folder` whose names begin and end like this. There must be some.
@@ -76,6 +85,19 @@ impl Bed {
         let namespace = Namespace::create();
         namespace.sh("ip link set lo up");
         Self { namespace, folder: tempfile::tempdir().unwrap(), _turn }
+    }
+
+    /// One with the veth pair `near` and `far`, whose kernel rejects port 81 by ICMP.
+    fn wired() -> Self {
+        let bed = Self::new();
+        for line in [
+            "ip link add near up type veth peer name far",
+            "ip link set far up",
+            "nft table ip wall { chain own { type filter hook input priority 0; tcp dport 81 reject; }; }",
+        ] {
+            bed.namespace.sh(line);
+        }
+        bed
     }
 
     /// The binary, inside. `line` is split at white space.

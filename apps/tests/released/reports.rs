@@ -1,15 +1,12 @@
-//! Stored reports still open, and new ones still have what scripts read.
+//! Stored reports still open, merge and are judged alike.
 
 use std::path::Path;
 
 use serde_json::Value;
-use testbed::{Outcome, Process, run};
+use testbed::run;
 
-use crate::json::{assert_fields_kept, assert_values_kept, read};
-use crate::{Bed, files, maar, rows, stored};
-
-/// A point has only the counters that grew in its second, which timing decides.
-const VARYING: [&str; 2] = [".series[].tcp.", ".series[].errors."];
+use crate::json::{assert_values_kept, read};
+use crate::{files, maar, stored, stored_since};
 
 #[test]
 fn every_report_is_given_back_unchanged_and_makes_a_page() {
@@ -59,9 +56,13 @@ fn judge(file: &Path, rule: &str) -> (Option<i32>, Value) {
 
 #[test]
 fn stored_thresholds_get_the_same_verdicts() {
-    for folder in stored("reports") {
-        for name in ["thresholds-kept.json", "thresholds-missed.json", "refused.json"] {
-            let file = folder.join(name);
+    for (first, name) in [
+        ("0.1.0", "thresholds-kept.json"),
+        ("0.1.0", "thresholds-missed.json"),
+        ("0.1.0", "refused.json"),
+        ("0.2.0", "tls.json"),
+    ] {
+        for file in stored_since(first, "reports").map(|folder| folder.join(name)) {
             let mut judgements = read(&file)["thresholds"].as_array().unwrap().clone();
             assert!(!judgements.is_empty(), "{name}");
             for old in &mut judgements {
@@ -98,29 +99,5 @@ fn every_kind_of_threshold_finds_its_figure_in_a_stored_report() {
         check("errors.json", "errors<1%", false, 0.2.into());
         check("errors.json", "5xx<=50%", true, 0.1.into());
         check("errors.json", "2xx>=100%", false, 0.6.into());
-    }
-}
-
-#[test]
-fn the_same_runs_still_give_every_field_and_counter() {
-    for folder in stored("reports") {
-        let (bed, runs) = (Bed::new(), rows(&folder.join("runs.txt")));
-        let of = |role: &'static str| runs.iter().filter(move |row| row[2] == role);
-        let start = |row: &[String]| {
-            Process::spawn(bed.maar(&row[2..].join(" ")).args(["--json", "-"]).current_dir(&folder))
-        };
-        let compare = |row: &[String], outcome: Outcome| {
-            assert_eq!(outcome.code, row[1].parse().ok(), "{}: {}", row[0], outcome.stderr);
-            let (old, new) = (read(&folder.join(format!("{}.json", row[0]))), outcome.json());
-            assert_fields_kept(&old, &new, &VARYING, &row[0]);
-            for field in ["schema", "role"] {
-                assert_eq!(old[field], new[field], "{}: {field}", row[0]);
-            }
-        };
-        let serve = of("serve").next().unwrap();
-        let server = start(serve);
-        of("load").for_each(|row| compare(row, start(row).wait()));
-        compare(serve, server.stop());
-        of("demo").for_each(|row| compare(row, start(row).wait()));
     }
 }
