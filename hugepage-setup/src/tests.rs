@@ -245,11 +245,15 @@ fn a_missing_driver_is_named_by_its_package() {
 
 /// A package may be upgraded between `maar setup` and its `--undo`.
 #[test]
-fn the_journal_of_release_0_1_0_is_read_whole() {
+fn the_journal_of_each_release_is_read_whole() {
+    assert_read_whole(include_str!("../../apps/tests/released/0.1.0/setup.json"));
+    assert_read_whole(include_str!("../../apps/tests/released/0.2.0/setup.json"));
+}
+
+fn assert_read_whole(journal: &str) {
     const SPARE: &str = "0000:3b:00.1";
     let (_root, host) = machine();
     put(&host, &format!("{}/class", Host::device_folder(SPARE)), "0x020000");
-    let journal = include_str!("../../apps/tests/released/0.1.0/setup.json");
     put(&host, "run/maar/setup.json", journal);
     assert_eq!(
         host.plan_undo(false).unwrap(),
