@@ -2,7 +2,7 @@
 
 use std::ffi::{c_int, c_long};
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use arrayvec::ArrayVec;
 use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with, sockopt};
@@ -34,6 +34,29 @@ pub fn finish_checksums(interface: &str) -> io::Result<()> {
         request.ifr_ifru.ifru_data = command.as_mut_ptr().cast();
         check(libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request)).map(drop)
     }
+}
+
+/// This process's AF_PACKET and AF_XDP sockets. DPDK's drivers do not say which are theirs.
+pub fn frame_sockets() -> io::Result<Vec<RawFd>> {
+    let carries_frames = |&fd: &RawFd| {
+        let (mut domain, mut len): (c_int, _) = (0, size_of::<c_int>() as u32);
+        let value = (&raw mut domain).cast();
+        // SAFETY: the kernel writes at most `len` bytes, and refuses a number that is no socket's.
+        let status =
+            unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_DOMAIN, value, &mut len) };
+        status == 0 && [libc::AF_PACKET, libc::AF_XDP].contains(&domain)
+    };
+    let entries = std::fs::read_dir("/proc/self/fd")?.flatten();
+    let numbers = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    Ok(numbers.filter(carries_frames).collect())
+}
+
+/// Has `epoll` report each arrival of input at `fd`, for as long as that is open.
+pub fn watch_edges(epoll: BorrowedFd<'_>, fd: RawFd) -> io::Result<()> {
+    let mut event = libc::epoll_event { events: (libc::EPOLLIN | libc::EPOLLET) as u32, u64: 0 };
+    // SAFETY: the kernel only reads the event, and `fd` is neither read nor kept open.
+    check(unsafe { libc::epoll_ctl(epoll.as_raw_fd(), libc::EPOLL_CTL_ADD, fd, &mut event) })
+        .map(drop)
 }
 
 /// A raw socket on one interface, which never blocks.
@@ -90,6 +113,12 @@ impl PacketSocket {
     pub fn receive<'a>(&self, room: &'a mut [u8]) -> Option<&'a [u8]> {
         let len = rustix::io::read(&self.socket, &mut *room).ok()?;
         Some(&room[..len])
+    }
+}
+
+impl AsFd for PacketSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
 }
 
@@ -173,7 +202,7 @@ impl Program {
 }
 
 impl AsFd for Program {
-    fn as_fd(&self) -> std::os::fd::BorrowedFd<'_> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
 }

@@ -22,8 +22,8 @@ pub trait App {
     /// Called once a poll step, to start work that no packet prompts. Do a bounded amount.
     fn poll(&mut self, cx: &mut Context<'_, Self::State>) {}
 
-    /// When [`poll`](Self::poll) next has work. A core polls all the time, but a simulation skips
-    /// to the next event and needs to know.
+    /// When [`poll`](Self::poll) next has work. A core that spins polls all the time, but one that
+    /// sleeps when idle needs to know, and so does a simulation.
     fn next_poll(&self) -> Option<Instant> {
         None
     }

@@ -55,8 +55,13 @@ impl Claim {
 }
 
 /// Claims the `wanted` cores. If there are none, claims a free one: on `node` if it can, and the
-/// highest, since the lowest take most interrupts.
-pub(super) fn claim(wanted: &[usize], node: Option<u32>) -> Result<Vec<Claim>, Error> {
+/// highest, since the lowest take most interrupts. If none is free, shards that spin all take the
+/// lowest, which spares the rest, and shards that sleep take any.
+pub(super) fn claim(
+    wanted: &[usize],
+    node: Option<u32>,
+    sleeps: bool,
+) -> Result<Vec<Claim>, Error> {
     let mut allowed = allowed()?;
     if let Some(core) = wanted.iter().find(|core| !allowed.contains(core)) {
         let (first, last) = (allowed[0], allowed[allowed.len() - 1]);
@@ -71,7 +76,8 @@ pub(super) fn claim(wanted: &[usize], node: Option<u32>) -> Result<Vec<Claim>, E
         allowed.sort_by_cached_key(|&core| node.is_some() && host.node_of_core(core) == node);
         let free =
             allowed.iter().rev().map(|&core| Claim::try_for(core)).find(|claim| !claim.is_shared());
-        return Ok(vec![free.unwrap_or_else(|| Claim::try_for(allowed[0]))]);
+        let spare = if sleeps { rustix::thread::sched_getcpu() } else { allowed[0] };
+        return Ok(vec![free.unwrap_or_else(|| Claim::try_for(spare))]);
     }
     Ok(wanted.iter().map(|&core| Claim::try_for(core)).collect())
 }

@@ -7,6 +7,7 @@ use crossbeam::queue::ArrayQueue;
 use dpdk_ffi::{Mbuf, Offloads, RxQueue, Started, Stock, TxQueue};
 
 use super::refusals::Refusals;
+use super::sleep::Activity;
 use super::stride::Stride;
 use crate::link::{Offload, Train, Vouched};
 use crate::wire::build::Layout;
@@ -87,6 +88,8 @@ pub struct DpdkLink {
     stride: Stride,
     /// How many frames this step has had.
     received: usize,
+    /// The device or the host has taken frames since [`activity`](Self::activity) was last asked.
+    has_sent: bool,
 }
 
 impl DpdkLink {
@@ -114,6 +117,7 @@ impl DpdkLink {
             stalled: false,
             stride: Stride::NEW,
             received: 0,
+            has_sent: false,
         };
         queues.zip(&started.pools).map(link).collect()
     }
@@ -129,10 +133,15 @@ impl DpdkLink {
         self.stock.pool().available() + self.stock.count() + waiting.sum::<usize>()
     }
 
+    pub(super) fn activity(&mut self) -> Activity {
+        let has_moved = std::mem::take(&mut self.has_sent) || self.received > 0;
+        Activity { has_moved, is_blocked: !self.pending.is_empty(), next_due: None }
+    }
+
     fn send(&mut self) {
+        let offered = self.pending.len();
         match &mut self.queues {
             Queues::Own(_, tx, guests) => {
-                let offered = self.pending.len();
                 tx.send(
                     &mut self.pending,
                     self.chained > 0 || (guests.is_some() && self.offloads.tso),
@@ -154,6 +163,7 @@ impl DpdkLink {
                 }
             }
         }
+        self.has_sent |= self.pending.len() < offered;
         if self.chained > 0 {
             let before = self.count_chained();
             self.refusals.has_cut |= self.chained < before;

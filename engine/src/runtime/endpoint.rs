@@ -10,6 +10,7 @@ use dpdk_ffi::Port;
 use super::capture::Writer;
 use super::kernel::Tenancy;
 use super::memif::Relay;
+use super::sleep::Bell;
 use super::worker::Job;
 use super::{CoreStats, Device, DeviceInfo, EndpointStats, Error};
 use crate::{App, Config, Context, Impairment};
@@ -71,6 +72,7 @@ pub(super) struct ShardThread<A: App> {
 pub struct Endpoint<A: App> {
     shards: Vec<ShardThread<A>>,
     writer: Option<Writer>,
+    bell: Option<Bell>,
     info: DeviceInfo,
     // Dropped in this order: the driver has to be disconnected before it is closed.
     _relay: Option<Relay>,
@@ -84,8 +86,9 @@ impl<A: App + 'static> Endpoint<A> {
         info: DeviceInfo,
         (relay, tenancy): (Option<Relay>, Tenancy),
         writer: Option<Writer>,
+        bell: Option<Bell>,
     ) -> Self {
-        Self { shards: Vec::new(), writer, info, _relay: relay, port, tenancy }
+        Self { shards: Vec::new(), writer, bell, info, _relay: relay, port, tenancy }
     }
 
     pub(super) fn add(&mut self, shard: ShardThread<A>) {
@@ -131,6 +134,7 @@ impl<A: App + 'static> Endpoint<A> {
             answer
         };
         let answers: Vec<_> = self.shards.iter().map(send).collect();
+        self.bell.iter().for_each(Bell::ring);
         let receive = |(answer, shard): (crossbeam::channel::Receiver<R>, &ShardThread<A>)| {
             answer.recv().map_err(|_| Error::ShardFailed {
                 core: shard.core,
@@ -150,6 +154,7 @@ impl<A: App> Endpoint<A> {
 
     fn shut_down(&mut self) -> Result<(), Error> {
         let threads: Vec<_> = self.shards.drain(..).map(|shard| shard.thread).collect();
+        self.bell.iter().for_each(Bell::ring);
         // A thread catches its own panic, and `each` reports it.
         threads.into_iter().for_each(|thread| drop(thread.join()));
         self.writer.take().map_or(Ok(()), Writer::finish)

@@ -43,6 +43,17 @@ impl<L: Link> Impaired<L> {
     pub fn dropped(&self) -> u64 {
         self.inbound.dropped + self.outbound.dropped
     }
+
+    /// When a frame is next due, apart from those that wait for room on the inner link.
+    pub fn next_due(&self) -> Option<Instant> {
+        let outbound = self.outbound.next_arrival().filter(|_| !self.blocked);
+        self.inbound.next_arrival().into_iter().chain(outbound).min()
+    }
+
+    /// Whether a frame waits for room on the inner link.
+    pub fn is_blocked(&self) -> bool {
+        self.blocked
+    }
 }
 
 impl<L: Link> Link for Impaired<L> {

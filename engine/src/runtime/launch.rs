@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam::channel::{Sender, unbounded};
-use dpdk_ffi::linux::PacketSocket;
+use dpdk_ffi::linux::{PacketSocket, frame_sockets};
 use dpdk_ffi::{Eal, Offloads, Port, Started};
 
 use super::capture::{Captured, Record, Writer};
@@ -17,6 +17,7 @@ use super::kernel::Tenancy;
 use super::memif::{Gate, Relay};
 use super::open::Dpdk;
 use super::seed::random_seed;
+use super::sleep::{Bell, Signal, Sleeper};
 use super::worker::Worker;
 use super::{CoreStats, Device, DeviceInfo, Endpoint, EndpointOptions, Error, Place};
 use crate::net::rss::Rss;
@@ -33,6 +34,8 @@ struct Shared<F> {
     config: Config,
     impairment: Option<Impairment>,
     gate: Arc<Gate>,
+    /// What wakes the shards, if they sleep.
+    waking: Option<(Bell, Signal)>,
     origin: Instant,
     ts_offset: TimestampOffset,
     make_app: F,
@@ -57,13 +60,19 @@ pub(super) fn launch<A: App + 'static>(
     let EndpointOptions { device, mut config, cores, impairment, capture, .. } = options;
     device.settle(&mut config)?;
     config.validate()?;
-    let claims = cores::claim(&cores, device.numa_node())?;
+    let claims = cores::claim(&cores, device.numa_node(), dpdk.bell.is_some())?;
     let (shards, gate, listens) =
         (claims.len(), Arc::new(Gate::default()), !config.listen.is_empty());
     let port_config = device.port_config(&config, shards, offloads)?;
     let mut tenancy = Tenancy::begin(&device, &mut config)?;
+    let others = dpdk.bell.as_ref().map(|_| frame_sockets().unwrap_or_default());
     let (mut started, mut relay) =
         device.start(dpdk, port_config, (listens, &gate), &mut tenancy)?;
+    let waking = dpdk.bell.clone().zip(others).map(|(bell, others)| {
+        let mut sockets = frame_sockets().unwrap_or_default();
+        sockets.retain(|socket| !others.contains(socket));
+        (bell, device.signal(sockets))
+    });
     if started.mtu < config.mtu {
         tenancy.notes.push(format!("the MTU is {}, since {device} takes no more", started.mtu));
         config.mtu = started.mtu;
@@ -93,11 +102,13 @@ pub(super) fn launch<A: App + 'static>(
         config,
         impairment,
         gate,
+        waking,
         origin: Instant::now(),
         ts_offset: TimestampOffset::by_time_of_day(),
         make_app,
     });
-    let mut endpoint = Endpoint::new(started.port, info, (relay, tenancy), writer);
+    let mut endpoint =
+        Endpoint::new(started.port, info, (relay, tenancy), writer, dpdk.bell.clone());
     // The capture's writer ends with its last sender, so this one must go before the endpoint does.
     let records = sender;
     for (shard, (claim, link)) in claims.into_iter().zip(links).enumerate() {
@@ -199,7 +210,12 @@ fn spawn<A: App + 'static>(
             };
             let (origin, has_guests) = (shared.origin, link.has_guests());
             let (jobs, gate) = (&inbox, &*shared.gate);
-            let worker = Worker { stats, origin, jobs, gate, has_guests, claim: &claim, overheard };
+            let sleeper = shared.waking.as_ref().map(|(bell, signal)| {
+                Sleeper::new(bell.clone(), signal, place.shards, overheard.as_ref())
+            });
+            let (claim, sleeper) = (&claim, sleeper.transpose()?);
+            let worker =
+                Worker { stats, origin, jobs, gate, has_guests, claim, overheard, sleeper };
             let (config, seed, app) = (&shared.config, random_seed()?, (shared.make_app)(place));
             if shared.impairment.is_none() && records.is_none() {
                 worker.run(

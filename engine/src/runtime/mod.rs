@@ -33,6 +33,7 @@ mod open;
 mod options;
 mod refusals;
 mod seed;
+mod sleep;
 mod stats;
 mod stride;
 mod worker;
@@ -45,7 +46,7 @@ pub use endpoint::{Endpoint, EndpointOptions, Place};
 pub use error::Error;
 use host::hugepage_shortage;
 use open::Dpdk;
-pub use options::RuntimeOptions;
+pub use options::{Idle, RuntimeOptions};
 pub use stats::{CoreStats, DeviceInfo, EndpointStats};
 
 use crate::{App, ConfigError};
@@ -88,12 +89,20 @@ impl Runtime {
                     .into()
                 }
             })?;
-        Ok(Self { dpdk: Dpdk::new(eal), without_hugepages })
+        let bell = (options.idle == Idle::Sleep).then(sleep::Bell::new).transpose();
+        let bell =
+            bell.map_err(|error| Error::system(format!("cannot make an eventfd: {error}")))?;
+        Ok(Self { dpdk: Dpdk::new(eal, bell), without_hugepages })
     }
 
     /// Why packet buffers are not on hugepages, with the remedy. `None` if they are.
     pub fn without_hugepages(&self) -> Option<&str> {
         self.without_hugepages.as_deref()
+    }
+
+    /// What its shards do when they have no work.
+    pub fn idle(&self) -> Idle {
+        if self.dpdk.bell.is_some() { Idle::Sleep } else { Idle::Spin }
     }
 
     /// Opens the device and starts its shards. `make_app` runs once on each shard's thread.

@@ -1,6 +1,7 @@
 //! Turning a device's name into a DPDK port.
 
 use std::fmt;
+use std::os::fd::RawFd;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex};
 
@@ -11,6 +12,7 @@ use super::Error;
 use super::device::{Device, Kind};
 use super::kernel::{self, Tenancy};
 use super::memif::{Gate, Relay};
+use super::sleep::{Bell, Signal};
 use crate::net::rss::Rss;
 
 /// An AF_XDP buffer has to fit in a page, so it has 2,048 bytes. The kernel keeps 256 of them, and
@@ -21,13 +23,15 @@ const MAX_XDP_MTU: u16 = 1774;
 #[derive(Debug)]
 pub(super) struct Dpdk {
     pub eal: Eal,
+    /// There is one if idle shards sleep.
+    pub bell: Option<Bell>,
     /// The other end of the ring pair, from when the first is opened until it is.
     ring_end: Mutex<Option<PortId>>,
 }
 
 impl Dpdk {
-    pub fn new(eal: Eal) -> Self {
-        Self { eal, ring_end: Mutex::new(None) }
+    pub fn new(eal: Eal, bell: Option<Bell>) -> Self {
+        Self { eal, bell, ring_end: Mutex::new(None) }
     }
 }
 
@@ -82,6 +86,19 @@ impl Device {
             // Through the interface's queue, another socket's frames would come back to the driver's.
             sends_by_socket: self.is_af_packet() && self.argument("qdisc_bypass") != Some("0"),
         })
+    }
+
+    /// How the device wakes a shard, given the sockets that starting it has opened.
+    pub(super) fn signal(&self, sockets: Vec<RawFd>) -> Signal {
+        let is_xdp = self.kind == Kind::Xdp
+            || (self.kind == Kind::Virtual && self.name().starts_with("net_af_xdp"));
+        if self.kind == Kind::Ring {
+            Signal::Bell
+        } else if (is_xdp || self.is_af_packet()) && !sockets.is_empty() {
+            Signal::Sockets(sockets)
+        } else {
+            Signal::None
+        }
     }
 
     /// Opens the port and starts it. An endpoint that `listens` is a memif's server.

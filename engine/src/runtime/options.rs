@@ -9,6 +9,19 @@ use crate::ConfigError;
 const SWITCHES: [&str; 5] =
     ["--in-memory", "--huge-unlink", "--legacy-mem", "--single-file-segments", "--telemetry"];
 
+/// What a shard does when it has no work.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Idle {
+    /// It goes on polling, which takes a whole core and adds nothing to latencies.
+    #[default]
+    Spin,
+    /// It sleeps until its next frame, its next timer or [`App::next_poll`](crate::App::next_poll),
+    /// and for 100 ms at most. Waking takes tens of microseconds. A PCI device, memif and most
+    /// `vdev:` cannot wake it, so there a frame may wait for up to 1 ms.
+    Sleep,
+}
+
 /// How DPDK is started.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -23,13 +36,16 @@ pub struct RuntimeOptions {
     pub eal_args: Vec<String>,
     /// Let DPDK print its own messages, on standard error.
     pub verbose: bool,
+    /// What shards do when they have no work.
+    pub idle: Idle,
 }
 
 impl RuntimeOptions {
     /// The defaults, for these devices.
     pub fn new(devices: impl IntoIterator<Item = Device>) -> Self {
         let devices: Vec<_> = devices.into_iter().collect();
-        Self { shards: devices.len(), devices, mtu: 1500, eal_args: Vec::new(), verbose: false }
+        let (eal_args, verbose, idle) = Default::default();
+        Self { shards: devices.len(), devices, mtu: 1500, eal_args, verbose, idle }
     }
 
     /// What the pools and rings take, with a margin.

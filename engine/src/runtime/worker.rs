@@ -11,6 +11,7 @@ use super::cores::Claim;
 use super::dpdk_link::DpdkLink;
 use super::impaired::Impaired;
 use super::memif::Gate;
+use super::sleep::{Activity, Sleeper};
 use crate::{App, BURST, Context, Instant, Link, Shard};
 
 /// How often a shard looks for messages from the control thread.
@@ -23,11 +24,17 @@ pub(super) type Job<A> =
 /// The two links that shards run on. The plain one pays nothing for what the other can do.
 pub(super) trait LiveLink: Link {
     fn fill_in(&self, stats: &mut CoreStats);
+
+    fn activity(&mut self) -> Activity;
 }
 
 impl LiveLink for DpdkLink {
     fn fill_in(&self, stats: &mut CoreStats) {
         stats.free_buffers = self.free_buffers();
+    }
+
+    fn activity(&mut self) -> Activity {
+        DpdkLink::activity(self)
     }
 }
 
@@ -35,6 +42,12 @@ impl LiveLink for Captured<Impaired<DpdkLink>> {
     fn fill_in(&self, stats: &mut CoreStats) {
         self.inner.inner.fill_in(stats);
         (stats.impaired, stats.not_captured) = (self.inner.dropped(), self.missed);
+    }
+
+    fn activity(&mut self) -> Activity {
+        let device = self.inner.inner.activity();
+        let is_blocked = device.is_blocked || self.inner.is_blocked();
+        Activity { is_blocked, next_due: self.inner.next_due(), ..device }
     }
 }
 
@@ -48,22 +61,32 @@ pub(super) struct Worker<'a, A: App> {
     pub claim: &'a Claim,
     /// What the neighbours tell the kernel, on an interface that is shared with it.
     pub overheard: Option<PacketSocket>,
+    /// Without one, the shard spins.
+    pub sleeper: Option<Sleeper>,
 }
 
 impl<A: App> Worker<'_, A> {
     /// Polls until the control thread hangs up.
     pub fn run<L: LiveLink>(mut self, mut shard: Shard<L, A>) {
-        let clock = || Instant::ZERO + self.origin.elapsed();
+        let origin = self.origin;
+        let clock = || Instant::ZERO + origin.elapsed();
         let mut pass = self.gate.enter();
         let (mut now, mut worked, mut busy_nanos) = (clock(), false, 0);
         let mut takes_turns = self.claim.has_company();
         loop {
             let (since, attend_at) = (now, now + ATTENTION);
+            let mut is_idle = false;
             while now < attend_at {
                 let (before, had_worked) = (now, worked);
                 (now, worked) = shard.poll_live(now, clock);
                 busy_nanos += if had_worked { now.as_nanos() - before.as_nanos() } else { 0 };
-                if takes_turns {
+                if let Some(sleeper) = &mut self.sleeper {
+                    is_idle = !(shard.link_mut().activity().has_moved || worked);
+                    if is_idle {
+                        break;
+                    }
+                    sleeper.note_work();
+                } else if takes_turns {
                     // A time slice is many round trips, in which the other shard would stand still.
                     std::thread::yield_now();
                 } else if !worked {
@@ -90,6 +113,7 @@ impl<A: App> Worker<'_, A> {
                     takes_turns = self.claim.has_company();
                     now = clock();
                 }
+                Err(TryRecvError::Empty) if is_idle => now = self.sleep(&mut shard, clock),
                 Err(TryRecvError::Empty) => {}
                 Err(TryRecvError::Disconnected) => {
                     // What the last job queued, such as resets, still goes out.
@@ -106,5 +130,26 @@ impl<A: App> Worker<'_, A> {
                 now = clock();
             }
         }
+    }
+
+    /// Returns the time of waking.
+    #[inline(never)]
+    fn sleep<L: LiveLink>(
+        &mut self,
+        shard: &mut Shard<L, A>,
+        clock: impl Fn() -> Instant,
+    ) -> Instant {
+        let (link, is_full, since) = (shard.link_mut().activity(), shard.is_link_full(), clock());
+        // Connections that wait for the link are always due, and get nowhere until it has room.
+        let own = shard.next_poll().filter(|_| !is_full);
+        let due = own.into_iter().chain(link.next_due).min();
+        if let Some(sleeper) = self.sleeper.as_mut().filter(|_| !link.has_moved) {
+            sleeper.sleep(due.map(|due| due.max(since) - since), link.is_blocked || is_full);
+        }
+        let now = clock();
+        if is_full {
+            self.stats.link_full += now - since;
+        }
+        now
     }
 }
