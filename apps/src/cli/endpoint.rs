@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use maar_engine::runtime::Device;
+use maar_engine::runtime::{self, Device};
 use maar_engine::{AddressRange, Config};
 
 use crate::plan::{Dpdk, Port, Slice};
@@ -21,6 +21,14 @@ pub enum Offload {
     All,
     Checksum,
     Off,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Idle {
+    /// Keep polling, for the most exact latencies
+    Spin,
+    /// Sleep until the next frame or timer, which saves CPU and adds to latencies
+    Sleep,
 }
 
 #[derive(Clone, Debug, Args)]
@@ -139,6 +147,9 @@ pub struct StackArgs {
     /// The cores to poll on: 1, 2-5 or 0,2 [default: a free one]
     #[arg(long, value_name = "LIST", value_parser = values::cores)]
     pub cores: Option<Cores>,
+    /// What a core does when it has no work
+    #[arg(long, value_name = "HOW", value_enum, default_value_t = Idle::Spin)]
+    pub idle: Idle,
     /// The largest IP packet
     #[arg(long, value_name = "BYTES", default_value_t = 1500)]
     pub mtu: u16,
@@ -189,6 +200,10 @@ impl StackArgs {
 
     pub fn dpdk(&self) -> Dpdk {
         let eal_args = self.eal.iter().flat_map(|list| list.split_whitespace()).map(str::to_owned);
-        Dpdk { eal_args: eal_args.collect(), is_verbose: self.verbose }
+        let idle = match self.idle {
+            Idle::Spin => runtime::Idle::Spin,
+            Idle::Sleep => runtime::Idle::Sleep,
+        };
+        Dpdk { eal_args: eal_args.collect(), is_verbose: self.verbose, idle }
     }
 }

@@ -27,7 +27,7 @@ use fleet::Fleet;
 pub use interval::{Ends, Interval, Trace};
 use jiff::Timestamp;
 use live::Live;
-use maar_engine::runtime::Runtime;
+use maar_engine::runtime::{Idle, Runtime};
 use metrics::Metrics;
 pub use record::Record;
 pub use sample::Sample;
@@ -49,6 +49,7 @@ pub struct Monitor {
     role: Role,
     quiet: bool,
     hugepages: bool,
+    idle_sleep: bool,
     interrupted: Arc<AtomicBool>,
     metrics: Option<Metrics>,
     sampler: Sampler,
@@ -74,6 +75,7 @@ impl Monitor {
             role,
             quiet: reporting.is_quiet,
             hugepages: false,
+            idle_sleep: false,
             interrupted,
             metrics,
             sampler: Sampler::new(),
@@ -93,6 +95,7 @@ impl Monitor {
     ) -> Result<()> {
         self.last = Sample::default();
         self.hugepages = runtime.without_hugepages().is_none();
+        self.idle_sleep = runtime.idle() == Idle::Sleep;
         advice::introduce(headline, runtime, &fleet.stats()?);
         if let Some(metrics) = &self.metrics {
             note(format_args!("metrics are at http://{}/metrics", metrics.address));
@@ -155,7 +158,9 @@ impl Monitor {
         report.limit.take_if(|_| self.failure.is_some());
         if let Some(server) = far_end.map(FarEnd::finish) {
             limit::blame_server(&mut report.limit, &server);
-            report.set_server(Report { hugepages: self.hugepages, ..server }, course.is_http);
+            let server =
+                Report { hugepages: self.hugepages, idle_sleep: self.idle_sleep, ..server };
+            report.set_server(server, course.is_http);
         }
         self.last = record.last;
         report
@@ -177,6 +182,7 @@ impl Monitor {
         Report {
             interrupted: self.role == Role::Load && self.is_interrupted(),
             hugepages: self.hugepages,
+            idle_sleep: self.idle_sleep,
             started_at: self.started_at,
             ..report
         }

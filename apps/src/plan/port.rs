@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use maar_engine::runtime::{Device, RuntimeOptions};
+use maar_engine::runtime::{Device, Idle, RuntimeOptions};
 use maar_engine::{Config, Impairment};
 
 /// A device, and the stack on it.
@@ -52,6 +52,7 @@ impl Port {
 pub struct Dpdk {
     pub eal_args: Vec<String>,
     pub is_verbose: bool,
+    pub idle: Idle,
 }
 
 impl Dpdk {
@@ -61,6 +62,7 @@ impl Dpdk {
         options.shards = ports.clone().map(Port::shards).sum();
         options.mtu = ports.map(|port| port.config.mtu).max().unwrap_or(options.mtu);
         (options.eal_args, options.verbose) = (self.eal_args.clone(), self.is_verbose);
+        options.idle = self.idle;
         options
     }
 }

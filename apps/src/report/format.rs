@@ -34,6 +34,8 @@ pub struct Report {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub failure: Option<String>,
     pub hugepages: bool,
+    #[serde(default)]
+    pub idle_sleep: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub workload: Option<Workload>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -201,6 +201,7 @@ impl Report {
         self.interrupted |= run.interrupted;
         self.failure = self.failure.take().or(run.failure);
         self.hugepages &= run.hugepages;
+        self.idle_sleep |= run.idle_sleep;
         self.cores.extend(
             run.cores
                 .into_iter()

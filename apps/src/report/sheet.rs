@@ -67,10 +67,11 @@ fn figures(report: &Report) -> Vec<Figure> {
 fn facts(report: &Report) -> [(&'static str, String); 6] {
     let workload = report.workload.as_ref();
     let drivers: Vec<_> = report.devices.iter().map(|device| device.driver.as_str()).collect();
+    let idle = if report.idle_sleep { " that sleep when idle" } else { "" };
     [
         ("Target", workload.map_or("none: a server".into(), |own| own.url.clone())),
         ("Workload", workload.map_or("none: a server".into(), |own| own.description.clone())),
-        ("Devices", format!("{}, {} cores", drivers.join(", "), report.cores.len())),
+        ("Devices", format!("{}, {} cores{idle}", drivers.join(", "), report.cores.len())),
         ("Version", report.version.clone()),
         ("Limited by", report.limit.as_ref().map_or("unknown", |limit| limit.cause.name()).into()),
         (

@@ -213,7 +213,13 @@ pub fn omissions(report: &Report) -> Vec<Row> {
         (!absent.is_empty()).then(|| format!("not in these latencies: {}", absent.join(", ")));
     let waiting =
         "without --rate, a stalled target delays few requests (coordinated omission)".into();
-    group("  note", absent.into_iter().chain((!workload.scheduled).then_some(waiting))).collect()
+    let waking = "with --idle sleep, these latencies include the time that a core takes to wake";
+    let notes = [
+        absent,
+        (!workload.scheduled).then_some(waiting),
+        report.idle_sleep.then(|| waking.into()),
+    ];
+    group("  note", notes.into_iter().flatten()).collect()
 }
 
 /// How busy each core was.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use jiff::Timestamp;
-use maar_engine::runtime::{EndpointStats, Runtime};
+use maar_engine::runtime::{EndpointStats, Idle, Runtime};
 
 use super::procedure::Tester;
 use super::progress::Progress;
@@ -196,8 +196,9 @@ fn run<P: Protocol>(
     let mut wire = Wire::<P> { rig, init, next_hops, diagnosis: String::new() };
     let memory =
         if runtime.without_hugepages().is_none() { "on hugepages" } else { "without hugepages" };
+    let idle = if runtime.idle() == Idle::Sleep { ", with cores that sleep when idle" } else { "" };
     let mut tester =
-        vec![("Software".into(), format!("maar {}, {memory}", env!("CARGO_PKG_VERSION")))];
+        vec![("Software".into(), format!("maar {}, {memory}{idle}", env!("CARGO_PKG_VERSION")))];
     tester.extend(machine::facts());
     tester.extend(
         ports("Client", wire.rig.fleet.stats()?)
