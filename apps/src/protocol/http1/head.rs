@@ -83,17 +83,18 @@ impl Name {
     }
 }
 
-/// Where the values of all other fields are in a plain head.
-pub fn free_values(head: &[u8]) -> Vec<Range<usize>> {
+/// Tells `found` where the values of all other fields are in a plain head.
+pub fn free_values(head: &[u8], mut found: impl FnMut(Range<usize>)) {
     let first = head.iter().position(|&byte| byte == b'\n').map_or(head.len(), |end| end + 1);
-    let (mut values, mut at) = (Vec::new(), first);
+    let mut at = first;
     scan::fields(&head[first..], MAX_FIELDS, |name, value| {
         let start = at + name.len() + b":".len();
-        values.extend(Name::of(name).is_none().then_some(start..start + value.len()));
+        if Name::of(name).is_none() {
+            found(start..start + value.len());
+        }
         at = start + value.len() + b"\r\n".len();
         Some(())
     });
-    values
 }
 
 impl Fields {

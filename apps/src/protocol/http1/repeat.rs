@@ -48,10 +48,10 @@ impl Stencil {
         head.clone_into(least);
         span.clear();
         span.resize(head.len(), 0);
-        for value in free_values(head) {
+        free_values(head, |value| {
             least[value.clone()].fill(b' ');
             span[value].fill(b'~' - b' ');
-        }
+        });
         let lanes =
             |bytes: &[u8]| u8x16::from_array(*bytes.first_chunk().expect("the head is that long"));
         let pair = |at: usize| {
