@@ -3,6 +3,7 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::time::Duration;
 
 use clap::Parser;
 use maar::cli::{TlsArgs, WorkloadArgs};
@@ -11,8 +12,8 @@ use maar::plan::Site;
 use maar::protocol::{Plain, http1, http2, tls};
 use maar::server::Server;
 use maar::stats::Measured;
-use maar_engine::Config;
-use maar_engine::runtime::{Device, Endpoint, EndpointOptions, Runtime, RuntimeOptions};
+use maar_engine::runtime::{Device, Endpoint, EndpointOptions, Idle, Runtime, RuntimeOptions};
+use maar_engine::{Config, Instant, Shard};
 
 thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
 
@@ -42,7 +43,10 @@ fn progress<A: Measured>(endpoint: &Endpoint<A>) -> (u64, u64) {
 
 #[test]
 fn neither_end_allocates_per_request() {
-    let runtime = Runtime::start(&RuntimeOptions::new([Device::ring(), Device::ring()])).unwrap();
+    let mut options = RuntimeOptions::new([Device::ring(), Device::ring()]);
+    // Each launch keeps its packet buffers.
+    (options.shards, options.idle) = (28, Idle::Sleep);
+    let runtime = Runtime::start(&options).unwrap();
     type Fixed = http1::Client;
     steady::<Fixed, Plain>(&runtime, "http://198.18.0.1/", 200_000);
     steady::<Fixed, Plain>(&runtime, "http://198.18.0.1/ --requests-per-connection 1", 50_000);
@@ -62,20 +66,75 @@ struct Flags {
 }
 
 fn steady<P: Protocol, T: Carrier>(runtime: &Runtime, url: &str, requests: u64) {
-    let options = |address: &str, listen: &[u16]| {
-        let mut config = Config::new([address.parse().unwrap()]);
-        (config.listen, config.source_ports) = (listen.into(), 2000..=4000);
-        EndpointOptions::new(Device::ring(), config)
-    };
     let flags = Flags::parse_from(format!("maar {url} -c 256 -n 1000000000").split(' '));
     let (mut plan, mut site) = (flags.workload.load(&flags.url).unwrap(), Site::with_size(64));
     (plan.tls, site.tls) = TlsArgs::default().pair(&plan).unwrap().unzip();
     site.listeners.extend(site.tls.iter().map(|_| "https:80".parse().unwrap()));
-    let server =
-        runtime.launch(options("198.18.0.1/24", &[80]), move |_| Server::new(&site)).unwrap();
-    let client = runtime
-        .launch(options("198.18.0.2/24", &[]), move |_| Generator::<P, T>::new(&plan, 0, 1))
-        .unwrap();
+    let (client, server) =
+        (move || Generator::<P, T>::new(&plan, 0, 1), move || Server::new(&site));
+
+    assert_eq!(in_step(runtime, client(), server(), requests), 0, "{url}");
+    // There, a pool grows by a record whenever chance has more in use at once than ever before.
+    for allocations in on_threads(runtime, client, server, url, requests) {
+        assert!(allocations < requests / 50, "{url}: {allocations} allocations");
+        println!("{url}: {allocations} allocations in {requests} requests");
+    }
+}
+
+fn ends() -> [EndpointOptions; 2] {
+    [("198.18.0.2/24", &[][..]), ("198.18.0.1/24", &[80])].map(|(address, listen)| {
+        let mut config = Config::new([address.parse().unwrap()]);
+        (config.listen, config.source_ports) = (listen.into(), 2000..=4000);
+        EndpointOptions::new(Device::ring(), config)
+    })
+}
+
+/// The allocations of both ends in so many `requests`, after the handshakes and as many again. They take turns on this
+/// thread, in virtual time, so the count is always the same.
+fn in_step(runtime: &Runtime, mut client: impl Measured, server: Server, requests: u64) -> u64 {
+    let [near, far] = ends();
+    let work = |near_link, far_link| {
+        client.start(Instant::ZERO);
+        let mut client = Shard::new(&near.config, 1, near_link, client).unwrap();
+        let mut server = Shard::new(&far.config, 2, far_link, server).unwrap();
+        let mut now = Instant::ZERO;
+        let mut run = || {
+            let (mut allocations, mut goal) = (0, u64::MAX);
+            loop {
+                let tally = client.parts_mut().0.tally(now).0;
+                if tally.completed >= goal {
+                    return allocations;
+                } else if tally.completed > 0 && [0, 256].contains(&tally.tls.handshakes()) {
+                    goal = goal.min(tally.completed + requests);
+                }
+                assert!(now < Instant::ZERO + Duration::from_secs(60), "the run has stalled");
+                let before = ALLOCATIONS.get();
+                for _ in 0..64 {
+                    now += Duration::from_micros(20);
+                    client.poll(now);
+                    server.poll(now);
+                }
+                allocations += ALLOCATIONS.get() - before;
+            }
+        };
+        assert!(run() > 0, "the allocator counts");
+        run()
+    };
+    let both = |near_link| runtime.with_link(&far, |far_link| work(near_link, far_link));
+    runtime.with_link(&near, both).unwrap().unwrap()
+}
+
+/// The same for each end on a thread of the runtime's.
+fn on_threads<A: Measured>(
+    runtime: &Runtime,
+    client: impl Fn() -> A + Send + Sync + 'static,
+    server: impl Fn() -> Server + Send + Sync + 'static,
+    url: &str,
+    requests: u64,
+) -> [u64; 2] {
+    let [near, far] = ends();
+    let server = runtime.launch(far, move |_| server()).unwrap();
+    let client = runtime.launch(near, move |_| client()).unwrap();
     client.each(|app, cx| app.start(cx.now())).unwrap();
 
     testbed::wait_until("the handshakes of TLS are done", || {
@@ -85,14 +144,6 @@ fn steady<P: Protocol, T: Carrier>(runtime: &Runtime, url: &str, requests: u64) 
     testbed::wait_until("the run is steady", || progress(&client).0 > requests);
     let before = [progress(&client), progress(&server)];
     testbed::wait_until("more requests are done", || progress(&client).0 > before[0].0 + requests);
-    for ((_, earlier), (_, later)) in before.into_iter().zip([progress(&client), progress(&server)])
-    {
-        // A pool still grows by a record when more are in use at once than ever before.
-        assert!(
-            earlier > 0 && later - earlier < requests / 50,
-            "{url}: {} allocations",
-            later - earlier
-        );
-        println!("{url}: {} allocations in {requests} requests", later - earlier);
-    }
+    assert!(before.iter().all(|&(_, allocations)| allocations > 0));
+    [progress(&client).1 - before[0].1, progress(&server).1 - before[1].1]
 }
