@@ -57,7 +57,7 @@ mirror:
 # ARGS goes to criterion, as in: make microbench ARGS=in-order
 microbench:
 	@scripts/install-packages bench
-	cargo bench --locked -p maar-benches --bench ack --bench parts -- $(ARGS)
+	cargo bench --locked -p maar-benches --features criterion --bench ack --bench parts -- $(ARGS)
 
 # ARGS may name some cases, as in: make instructions ARGS=keep-alive
 instructions: build-instructions
