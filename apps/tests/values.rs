@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use serde_json::Value;
-use testbed::{Outcome, exclusive, run};
+use testbed::{Outcome, idle, run};
 
 const REPORTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/released/0.1.0/reports");
 
@@ -44,13 +44,13 @@ fn what_could_mean_two_things_is_refused_with_both() {
 
 #[test]
 fn usual_spellings_are_read() {
-    let _turn = exclusive();
     let line = "demo /echo -n 1,000 --timeout 30S --body text --threshold 'P99<50000MS' --close RST --tcp SACK=No --json -";
     for (keys, flags) in [
         ("rate = 1e4", "--check-body ECHO --http HTTP/1.1"),
         ("check-body = \"Echo\"", "-R 600k/min --http h2"),
     ] {
-        let report = with_scenario(keys, &format!("{line} {flags}")).ok().json();
+        let report =
+            with_scenario(keys, &format!("{line} {flags} {}", idle().unwrap())).ok().json();
         assert_eq!([&report["requests"]["completed"], &report["requests"]["failed"]], [1000, 0]);
         assert_eq!(report["thresholds"][0]["passed"], true);
         let elapsed = report["elapsed_s"].as_f64().unwrap();

@@ -1,13 +1,12 @@
 //! A QEMU guest with an IOMMU and two emulated PCI NICs, whose cables end in a namespace.
 
 use std::cell::Cell;
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::{Namespace, Outcome, Process, exclusive, run, wait_until};
+use crate::{Namespace, Outcome, Process, be_patient, run, wait_until};
 
 /// Two cores, each a NUMA node, in software emulation.
 const MACHINE: &str = "qemu-system-x86_64 -nodefaults -display none -serial stdio -no-reboot
@@ -39,7 +38,6 @@ pub struct Guest {
     pub outside: Namespace,
     share: TempDir,
     jobs: Cell<u32>,
-    _turn: File,
 }
 
 /// A shell command that the guest has been given.
@@ -56,7 +54,8 @@ impl Guest {
 
     /// Boots what `scripts/guest-image` left in `image`, with `maar` on the guest's path.
     pub fn boot(image: &Path, maar: &str) -> Self {
-        let (_turn, outside) = (exclusive(), Namespace::create());
+        be_patient();
+        let outside = Namespace::create();
         let share = tempfile::tempdir().expect("there is a temporary folder");
         run(Command::new("strip").arg(maar).arg("-o").arg(share.path().join("maar"))).ok();
         for (nic, queues) in [(Self::VIRTIO, "multi_queue"), (Self::E1000E, "")] {
@@ -71,7 +70,7 @@ impl Guest {
         let path = share.path().display();
         command.arg(format!("local,path={path},mount_tag=share,security_model=none"));
         let qemu = Process::spawn(&mut command);
-        let mut guest = Self { qemu, outside, share, jobs: Cell::new(0), _turn };
+        let mut guest = Self { qemu, outside, share, jobs: Cell::new(0) };
         let first = guest.start("true");
         wait_until("the guest has booted", || {
             let console = String::from_utf8_lossy(&guest.qemu.stdout()).into_owned();

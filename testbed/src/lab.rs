@@ -5,9 +5,7 @@
 //!  net 0              └── balancer      net 1, on the router's bridge
 //! ```
 
-use std::fs::File;
-
-use crate::{Namespace, exclusive, run};
+use crate::{Namespace, run};
 
 /// The server's Ethernet address.
 pub const SERVER_MAC: &str = "02:00:00:00:01:02";
@@ -28,72 +26,76 @@ pub struct Lab {
     pub server: Namespace,
     /// Which version of IP all of it uses.
     pub is_ipv6: bool,
-    _turn: File,
 }
 
 impl Lab {
     /// Makes one, which needs root.
     pub fn create(is_ipv6: bool) -> Self {
-        let (_turn, [client, router, balancer, server]) =
-            (exclusive(), [(); 4].map(|()| Namespace::create()));
-        let lab = Self { client, router, balancer, server, is_ipv6, _turn };
+        let [client, router, balancer, server] = [(); 4].map(|()| Namespace::create());
+        let lab = Self { client, router, balancer, server, is_ipv6 };
         for namespace in [&lab.client, &lab.router, &lab.balancer, &lab.server] {
-            namespace.sh("sysctl -q net.ipv6.conf.default.accept_dad=0");
-            namespace.sh("ip link set lo up");
+            namespace.sysctl("net.ipv6.conf.default.accept_dad=0");
         }
-        lab.router.sh("ip link add right address 02:00:00:00:01:01 type bridge mcast_snooping 0");
-        for (port, namespace, mac) in [
-            ("left", &lab.client, "02:00:00:00:00:02"),
-            ("port0", &lab.server, SERVER_MAC),
-            ("port1", &lab.balancer, BALANCER_MAC),
-        ] {
-            lab.router.sh(&format!(
-                "ip link add {port} type veth peer name eth0 address {mac} netns {}",
-                namespace.name
-            ));
-            lab.router.sh(&format!(
-                "ip link set {port} {} up",
-                if port == "left" { "" } else { "master right" }
-            ));
+        let [client, server, balancer] =
+            [&lab.client, &lab.server, &lab.balancer].map(|it| &it.name);
+        lab.router.ip(&format!(
+            "link add right address 02:00:00:00:01:01 type bridge mcast_snooping 0
+             link add left type veth peer name eth0 address 02:00:00:00:00:02 netns {client}
+             link add port0 type veth peer name eth0 address {SERVER_MAC} netns {server}
+             link add port1 type veth peer name eth0 address {BALANCER_MAC} netns {balancer}
+             link set lo up
+             link set left up
+             link set port0 master right up
+             link set port1 master right up"
+        ));
+        for (port, namespace) in
+            [("left", &lab.client), ("port0", &lab.server), ("port1", &lab.balancer)]
+        {
             lab.router.sh(&format!("ethtool -K {port} tx off"));
             namespace.sh("ethtool -K eth0 tx off");
-            namespace.sh(&format!(
-                "sysctl -q net.ipv6.conf.eth0.disable_ipv6={}",
-                u8::from(port != "port1")
-            ));
-            namespace.sh("ip link set eth0 up");
+            namespace
+                .sysctl(&format!("net.ipv6.conf.eth0.disable_ipv6={}", u8::from(port != "port1")));
+            namespace.ip("link set lo up\nlink set eth0 up");
         }
         lab.router.sh("ethtool -K right tx off");
-        lab.router.sh("ip link set right up");
-        lab.router.sh(&format!("ip address add {} dev left", lab.own(0, 1, 1)));
-        lab.router.sh(&format!("ip address add {} dev right", lab.own(1, 1, 1)));
+        lab.router.ip(&format!(
+            "link set right up
+             address add {} dev left
+             address add {} dev right",
+            lab.own(0, 1, 1),
+            lab.own(1, 1, 1)
+        ));
         lab.join(&lab.balancer, 9);
         for forwarder in [&lab.router, &lab.balancer] {
-            forwarder.sh("sysctl -q net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1");
+            forwarder.sysctl("net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1");
             // Bridged frames are not the firewall's business.
-            forwarder.sh("sysctl -q -e net.bridge.bridge-nf-call-iptables=0 net.bridge.bridge-nf-call-ip6tables=0");
+            forwarder.sysctl(
+                "net.bridge.bridge-nf-call-iptables=0 net.bridge.bridge-nf-call-ip6tables=0",
+            );
         }
         lab
     }
 
     fn join(&self, namespace: &Namespace, host: u8) {
-        namespace.sh(&format!("ip address add {} dev eth0", self.own(1, host, host)));
-        namespace.sh(&format!("ip route add default via {}", self.ip(1, 1)));
+        let (own, router) = (self.own(1, host, host), self.ip(1, 1));
+        namespace.ip(&format!("address add {own} dev eth0\nroute add default via {router}"));
     }
 
     /// Makes the server's kernel host 2, for nginx to run on.
     pub fn address_server(&self) {
-        self.server.sh("sysctl -q net.ipv6.conf.eth0.disable_ipv6=0");
+        self.server.sysctl("net.ipv6.conf.eth0.disable_ipv6=0");
         self.join(&self.server, 2);
     }
 
     /// Gives the client the server's interface as `eth1`, so that one process can be both ends.
     pub fn wire_both_to_client(&self) {
-        self.server.sh("ip link set eth0 down");
-        self.server.sh("ip link set eth0 name eth1");
-        self.client.sh("sysctl -q net.ipv6.conf.default.disable_ipv6=1");
-        self.server.sh(&format!("ip link set eth1 netns {}", self.client.name));
-        self.client.sh("ip link set eth1 up");
+        self.client.sysctl("net.ipv6.conf.default.disable_ipv6=1");
+        self.server.ip(&format!(
+            "link set eth0 down
+             link set eth0 netns {} name eth1",
+            self.client.name
+        ));
+        self.client.ip("link set eth1 up");
     }
 
     /// The address of a host on a net.

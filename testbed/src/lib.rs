@@ -8,6 +8,7 @@ mod nginx;
 mod peer;
 mod pki;
 mod process;
+mod turn;
 mod veth;
 
 pub use guest::{Guest, GuestNic, Job};
@@ -16,8 +17,9 @@ pub use lab::{BALANCER_MAC, Lab, SERVER_MAC};
 pub use nginx::Nginx;
 pub use peer::{Peer, read_head};
 pub use pki::Pki;
-pub use process::{Outcome, Process, exclusive, run, wait_until};
+pub use process::{Outcome, Process, be_patient, run, wait_until};
 pub use rustix::process::Signal;
+pub use turn::{Alone, alone, arguments, cores, idle};
 pub use veth::{LINUX_IP, LINUX_IPV6, MAAR_IP, Namespace, Veth};
 
 /// The first `len` bytes of the bodies that maar makes up.

@@ -3,30 +3,34 @@
 use std::fs::File;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process, kill_process_group};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::process::{Pid, PidfdFlags, Signal, kill_process, kill_process_group, pidfd_open};
 use tempfile::NamedTempFile;
 
-/// Far beyond what anything should take, so that it catches hangs and not slow machines.
-const LIMIT: Duration = Duration::from_secs(240);
+/// In seconds. Far beyond what anything should take, so that it catches hangs and not slow machines.
+static LIMIT: AtomicU64 = AtomicU64::new(60);
+
+/// Raises this process's limit on a wait from one minute to ten, for an emulated machine or a benchmark.
+pub fn be_patient() {
+    LIMIT.store(600, Ordering::Relaxed);
+}
+
+fn deadline() -> Instant {
+    Instant::now() + Duration::from_secs(LIMIT.load(Ordering::Relaxed))
+}
 
 /// Waits for `condition`, and panics with `what` if it never holds.
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + LIMIT;
+    let (deadline, mut pause) = (deadline(), Duration::from_millis(1));
     while !condition() {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");
-        std::thread::sleep(Duration::from_millis(20));
+        std::thread::sleep(pause);
+        pause = Duration::from_millis(20).min(pause * 3 / 2);
     }
-}
-
-/// Held by whatever polls on the cores, so that such tests take turns.
-pub fn exclusive() -> File {
-    let lock = File::open(std::env::current_exe().expect("the test has a path"))
-        .expect("the test can be opened");
-    lock.lock().expect("files can be locked");
-    lock
 }
 
 /// What a process that has ended left behind.
@@ -70,6 +74,7 @@ pub struct Process {
 }
 
 /// Runs `command` to its end.
+#[track_caller]
 pub fn run(command: &mut Command) -> Outcome {
     Process::spawn(command).wait()
 }
@@ -135,13 +140,24 @@ impl Process {
     }
 
     /// Waits for its end.
+    #[track_caller]
     pub fn wait(mut self) -> Outcome {
-        wait_until("the process ends", || !self.is_running());
+        let deadline = deadline();
+        // Its id stays its own until `is_running` has seen it end.
+        while self.is_running() {
+            let left = deadline.saturating_duration_since(Instant::now());
+            assert!(!left.is_zero(), "timed out waiting until the process ends: {}", self.stderr());
+            let end = pidfd_open(Pid::from_child(&self.child), PidfdFlags::empty());
+            let end = end.expect("it is our child");
+            // A signal only makes this look again.
+            let _ = poll(&mut [PollFd::new(&end, PollFlags::IN)], left.try_into().ok().as_ref());
+        }
         let code = self.child.wait().expect("it has ended").code();
         Outcome { code, stdout: self.stdout(), stderr: self.stderr() }
     }
 
     /// Interrupts it, and waits for its end.
+    #[track_caller]
     pub fn stop(mut self) -> Outcome {
         self.signal(Signal::INT);
         self.wait()

@@ -1,6 +1,7 @@
 //! Two network namespaces joined by a veth pair. No traffic can leave them.
 
 use std::fs::File;
+use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::os::fd::AsFd;
 use std::process::Command;
@@ -8,7 +9,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
-use crate::{exclusive, run};
+use crate::run;
 
 /// The address of Linux's end.
 pub const LINUX_IP: &str = "198.18.0.1";
@@ -53,6 +54,26 @@ impl Namespace {
     #[track_caller]
     pub fn sh(&self, line: &str) -> String {
         run(&mut self.command(line)).ok().text()
+    }
+
+    /// Runs each of the `lines` as the arguments of `ip` inside. All must succeed.
+    #[track_caller]
+    pub fn ip(&self, lines: &str) {
+        let file = tempfile::NamedTempFile::new().expect("there is a temporary folder");
+        std::fs::write(&file, lines).expect("the file is ours");
+        run(Command::new("ip").args(["-netns", &self.name, "-batch"]).arg(file.path())).ok();
+    }
+
+    /// Sets each `net.….name=value` inside. A setting that this kernel lacks is left out.
+    pub fn sysctl(&self, settings: &str) {
+        let set = |setting: &str| {
+            let (name, value) = setting.split_once('=').expect("a setting has a value");
+            match std::fs::write(format!("/proc/sys/{}", name.replace('.', "/")), value) {
+                Err(error) if error.kind() != ErrorKind::NotFound => panic!("{setting}: {error}"),
+                _ => {}
+            }
+        };
+        self.enter(|| settings.split_whitespace().for_each(set));
     }
 
     /// A socket that listens inside, at every address.
@@ -100,7 +121,6 @@ pub struct Veth {
     pub linux_ip: &'static str,
     /// The address for the other end.
     pub maar_ip: &'static str,
-    _turn: File,
 }
 
 impl Veth {
@@ -113,21 +133,26 @@ impl Veth {
 
     /// A pair as the kernel makes it.
     pub fn with_default_offloads() -> Self {
-        let (_turn, linux, maar) = (exclusive(), Namespace::create(), Namespace::create());
-        linux.sh(&format!("ip link add linux0 type veth peer name maar0 netns {}", maar.name));
-        maar.sh("sysctl -q -e net.ipv6.conf.maar0.disable_ipv6=1");
-        linux.sh(&format!("ip address add {LINUX_IP}/16 dev linux0"));
-        linux.sh("ip link set lo up");
-        linux.sh("ip link set linux0 up");
-        maar.sh("ip link set maar0 up");
-        Self { linux, maar, linux_ip: LINUX_IP, maar_ip: MAAR_IP, _turn }
+        let (linux, maar) = (Namespace::create(), Namespace::create());
+        linux.ip(&format!(
+            "link add linux0 type veth peer name maar0 netns {}
+             address add {LINUX_IP}/16 dev linux0
+             link set lo up
+             link set linux0 up",
+            maar.name
+        ));
+        maar.sysctl("net.ipv6.conf.maar0.disable_ipv6=1");
+        maar.ip("link set maar0 up");
+        Self { linux, maar, linux_ip: LINUX_IP, maar_ip: MAAR_IP }
     }
 
     /// The same pair with IPv6 in place of IPv4.
     pub fn with_ipv6(self) -> Self {
         let veth = Self { linux_ip: LINUX_IPV6, maar_ip: "2001:db8::2", ..self };
-        veth.linux.sh("ip -4 address flush dev linux0");
-        veth.linux.sh(&format!("ip address add {}/64 dev linux0 nodad", veth.linux_ip));
+        veth.linux.ip(&format!(
+            "address delete {LINUX_IP}/16 dev linux0
+             address add {LINUX_IPV6}/64 dev linux0 nodad"
+        ));
         veth
     }
 

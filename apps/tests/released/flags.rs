@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 use clap::error::ErrorKind::{DisplayHelp, DisplayVersion, MissingRequiredArgument};
 use maar::cli::{self, Command};
 use testbed::run;
 
-use crate::{distinct_rows, maar, stored};
+use crate::{Bed, distinct_rows, maar, stored};
 
 struct Row {
     command: String,
@@ -19,13 +20,17 @@ struct Row {
 }
 
 fn table() -> Vec<Row> {
+    table_of(stored("flags.txt"))
+}
+
+fn table_of(files: impl Iterator<Item = PathBuf>) -> Vec<Row> {
     let row = |words: Vec<String>| Row {
         command: if words[0] == "maar" { String::new() } else { words[0].clone() },
         names: words[1].split(',').map(String::from).collect(),
         default: Some(words[2].clone()).filter(|default| default != "-"),
         values: words[3..].to_vec(),
     };
-    distinct_rows(stored("flags.txt")).into_iter().map(row).collect()
+    distinct_rows(files).into_iter().map(row).collect()
 }
 
 impl Row {
@@ -152,6 +157,27 @@ fn every_setting_is_accepted_with_each_value() {
         assert!(plan(flag, "nothing=1").is_err(), "{flag} is not read");
         for item in items {
             plan(flag, item).unwrap_or_else(|error| panic!("{flag} {item}: {error:#}"));
+        }
+    }
+}
+
+/// Later ones include limits, such as on retries, at whose ends no run need work.
+#[test]
+fn a_run_works_with_each_value_of_the_first_releases_settings() {
+    let (bed, table) = (Bed::new(), table_of(stored("flags.txt").take(1)));
+    let capture = stored("capture.pcap").next().unwrap();
+    let demo = "demo -c 1 -n 1 --timeout 100s";
+    for (flag, line) in [("--tcp", demo), ("--impair", demo), ("--icn", "analyze")] {
+        let with = |list: &str| {
+            let mut command = bed.maar(&format!("{line} {flag} {list}"));
+            run(command.args((flag == "--icn").then_some(&capture)))
+        };
+        assert_eq!(with("nothing=1").code, Some(2));
+        // Each run takes the next value of every key.
+        let keys: Vec<_> = table.iter().filter(|row| row.command == flag).collect();
+        for at in 0..keys.iter().map(|key| key.values.len()).max().unwrap() {
+            let setting = |key: &&Row| Some(format!("{}={}", key.names[0], key.values.get(at)?));
+            with(&keys.iter().filter_map(setting).collect::<Vec<_>>().join(",")).ok();
         }
     }
 }

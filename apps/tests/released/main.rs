@@ -14,12 +14,11 @@ mod scenarios;
 mod server;
 
 use std::collections::BTreeSet;
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
-use testbed::{Namespace, exclusive};
+use testbed::{Namespace, arguments};
 
 const MAAR: &str = env!("CARGO_BIN_EXE_maar");
 const RELEASES: [&str; 2] = ["0.1.0", "0.2.0"];
@@ -76,15 +75,13 @@ fn maar(line: &str) -> Command {
 struct Bed {
     namespace: Namespace,
     folder: TempDir,
-    _turn: File,
 }
 
 impl Bed {
     fn new() -> Self {
-        let _turn = exclusive();
         let namespace = Namespace::create();
         namespace.sh("ip link set lo up");
-        Self { namespace, folder: tempfile::tempdir().unwrap(), _turn }
+        Self { namespace, folder: tempfile::tempdir().unwrap() }
     }
 
     /// One with the veth pair `near` and `far`, whose kernel rejects port 81 by ICMP.
@@ -103,7 +100,7 @@ impl Bed {
     /// The binary, inside. `line` is split at white space.
     fn maar(&self, line: &str) -> Command {
         let mut command = self.namespace.command("");
-        command.arg(MAAR).args(line.split_whitespace()).current_dir(&self.folder);
+        command.arg(MAAR).args(arguments(line)).current_dir(&self.folder);
         command
     }
 }

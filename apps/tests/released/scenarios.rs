@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use testbed::{Outcome, Pki, Process, run};
+use testbed::{Outcome, Pki, Process, cores, run};
 
 use crate::{Bed, files, stored, stored_since};
 
@@ -18,6 +18,10 @@ fn distinct(folders: impl Iterator<Item = PathBuf>, prefix: &str) -> Vec<PathBuf
 fn command(bed: &Bed, role: &str, scenario: &Path) -> Command {
     let mut command = bed.maar(&format!("{role} --scenario"));
     command.arg(scenario);
+    // These name cores 0 and 1, which may not be ours. A key is still checked if a flag overrides it.
+    if scenario.to_string_lossy().ends_with("-cores.toml") && cores(2) != "0,1" {
+        command.args(["--cores", &cores(if role == "serve" { 2 } else { 1 })]);
+    }
     command
 }
 

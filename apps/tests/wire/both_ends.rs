@@ -1,6 +1,6 @@
 //! One `maar load` on both sides of Linux. What it says of the way between has to be what the device did.
 
-use testbed::{Haproxy, Lab, Outcome, Pki, run, wait_until};
+use testbed::{Haproxy, Lab, Outcome, Pki, alone, arguments, cores, run, wait_until};
 
 use crate::{MAAR, maar, report};
 
@@ -16,7 +16,7 @@ fn on_both_ports(lab: &Lab, line: &str) -> Outcome {
         "load {line} --dev packet:eth0 --server-dev packet:eth1 --server-ip {} --json -",
         lab.own(1, 2, 4)
     );
-    run(lab.client.command("").arg(MAAR).args(line.split_whitespace()))
+    run(lab.client.command("").arg(MAAR).args(arguments(&line)))
 }
 
 fn routed(lab: &Lab, line: &str) -> Outcome {
@@ -197,11 +197,14 @@ fn haproxy_ends_tls_and_counts_what_both_ends_do() {
 
 #[test]
 fn two_ends_with_one_core_between_them_get_a_warning() {
-    let lab = lab(false);
-    let line = "taskset -c 0 MAAR load http://198.18.1.2/ -n 1 --dev packet:eth0 --ip 198.18.0.2/24 --gateway 198.18.0.1 --server-dev packet:eth1 --server-ip 198.18.1.2/24";
-    let output = lab.client.command(&line.replace("MAAR", MAAR)).output().unwrap();
-    let said = String::from_utf8_lossy(&output.stderr);
-    assert!(said.contains("the server has core 0\nwarning: core 0 is shared"), "{said}");
+    // Or another test's shard might be the one that it shares with.
+    let (_alone, lab) = (alone(), lab(false));
+    let line = "load http://198.18.1.2/ -n 1 --dev packet:eth0 --ip 198.18.0.2/24 --gateway 198.18.0.1 --server-dev packet:eth1 --server-ip 198.18.1.2/24";
+    let core = cores(1);
+    let said =
+        run(lab.client.command("taskset -c").args([&core, MAAR]).args(arguments(line))).stderr;
+    let warning = format!("the server has core {core}\nwarning: core {core} is shared");
+    assert!(said.contains(&warning), "{said}");
 }
 
 #[test]

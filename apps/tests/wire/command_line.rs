@@ -3,13 +3,13 @@
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use testbed::{Namespace, exclusive, run};
+use testbed::{Namespace, alone, arguments, cores, run};
 
 use crate::{MAAR, maar, report};
 
 #[test]
 fn the_demo_runs_unprivileged_without_hugepages() {
-    let (_turn, folder) = (exclusive(), tempfile::tempdir().unwrap());
+    let (_alone, folder) = (alone(), tempfile::tempdir().unwrap());
     std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o755)).unwrap();
     let copy = folder.path().join("maar");
     std::fs::copy(MAAR, &copy).unwrap();
@@ -32,30 +32,28 @@ fn the_demo_runs_unprivileged_without_hugepages() {
 
 #[test]
 fn the_demo_runs_on_one_core_and_writes_its_report_to_a_file() {
-    let (_turn, file) = (exclusive(), tempfile::NamedTempFile::new().unwrap());
+    let (_alone, file) = (alone(), tempfile::NamedTempFile::new().unwrap());
     let mut command = Command::new("taskset");
     command
-        .args(["-c", "0", MAAR, "demo", "/bytes/100000", "-n", "333", "--json"])
+        .args(["-c", &cores(1), MAAR, "demo", "/bytes/100000", "-n", "333", "--json"])
         .arg(file.path());
     assert!(run(&mut command).ok().text().contains("333 completed"));
     crate::Report(serde_json::from_slice(&std::fs::read(&file).unwrap()).unwrap())
         .has(&[("bytes.body_rx", 33_300_000)]);
 }
 
-/// By time slices, a round trip would use one up, and so at least a millisecond of the processor.
+/// Under round-robin scheduling a time slice is 100 ms. With two for each round trip, this would take an hour.
 #[test]
 fn two_shards_on_one_core_take_turns_by_step() {
-    let _turn = exclusive();
-    let script = "taskset -c 0 \"$0\" demo -c 1 -n 3000 -q >&2 && times";
-    let times = run(Command::new("bash").args(["-c", script, MAAR])).ok().text();
-    let seconds =
-        |time: &str| time.strip_prefix("0m").unwrap().trim_end_matches('s').parse::<f64>().unwrap();
-    assert!(times.split_whitespace().map(seconds).sum::<f64>() < 3.0, "{times}");
+    let _alone = alone();
+    let mut command = Command::new("chrt");
+    command.args(["--rr", "1", "taskset", "-c", &cores(1), MAAR]);
+    report(&run(command.args(arguments("demo -c 1 -n 18000 --json -"))).ok())
+        .has(&[("status.200", 18_000)]);
 }
 
 #[test]
 fn more_connections_than_memory_are_warned_of() {
-    let _turn = exclusive();
     let line =
         "load http://10.0.0.1/ --dev vdev:net_ring0 --ip 10.0.0.2-10.99.0.0/8 -c 100000m -n 1";
     let outcome = run(&mut maar(&format!("{line} --timeout 100ms")));
@@ -64,7 +62,6 @@ fn more_connections_than_memory_are_warned_of() {
 
 #[test]
 fn a_virtual_device_opens() {
-    let _turn = exclusive();
     let outcome =
         run(&mut maar("serve --dev vdev:net_ring0 --ip 198.18.0.1/24 -d 100ms --json -")).ok();
     assert_eq!(report(&outcome).0["role"], "serve");

@@ -1,6 +1,6 @@
 //! Several cores, devices, addresses and ports.
 
-use testbed::{LINUX_IP, MAAR_IP, Nginx, Process, Veth, exclusive, pattern, run};
+use testbed::{LINUX_IP, MAAR_IP, Nginx, Process, Veth, cores, pattern, run};
 
 use crate::{curl, load, maar, on_veth, report, serve};
 
@@ -15,7 +15,8 @@ fn two_cores_generate_exactly_what_was_asked() {
         ("-n 50 -c 1", 50, 1),
     ] {
         let nginx = Nginx::start(&veth.linux, "");
-        let report = report(&load(&veth, "packet", &format!("/ --cores 0-1 {flags}")).ok());
+        let report =
+            report(&load(&veth, "packet", &format!("/ --cores {} {flags}", cores(2))).ok());
         report.has(&[("requests.started", requests), ("status.200", requests)]);
         assert_eq!(nginx.log().len() as u64, requests, "{flags}");
         assert!(report.count("connections.peak") <= most_open, "{flags}");
@@ -28,7 +29,7 @@ fn two_cores_generate_exactly_what_was_asked() {
 #[test]
 fn two_cores_serve_curl() {
     let veth = Veth::create();
-    let server = serve(&veth, "packet", "--cores 0-1");
+    let server = serve(&veth, "packet", &format!("--cores {}", cores(2)));
     for size in (0..40).map(|step| step * 5000) {
         assert!(curl(&veth, &format!("/bytes/{size}")) == pattern(size));
     }
@@ -39,24 +40,24 @@ fn two_cores_serve_curl() {
 
 #[test]
 fn memif_joins_queue_to_queue_and_refuses_another_number_of_them() {
-    let (_turn, folder) = (exclusive(), tempfile::tempdir().unwrap());
+    let folder = tempfile::tempdir().unwrap();
     let dev = format!("--dev memif:{}/link --json -", folder.path().display());
-    let load = |cores: usize| {
+    let load = |count: usize| {
         run(&mut maar(&format!(
-            "load http://198.18.0.1/ --ip 198.18.0.2/24 {dev} -n 20001 -c 256 --cores 0-{}",
-            cores - 1
+            "load http://198.18.0.1/ --ip 198.18.0.2/24 {dev} -n 20001 -c 256 --cores {}",
+            cores(count)
         )))
     };
-    for cores in [2, 1] {
-        let line = format!("serve -d 300s --ip 198.18.0.1/24 {dev} --cores 0-{}", cores - 1);
+    for count in [2, 1] {
+        let line = format!("serve -d 300s --ip 198.18.0.1/24 {dev} --cores {}", cores(count));
         let server = Process::spawn(&mut maar(&line)).printed("listening");
-        let refused = load(3 - cores);
+        let refused = load(3 - count);
         assert!(
             refused.code == Some(1) && refused.stderr.contains("same number of cores"),
             "{refused:?}"
         );
-        for report in [report(&load(cores).ok()), report(&server.stop().ok())] {
-            report.has(&[("status.200", 20_001)]).assert_all_cores_worked(cores);
+        for report in [report(&load(count).ok()), report(&server.stop().ok())] {
+            report.has(&[("status.200", 20_001)]).assert_all_cores_worked(count);
             assert_eq!(report.handed_off(), 0);
         }
     }
@@ -88,7 +89,7 @@ fn two_devices_share_a_run_in_both_roles() {
 
 #[test]
 fn each_kind_of_range_takes_a_run_past_65535_connections() {
-    let (_turn, folder) = (exclusive(), tempfile::tempdir().unwrap());
+    let folder = tempfile::tempdir().unwrap();
     let dev = format!("--dev memif:{}/link --json -", folder.path().display());
     for range in ["--ip 198.18.0.10/24", "--target-addresses 2", "--target-ports 2"] {
         let line = format!("serve -d 300s --ip 198.18.0.1-198.18.0.2/24 --listen http:80-81 {dev}");
@@ -106,8 +107,8 @@ fn each_kind_of_range_takes_a_run_past_65535_connections() {
 fn a_neighbour_that_answers_late_is_named_and_then_used_by_every_core() {
     let veth = Veth::create();
     let _nginx = Nginx::start(&veth.linux, "");
-    let line = "load http://198.18.0.99/ -n 10000 --timeout 200s --cores 0-1";
-    let client = Process::spawn(&mut on_veth(&veth, "packet", line))
+    let line = format!("load http://198.18.0.99/ -n 10000 --timeout 200s --cores {}", cores(2));
+    let client = Process::spawn(&mut on_veth(&veth, "packet", &line))
         .printed("198.18.0.99 does not answer ARP");
     veth.linux.sh("ip address add 198.18.0.99/16 dev linux0");
     let report = report(&client.wait().ok());

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde_json::Value;
 use testbed::{
-    BALANCER_MAC, Haproxy, Lab, Namespace, Nginx, Outcome, Process, SERVER_MAC, pattern, run,
-    wait_until,
+    BALANCER_MAC, Haproxy, Lab, Namespace, Nginx, Outcome, Process, SERVER_MAC, arguments, cores,
+    pattern, run, wait_until,
 };
 
 use crate::{MAAR, Report, maar, report};
@@ -17,7 +17,7 @@ fn labs() -> impl Iterator<Item = Lab> {
 
 fn in_namespace(namespace: &Namespace, line: &str) -> Command {
     let mut command = namespace.command("");
-    command.arg(MAAR).args(line.split_whitespace()).args(["--dev", "packet:eth0", "--json", "-"]);
+    command.arg(MAAR).args(arguments(line)).args(["--dev", "packet:eth0", "--json", "-"]);
     command
 }
 
@@ -168,7 +168,7 @@ fn route_directly(lab: &Lab) {
 #[test]
 fn behind_direct_routing_every_connection_passes_the_balancer_and_no_reply_does() {
     for way in [
-        "--gateway GATEWAY --cores 0-1",
+        &format!("--gateway GATEWAY --cores {}", cores(2)),
         "--gateway-mac 02:00:00:00:01:01",
         "--gateway GATEWAY --max-half-open 0",
     ] {
@@ -291,7 +291,8 @@ fn a_firewall_that_rejects_fails_each_attempt_at_once_and_is_named() {
                 &["rejected"],
                 &format!("tcp dport 80 counter name rejected reject with {icmp} type {how}"),
             );
-            let outcome = load(&lab, (1, 2), "/ -n 30 -c 4 --timeout 1m --cores 0-1");
+            let outcome =
+                load(&lab, (1, 2), &format!("/ -n 30 -c 4 --timeout 1m --cores {}", cores(2)));
             let sent = report(&outcome);
             assert_eq!(lab.router.nft_count("rejected"), 30 + sent.count("tcp.retransmits"));
             sent.has(&[("errors.rejected", 30), ("rejections.0.connections", 30)]);

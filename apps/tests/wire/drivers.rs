@@ -1,10 +1,12 @@
 //! The ways of each driver, on a mock of it in front of Linux; and frames that a device never takes.
 
+use std::fs::File;
+use std::io::{Read, Write};
 use std::path::Path;
 use std::process::Command;
 use std::sync::LazyLock;
 
-use testbed::{Namespace, Nginx, Outcome, Process, Veth, exclusive, pattern, run};
+use testbed::{Namespace, Nginx, Outcome, Process, Veth, alone, arguments, cores, pattern, run};
 
 use crate::{MAAR, Report, curl, on_veth, report, serve, url};
 
@@ -13,10 +15,23 @@ static MOCK: LazyLock<&str> = LazyLock::new(|| {
         Path::new(env!("CARGO_MANIFEST_DIR")).join(".."),
         concat!(env!("CARGO_TARGET_TMPDIR"), "/mock.so"),
     );
-    run(Command::new(root.join("benches/mirror/build"))
-        .arg(mock)
-        .arg(root.join("testbed/mock/mock.c")))
-    .ok();
+    // The first of a run's processes builds it for all.
+    let (mut stamp, mut built_for) = (
+        File::options().read(true).append(true).create(true).open(format!("{mock}.run")).unwrap(),
+        String::new(),
+    );
+    stamp.lock().and_then(|()| stamp.read_to_string(&mut built_for)).unwrap();
+    let this_run = std::env::var("NEXTEST_RUN_ID").ok();
+    if this_run.as_ref() != Some(&built_for) {
+        run(Command::new(root.join("benches/mirror/build"))
+            .arg(mock)
+            .arg(root.join("testbed/mock/mock.c")))
+        .ok();
+        stamp
+            .set_len(0)
+            .and_then(|()| stamp.write_all(this_run.unwrap_or_default().as_bytes()))
+            .unwrap();
+    }
     mock
 });
 
@@ -25,9 +40,7 @@ fn on_mock(veth: &Veth, model: &str, line: &str) -> Command {
         .maar
         .command(&format!("env LD_PRELOAD={} MOCK_MODEL={model} MOCK_INTERFACE=maar0", *MOCK));
     let own = format!("{}/{}", veth.maar_ip, if veth.is_ipv6() { 64 } else { 16 });
-    command
-        .arg(MAAR)
-        .args(format!("{line} --dev vdev:net_ring0 --ip {own} --json -").split_whitespace());
+    command.arg(MAAR).args(arguments(&format!("{line} --dev vdev:net_ring0 --ip {own} --json -")));
     command
 }
 
@@ -80,7 +93,7 @@ fn each_driver_is_sent_only_what_it_takes_and_its_rss_is_followed() {
         assert!(seen(&outcome, "longest_chain") >= longest_chain, "{model}: {}", outcome.stderr);
         assert_eq!(outcome.stderr.contains("the MTU is 1460"), model.starts_with("gve"));
 
-        let line = format!("load {}/ -n 100 -c 32 --cores 0-1", url(veth.linux_ip));
+        let line = format!("load {}/ -n 100 -c 32 --cores {}", url(veth.linux_ip), cores(2));
         let loaded = report(&run(&mut on_mock(&veth, model, &line)).ok());
         loaded.has(&CLEAN).has(&[("status.200", 100)]).assert_all_cores_worked(2);
         let follows = loaded.0["devices"][0]["rss"] == true;
@@ -124,7 +137,8 @@ fn a_driver_that_gives_32_frames_at_a_time_is_asked_for_the_rest() {
 
 #[test]
 fn chains_that_wait_for_a_full_link_are_bounded_in_buffers() {
-    let veth = Veth::create();
+    // The mock's congestion is counted in polls.
+    let (_alone, veth) = (alone(), Veth::create());
     let mut command = on_mock(&veth, "i40e", "serve -d 200s --listen https:443 --tcp iw=100");
     let server = Process::spawn(command.env("MOCK_CONGESTION", "300")).printed("listening");
     let line = format!("h2load --h1 -n 100 -c 100 https://{}/bytes/300000", veth.maar_ip);
@@ -142,10 +156,10 @@ fn an_unknown_device_that_never_takes_a_tso_packet_is_sent_no_more() {
 
 #[test]
 fn a_real_tap_carries_a_large_body() {
-    let (_turn, machine) = (exclusive(), Namespace::create());
+    let machine = Namespace::create();
     let line = "serve -d 200s --dev vdev:net_tap0,iface=tap0,mac=02:00:00:00:00:02 --ip 198.18.0.2/24 --json -";
     let server =
-        Process::spawn(machine.command("").arg(MAAR).args(line.split(' '))).printed("listening");
+        Process::spawn(machine.command("").arg(MAAR).args(arguments(line))).printed("listening");
     machine.sh("ip address add 198.18.0.1/24 dev tap0");
     let fetched = run(&mut machine.command("curl -sS -m 100 http://198.18.0.2/bytes/1000000")).ok();
     assert!(fetched.stdout == pattern(1_000_000));

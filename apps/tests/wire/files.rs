@@ -2,13 +2,13 @@
 
 use std::process::Command;
 
-use testbed::{Outcome, exclusive, run};
+use testbed::{Outcome, run};
 
 use crate::MAAR;
 
 /// Runs a script with mounts of its own, in an empty folder. `$0` is maar.
 fn shell(script: &str) -> Outcome {
-    let (_turn, folder) = (exclusive(), tempfile::tempdir().unwrap());
+    let folder = tempfile::tempdir().unwrap();
     run(Command::new("unshare").args(["--mount", "sh", "-c", script, MAAR]).current_dir(&folder))
 }
 

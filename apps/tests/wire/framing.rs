@@ -1,6 +1,6 @@
 //! VLAN tags, jumbo frames and path MTU.
 
-use testbed::{Namespace, Nginx, Process, Veth, pattern, run};
+use testbed::{Namespace, Nginx, Process, Veth, arguments, pattern, run};
 
 use crate::{Capture, MAAR, assert_well_formed, both_versions, curl, load, report, serve, tshark};
 
@@ -13,13 +13,13 @@ fn tshark_sees_the_vlan_tag_on_every_frame() {
         let line = format!(
             "load http://198.18.0.2/bytes/21000 --dev packet:linux0 --ip 198.18.0.3/16 --json - {flags}"
         );
-        report(&run(veth.linux.command("").arg(MAAR).args(line.split(' '))))
+        report(&run(veth.linux.command("").arg(MAAR).args(arguments(&line))))
     };
     client("-n 20 --vlan 42").has(&[("status.200", 20), ("bytes.body_rx", 420_000)]);
     client("-n 1 --vlan 43 --timeout 500ms").has(&[("requests.completed", 0)]);
     let file = capture.stop();
     assert_well_formed(file.path(), 20 * 15);
-    assert_eq!(tshark(file.path(), "!(vlan.id == 42)"), 0);
+    assert_eq!(tshark(file.path(), ["!(vlan.id == 42)"]), [0]);
 }
 
 #[test]
@@ -32,7 +32,7 @@ fn jumbo_frames_go_both_ways() {
         server.stop().ok();
         let file = capture.stop();
         assert_well_formed(file.path(), 100);
-        assert!(tshark(file.path(), "frame.len == 9014") > 80);
+        assert!(tshark(file.path(), ["frame.len == 9014"])[0] > 80);
 
         let nginx = Nginx::start(&veth.linux, "");
         nginx.add_file("file", 1_000_000);

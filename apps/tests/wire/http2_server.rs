@@ -103,6 +103,7 @@ fn h2load_and_the_server_count_the_same_requests_and_bytes() {
 #[test]
 #[ignore = "needs httpwg; run it with `make test-http2`"]
 fn httpwg_finds_one_departure() {
+    testbed::be_patient();
     let (veth, tools) = (Veth::create(), std::env::var("MAAR_TOOLS").unwrap());
     let server = serve(&veth, "packet", "");
     let line = format!(

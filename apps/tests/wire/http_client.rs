@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use testbed::{Nginx, Peer, Veth, pattern, read_head, run};
+use testbed::{Nginx, Peer, Veth, arguments, pattern, read_head, run};
 
 use crate::{Capture, load, on_veth, report, tshark};
 
@@ -141,7 +141,7 @@ fn a_host_name_is_looked_up_and_sent() {
     let script = format!("mount --bind {} /etc/hosts && exec \"$@\"", hosts.path().display());
     let line = "load http://web.test/ -n 3 --dev packet:maar0 --ip 198.18.0.2/16 --json -";
     let mut command = veth.maar.command("env RESOLV_MULTI=on sh -c");
-    let looked_up = run(command.args([&script, "sh", crate::MAAR]).args(line.split(' '))).ok();
+    let looked_up = run(command.args([&script, "sh", crate::MAAR]).args(arguments(line))).ok();
     assert!(looked_up.stderr.contains("web.test/ at 198.18.0.1"));
     let given = run(&mut on_veth(
         &veth,
@@ -164,10 +164,7 @@ fn connections_end_by_fin_or_by_reset() {
             .has(&[("status.200", 30), ("connections.closed", 10)]);
         let file = capture.stop();
         assert_eq!(
-            [
-                tshark(file.path(), "tcp.flags.fin == 1"),
-                tshark(file.path(), "tcp.flags.reset == 1")
-            ],
+            tshark(file.path(), ["tcp.flags.fin == 1", "tcp.flags.reset == 1"]),
             [fins, resets]
         );
     }

@@ -48,7 +48,7 @@ fn tshark_finds_nothing_wrong_on_the_wire_or_in_the_capture_file() {
         capture.assert_well_formed(500);
         assert_well_formed_beside_linux(own.path(), 300 * 15);
         let packets = report.count("cores.0.rx_packets") + report.count("cores.0.tx_packets");
-        assert!(crate::tshark(own.path(), "frame") as u64 >= packets);
+        assert!(crate::tshark(own.path(), ["frame"])[0] as u64 >= packets);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use testbed::{Namespace, Nginx, Process, Signal, exclusive, pattern, run, wait_until};
+use testbed::{Namespace, Nginx, Process, Signal, arguments, pattern, run, wait_until};
 
 use crate::{MAAR, report};
 
@@ -33,13 +33,13 @@ fn state(machine: &Namespace) -> String {
 
 fn maar(machine: &Namespace, line: &str) -> Command {
     let mut command = machine.command("");
-    command.arg(MAAR).args(format!("{line} --dev local --json -").split_whitespace());
+    command.arg(MAAR).args(arguments(&format!("{line} --dev local --json -")));
     command
 }
 
 #[test]
 fn a_server_is_reached_at_every_address_of_the_machine_and_nothing_is_left() {
-    let (_turn, machine) = (exclusive(), machine());
+    let machine = machine();
     let nginx = Nginx::start(&machine, "listen 127.0.0.1:8080; listen [::1]:8086;");
     nginx.add_file("file", 300_000);
     let before = state(&machine);
@@ -69,7 +69,7 @@ fn a_server_is_reached_at_every_address_of_the_machine_and_nothing_is_left() {
 
 #[test]
 fn curl_reaches_two_servers_and_sigkill_leaves_nothing() {
-    let (_turn, machine) = (exclusive(), machine());
+    let machine = machine();
     let before = state(&machine);
     let lines = ["serve -d 200s", "serve -d 200s", "serve -d 200s --ip 2001:db8::2/64"];
     let servers = lines.map(|line| Process::spawn(&mut maar(&machine, line)));

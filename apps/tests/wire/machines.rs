@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::process::Command;
+use std::time::SystemTime;
 
-use testbed::{LINUX_IP, Namespace, Nginx, Outcome, exclusive, run};
+use testbed::{LINUX_IP, Namespace, Nginx, Outcome, arguments, run};
 
 use crate::{MAAR, maar, report};
 
@@ -12,9 +13,25 @@ fn in_folder(folder: impl AsRef<Path>, line: &str) -> Outcome {
     run(maar(line).current_dir(folder))
 }
 
+/// A generator on each of the `machines`, from `start` on.
+fn mpirun(server: &Namespace, machines: &[Namespace; 2], start: u64) -> Command {
+    let line = format!(
+        "load http://{LINUX_IP}/ --dev packet:maar0 --ip 198.18.0.2-198.18.0.6/16 -R 2000 -n 3001 -c 20 \
+         --shard auto --start-at {start} --json run-{{shard}}.json"
+    );
+    let mut mpirun = server.command(
+        "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca plm_rsh_agent false",
+    );
+    // Open MPI 5.0.7 crashes if each rank has a command of its own.
+    let names = machines.each_ref().map(|machine| &machine.name);
+    let enter = r#"[ "$OMPI_COMM_WORLD_RANK" = 0 ] && own=$0 || own=$1; shift; exec ip netns exec "$own" "$@""#;
+    mpirun.args(["-n", "2", "sh", "-c", enter]).args(names).arg(MAAR).args(arguments(&line));
+    mpirun
+}
+
 #[test]
 fn mpirun_starts_two_generators_whose_merged_count_is_that_of_the_log() {
-    let (_turn, folder) = (exclusive(), tempfile::tempdir().unwrap());
+    let folder = tempfile::tempdir().unwrap();
     let (server, machines) = (Namespace::create(), [Namespace::create(), Namespace::create()]);
     server.sh("ip link add bridge0 type bridge");
     for (number, machine) in machines.iter().enumerate() {
@@ -29,21 +46,20 @@ fn mpirun_starts_two_generators_whose_merged_count_is_that_of_the_log() {
     server.sh(&format!("ip address add {LINUX_IP}/16 dev bridge0"));
     server.sh("ip link set bridge0 up");
     server.sh("ip link set lo up");
-    let nginx = Nginx::start(&server, "");
 
-    let start = (SystemTime::UNIX_EPOCH.elapsed().unwrap() + Duration::from_secs(6)).as_secs();
-    let line = format!(
-        "load http://{LINUX_IP}/ --dev packet:maar0 --ip 198.18.0.2-198.18.0.6/16 -R 2000 -n 3001 -c 20 \
-         --shard auto --start-at {start} --json run-{{shard}}.json"
-    );
-    let mut mpirun = server.command(
-        "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca plm_rsh_agent false",
-    );
-    // Open MPI 5.0.7 crashes if each rank has a command of its own.
-    let names = machines.each_ref().map(|machine| &machine.name);
-    let enter = r#"[ "$OMPI_COMM_WORLD_RANK" = 0 ] && own=$0 || own=$1; shift; exec ip netns exec "$own" "$@""#;
-    mpirun.args(["-n", "2", "sh", "-c", enter]).args(names).arg(MAAR).args(line.split_whitespace());
-    run(mpirun.current_dir(&folder)).ok();
+    // The start has to be chosen before anyone knows how long the launch takes. If that was too soon,
+    // nothing would show that they wait for it.
+    let launch = |notice| {
+        let nginx = Nginx::start(&server, "");
+        let start = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() + notice;
+        let outcome = run(mpirun(&server, &machines, start).current_dir(&folder));
+        let is_late =
+            ["has passed", "allow more time"].iter().any(|it| outcome.stderr.contains(it));
+        (!is_late).then_some((nginx, start, outcome))
+    };
+    let (nginx, start, outcome) =
+        [3, 10, 40].into_iter().find_map(launch).expect("a start in time");
+    assert_eq!(outcome.ok().stderr.matches("waiting ").count(), 2);
 
     let mut by_address = BTreeMap::new();
     for line in nginx.log() {
@@ -74,7 +90,7 @@ fn mpirun_starts_two_generators_whose_merged_count_is_that_of_the_log() {
 
 #[test]
 fn histograms_are_merged_and_not_percentiles() {
-    let (_turn, folder) = (exclusive(), tempfile::tempdir().unwrap());
+    let folder = tempfile::tempdir().unwrap();
     let quick = report(&in_folder(&folder, "demo -n 970 --json -").ok());
     let slow = report(&in_folder(&folder, "demo /delay/500 -n 30 --json -").ok());
     // As PowerShell saves what it is piped.

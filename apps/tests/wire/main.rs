@@ -37,7 +37,7 @@ use std::path::Path;
 use std::process::Command;
 
 use serde_json::Value;
-use testbed::{LINUX_IP, LINUX_IPV6, Outcome, Process, Veth, run};
+use testbed::{LINUX_IP, LINUX_IPV6, Outcome, Process, Veth, arguments, run};
 
 const MAAR: &str = env!("CARGO_BIN_EXE_maar");
 const DRIVERS: [&str; 2] = ["packet", "xdp"];
@@ -45,13 +45,12 @@ const DRIVERS: [&str; 2] = ["packet", "xdp"];
 /// The binary, outside any namespace. `line` is split at white space.
 fn maar(line: &str) -> Command {
     let mut command = Command::new(MAAR);
-    command.args(line.split_whitespace());
+    command.args(arguments(line));
     command
 }
 
 /// `maar demo`, with its report on standard output.
 fn demo(line: &str) -> Outcome {
-    let _turn = testbed::exclusive();
     run(&mut maar(&format!("demo {line} --json -")))
 }
 
@@ -80,7 +79,7 @@ fn url(address: &str) -> String {
 fn on_veth(veth: &Veth, driver: &str, line: &str) -> Command {
     let (mut command, prefix) = (veth.maar.command(""), if veth.is_ipv6() { 64 } else { 16 });
     let line = format!("{line} --dev {driver}:maar0 --ip {}/{prefix} --json -", veth.maar_ip);
-    command.arg(MAAR).args(line.split_whitespace());
+    command.arg(MAAR).args(arguments(&line));
     command
 }
 
@@ -190,22 +189,27 @@ impl Capture {
     }
 }
 
-fn tshark(capture: &Path, filter: &str) -> usize {
-    tshark_lines(capture, filter).lines().count()
+/// It only computes, and so gives way to the runs of other tests.
+fn tshark_on(capture: &Path) -> Command {
+    let mut command = Command::new("nice");
+    command.args(["-n", "5", "tshark", "-n", "-r"]).arg(capture);
+    command
 }
 
-fn tshark_lines(capture: &Path, filter: &str) -> String {
-    let checks = [
-        "-o",
-        "tcp.check_checksum:TRUE",
-        "-o",
-        "ip.check_checksum:TRUE",
-        "-o",
-        "tcp.desegment_tcp_streams:FALSE",
-    ];
-    run(Command::new("tshark").args(checks).args(["-n", "-Y", filter, "-r"]).arg(capture))
-        .ok()
-        .text()
+fn tshark_checking(capture: &Path, more: &[&str]) -> String {
+    let checks =
+        ["tcp.check_checksum:TRUE", "ip.check_checksum:TRUE", "tcp.desegment_tcp_streams:FALSE"];
+    run(tshark_on(capture).args(checks.map(|check| ["-o", check]).concat()).args(more)).ok().text()
+}
+
+/// How many frames match each filter.
+fn tshark<const N: usize>(capture: &Path, filters: [&str; N]) -> [usize; N] {
+    let table =
+        tshark_checking(capture, &["-q", "-z", &format!("io,stat,0,{}", filters.join(","))]);
+    // The only row has the interval, and then frames and bytes for each filter.
+    let row = table.lines().find(|line| line.contains(" <> ")).expect("the capture has frames");
+    let mut frames = row.split('|').skip(2).step_by(2);
+    filters.map(|_| frames.next().unwrap().trim().parse().unwrap())
 }
 
 #[track_caller]
@@ -224,8 +228,9 @@ fn assert_well_formed_beside_linux(capture: &Path, segments: usize) {
 #[track_caller]
 fn assert_well_formed_among(capture: &Path, judged: &str, segments: usize) {
     let bad = "_ws.malformed || tcp.checksum.status == 0 || ip.checksum.status == 0 || icmp.checksum.status == 0 || icmpv6.checksum.status == 0";
-    assert_eq!(tshark_lines(capture, &format!("{judged} && ({bad})")), "");
-    let good = tshark(capture, "tcp.checksum.status == 1");
+    let bad = format!("{judged} && ({bad})");
+    let [found, good] = tshark(capture, [&bad, "tcp.checksum.status == 1"]);
+    assert_eq!(found, 0, "{}", tshark_checking(capture, &["-Y", &bad]));
     assert!(good >= segments, "{good} good segments of {segments}");
 }
 

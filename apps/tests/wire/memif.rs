@@ -1,12 +1,12 @@
 //! Two processes over memif.
 
-use testbed::{Process, Signal, exclusive, run};
+use testbed::{Process, Signal, alone, run};
 
 use crate::{maar, report};
 
 #[test]
 fn a_server_outlives_clients_that_finish_or_are_killed_and_the_counts_agree() {
-    let (_turn, folder) = (exclusive(), tempfile::tempdir().unwrap());
+    let (_alone, folder) = (alone(), tempfile::tempdir().unwrap());
     let dev = format!("--dev memif:{}/link --json -", folder.path().display());
     let serve = || {
         Process::spawn(&mut maar(&format!("serve -d 300s --ip 198.18.0.1/24 {dev}")))
@@ -51,7 +51,7 @@ fn a_server_outlives_clients_that_finish_or_are_killed_and_the_counts_agree() {
 
 #[test]
 fn a_counted_run_ends_when_its_server_vanishes() {
-    let (_turn, folder) = (exclusive(), tempfile::tempdir().unwrap());
+    let folder = tempfile::tempdir().unwrap();
     let dev = format!("--dev memif:{}/link --json -", folder.path().display());
     let mut server = Process::spawn(&mut maar(&format!("serve -d 300s --ip 198.18.0.1/24 {dev}")));
     let load =

@@ -6,7 +6,7 @@ use std::process::Command;
 use tempfile::TempDir;
 use testbed::{Process, run};
 
-use crate::{assert_well_formed, maar, report, tshark, url};
+use crate::{assert_well_formed, maar, report, tshark, tshark_on, url};
 
 /// The server's address, the clients', the prefix length and the VLAN.
 const NETWORKS: [(&str, &str, u8, u16); 3] = [
@@ -16,12 +16,6 @@ const NETWORKS: [(&str, &str, u8, u16); 3] = [
 ];
 const TROUBLE: &str =
     "tcp.analysis.retransmission || tcp.analysis.lost_segment || tcp.analysis.ack_lost_segment";
-
-/// Only maar needs the cores to itself. tshark does not.
-fn in_turn<R>(work: impl FnOnce() -> R) -> R {
-    let _turn = testbed::exclusive();
-    work()
-}
 
 struct Mirror(TempDir);
 
@@ -56,17 +50,14 @@ fn requests_and_connections_are_well_formed_with_checksums_left_to_the_device() 
         let mut command = mirror.maar(&line, vlan);
         command.env("MIRROR_HEADS", "ragged").env("MIRROR_CLOSE", u8::from(closes).to_string());
         let opened = if closes { 500 } else { 8 };
-        report(&in_turn(|| run(&mut command).ok())).has(&[
+        report(&run(&mut command).ok()).has(&[
             ("requests.completed", 500),
             ("connections.opened", opened),
             ("tcp.timeouts", 0),
         ]);
         assert_well_formed(&mirror.capture(), 1000);
         let found = ["http.request", "http.response.code == 200", "tcp.flags.fin == 1", TROUBLE];
-        assert_eq!(
-            found.map(|filter| tshark(&mirror.capture(), filter)),
-            [500, 500, 2 * opened as usize, 0]
-        );
+        assert_eq!(tshark(&mirror.capture(), found), [500, 500, 2 * opened as usize, 0]);
     }
 }
 
@@ -80,17 +71,13 @@ fn bodies_that_the_device_cuts_arrive_byte_for_byte() {
             mirror.maar(&format!("serve --ip {server}/{prefix} --body-size {BODY} -d 300s"), vlan);
         command.envs([("MIRROR_CLIENTS", "2"), ("MIRROR_HOLD", "1"), ("MIRROR_TARGET", server)]);
         command.env("MIRROR_BODY", BODY.to_string()).env("MIRROR_VLAN", vlan.to_string());
-        let served =
-            report(&in_turn(|| Process::spawn(&mut command).printed(", 2 answers").stop().ok()));
+        let served = report(&Process::spawn(&mut command).printed(", 2 answers").stop().ok());
         served.has(&[("requests.completed", 2), ("tcp.timeouts", 0)]);
         assert_well_formed(&mirror.capture(), 2 * BODY / 1500);
-        assert_eq!(tshark(&mirror.capture(), &format!("frame.len > 1518 || {TROUBLE}")), 0);
+        assert_eq!(tshark(&mirror.capture(), ["frame.len > 1518", TROUBLE]), [0; 2]);
         let bodies = TempDir::new().unwrap();
         let export = format!("http,{}", bodies.path().display());
-        run(Command::new("tshark")
-            .args(["-q", "--export-objects", &export, "-r"])
-            .arg(mirror.capture()))
-        .ok();
+        run(tshark_on(&mirror.capture()).args(["-q", "--export-objects", &export])).ok();
         let pattern: Vec<u8> = (0..BODY).map(|at| (at % 251) as u8).collect();
         let bodies = std::fs::read_dir(bodies.path()).unwrap();
         let are_right = bodies.map(|file| std::fs::read(file.unwrap().path()).unwrap() == pattern);

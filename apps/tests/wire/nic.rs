@@ -1,6 +1,6 @@
 //! Real PCI drivers behind vfio, in a QEMU guest, with Linux outside it.
 
-use testbed::{Guest, GuestNic, Nginx, pattern, run};
+use testbed::{Guest, GuestNic, Nginx, idle, pattern, run};
 
 use crate::{MAAR, Report, report};
 
@@ -11,7 +11,9 @@ const STATE: &str = "for nic in /sys/bus/pci/devices/0000:00:0[45].0; do
     cat /sys/devices/system/node/node*/hugepages/*/nr_hugepages; grep hugetlbfs /proc/mounts; true";
 
 fn flags(nic: GuestNic) -> String {
-    format!("--dev {} --ip {}.2/24 --json -", nic.address, nic.subnet)
+    // Cores spin on one NIC, as they do by default, and sleep on the other.
+    let idle = idle().filter(|_| nic.tap != "virtio").unwrap_or_default();
+    format!("--dev {} --ip {}.2/24 {idle} --json -", nic.address, nic.subnet)
 }
 
 #[track_caller]

@@ -2,19 +2,41 @@
 
 use std::process::Command;
 
-use testbed::{LINUX_IP, Nginx, Process, Signal, Veth, exclusive, run, wait_until};
+use testbed::{LINUX_IP, Nginx, Process, Signal, Veth, alone, arguments, cores, run, wait_until};
 
 use crate::{MAAR, demo, load, maar, on_veth, report};
 
+/// The seconds that have elapsed and that are left, in each frame of the live view.
+fn clocks(shown: &str) -> impl Iterator<Item = [u64; 2]> {
+    let seconds = |clock: &str| {
+        let (minutes, seconds) = clock.split_once(':')?;
+        Some(60 * minutes.parse::<u64>().ok()? + seconds.parse::<u64>().ok()?)
+    };
+    shown.split("%  ").filter_map(move |frame| {
+        let (elapsed, left) = frame.split_once(" left")?.0.split_once(" elapsed, ")?;
+        Some([seconds(elapsed)?, seconds(left)?])
+    })
+}
+
 #[test]
 fn a_terminal_gets_a_live_view_and_a_pipe_gets_lines() {
-    let piped = demo("-d 2500ms").ok().stderr;
-    assert!(piped.contains(" req/s ") && !piped.contains(['\x1b', '\r']), "{piped}");
-    let (_turn, line) = (exclusive(), format!("stty cols 100 rows 30; {MAAR} demo -d 2500ms"));
-    let shown = run(Command::new("script").args(["-qec", &line, "/dev/null"]).env("TERM", "xterm"))
-        .ok()
-        .text();
-    for part in ["%  0:01 elapsed, 0:0", " left", "Latency       p50 ", "\x1b[2K", "completed in"] {
+    let line = "demo -R 100 -d 200s";
+    let piped = Process::spawn(&mut maar(line)).printed(" req/s ").stop().ok().stderr;
+    assert!(!piped.contains(['\x1b', '\r']), "{piped}");
+
+    let line = format!("echo $$; stty cols 100 rows 30; exec {MAAR} {}", arguments(line).join(" "));
+    let terminal = Process::spawn(
+        Command::new("script").args(["-qefc", &line, "/dev/null"]).env("TERM", "xterm"),
+    );
+    let mut shown = String::new();
+    wait_until("a second has been shown", || {
+        shown = String::from_utf8_lossy(&terminal.stdout()).into();
+        clocks(&shown).any(|[elapsed, _]| elapsed > 0)
+    });
+    run(Command::new("kill").args(["-INT", shown.split_whitespace().next().unwrap()])).ok();
+    let shown = terminal.wait().ok().text();
+    assert!(clocks(&shown).all(|[elapsed, left]| (elapsed + left).abs_diff(200) <= 1), "{shown}");
+    for part in ["Latency       p50 ", "\x1b[2K", "completed in"] {
         assert!(shown.contains(part), "no {part} in {shown}");
     }
     assert!(!shown.contains(" req/s "));
@@ -24,7 +46,9 @@ fn a_terminal_gets_a_live_view_and_a_pipe_gets_lines() {
 fn two_cores_send_a_slow_schedule_once_and_the_series_adds_up() {
     let veth = Veth::create();
     let nginx = Nginx::start(&veth.linux, "");
-    let report = report(&load(&veth, "packet", "/ -R 1 -d 10s --warmup 1s --cores 0,1").ok());
+    let report = report(
+        &load(&veth, "packet", &format!("/ -R 1 -d 10s --warmup 1s --cores {}", cores(2))).ok(),
+    );
     report.has(&[("requests.completed", 10), ("requests.warmup", 1), ("bytes.body_rx", 640)]);
     assert_eq!(
         (report.over_time("completed"), report.over_time("body_rx"), nginx.log().len()),
@@ -69,7 +93,7 @@ fn promtool_accepts_the_metrics_which_agree_with_the_report() {
 
 #[test]
 fn the_page_is_self_contained_and_users_text_stays_text() {
-    let (_turn, folder) = (exclusive(), tempfile::tempdir().unwrap());
+    let folder = tempfile::tempdir().unwrap();
     let in_folder = |line: &str, more: &[&str]| run(maar(line).args(more).current_dir(&folder));
     let read = |name| std::fs::read_to_string(folder.path().join(name)).unwrap();
     let more = [
@@ -141,14 +165,19 @@ fn a_missed_threshold_gives_status_3_and_still_a_report() {
 
 #[test]
 fn the_search_shows_its_steps_and_reports_the_best() {
-    // Two connections cannot do more than 100 of these a second.
-    let outcome = demo("/delay/20 -c 2 --find-max -R 40 -d 300ms --threshold p50<10s").ok();
+    let _alone = alone();
+    // One connection does 100 of these a second, less what the server's timer adds to each.
+    let outcome = demo("/delay/10 -c 1 --find-max -R 40 -d 800ms --threshold p50<10s").ok();
     let report = report(&outcome);
     let (steps, best) =
         (report.0["search"]["steps"].as_array().unwrap(), report.number("search.max_rate"));
     let is_judged_right =
         |step: &serde_json::Value| step["passed"] == (step["rate"].as_f64().unwrap() <= best);
-    assert!(best < 110.0 && steps.len() > 3 && steps.iter().all(is_judged_right), "{}", report.0);
+    assert!(
+        (80.0..110.0).contains(&best) && steps.len() > 3 && steps.iter().all(is_judged_right),
+        "{}",
+        report.0
+    );
     assert!(report.text("workload.description").contains(&format!(" {best} requests/s")));
     assert_eq!(outcome.stderr.lines().filter(|line| line.starts_with("at ")).count(), steps.len());
 
@@ -158,27 +187,22 @@ fn the_search_shows_its_steps_and_reports_the_best() {
 
 #[test]
 fn the_summary_names_what_limited_the_run() {
+    let _alone = alone();
     for (line, cause) in [
         ("/delay/200 -c 2 -d 1s", "connections"),
         ("/delay/200 -c 2 -d 1s -R 100", "connections"),
         ("/delay/50 -c 1 -d 2s --pipeline 20", "target"),
         ("/bytes/99000000 -c 2 -d 2s --impair rate=10mbit", "nic"),
-        ("/delay/200 -n 1 -R 1", "none"),
+        ("/delay/200 -n 2 -R 1", "none"),
     ] {
-        // A machine that is busy with something else rightly gets the blame.
-        wait_until(&format!("{line} is limited by {cause}"), || {
-            let outcome = demo(line);
-            let found = report(&outcome).text("limit.cause").to_owned();
-            assert!(
-                outcome.stderr.contains("Limited by") && [cause, "cpu"].contains(&&*found),
-                "{line}: {}",
-                outcome.stderr
-            );
-            found == cause
-        });
+        let outcome = demo(line);
+        assert!(
+            report(&outcome).text("limit.cause") == cause && outcome.stderr.contains("Limited by"),
+            "{line}: {}",
+            outcome.stderr
+        );
     }
     // Two seconds of a schedule of four pass while the generator has no core.
-    let _turn = exclusive();
     let mut generator = Process::spawn(&mut maar("demo -R 1000 -n 4000 --json -")).printed("req/s");
     generator.signal(Signal::STOP);
     std::thread::sleep(std::time::Duration::from_secs(2));

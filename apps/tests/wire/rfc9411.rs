@@ -4,7 +4,7 @@
 use std::process::Command;
 
 use serde_json::Value;
-use testbed::{Haproxy, Lab, Pki, Process, run, wait_until};
+use testbed::{Haproxy, Lab, Pki, Process, alone, arguments, be_patient, run, wait_until};
 
 use crate::both_ends::{forward, lab};
 use crate::{MAAR, maar};
@@ -15,7 +15,7 @@ const ENDS: &str = "--dev packet:eth0 --ip 198.18.0.2-198.18.0.20/24 --gateway 1
 /// A quick benchmark across the lab's router.
 pub fn through(lab: &Lab, line: &str) -> Command {
     let mut command = lab.client.command("");
-    command.arg(MAAR).args(format!("rfc9411 {line} --quick {ENDS} --json -").split_whitespace());
+    command.arg(MAAR).args(arguments(&format!("rfc9411 {line} --quick {ENDS} --json -")));
     command
 }
 
@@ -45,6 +45,8 @@ pub fn assert_clean(results: &Value, tests: usize) {
 
 #[track_caller]
 fn assert_finds(lab: &Lab, line: &str, limit: f64) {
+    let _alone = alone();
+    be_patient();
     let outcome = run(&mut through(lab, line));
     let test = &outcome.json()["tests"][0];
     let share = test["result"].as_f64().unwrap_or(0.0) / limit;
@@ -165,7 +167,7 @@ fn a_path_that_carries_nothing_is_an_error_with_its_cause() {
 
 #[test]
 fn a_signal_keeps_what_is_done_and_the_files_open_again() {
-    let (_turn, folder) = (testbed::exclusive(), tempfile::tempdir().unwrap());
+    let folder = tempfile::tempdir().unwrap();
     let [early, last, page] =
         ["early.json", "last.json", "page.html"].map(|name| folder.path().join(name));
     let line = "rfc9411 --demo --quick http-cps --sizes 1KiB,2KiB,4KiB --objective 500 --json";
@@ -223,7 +225,7 @@ fn a_scenario_gives_the_devices_facts_and_the_mix_and_its_text_stays_text() {
 
 #[test]
 fn the_reference_test_needs_no_root_and_never_blames_a_device() {
-    let (_turn, folder) = (testbed::exclusive(), tempfile::tempdir().unwrap());
+    let folder = tempfile::tempdir().unwrap();
     let copy = folder.path().join("maar");
     std::fs::copy(MAAR, &copy).unwrap();
     std::fs::set_permissions(&folder, std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
@@ -231,7 +233,7 @@ fn the_reference_test_needs_no_root_and_never_blames_a_device() {
     command.args("--reuid 65534 --regid 65534 --clear-groups".split(' ')).arg(copy);
     // No core does a tenth of this.
     let outcome =
-        run(command.args("rfc9411 --demo --quick https-cps --objective 10m --json -".split(' ')));
+        run(command.args(arguments("rfc9411 --demo --quick https-cps --objective 10m --json -")));
     let results = outcome.json();
     assert_eq!((outcome.code, &results["reference"]), (Some(3), &true.into()));
     assert_eq!(results["tests"][0]["limit"]["by"], "tester");

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use testbed::{Nginx, Outcome, Veth, run};
+use testbed::{Nginx, Outcome, Veth, arguments, run};
 
 use crate::{MAAR, demo, report};
 
@@ -63,7 +63,7 @@ fn a_file_alone_runs_stages_and_a_mix_against_nginx() {
     );
     let mut command = veth.maar.command("");
     // With a count, a slow machine cannot leave the last requests unstarted.
-    command.args([MAAR, "load", "--json", "-", "-n", "400", "-d", "100s", "--scenario"]);
+    command.arg(MAAR).args(arguments("load --json - -n 400 -d 100s --scenario"));
     let outcome = run(command.arg(folder.path().join("test.toml"))).ok();
     report(&outcome).has(&[
         ("status.200", 360),

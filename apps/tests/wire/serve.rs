@@ -39,7 +39,7 @@ fn wrk_sees_no_error() {
         for header in ["X:y", "Connection:close"] {
             let mut wrk = veth
                 .linux
-                .command(&format!("wrk -t1 -c64 -d2s --timeout 60s {}/ -H", url(veth.maar_ip)));
+                .command(&format!("wrk -t1 -c64 -d1s --timeout 60s {}/ -H", url(veth.maar_ip)));
             let text = testbed::run(wrk.arg(header.replace(':', ": "))).ok().text();
             assert!(!text.contains("Socket errors") && !text.contains("Non-2xx"), "{text}");
             let line = text.lines().find(|line| line.contains("requests in")).unwrap();

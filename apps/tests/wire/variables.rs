@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use testbed::{Pki, Veth, run};
+use testbed::{Pki, Veth, cores, run};
 
 use crate::http2_client::{ORIGINS, nginx};
 use crate::{on_veth, report};
@@ -20,7 +20,7 @@ fn each_value_is_sent_once_across_cores_shards_and_retries() {
     let data = files.write("rows.csv", format!("row\n{rows}"));
     for (origin, flags) in VERSIONS {
         let nginx = nginx(&veth, "keepalive_requests 25;");
-        for (shard, cores) in [(0, "0-1"), (1, "1")] {
+        for (shard, cores) in [(0, cores(2)), (1, cores(1))] {
             let line = format!(
                 "load {origin}/?{{n}}-{{row}} --var n=0400..1000 --data {data} -n 601 -c 8 {flags} --shard {shard}/2 --cores {cores} --ip 198.18.0.3/16"
             );

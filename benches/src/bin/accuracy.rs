@@ -68,6 +68,7 @@ fn agreement(maar: &str) -> bool {
 }
 
 fn main() -> ExitCode {
+    testbed::be_patient();
     let maar = std::env::args().nth(1).expect("the argument is the path of maar");
     // The servers and hey inherit this. On the polling core, they would wait for a time slice.
     assert!(

@@ -9,6 +9,7 @@ use testbed::run;
 const TSHARK: &str = "tshark -n -o tcp.desegment_tcp_streams:FALSE --disable-protocol http -T fields -e tcp.stream -Y tcp.analysis.retransmission -r";
 
 fn main() {
+    testbed::be_patient();
     let maar = std::env::args().nth(1).expect("the argument is the path of maar");
     let capture = tempfile::NamedTempFile::new().expect("there is a temporary folder");
     for megabytes in [100, 1000] {

@@ -97,6 +97,7 @@ fn compare(name: &str, cost: impl Fn(usize) -> Vec<(f64, f64)>) {
 }
 
 fn main() {
+    testbed::be_patient();
     let maar = std::env::args().nth(1).expect("the argument is the path of maar");
     let on_file = |flags: &str, bytes: Vec<u8>| {
         let mut file = tempfile::NamedTempFile::new().expect("there is a temporary folder");

@@ -63,6 +63,7 @@ fn count(mirror: &str, name: &str, has_offloads: bool) -> f64 {
 }
 
 fn main() -> ExitCode {
+    testbed::be_patient();
     let args: Vec<String> = std::env::args().skip(1).collect();
     let args: Vec<&str> = args.iter().map(String::as_str).collect();
     let (mirror, chosen) = match args[..] {

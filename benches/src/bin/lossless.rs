@@ -77,6 +77,7 @@ fn server(binary: &str, round_trip: u64) -> Value {
 }
 
 fn main() -> ExitCode {
+    testbed::be_patient();
     let binary = std::env::args().nth(1).expect("give the path of maar");
     println!("added RTT, ms   load: requests, timeouts   serve: requests, timeouts");
     let is_clean = |round_trip: u64| {

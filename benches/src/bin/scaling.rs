@@ -30,6 +30,7 @@ fn total(cores: &[CoreId], work: fn(CoreId) -> f64) -> f64 {
 }
 
 fn main() {
+    testbed::be_patient();
     if let Some(id) = std::env::args().nth(1) {
         return println!("{}", requests_per_s(CoreId { id: id.parse().expect("a core's number") }));
     }

@@ -44,6 +44,7 @@ fn count(report: &Value, path: &str) -> u64 {
 }
 
 fn main() -> ExitCode {
+    testbed::be_patient();
     let mut arguments = std::env::args().skip(1);
     let maar = arguments.next().expect("the first argument is the path of maar");
     let seconds: u64 = arguments

@@ -88,6 +88,7 @@ fn in_turn(workload: &Workload, bench: &Bench, args: &Args) {
 }
 
 fn main() {
+    testbed::be_patient();
     let args = Args::parse();
     let _hugepages = hugepages::Reservation::of(1024);
     let bench =
