@@ -12,6 +12,7 @@ mod http2_client;
 mod http2_server;
 mod http_client;
 mod http_server;
+mod idle;
 mod load;
 mod local;
 mod machines;
