@@ -1,5 +1,5 @@
 //! `maar rfc9411` through Linux. Whether a step's traffic is even depends on the machine being idle,
-//! so the tests that need a step to pass are left to `make test-rfc9411`.
+//! so a test that needs a step to pass runs alone. The searches are left to `make test-rfc9411`.
 
 use std::process::Command;
 
@@ -96,6 +96,26 @@ fn a_limit_on_throughput_is_found() {
 }
 
 #[test]
+fn objectives_that_linux_carries_are_met_by_every_criterion() {
+    let (_alone, lab) = (alone(), lab(false));
+    forward(&lab, "tcp flags & (syn | ack) == syn counter name hit");
+    for (line, objective, each) in [
+        ("http-cps --sizes 1KiB --objective 1000", 1000.0, 1),
+        ("https-throughput --sizes 4KiB --objective 40M", 4e7, 10),
+    ] {
+        let (before, outcome) = (lab.router.nft_count("hit"), run(&mut through(&lab, line)).ok());
+        let test = &outcome.json()["tests"][0];
+        let criteria = test["criteria"].as_array().unwrap();
+        assert!(criteria.len() >= 3 && criteria.iter().all(|own| own["passed"] == true), "{test}");
+        let share = test["result"].as_f64().unwrap() / objective;
+        assert!((0.99..1.02).contains(&share), "{line}: {share}");
+        let transactions = criterion(test, "failed_transactions")["out_of"].as_u64().unwrap();
+        let connections = lab.router.nft_count("hit") - before;
+        assert!((1000..=each * connections).contains(&transactions), "{connections}: {test}");
+    }
+}
+
+#[test]
 fn a_device_that_resets_one_connection_in_a_thousand_fails_that_criterion() {
     let lab = lab(false);
     // In place of the server's FIN, so that no transaction fails.
@@ -103,7 +123,8 @@ fn a_device_that_resets_one_connection_in_a_thousand_fails_that_criterion() {
         &lab,
         "tcp dport 80 tcp flags & fin == fin numgen inc mod 1000 == 999 counter name hit reject with tcp reset",
     );
-    let outcome = run(&mut through(&lab, "http-cps --sizes 1KiB --objective 15k"));
+    // The first step has a tenth of this rate, which any machine keeps, and time for two resets.
+    let outcome = run(&mut through(&lab, "http-cps --sizes 1KiB --objective 5k --sustain 5s"));
     let test = &outcome.json()["tests"][0];
     let resets = criterion(test, "unexpected_resets");
     assert!(resets["passed"] == false && resets["clause"] == "7.2.3.3 b", "{test}");
