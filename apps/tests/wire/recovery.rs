@@ -1,18 +1,27 @@
 //! Loss recovery against Linux's TCP, with `--impair`.
 
+use std::io::Read;
+use std::net::TcpStream;
+use std::time::Duration;
+
 use testbed::{Veth, pattern};
 
 use crate::{Report, both_versions, curl, report, serve};
 
-/// curl downloads through a spike. The RTO is long, so that only the spike can outlast it.
+/// Linux downloads through a spike. The RTO is long, so that only the spike can outlast it. The spike is
+/// timed from the handshake, and the download begins there too: it needs no request, which might come late.
 fn through_spike(veth: Veth, tcp: &str) -> (Report, u64) {
     // The receiver's window keeps the bottleneck's queue from overflowing.
     testbed::run(veth.linux.command("sysctl -q").arg("net.ipv4.tcp_rmem=4096 131072 131072")).ok();
     let flags = format!(
-        "--tcp min-rto=1s,{tcp} --impair rate=20mbit,delay=5ms,spike=2s@300ms,direction=tx"
+        "--listen source:19 --tcp min-rto=1s,{tcp} --impair rate=20mbit,delay=5ms,spike=2s@300ms,direction=tx"
     );
-    let server = serve(&veth, "packet", &flags);
-    assert!(curl(&veth, "/bytes/3000000") == pattern(3_000_000));
+    let (server, mut body) = (serve(&veth, "packet", &flags), vec![0; 3_000_000]);
+    let mut stream = veth.linux.enter(|| TcpStream::connect((veth.maar_ip, 19)).unwrap());
+    stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    stream.read_exact(&mut body).unwrap();
+    drop(stream);
+    assert!(body == pattern(3_000_000));
     (report(&server.stop().ok()), veth.linux.counter("TcpExtTCPDSACKOldSent"))
 }
 
