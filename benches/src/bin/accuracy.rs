@@ -1,4 +1,5 @@
 //! Whether maar's latencies are true: against a pause of known length, and beside another client.
+//! Also what `--idle sleep` adds to them.
 
 use std::io::Write;
 use std::process::{Command, ExitCode};
@@ -67,6 +68,32 @@ fn agreement(maar: &str) -> bool {
     !([(50, 50), (90, 100), (99, 150)].map(agrees).contains(&false))
 }
 
+/// One kind of device that wakes a sleeping core, and one that cannot.
+fn sleeping(maar: &str) {
+    let veth = Veth::create();
+    let _nginx = Nginx::start(&veth.linux, "keepalive_requests 1000000;");
+    let line = format!("serve --dev memif:@maar --ip {LINUX_IP}/16 --cores 0 -d 100s");
+    for (device, rate) in [("packet:maar0", 1000), ("packet:maar0", 20_000), ("memif:@maar", 1000)]
+    {
+        let _server = device.starts_with("memif").then(|| {
+            Process::spawn(veth.maar.command("").arg(maar).args(line.split(' ')))
+                .printed("listening")
+        });
+        for idle in ["spin", "sleep"] {
+            let line = format!(
+                "load http://{LINUX_IP}/ --dev {device} --ip {MAAR_IP}/16 --cores 1 -R {rate} -d 10s -q --idle {idle} --json -"
+            );
+            let mut command = veth.maar.command("taskset -c 1 time -f %P");
+            let outcome = run(command.arg(maar).args(line.split(' '))).ok();
+            let [p50, p99] = ["p50", "p99"].map(|at| 1000.0 * millis(&outcome.json(), at));
+            let cpu = outcome.stderr.lines().last().expect("time prints it");
+            println!(
+                "{device}, {rate} requests/s, {idle}: p50 {p50:.0} µs, p99 {p99:.0} µs, CPU {cpu}"
+            );
+        }
+    }
+}
+
 fn main() -> ExitCode {
     testbed::be_patient();
     let maar = std::env::args().nth(1).expect("the argument is the path of maar");
@@ -75,7 +102,9 @@ fn main() -> ExitCode {
         core_affinity::set_for_current(core_affinity::CoreId { id: 0 }),
         "this needs two cores"
     );
-    if [pause(&maar), agreement(&maar)].contains(&false) {
+    let are_true = [pause(&maar), agreement(&maar)];
+    sleeping(&maar);
+    if are_true.contains(&false) {
         println!("a figure is more than 5% off");
         return ExitCode::FAILURE;
     }
