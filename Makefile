@@ -2,10 +2,13 @@
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 MIRROR := $(abspath $(TARGET))/mirror.so
-# Network namespaces need root, so the test binaries run as root. Cargo itself does not.
-AS_ROOT := --config 'target."cfg(unix)".runner="$(CURDIR)/scripts/as-root"'
+export MAAR_TOOLS := $(abspath $(TARGET))/tools
+export PATH := $(MAAR_TOOLS)/bin:$(PATH)
+# Network namespaces need root, so the tests run as root. Cargo itself does not.
+RUN_TESTS := scripts/run-tests $(TARGET)/nextest
+RUN_IGNORED := $(RUN_TESTS) --profile long --run-ignored only
 
-.PHONY: demo build test test-nic test-rfc9411 test-http2 lint bench mirror microbench instructions build-instructions budgets scaling accuracy lossless bench-tls bench-analyze growth soak fuzz deb test-install test-dpdk
+.PHONY: demo build nextest build-tests test test-nic guest-image test-rfc9411 test-http2 lint bench mirror microbench instructions build-instructions budgets scaling accuracy lossless bench-tls bench-analyze growth soak fuzz deb test-install test-dpdk
 
 demo: build
 	$(TARGET)/release/maar demo
@@ -14,34 +17,49 @@ build:
 	@scripts/install-packages build
 	cargo build --locked --release
 
-test:
+nextest:
+	@scripts/install-packages build
+	@cargo nextest show-config version >/dev/null 2>&1 || \
+		cargo install --locked --debug --root $(MAAR_TOOLS) cargo-nextest@0.9.143
+
+build-tests: nextest
 	@scripts/install-packages test
-	scripts/unpack-promtool $(TARGET)/tools
-	MAAR_TOOLS=$(abspath $(TARGET))/tools cargo test --locked --workspace --no-fail-fast $(AS_ROOT)
+	scripts/unpack-promtool $(MAAR_TOOLS)
+	@# Or root would make them.
+	@mkdir -p $(TARGET)/nextest/default $(TARGET)/nextest/long
+	cargo nextest list --locked --workspace --tests --list-type binaries-only --message-format json >$(TARGET)/nextest/binaries.json
+	cargo metadata --locked --format-version 1 --no-deps >$(TARGET)/nextest/cargo.json
+
+# ARGS goes to nextest, and may be part of some tests' names, as in: make test ARGS=recovery::
+test: build-tests
+	$(RUN_TESTS) $(ARGS)
+	$(if $(ARGS),,cargo test --locked --workspace --doc)
 
 # Real PCI drivers, in a QEMU guest.
-test-nic:
+test-nic: build-tests guest-image
+	MAAR_GUEST=$(abspath $(TARGET))/guest $(RUN_IGNORED) nic::
+
+guest-image:
 	@scripts/install-packages test-nic
 	scripts/guest-image $(TARGET)/guest
-	MAAR_GUEST=$(abspath $(TARGET))/guest cargo test --locked --workspace --test wire $(AS_ROOT) -- --ignored nic::
 
 # The benchmark against limits that are set in Linux. Run it on an idle machine.
-test-rfc9411:
-	@scripts/install-packages test
-	cargo test --locked --workspace --test wire $(AS_ROOT) -- --ignored --nocapture rfc9411
+test-rfc9411: build-tests
+	$(RUN_IGNORED) rfc9411
 
 # httpwg's suite for RFC 9113. It needs io_uring, and takes minutes to build.
-test-http2:
-	@scripts/install-packages test
-	cargo install --locked --debug --root $(TARGET)/tools httpwg-cli@0.2.5
-	MAAR_TOOLS=$(abspath $(TARGET))/tools cargo test --locked --workspace --test wire $(AS_ROOT) -- --ignored httpwg
+test-http2: build-tests
+	cargo install --locked --debug --root $(MAAR_TOOLS) httpwg-cli@0.2.5
+	$(RUN_IGNORED) httpwg
 
+# Nothing is linked, so any file will do in place of compiling libFuzzer's C++.
+NO_LIBFUZZER := CUSTOM_LIBFUZZER_PATH=$(CURDIR)/fuzz/Cargo.toml
 lint:
 	@scripts/install-packages lint
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	$(NO_LIBFUZZER) cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	cargo clippy --locked -p maar-engine -- -D warnings
-	RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib --all-features
+	$(NO_LIBFUZZER) RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib --all-features
 	shellcheck .ci/run scripts/* benches/mirror/build
 
 # ARGS goes to the harness, as in: make bench ARGS="keep-alive --repetitions 3"
@@ -65,7 +83,7 @@ instructions: build-instructions
 	$(TARGET)/release/instructions $(MIRROR) $(ARGS)
 
 build-instructions: mirror
-	cargo build --locked --release -p maar-benches --no-default-features --bin instructions
+	cargo build --locked --release -p maar-benches --no-default-features --bin instructions --config benches/uncounted.toml
 
 # Fails if a count is more than 3% above benches/budgets.txt.
 budgets:
@@ -108,7 +126,7 @@ soak: build
 
 # Ten minutes for each target; -j runs several at once. Sanitizers would need a nightly compiler.
 FUZZ_SECONDS := 600
-FUZZ := CARGO_PROFILE_RELEASE_LTO=off PATH="$$PATH:$(abspath $(TARGET))/tools/bin" cargo fuzz
+FUZZ := CARGO_PROFILE_RELEASE_LTO=off cargo fuzz
 FUZZ_FLAGS := --sanitizer none --features libfuzzer --debug-assertions
 fuzz: $(patsubst fuzz/fuzz_targets/%.rs,fuzz-%,$(wildcard fuzz/fuzz_targets/*.rs))
 
@@ -118,7 +136,7 @@ fuzz-%: fuzzers
 .PHONY: fuzzers
 fuzzers:
 	@scripts/install-packages build
-	$(FUZZ) --version || cargo install --locked --root $(TARGET)/tools cargo-fuzz
+	$(FUZZ) --version || cargo install --locked --root $(MAAR_TOOLS) cargo-fuzz
 	$(FUZZ) build $(FUZZ_FLAGS)
 
 deb: build
@@ -130,6 +148,6 @@ test-install: build
 	scripts/test-install $(TARGET)
 
 # Newer releases of DPDK, aarch64 and the Containerfile, in chroots. ARGS may be trixie, testing, arm64 or container.
-test-dpdk:
+test-dpdk: nextest
 	@scripts/install-packages test-dpdk
 	scripts/test-dpdk $(TARGET) $(ARGS)
