@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
-use dpdk_ffi::{Mbuf, Offloads, RxQueue, Started, Stock, TxQueue};
+use dpdk_ffi::{Mbuf, Mempool, Offloads, RxQueue, Started, Stock, TxQueue};
 
+use super::CoreStats;
+use super::detour::Detour;
 use super::refusals::Refusals;
 use super::sleep::Activity;
 use super::stride::Stride;
@@ -67,6 +69,8 @@ enum Queues {
     Own(RxQueue, TxQueue, Option<Arc<ArrayQueue<Mbuf>>>),
     /// The device has fewer queues than there are shards, so another sends for this one.
     Guest(Arc<ArrayQueue<Mbuf>>),
+    /// Frames are copied to and from the device's own link.
+    Detour(Box<Detour<DpdkLink>>),
 }
 
 /// One shard's queue pair, and its buffers.
@@ -105,12 +109,28 @@ impl DpdkLink {
             .map(|(at, (rx, tx))| Queues::Own(rx, tx, lanes.get(at).cloned()));
         let queues = hosts.chain(lanes.iter().cycle().take(guests).cloned().map(Queues::Guest));
         let link = |(queues, &pool)| Self {
-            mac,
-            queues,
-            stock: Stock::new(pool),
             offloads: started.offloads,
             max_chain: started.max_chain,
             sums_ipv4: started.sums_ipv4,
+            ..Self::without_offloads(mac, queues, pool)
+        };
+        queues.zip(&started.pools).map(link).collect()
+    }
+
+    /// The link that a shard has in place of the device's.
+    pub(super) fn by_way_of(detour: Detour<Self>) -> Self {
+        let (mac, pool) = (detour.device().mac, detour.device().stock.pool());
+        Self::without_offloads(mac, Queues::Detour(Box::new(detour)), pool)
+    }
+
+    fn without_offloads(mac: [u8; 6], queues: Queues, pool: Mempool) -> Self {
+        Self {
+            mac,
+            queues,
+            stock: Stock::new(pool),
+            offloads: Offloads { rx_checksum: false, tx_checksum: false, tso: false },
+            max_chain: 1,
+            sums_ipv4: false,
             pending: ArrayVec::new(),
             chained: 0,
             refusals: Refusals::default(),
@@ -118,24 +138,53 @@ impl DpdkLink {
             stride: Stride::NEW,
             received: 0,
             has_sent: false,
-        };
-        queues.zip(&started.pools).map(link).collect()
+        }
     }
 
     /// Whether other shards send through this one.
     pub fn has_guests(&self) -> bool {
-        matches!(self.queues, Queues::Own(_, _, Some(_)))
+        match &self.queues {
+            Queues::Detour(detour) => detour.device().has_guests(),
+            queues => matches!(queues, Queues::Own(_, _, Some(_))),
+        }
     }
 
     /// The buffers that are not the device's, and hold no frame but one that waits for it.
     pub fn free_buffers(&self) -> usize {
         let waiting = self.pending.iter().map(|packet| usize::from(packet.buffers()));
-        self.stock.pool().available() + self.stock.count() + waiting.sum::<usize>()
+        let elsewhere = match &self.queues {
+            Queues::Detour(detour) => detour.device().free_buffers(),
+            _ => self.stock.pool().available(),
+        };
+        elsewhere + self.stock.count() + waiting.sum::<usize>()
+    }
+
+    pub(super) fn fill_in(&self, stats: &mut CoreStats) {
+        stats.free_buffers = self.free_buffers();
+        if let Queues::Detour(detour) = &self.queues {
+            detour.fill_in(stats);
+        }
     }
 
     pub(super) fn activity(&mut self) -> Activity {
         let has_moved = std::mem::take(&mut self.has_sent) || self.received > 0;
-        Activity { has_moved, is_blocked: !self.pending.is_empty(), next_due: None }
+        match &mut self.queues {
+            Queues::Detour(detour) => {
+                let beyond = detour.activity(Self::activity);
+                Activity { is_blocked: beyond.is_blocked || !self.pending.is_empty(), ..beyond }
+            }
+            _ => Activity { has_moved, is_blocked: !self.pending.is_empty(), next_due: None },
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn receive_by_detour(&mut self, now: Instant, burst: &mut Packets) {
+        if let Queues::Detour(detour) = &mut self.queues {
+            burst.list.drain(..).for_each(|packet| self.stock.recycle(packet));
+            detour.receive(now, &mut self.stock, &mut burst.list);
+            self.stride.frames = detour.device().stride.frames;
+        }
     }
 
     fn send(&mut self) {
@@ -150,6 +199,7 @@ impl DpdkLink {
                     self.refusals.note_progress();
                 }
             }
+            Queues::Detour(detour) => detour.send(&mut self.stock, &mut self.pending),
             Queues::Guest(lane) => {
                 let packets = self.pending.take().into_iter();
                 // Once one does not fit, the rest wait too, so that the order is kept.
@@ -204,8 +254,10 @@ impl Link for DpdkLink {
     }
 
     #[inline]
-    fn receive(&mut self, _: Instant, burst: &mut Packets) {
-        let Queues::Own(rx, _, guests) = &mut self.queues else { return };
+    fn receive(&mut self, now: Instant, burst: &mut Packets) {
+        let Queues::Own(rx, _, guests) = &mut self.queues else {
+            return self.receive_by_detour(now, burst);
+        };
         burst.list.drain(..).for_each(|packet| self.stock.recycle(packet));
         rx.receive(&mut burst.list, self.stride.frames);
         self.received = burst.list.len();
@@ -265,6 +317,9 @@ impl Link for DpdkLink {
             if !self.pending.is_empty() {
                 self.consider_refusal(now);
             }
+        }
+        if let Queues::Detour(detour) = &mut self.queues {
+            detour.flush(now);
         }
     }
 

@@ -8,11 +8,11 @@ use crossbeam::channel::{Sender, unbounded};
 use dpdk_ffi::linux::{PacketSocket, frame_sockets};
 use dpdk_ffi::{Eal, Offloads, Port, Started};
 
-use super::capture::{Captured, Record, Writer};
+use super::capture::{Record, Writer};
 use super::cores::{self, Claim};
+use super::detour::Detour;
 use super::dpdk_link::DpdkLink;
 use super::endpoint::ShardThread;
-use super::impaired::Impaired;
 use super::kernel::Tenancy;
 use super::memif::{Gate, Relay};
 use super::open::Dpdk;
@@ -217,24 +217,14 @@ fn spawn<A: App + 'static>(
             let worker =
                 Worker { stats, origin, jobs, gate, has_guests, claim, overheard, sleeper };
             let (config, seed, app) = (&shared.config, random_seed()?, (shared.make_app)(place));
-            if shared.impairment.is_none() && records.is_none() {
-                worker.run(
-                    Shard::new(config, seed, link, app)?
-                        .steered(steering)
-                        .with_ts_offset(shared.ts_offset.clone()),
-                );
+            let link = if shared.impairment.is_none() && records.is_none() {
+                link
             } else {
-                let link = Impaired::new(
-                    link,
-                    &shared.impairment.clone().unwrap_or_default(),
-                    place.shard,
-                );
-                worker.run(
-                    Shard::new(config, seed, Captured::new(link, records), app)?
-                        .steered(steering)
-                        .with_ts_offset(shared.ts_offset.clone()),
-                );
-            }
+                let impairment = shared.impairment.clone().unwrap_or_default();
+                DpdkLink::by_way_of(Detour::new(link, &impairment, place.shard, records))
+            };
+            let shard = Shard::new(config, seed, link, app)?;
+            worker.run(shard.steered(steering).with_ts_offset(shared.ts_offset.clone()));
             Ok(())
         };
         let message = match catch_unwind(AssertUnwindSafe(run)) {

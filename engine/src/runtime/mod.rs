@@ -20,6 +20,7 @@
 
 mod capture;
 mod cores;
+mod detour;
 mod device;
 mod dpdk_link;
 mod endpoint;

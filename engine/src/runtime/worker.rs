@@ -6,13 +6,11 @@ use crossbeam::channel::{Receiver, TryRecvError};
 use dpdk_ffi::linux::PacketSocket;
 
 use super::CoreStats;
-use super::capture::Captured;
 use super::cores::Claim;
 use super::dpdk_link::DpdkLink;
-use super::impaired::Impaired;
 use super::memif::Gate;
-use super::sleep::{Activity, Sleeper};
-use crate::{App, BURST, Context, Instant, Link, Shard};
+use super::sleep::Sleeper;
+use crate::{App, BURST, Context, Instant, Shard};
 
 /// How often a shard looks for messages from the control thread.
 const ATTENTION: Duration = Duration::from_micros(250);
@@ -20,36 +18,6 @@ const ATTENTION: Duration = Duration::from_micros(250);
 /// Something to run on a shard's thread, between two poll steps.
 pub(super) type Job<A> =
     Box<dyn FnOnce(&mut A, &mut Context<'_, <A as App>::State>, CoreStats) + Send>;
-
-/// The two links that shards run on. The plain one pays nothing for what the other can do.
-pub(super) trait LiveLink: Link {
-    fn fill_in(&self, stats: &mut CoreStats);
-
-    fn activity(&mut self) -> Activity;
-}
-
-impl LiveLink for DpdkLink {
-    fn fill_in(&self, stats: &mut CoreStats) {
-        stats.free_buffers = self.free_buffers();
-    }
-
-    fn activity(&mut self) -> Activity {
-        DpdkLink::activity(self)
-    }
-}
-
-impl LiveLink for Captured<Impaired<DpdkLink>> {
-    fn fill_in(&self, stats: &mut CoreStats) {
-        self.inner.inner.fill_in(stats);
-        (stats.impaired, stats.not_captured) = (self.inner.dropped(), self.missed);
-    }
-
-    fn activity(&mut self) -> Activity {
-        let device = self.inner.inner.activity();
-        let is_blocked = device.is_blocked || self.inner.is_blocked();
-        Activity { is_blocked, next_due: self.inner.next_due(), ..device }
-    }
-}
 
 pub(super) struct Worker<'a, A: App> {
     pub stats: CoreStats,
@@ -67,7 +35,7 @@ pub(super) struct Worker<'a, A: App> {
 
 impl<A: App> Worker<'_, A> {
     /// Polls until the control thread hangs up.
-    pub fn run<L: LiveLink>(mut self, mut shard: Shard<L, A>) {
+    pub fn run(mut self, mut shard: Shard<DpdkLink, A>) {
         let origin = self.origin;
         let clock = || Instant::ZERO + origin.elapsed();
         let mut pass = self.gate.enter();
@@ -134,11 +102,7 @@ impl<A: App> Worker<'_, A> {
 
     /// Returns the time of waking.
     #[inline(never)]
-    fn sleep<L: LiveLink>(
-        &mut self,
-        shard: &mut Shard<L, A>,
-        clock: impl Fn() -> Instant,
-    ) -> Instant {
+    fn sleep(&mut self, shard: &mut Shard<DpdkLink, A>, clock: impl Fn() -> Instant) -> Instant {
         let (link, is_full, since) = (shard.link_mut().activity(), shard.is_link_full(), clock());
         // Connections that wait for the link are always due, and get nowhere until it has room.
         let own = shard.next_poll().filter(|_| !is_full);
