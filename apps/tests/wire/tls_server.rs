@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::Stdio;
 
+use rustix::net::{SendFlags, send};
 use testbed::{MAAR_IP, Outcome, Peer, Pki, Veth, pattern, run};
 
 use crate::{report, serve};
@@ -129,12 +130,13 @@ fn records_may_be_split_at_any_byte() {
     let server = serve(&veth, "packet", "--listen https:443");
     let _relay = veth.linux.enter(|| {
         Peer::start(&veth.linux, 1, |mut near| {
-            let (mut far, mut byte) = (TcpStream::connect((MAAR_IP, 443))?, [0]);
+            let (far, mut byte) = (TcpStream::connect((MAAR_IP, 443))?, [0]);
             let (mut from, mut to) = (far.try_clone()?, near.try_clone()?);
             std::thread::spawn(move || std::io::copy(&mut from, &mut to));
             far.set_nodelay(true)?;
             while near.read(&mut byte)? > 0 {
-                far.write_all(&byte)?;
+                // Linux joins nothing to the end of a record, even if it has to wait for an ACK.
+                send(&far, &byte, SendFlags::EOR)?;
             }
             Ok(())
         })
