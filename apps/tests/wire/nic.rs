@@ -11,9 +11,7 @@ const STATE: &str = "for nic in /sys/bus/pci/devices/0000:00:0[45].0; do
     cat /sys/devices/system/node/node*/hugepages/*/nr_hugepages; grep hugetlbfs /proc/mounts; true";
 
 fn flags(nic: GuestNic) -> String {
-    // Cores spin on one NIC, as they do by default, and sleep on the other.
-    let idle = idle().filter(|_| nic.tap != "virtio").unwrap_or_default();
-    format!("--dev {} --ip {}.2/24 {idle} --json -", nic.address, nic.subnet)
+    format!("--dev {} --ip {}.2/24 --json -", nic.address, nic.subnet)
 }
 
 #[track_caller]
@@ -56,11 +54,11 @@ fn assert_steered(report: &Report, nic: GuestNic) {
     assert_eq!(report.handed_off() == 0, has_rss, "{}", report.0);
 }
 
-fn load_nginx(guest: &Guest, nic: GuestNic) {
+fn load_nginx(guest: &Guest, nic: GuestNic, more: &str) {
     let nginx = Nginx::start(&guest.outside, "");
     nginx.add_file("file", 21_001);
     let line = format!(
-        "maar load http://{}.1/file -n 500 -c 16 --requests-per-connection 5 --timeout 100s --cores 0-1 {}",
+        "maar load http://{}.1/file -n 500 -c 16 --requests-per-connection 5 --timeout 100s --cores 0-1 {} {more}",
         nic.subnet,
         flags(nic)
     );
@@ -94,14 +92,16 @@ fn serve_curl(guest: &Guest, nic: GuestNic, more: &str) -> (Report, String, u64)
 #[ignore = "boots a guest; run it with `make test-nic`"]
 fn a_bare_guest_is_prepared_runs_both_roles_on_both_nics_and_is_restored() {
     let image = std::env::var_os("MAAR_GUEST").expect("`make test-nic` sets MAAR_GUEST");
+    let sleep = idle().expect("other tests run beside this one");
     let guest = Guest::boot(image.as_ref(), MAAR);
     let before = guest.sh(STATE).text();
     assert!(before.contains("virtio-pci") && before.contains("e1000e"), "{before}");
     prepare(&guest);
 
-    for nic in NICS {
-        load_nginx(&guest, nic);
-        let (report, _, frame) = serve_curl(&guest, nic, "--cores 0-1");
+    // Each role spins in one run, as it does by default. A spinning guest is costly to emulate.
+    for (nic, generator) in NICS.into_iter().zip(["", sleep]) {
+        load_nginx(&guest, nic, generator);
+        let (report, _, frame) = serve_curl(&guest, nic, &format!("--cores 0-1 {sleep}"));
         assert_steered(report.has(&[("status.200", 36)]), nic);
         assert_eq!(frame > 1514, nic.tap == "virtio", "only TSO gives frames above the MTU");
     }
