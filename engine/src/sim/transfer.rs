@@ -10,6 +10,15 @@ pub fn pattern(offset: u64) -> u8 {
     (offset % 251) as u8
 }
 
+/// How many of `bytes` are not the pattern from `offset` on.
+fn count_wrong(offset: u64, bytes: &[u8]) -> u64 {
+    // If all after the first period repeat it, that alone has to be looked at.
+    let (first, rest) = bytes.split_at(bytes.len().min(251));
+    let count =
+        |bytes: &[u8]| (offset..).zip(bytes).filter(|&(at, &byte)| byte != pattern(at)).count();
+    if bytes.starts_with(rest) && count(first) == 0 { 0 } else { count(bytes) as u64 }
+}
+
 /// How one connection is going, or how it went.
 #[derive(Clone, Debug, Default)]
 pub struct Progress {
@@ -126,9 +135,7 @@ impl App for Transfer {
                 conn.set_timer(conn.now() + pause);
             }
         }
-        let wrong =
-            (progress.received..).zip(bytes).filter(|&(offset, &byte)| byte != pattern(offset));
-        progress.corrupt += wrong.count() as u64;
+        progress.corrupt += count_wrong(progress.received, bytes);
         progress.received += bytes.len() as u64;
         progress.last_byte_at = conn.now();
         self.received += bytes.len() as u64;
