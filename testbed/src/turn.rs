@@ -22,6 +22,7 @@ thread_local! {
         file.expect("there is a temporary folder")
     };
     static IS_ALONE: Cell<bool> = const { Cell::new(false) };
+    static SPINS: Cell<bool> = const { Cell::new(false) };
 }
 
 /// While it lives, no other test runs maar, and this thread's runs spin, as they do by default.
@@ -36,14 +37,24 @@ pub fn alone() -> Alone {
     assert!(is_scheduled, "add this test to the group `alone` in .config/nextest.toml");
     LOCK.with(File::lock).expect("files can be locked");
     IS_ALONE.set(true);
+    SPINS.set(true);
     // Its processes inherit this, and so lose their cores to a compiler more rarely. It needs root.
     let _ = setpriority_process(None, -10);
     Alone(())
 }
 
+impl Alone {
+    /// Has the runs sleep after all. They still keep time, and work of idle priority can go on.
+    pub fn sleeping(self) -> Self {
+        SPINS.set(false);
+        self
+    }
+}
+
 impl Drop for Alone {
     fn drop(&mut self) {
         IS_ALONE.set(false);
+        SPINS.set(false);
         let _ = setpriority_process(None, 0);
         LOCK.with(File::unlock).expect("files can be locked");
     }
@@ -52,11 +63,10 @@ impl Drop for Alone {
 /// The flag for a run of maar: none if this test is [`alone`], and otherwise the one that has it
 /// sleep, once no other test is alone.
 pub fn idle() -> Option<&'static str> {
-    if IS_ALONE.get() {
-        return None;
+    if !IS_ALONE.get() {
+        LOCK.with(File::lock_shared).expect("files can be locked");
     }
-    LOCK.with(File::lock_shared).expect("files can be locked");
-    Some("--idle=sleep")
+    (!SPINS.get()).then_some("--idle=sleep")
 }
 
 /// maar's arguments: `line` split at white space, with [`idle`] after a subcommand that takes it.

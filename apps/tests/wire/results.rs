@@ -165,7 +165,7 @@ fn a_missed_threshold_gives_status_3_and_still_a_report() {
 
 #[test]
 fn the_search_shows_its_steps_and_reports_the_best() {
-    let _alone = alone();
+    let _alone = alone().sleeping();
     // One connection does 100 of these a second, less what the server's timer adds to each.
     let outcome = demo("/delay/10 -c 1 --find-max -R 40 -d 800ms --threshold p50<10s").ok();
     let report = report(&outcome);
@@ -187,7 +187,7 @@ fn the_search_shows_its_steps_and_reports_the_best() {
 
 #[test]
 fn the_summary_names_what_limited_the_run() {
-    let _alone = alone();
+    let _alone = alone().sleeping();
     for (line, cause) in [
         ("/delay/200 -c 2 -d 1s", "connections"),
         ("/delay/200 -c 2 -d 1s -R 100", "connections"),

@@ -97,7 +97,7 @@ fn a_limit_on_throughput_is_found() {
 
 #[test]
 fn objectives_that_linux_carries_are_met_by_every_criterion() {
-    let (_alone, lab) = (alone(), lab(false));
+    let (_alone, lab) = (alone().sleeping(), lab(false));
     forward(&lab, "tcp flags & (syn | ack) == syn counter name hit");
     for (line, objective, each) in [
         ("http-cps --sizes 1KiB --objective 1000", 1000.0, 1),
