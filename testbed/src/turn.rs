@@ -60,8 +60,8 @@ impl Drop for Alone {
     }
 }
 
-/// The flag for a run of maar: none if this test is [`alone`], and otherwise the one that has it
-/// sleep, once no other test is alone.
+/// The flag for a run of maar: none if it is to spin, and otherwise the one that has it sleep.
+/// This waits until no other test is [`alone`].
 pub fn idle() -> Option<&'static str> {
     if !IS_ALONE.get() {
         LOCK.with(File::lock_shared).expect("files can be locked");
