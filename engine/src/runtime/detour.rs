@@ -49,7 +49,8 @@ impl<L: Link> Detour<L> {
         }
         self.link.receive(now, &mut self.arrived);
         for frame in self.arrived.frames() {
-            // It came in a buffer of the same size.
+            // A ring's other end may have larger buffers. The shard counts what is cut as truncated.
+            let frame = &frame[..frame.len().min(stock.room())];
             stock.top().expect("they were counted")[..frame.len()].copy_from_slice(frame);
             list.push(stock.take(frame.len()));
         }

@@ -1,9 +1,9 @@
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use dpdk_ffi::Mbuf;
+use dpdk_ffi::{Mbuf, Stock};
 
-use super::DpdkLink;
+use super::{Detour, DpdkLink};
 use crate::runtime::{Device, Runtime, RuntimeOptions};
 use crate::sim::transfer::Transfer;
 use crate::{CloseReason, Config, DropReason, Instant, Link, Shard, TcpEvent};
@@ -76,4 +76,18 @@ fn every_buffer_comes_back_after_corrupt_frames_and_after_an_empty_pool() {
             (CloseReason::Finished, 0)
         );
     }
+
+    // This is here because a process can start DPDK only once.
+    a_detour_cuts_a_frame_that_no_buffer_holds(Stock::new(pool));
+}
+
+fn a_detour_cuts_a_frame_that_no_buffer_holds(mut stock: Stock) {
+    let (mut device, mut list) = (crate::sim::MemoryLink::new([2; 6]), ArrayVec::new());
+    device.inbox.extend([vec![7; stock.room() + 1], vec![8; 60]]);
+    let mut detour = Detour::new(device, &crate::Impairment::default(), 0, None);
+    for _ in 0..2 {
+        detour.receive(Instant::ZERO, &mut stock, &mut list);
+        detour.flush(Instant::ZERO);
+    }
+    assert!(list.iter().map(Mbuf::frame).eq([&vec![7; stock.room()][..], &[8; 60]]));
 }
