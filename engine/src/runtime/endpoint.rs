@@ -1,19 +1,14 @@
 //! The control thread's handle on a device and its shards.
 
+use std::any::Any;
 use std::fs::File;
-use std::sync::{Arc, OnceLock};
-use std::thread::JoinHandle;
+use std::marker::PhantomData;
+use std::sync::Arc;
 
-use crossbeam::channel::{Sender, bounded};
-use dpdk_ffi::Port;
-
-use super::capture::Writer;
-use super::kernel::Tenancy;
-use super::memif::Relay;
-use super::sleep::Bell;
-use super::worker::Job;
-use super::{CoreStats, Device, DeviceInfo, EndpointStats, Error};
-use crate::{App, Config, Context, Impairment};
+use super::dpdk_link::DpdkLink;
+use super::threads::{Answer, Threads};
+use super::{CoreStats, Device, EndpointStats, Error};
+use crate::{App, Config, Context, Impairment, Shard};
 
 /// What an endpoint runs on, and with which settings.
 #[derive(Debug)]
@@ -61,38 +56,16 @@ pub struct Place {
     pub shards: usize,
 }
 
-pub(super) struct ShardThread<A: App> {
-    pub core: usize,
-    pub jobs: Sender<Job<A>>,
-    pub failure: Arc<OnceLock<String>>,
-    pub thread: JoinHandle<()>,
-}
-
 /// A device with shards running on it. Dropping it stops them and closes the device.
 pub struct Endpoint<A: App> {
-    shards: Vec<ShardThread<A>>,
-    writer: Option<Writer>,
-    bell: Option<Bell>,
-    info: DeviceInfo,
-    // Dropped in this order: the driver has to be disconnected before it is closed.
-    _relay: Option<Relay>,
-    port: Port,
-    tenancy: Tenancy,
+    threads: Threads,
+    app: PhantomData<fn() -> A>,
 }
 
 impl<A: App + 'static> Endpoint<A> {
-    pub(super) fn new(
-        port: Port,
-        info: DeviceInfo,
-        (relay, tenancy): (Option<Relay>, Tenancy),
-        writer: Option<Writer>,
-        bell: Option<Bell>,
-    ) -> Self {
-        Self { shards: Vec::new(), writer, bell, info, _relay: relay, port, tenancy }
-    }
-
-    pub(super) fn add(&mut self, shard: ShardThread<A>) {
-        self.shards.push(shard);
+    /// `threads` must run shards of `A`.
+    pub(super) fn new(threads: Threads) -> Self {
+        Self { threads, app: PhantomData }
     }
 
     /// Runs `job` on every shard's thread, between two poll steps, and returns the results in the
@@ -108,40 +81,20 @@ impl<A: App + 'static> Endpoint<A> {
     pub fn stats(&self) -> Result<EndpointStats, Error> {
         let cores =
             self.ask(|_, cx, stats| CoreStats { counters: cx.counters().clone(), ..stats })?;
-        let device = self.port.stats();
-        Ok(EndpointStats {
-            cores,
-            device: self.info.clone(),
-            link_up: self.port.is_up(),
-            device_missed: device.missed,
-            device_errors: device.rx_errors + device.tx_errors,
-            device_refused: device.refused + self.tenancy.dropped(),
-            device_no_buffer: device.no_buffer,
-        })
+        Ok(self.threads.stats(cores))
     }
 
     fn ask<R: Send + 'static>(
         &self,
         job: impl Fn(&mut A, &mut Context<'_, A::State>, CoreStats) -> R + Send + Sync + 'static,
     ) -> Result<Vec<R>, Error> {
-        let job = Arc::new(job);
-        let send = |shard: &ShardThread<A>| {
-            let (job, (reply, answer)) = (job.clone(), bounded(1));
-            // If the shard is gone, the job is dropped with `reply` in it, which `answer` reports.
-            let _ = shard
-                .jobs
-                .send(Box::new(move |app, cx, stats| drop(reply.send(job(app, cx, stats)))));
-            answer
+        let question = move |shard: &mut dyn Any, stats| -> Answer {
+            let shard: &mut Shard<DpdkLink, A> = shard.downcast_mut().expect("it runs an `A`");
+            let (app, mut cx) = shard.parts_mut();
+            Box::new(job(app, &mut cx, stats))
         };
-        let answers: Vec<_> = self.shards.iter().map(send).collect();
-        self.bell.iter().for_each(Bell::ring);
-        let receive = |(answer, shard): (crossbeam::channel::Receiver<R>, &ShardThread<A>)| {
-            answer.recv().map_err(|_| Error::ShardFailed {
-                core: shard.core,
-                message: shard.failure.wait().clone(),
-            })
-        };
-        answers.into_iter().zip(&self.shards).map(receive).collect()
+        let answers = self.threads.ask(Arc::new(question))?;
+        Ok(answers.into_iter().map(|answer| *answer.downcast().expect("it is an `R`")).collect())
     }
 }
 
@@ -149,21 +102,6 @@ impl<A: App> Endpoint<A> {
     /// Stops the shards and closes the device, as dropping does, and tells whether the capture
     /// was written.
     pub fn stop(mut self) -> Result<(), Error> {
-        self.shut_down()
-    }
-
-    fn shut_down(&mut self) -> Result<(), Error> {
-        let threads: Vec<_> = self.shards.drain(..).map(|shard| shard.thread).collect();
-        self.bell.iter().for_each(Bell::ring);
-        // A thread catches its own panic, and `each` reports it.
-        threads.into_iter().for_each(|thread| drop(thread.join()));
-        self.writer.take().map_or(Ok(()), Writer::finish)
-    }
-}
-
-impl<A: App> Drop for Endpoint<A> {
-    fn drop(&mut self) {
-        // `stop` is for those who want to know.
-        let _ = self.shut_down();
+        self.threads.shut_down()
     }
 }

@@ -12,24 +12,37 @@ use super::capture::{Record, Writer};
 use super::cores::{self, Claim};
 use super::detour::Detour;
 use super::dpdk_link::DpdkLink;
-use super::endpoint::ShardThread;
 use super::kernel::Tenancy;
 use super::memif::{Gate, Relay};
 use super::open::Dpdk;
 use super::seed::random_seed;
 use super::sleep::{Bell, Signal, Sleeper};
+use super::threads::{ShardThread, Threads};
 use super::worker::Worker;
 use super::{CoreStats, Device, DeviceInfo, Endpoint, EndpointOptions, Error, Place};
 use crate::net::rss::Rss;
 use crate::shard::steering::Steering;
 use crate::tcp::TimestampOffset;
-use crate::{App, Config, Impairment, Shard};
+use crate::{App, Config, ConfigError, Impairment, Shard};
 
 /// How long a link may take to come up. Copper links negotiate for several seconds.
 const LINK_PATIENCE: Duration = Duration::from_secs(10);
 
+/// Makes a shard and its application, and has the worker run it. Only this is compiled for each application.
+type Run = Box<dyn Fn(Worker<'_>, ShardSetup<'_>) -> Result<(), ConfigError> + Send + Sync>;
+
+/// All that a shard is made of, but for its application.
+struct ShardSetup<'a> {
+    place: Place,
+    config: &'a Config,
+    seed: u128,
+    link: DpdkLink,
+    steering: Option<Steering>,
+    ts_offset: TimestampOffset,
+}
+
 /// What the shards of one endpoint have in common.
-struct Shared<F> {
+struct Shared {
     eal: Eal,
     config: Config,
     impairment: Option<Impairment>,
@@ -38,7 +51,7 @@ struct Shared<F> {
     waking: Option<(Bell, Signal)>,
     origin: Instant,
     ts_offset: TimestampOffset,
-    make_app: F,
+    run: Run,
 }
 
 /// What one shard has for itself.
@@ -56,6 +69,15 @@ pub(super) fn launch<A: App + 'static>(
     options: EndpointOptions,
     make_app: impl Fn(Place) -> A + Send + Sync + 'static,
 ) -> Result<Endpoint<A>, Error> {
+    let run: Run = Box::new(move |worker, setup| {
+        let shard = Shard::new(setup.config, setup.seed, setup.link, make_app(setup.place))?;
+        worker.run(shard.steered(setup.steering).with_ts_offset(setup.ts_offset));
+        Ok(())
+    });
+    start_threads(dpdk, options, run).map(Endpoint::new)
+}
+
+fn start_threads(dpdk: &Dpdk, options: EndpointOptions, run: Run) -> Result<Threads, Error> {
     let offloads = offloads_of(&options);
     let EndpointOptions { device, mut config, cores, impairment, capture, .. } = options;
     device.settle(&mut config)?;
@@ -105,11 +127,10 @@ pub(super) fn launch<A: App + 'static>(
         waking,
         origin: Instant::now(),
         ts_offset: TimestampOffset::by_time_of_day(),
-        make_app,
+        run,
     });
-    let mut endpoint =
-        Endpoint::new(started.port, info, (relay, tenancy), writer, dpdk.bell.clone());
-    // The capture's writer ends with its last sender, so this one must go before the endpoint does.
+    let mut threads = Threads::new(started.port, info, (relay, tenancy), writer, dpdk.bell.clone());
+    // The capture's writer ends with its last sender, so this one must go before the threads do.
     let records = sender;
     for (shard, (claim, link)) in claims.into_iter().zip(links).enumerate() {
         let parts = Parts {
@@ -120,11 +141,11 @@ pub(super) fn launch<A: App + 'static>(
             records: records.clone(),
             overheard: overheard.next(),
         };
-        endpoint.add(spawn(shared.clone(), parts)?);
+        threads.add(spawn(shared.clone(), parts)?);
     }
     drop(records);
-    endpoint.each(|_, _| ())?;
-    Ok(endpoint)
+    threads.ask(Arc::new(|_, _| Box::new(())))?;
+    Ok(threads)
 }
 
 fn offloads_of(options: &EndpointOptions) -> Offloads {
@@ -188,10 +209,7 @@ fn divide_flows(started: &Started, shards: usize) -> Rss {
     }
 }
 
-fn spawn<A: App + 'static>(
-    shared: Arc<Shared<impl Fn(Place) -> A + Send + Sync + 'static>>,
-    parts: Parts,
-) -> Result<ShardThread<A>, Error> {
+fn spawn(shared: Arc<Shared>, parts: Parts) -> Result<ShardThread, Error> {
     let Parts { place, claim, link, steering, records, overheard } = parts;
     let (core, (jobs, inbox), failure) = (claim.core, unbounded(), Arc::new(OnceLock::new()));
     let cause = failure.clone();
@@ -216,16 +234,21 @@ fn spawn<A: App + 'static>(
             let (claim, sleeper) = (&claim, sleeper.transpose()?);
             let worker =
                 Worker { stats, origin, jobs, gate, has_guests, claim, overheard, sleeper };
-            let (config, seed, app) = (&shared.config, random_seed()?, (shared.make_app)(place));
             let link = if shared.impairment.is_none() && records.is_none() {
                 link
             } else {
                 let impairment = shared.impairment.clone().unwrap_or_default();
                 DpdkLink::by_way_of(Detour::new(link, &impairment, place.shard, records))
             };
-            let shard = Shard::new(config, seed, link, app)?;
-            worker.run(shard.steered(steering).with_ts_offset(shared.ts_offset.clone()));
-            Ok(())
+            let setup = ShardSetup {
+                place,
+                config: &shared.config,
+                seed: random_seed()?,
+                link,
+                steering,
+                ts_offset: shared.ts_offset.clone(),
+            };
+            Ok((shared.run)(worker, setup)?)
         };
         let message = match catch_unwind(AssertUnwindSafe(run)) {
             Ok(Ok(())) => return,

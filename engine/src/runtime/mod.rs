@@ -37,6 +37,7 @@ mod seed;
 mod sleep;
 mod stats;
 mod stride;
+mod threads;
 mod worker;
 
 pub use device::Device;

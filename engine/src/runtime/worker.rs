@@ -1,5 +1,6 @@
 //! The loop of a shard's thread.
 
+use std::any::Any;
 use std::time::Duration;
 
 use crossbeam::channel::{Receiver, TryRecvError};
@@ -10,19 +11,18 @@ use super::cores::Claim;
 use super::dpdk_link::DpdkLink;
 use super::memif::Gate;
 use super::sleep::Sleeper;
-use crate::{App, BURST, Context, Instant, Shard};
+use crate::{App, BURST, Instant, Shard};
 
 /// How often a shard looks for messages from the control thread.
 const ATTENTION: Duration = Duration::from_micros(250);
 
-/// Something to run on a shard's thread, between two poll steps.
-pub(super) type Job<A> =
-    Box<dyn FnOnce(&mut A, &mut Context<'_, <A as App>::State>, CoreStats) + Send>;
+/// Something to run on a shard's thread, between two poll steps. It is given the `Shard<DpdkLink, A>`.
+pub(super) type Job = Box<dyn FnOnce(&mut dyn Any, CoreStats) + Send>;
 
-pub(super) struct Worker<'a, A: App> {
+pub(super) struct Worker<'a> {
     pub stats: CoreStats,
     pub origin: std::time::Instant,
-    pub jobs: &'a Receiver<Job<A>>,
+    pub jobs: &'a Receiver<Job>,
     pub gate: &'a Gate,
     /// Other shards send through this one, so it stays for their last frames.
     pub has_guests: bool,
@@ -33,9 +33,9 @@ pub(super) struct Worker<'a, A: App> {
     pub sleeper: Option<Sleeper>,
 }
 
-impl<A: App> Worker<'_, A> {
+impl Worker<'_> {
     /// Polls until the control thread hangs up.
-    pub fn run(mut self, mut shard: Shard<DpdkLink, A>) {
+    pub fn run<A: App + 'static>(mut self, mut shard: Shard<DpdkLink, A>) {
         let origin = self.origin;
         let clock = || Instant::ZERO + origin.elapsed();
         let mut pass = self.gate.enter();
@@ -76,8 +76,7 @@ impl<A: App> Worker<'_, A> {
                 Ok(job) => {
                     self.stats.busy = Duration::from_nanos(busy_nanos);
                     shard.link_mut().fill_in(&mut self.stats);
-                    let (app, mut cx) = shard.parts_mut();
-                    job(app, &mut cx, self.stats.clone());
+                    job(&mut shard, self.stats.clone());
                     takes_turns = self.claim.has_company();
                     now = clock();
                 }
@@ -102,7 +101,11 @@ impl<A: App> Worker<'_, A> {
 
     /// Returns the time of waking.
     #[inline(never)]
-    fn sleep(&mut self, shard: &mut Shard<DpdkLink, A>, clock: impl Fn() -> Instant) -> Instant {
+    fn sleep<A: App>(
+        &mut self,
+        shard: &mut Shard<DpdkLink, A>,
+        clock: impl Fn() -> Instant,
+    ) -> Instant {
         let (link, is_full, since) = (shard.link_mut().activity(), shard.is_link_full(), clock());
         // Connections that wait for the link are always due, and get nowhere until it has room.
         let own = shard.next_poll().filter(|_| !is_full);

@@ -1,0 +1,106 @@
+//! A device and the threads of its shards, whatever their application.
+//!
+//! Nothing here is generic, so that a program with many applications compiles it only once.
+
+use std::any::Any;
+use std::sync::{Arc, OnceLock};
+use std::thread::JoinHandle;
+
+use crossbeam::channel::{Receiver, Sender, bounded};
+use dpdk_ffi::Port;
+
+use super::capture::Writer;
+use super::kernel::Tenancy;
+use super::memif::Relay;
+use super::sleep::Bell;
+use super::worker::Job;
+use super::{CoreStats, DeviceInfo, EndpointStats, Error};
+
+pub(super) type Answer = Box<dyn Any + Send>;
+/// A [`Job`] that every shard runs, and that has a result.
+pub(super) type Question = Arc<dyn Fn(&mut dyn Any, CoreStats) -> Answer + Send + Sync>;
+
+pub(super) struct ShardThread {
+    pub core: usize,
+    pub jobs: Sender<Job>,
+    pub failure: Arc<OnceLock<String>>,
+    pub thread: JoinHandle<()>,
+}
+
+pub(super) struct Threads {
+    shards: Vec<ShardThread>,
+    writer: Option<Writer>,
+    bell: Option<Bell>,
+    info: DeviceInfo,
+    // Dropped in this order: the driver has to be disconnected before it is closed.
+    _relay: Option<Relay>,
+    port: Port,
+    tenancy: Tenancy,
+}
+
+impl Threads {
+    pub fn new(
+        port: Port,
+        info: DeviceInfo,
+        (relay, tenancy): (Option<Relay>, Tenancy),
+        writer: Option<Writer>,
+        bell: Option<Bell>,
+    ) -> Self {
+        Self { shards: Vec::new(), writer, bell, info, _relay: relay, port, tenancy }
+    }
+
+    pub fn add(&mut self, shard: ShardThread) {
+        self.shards.push(shard);
+    }
+
+    /// The device's counters, beside those of its `cores`.
+    pub fn stats(&self, cores: Vec<CoreStats>) -> EndpointStats {
+        let device = self.port.stats();
+        EndpointStats {
+            cores,
+            device: self.info.clone(),
+            link_up: self.port.is_up(),
+            device_missed: device.missed,
+            device_errors: device.rx_errors + device.tx_errors,
+            device_refused: device.refused + self.tenancy.dropped(),
+            device_no_buffer: device.no_buffer,
+        }
+    }
+
+    /// Returns the answers in the order of the shards.
+    pub fn ask(&self, question: Question) -> Result<Vec<Answer>, Error> {
+        let send = |shard: &ShardThread| {
+            let (question, (reply, answer)) = (question.clone(), bounded(1));
+            // If the shard is gone, the job is dropped with `reply` in it, which `answer` reports.
+            let _ = shard
+                .jobs
+                .send(Box::new(move |shard, stats| drop(reply.send(question(shard, stats)))));
+            answer
+        };
+        let answers: Vec<_> = self.shards.iter().map(send).collect();
+        self.bell.iter().for_each(Bell::ring);
+        let receive = |(answer, shard): (Receiver<Answer>, &ShardThread)| {
+            answer.recv().map_err(|_| Error::ShardFailed {
+                core: shard.core,
+                message: shard.failure.wait().clone(),
+            })
+        };
+        answers.into_iter().zip(&self.shards).map(receive).collect()
+    }
+
+    /// Stops the shards, and tells whether the capture was written.
+    pub fn shut_down(&mut self) -> Result<(), Error> {
+        let threads: Vec<_> = self.shards.drain(..).map(|shard| shard.thread).collect();
+        self.bell.iter().for_each(Bell::ring);
+        // A thread catches its own panic, and `ask` reports it.
+        threads.into_iter().for_each(|thread| drop(thread.join()));
+        self.writer.take().map_or(Ok(()), Writer::finish)
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        // `Endpoint::stop` is for those who want to know.
+        let _ = self.shut_down();
+    }
+}
