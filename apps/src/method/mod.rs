@@ -1,6 +1,7 @@
 //! What is made of runs: a single test, the search for the highest rate, and RFC 9411's benchmark.
 
 mod bracket;
+mod generators;
 mod own_server;
 pub mod rfc9411;
 mod rig;

@@ -9,13 +9,12 @@ use crate::monitor::fleet::Fleet;
 use crate::monitor::{Course, FarEnd};
 use crate::plan::{Serving, Site};
 use crate::server::Server;
-use crate::stats::Measured;
 
 /// How long a new run waits for a moment without connections.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct OwnServer {
-    pub fleet: Fleet<Server>,
+    pub fleet: Fleet,
     /// What it serves once it is renewed.
     pub site: Site,
     /// Only if it is in the report.
@@ -32,7 +31,7 @@ impl OwnServer {
         })
     }
 
-    pub fn far_end(&self) -> Option<FarEnd<'_, Server>> {
+    pub fn far_end(&self) -> Option<FarEnd<'_>> {
         self.course.as_ref().map(|course| FarEnd::new(&self.fleet, course))
     }
 
@@ -40,7 +39,7 @@ impl OwnServer {
     /// for alive. It is an error if a core has failed.
     pub fn hang_up(&self) -> Result<()> {
         let is_far = self.course.is_some();
-        self.fleet.each(move |server, cx| is_far.then(|| server.stop(cx))).map(drop)
+        self.fleet.each(move |core| is_far.then(|| core.stop())).map(drop)
     }
 
     /// Has it count from zero, for another run.
@@ -53,13 +52,13 @@ impl OwnServer {
         while Instant::now() < deadline {
             let site = self.site.clone();
             // A session refers to its server's memory, so the server goes only once all have ended.
-            let are_new = self.fleet.each(move |server, cx| {
-                match (server.is_done(), cx.next_conn(None)) {
-                    (true, None) => *server = Server::new(&site),
-                    (true, Some(_)) => server.stop(cx),
+            let are_new = self.fleet.each(move |core| {
+                match (core.is_done(), core.has_connections()) {
+                    (true, false) => *core.app() = Server::new(&site),
+                    (true, true) => core.stop(),
                     (false, _) => {}
                 }
-                !server.is_done()
+                !core.is_done()
             })?;
             if !are_new.contains(&false) {
                 return Ok(());

@@ -6,42 +6,47 @@ use anyhow::Result;
 use jiff::Timestamp;
 use maar_engine::runtime::Runtime;
 
+use super::generators::Generators;
 use super::own_server::OwnServer;
-use crate::generator::{Carrier, Generator, Protocol};
-use crate::monitor::fleet::{Fleet, Seat};
-use crate::monitor::{Course, Monitor};
+use crate::monitor::fleet::Fleet;
+use crate::monitor::{Core, Course, Monitor};
 use crate::plan::{Load, Test};
 use crate::report::Report;
 
-pub struct Rig<'a, P: Protocol, T: Carrier> {
-    pub fleet: Fleet<Generator<P, T>>,
+pub struct Rig<'a> {
+    pub fleet: Fleet,
     pub server: Option<OwnServer>,
     pub monitor: &'a mut Monitor,
     /// What the next run is.
     course: Course,
+    replan: fn(&mut dyn Core, &Load),
 }
 
-impl<'a, P: Protocol, T: Carrier> Rig<'a, P, T> {
+impl<'a> Rig<'a> {
     /// Opens the test's devices, ready for its load, and says what runs where.
     pub fn launch(
+        generators: Generators,
         runtime: &Runtime,
         test: &Test,
         monitor: &'a mut Monitor,
         headline: &str,
     ) -> Result<Self> {
-        let load = test.load.clone();
         let serve = |serving| OwnServer::launch(runtime, serving, test.reports_server);
         // An end that takes any free core must not take one that the other has named.
         let named = test.server.as_ref().filter(|server| !server.ports[0].cores.is_empty());
         let early = named.map(serve).transpose()?;
-        let fleet = Fleet::launch(runtime, &test.ports, move |seat: Seat<'_>| {
-            Generator::new(&load.for_device(seat.config, seat.devices), seat.shard, seat.shards)
-        })?;
+        let fleet = (generators.launch)(runtime, test)?;
         let server = early.map(Ok).or_else(|| test.server.as_ref().map(serve)).transpose()?;
         monitor.advisor.next_hops = test.next_hops.clone();
         monitor.introduce(headline, runtime, &fleet)?;
         server.iter().filter_map(OwnServer::far_end).try_for_each(|far| far.introduce())?;
-        Ok(Self { fleet, server, monitor, course: Course::of(&test.load) })
+        Ok(Self {
+            fleet,
+            server,
+            monitor,
+            course: Course::of(&test.load),
+            replan: generators.replan,
+        })
     }
 
     /// Closes the devices. A failure stays with the monitor.
@@ -65,11 +70,11 @@ impl<'a, P: Protocol, T: Carrier> Rig<'a, P, T> {
     /// Makes it ready for another run, on new connections.
     pub fn replan(&mut self, load: &Load) -> Result<()> {
         // Connections that were aborted at the end have one more callback each.
-        while self.fleet.each(|_, cx| cx.next_conn(None).is_some())?.contains(&true) {
+        while self.fleet.any(|core| core.has_connections())? {
             std::thread::sleep(Duration::from_millis(5));
         }
         self.server.iter().try_for_each(OwnServer::renew)?;
         self.course = Course::of(load);
-        self.fleet.hand_out(|config, devices| load.for_device(config, devices), Generator::replan)
+        self.fleet.hand_out(|config, devices| load.for_device(config, devices), self.replan)
     }
 }

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use super::bracket::Bracket;
 use super::rig::Rig;
-use crate::generator::{Carrier, Protocol};
 use crate::plan::{Profile, Test, Threshold};
 use crate::report::{Report, Search, SearchStep, error_statuses, quantity, step_line};
 use crate::support::output::note;
@@ -18,7 +17,7 @@ const MAX_RATE: f64 = 1e10;
 
 /// Begins with the test's load, which has a rate and a duration. Returns the report of the highest
 /// rate that passed, or else of the last one tried.
-pub fn find_max<P: Protocol, T: Carrier>(rig: &mut Rig<'_, P, T>, test: &Test) -> Report {
+pub fn find_max(rig: &mut Rig<'_>, test: &Test) -> Report {
     let (mut load, mut start_at, mut best) = (test.load.clone(), test.start_at, None);
     let mut rate = load.rate.as_ref().map_or(1.0, Profile::peak);
     let mut searcher = Searcher::new(rate, load.duration.unwrap_or_default());

@@ -3,12 +3,11 @@
 use anyhow::{Result, bail};
 use maar_engine::runtime::Runtime;
 
+use super::generators::Generators;
 use super::rig::Rig;
 use super::search::find_max;
-use crate::generator::{Carrier, Protocol};
 use crate::monitor::Monitor;
-use crate::plan::{Request, Test};
-use crate::protocol::{Plain, http1, http2, raw, tls};
+use crate::plan::Test;
 use crate::report::{self, Report, Shards};
 use crate::support::failure::Missed;
 
@@ -20,37 +19,7 @@ pub fn measure(
     monitor: &mut Monitor,
     headline: &str,
 ) -> Result<Report> {
-    // The protocol and its transport are chosen here, once, and cost nothing for each request.
-    let measure = match &test.load.mix[0].request {
-        Request::Http(_) if test.load.is_http2() => measure_over::<http2::Client>,
-        Request::Http(_) if test.load.varies() => measure_over::<http1::Client<u64>>,
-        Request::Http(_) => measure_over::<http1::Client>,
-        Request::Raw(_) => measure_over::<raw::Client>,
-    };
-    measure(test, runtime, monitor, headline)
-}
-
-fn measure_over<P: Protocol>(
-    test: &Test,
-    runtime: &Runtime,
-    monitor: &mut Monitor,
-    headline: &str,
-) -> Result<Report> {
-    let measure = if test.load.tls.is_some() {
-        measure_with::<P, tls::Layer>
-    } else {
-        measure_with::<P, Plain>
-    };
-    measure(test, runtime, monitor, headline)
-}
-
-fn measure_with<P: Protocol, T: Carrier>(
-    test: &Test,
-    runtime: &Runtime,
-    monitor: &mut Monitor,
-    headline: &str,
-) -> Result<Report> {
-    let mut rig = Rig::<P, T>::launch(runtime, test, monitor, headline)?;
+    let mut rig = Rig::launch(Generators::for_load(&test.load), runtime, test, monitor, headline)?;
     let mut report = if test.finds_max {
         find_max(&mut rig, test)
     } else {

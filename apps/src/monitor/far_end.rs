@@ -11,15 +11,14 @@ use super::sample::free_buffers;
 use super::sampler::Sampler;
 use super::{Course, NOTICE, Record, Sample};
 use crate::report::{Point, Report, Role};
-use crate::stats::Measured;
 use crate::support::output::note;
 
 /// How long the generator's last packets may take to arrive. A proxy keeps its connections open,
 /// so the wait may be for nothing.
 const SETTLING: Duration = Duration::from_millis(100);
 
-pub struct FarEnd<'a, A: Measured> {
-    fleet: &'a Fleet<A>,
+pub struct FarEnd<'a> {
+    fleet: &'a Fleet,
     course: &'a Course,
     sampler: Sampler,
     advisor: Advisor,
@@ -27,9 +26,9 @@ pub struct FarEnd<'a, A: Measured> {
     started_at: Timestamp,
 }
 
-impl<'a, A: Measured> FarEnd<'a, A> {
+impl<'a> FarEnd<'a> {
     /// For one run, of applications that have counted nothing but what came before it.
-    pub fn new(fleet: &'a Fleet<A>, course: &'a Course) -> Self {
+    pub fn new(fleet: &'a Fleet, course: &'a Course) -> Self {
         Self {
             fleet,
             course,
@@ -49,7 +48,7 @@ impl<'a, A: Measured> FarEnd<'a, A> {
     }
 
     pub(super) fn is_announcing(&self) -> Result<bool> {
-        Ok(self.fleet.each(|_, cx| cx.is_announcing())?.contains(&true))
+        self.fleet.any(|core| core.is_announcing())
     }
 
     pub(super) fn start(&mut self, at: Instant) -> Result<()> {
@@ -58,7 +57,7 @@ impl<'a, A: Measured> FarEnd<'a, A> {
         first.free_buffers = free_buffers(&first.devices);
         self.record = Record::new(Role::Serve, first);
         self.started_at = Timestamp::now() + (at - Instant::now());
-        self.fleet.each(move |app, cx| app.start(cx.now() + (at - Instant::now()))).map(drop)
+        self.fleet.each(move |core| core.start(at)).map(drop)
     }
 
     /// What has happened since the last sample, and any new problems.
@@ -72,9 +71,7 @@ impl<'a, A: Measured> FarEnd<'a, A> {
     /// Once the generator is done, waits for the connections that it has closed to end here too.
     pub(super) fn settle(&self) -> Result<()> {
         let deadline = Instant::now() + SETTLING;
-        while Instant::now() < deadline
-            && self.fleet.each(|_, cx| cx.next_conn(None).is_some())?.contains(&true)
-        {
+        while Instant::now() < deadline && self.fleet.any(|core| core.has_connections())? {
             std::thread::sleep(NOTICE);
         }
         Ok(())
@@ -82,7 +79,7 @@ impl<'a, A: Measured> FarEnd<'a, A> {
 
     /// If a core has failed, the report ends at the last sample.
     pub(super) fn finish(mut self) -> Report {
-        let parts = self.fleet.each(|app, _| app.take_breakdown()).ok();
+        let parts = self.fleet.each(|core| core.take_breakdown()).ok();
         Report { started_at: self.started_at, ..self.record.finish(self.course, parts) }
     }
 }

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use maar_engine::runtime::{Endpoint, EndpointOptions, EndpointStats, Runtime};
-use maar_engine::{App, Config, Context};
+use maar_engine::Config;
+use maar_engine::runtime::{EndpointOptions, EndpointStats, Runtime};
 
+use super::remote::{Answer, AnyEndpoint, Core, Job};
 use crate::plan::Port;
+use crate::stats::Measured;
 use crate::support::output::{open_capture, warn};
 
 /// Which of a run's shards an application is for.
@@ -19,7 +21,7 @@ pub struct Seat<'a> {
     pub config: &'a Config,
 }
 
-pub struct Fleet<A: App>(Vec<(Port, Endpoint<A>)>);
+pub struct Fleet(Vec<(Port, Box<dyn AnyEndpoint>)>);
 
 fn options(port: &Port) -> Result<EndpointOptions> {
     let mut options = EndpointOptions::new(port.device.clone(), port.config.clone());
@@ -29,8 +31,16 @@ fn options(port: &Port) -> Result<EndpointOptions> {
     Ok(options)
 }
 
-impl<A: App + 'static> Fleet<A> {
-    pub fn launch(
+fn boxed<R: Send + 'static>(job: impl Fn(&mut dyn Core) -> R + Send + Sync + 'static) -> Job {
+    Arc::new(move |core| Box::new(job(core)))
+}
+
+fn unboxed<R: 'static>(answer: Answer) -> R {
+    *answer.downcast().expect("it is the job's result")
+}
+
+impl Fleet {
+    pub fn launch<A: Measured>(
         runtime: &Runtime,
         ports: &[Port],
         make_app: impl Fn(Seat<'_>) -> A + Send + Sync + 'static,
@@ -52,7 +62,8 @@ impl<A: App + 'static> Fleet<A> {
                     config: &config,
                 })
             };
-            endpoints.push((port.clone(), runtime.launch(options(port)?, seat)?));
+            let endpoint: Box<dyn AnyEndpoint> = Box::new(runtime.launch(options(port)?, seat)?);
+            endpoints.push((port.clone(), endpoint));
         }
         Ok(Self(endpoints))
     }
@@ -60,25 +71,33 @@ impl<A: App + 'static> Fleet<A> {
     /// Runs `job` on every shard.
     pub fn each<R: Send + 'static>(
         &self,
-        job: impl Fn(&mut A, &mut Context<'_, A::State>) -> R + Send + Sync + 'static,
+        job: impl Fn(&mut dyn Core) -> R + Send + Sync + 'static,
     ) -> Result<Vec<R>> {
-        let (job, mut results) = (Arc::new(job), Vec::new());
+        Ok(self.ask(&boxed(job))?.into_iter().map(unboxed).collect())
+    }
+
+    /// Whether `question` is true of any shard.
+    pub fn any(&self, question: fn(&mut dyn Core) -> bool) -> Result<bool> {
+        Ok(self.each(question)?.contains(&true))
+    }
+
+    fn ask(&self, job: &Job) -> Result<Vec<Answer>> {
+        let mut answers = Vec::new();
         for (_, endpoint) in &self.0 {
-            let job = job.clone();
-            results.extend(endpoint.each(move |app, cx| job(app, cx))?);
+            answers.extend(endpoint.each(job.clone())?);
         }
-        Ok(results)
+        Ok(answers)
     }
 
     /// Has `change` give every shard the part of a plan that `part_for` finds for its device's settings.
     pub fn hand_out<T: Send + Sync + 'static>(
         &self,
         part_for: impl Fn(&Config, usize) -> T,
-        change: fn(&mut A, &T),
+        change: fn(&mut dyn Core, &T),
     ) -> Result<()> {
         for (port, endpoint) in &self.0 {
             let part = part_for(&port.config, self.0.len());
-            endpoint.each(move |app, _| change(app, &part))?;
+            endpoint.each(boxed(move |core| change(core, &part)))?;
         }
         Ok(())
     }

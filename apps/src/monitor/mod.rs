@@ -9,6 +9,7 @@ mod limit;
 mod live;
 mod metrics;
 mod record;
+mod remote;
 mod sample;
 mod sampler;
 #[cfg(test)]
@@ -30,13 +31,14 @@ use live::Live;
 use maar_engine::runtime::{Idle, Runtime};
 use metrics::Metrics;
 pub use record::Record;
+pub use remote::Core;
 pub use sample::Sample;
 use sampler::Sampler;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::plan::Reporting;
 use crate::report::{Document, Outputs, Report, Role};
-use crate::stats::{Latencies, Measured};
+use crate::stats::Latencies;
 use crate::support::output::{note, warn};
 
 /// How often the control thread wakes. It may have to take a shard's core to do so.
@@ -87,12 +89,7 @@ impl Monitor {
         })
     }
 
-    pub fn introduce<A: Measured>(
-        &mut self,
-        headline: &str,
-        runtime: &Runtime,
-        fleet: &Fleet<A>,
-    ) -> Result<()> {
+    pub fn introduce(&mut self, headline: &str, runtime: &Runtime, fleet: &Fleet) -> Result<()> {
         self.last = Sample::default();
         self.hugepages = runtime.without_hugepages().is_none();
         self.idle_sleep = runtime.idle() == Idle::Sleep;
@@ -104,7 +101,7 @@ impl Monitor {
     }
 
     /// The counts of one end, for a run that keeps no histograms.
-    pub fn glance<A: Measured>(&mut self, fleet: &Fleet<A>) -> Result<Sample> {
+    pub fn glance(&mut self, fleet: &Fleet) -> Result<Sample> {
         let discarded = &mut self.discarded;
         self.sampler.take(fleet, |harvest| discarded.gather(harvest, &mut Default::default()))
     }
@@ -137,21 +134,21 @@ impl Monitor {
     }
 
     /// Runs the applications to their end.
-    pub fn watch<A: Measured>(&mut self, fleet: &Fleet<A>, course: &Course) -> Report {
-        self.watch_both::<A, A>(fleet, course, None)
+    pub fn watch(&mut self, fleet: &Fleet, course: &Course) -> Report {
+        self.watch_both(fleet, course, None)
     }
 
     /// The same for generators, with their server if it is to be in the report.
-    pub fn watch_both<A: Measured, B: Measured>(
+    pub fn watch_both(
         &mut self,
-        fleet: &Fleet<A>,
+        fleet: &Fleet,
         course: &Course,
-        mut far_end: Option<FarEnd<'_, B>>,
+        mut far_end: Option<FarEnd<'_>>,
     ) -> Report {
         let mut record = Record::new(self.role, Sample::default());
         let parts = self
             .follow(fleet, course, &mut record, far_end.as_mut())
-            .and_then(|()| fleet.each(|app, _| app.take_breakdown()));
+            .and_then(|()| fleet.each(|core| core.take_breakdown()));
         let parts = parts.map_err(|error| self.fail(error)).ok();
         let mut report = self.stamped(record.finish(course, parts));
         report.failure = self.failure();
@@ -167,7 +164,7 @@ impl Monitor {
     }
 
     /// Stops the devices. A failure waits until the report is published.
-    pub fn stop<A: Measured>(&mut self, fleet: Fleet<A>) {
+    pub fn stop(&mut self, fleet: Fleet) {
         fleet.stop().unwrap_or_else(|error| self.fail(error));
     }
 
@@ -209,12 +206,12 @@ impl Monitor {
         Instant::now() + left()
     }
 
-    fn follow<A: Measured, B: Measured>(
+    fn follow(
         &mut self,
-        fleet: &Fleet<A>,
+        fleet: &Fleet,
         course: &Course,
         record: &mut Record,
-        mut far_end: Option<&mut FarEnd<'_, B>>,
+        mut far_end: Option<&mut FarEnd<'_>>,
     ) -> Result<()> {
         let mut first = std::mem::take(&mut self.last).without_requests();
         first.free_buffers = sample::free_buffers(&fleet.stats()?);
@@ -222,14 +219,14 @@ impl Monitor {
         let announced =
             Instant::now() + if self.role == Role::Load { SECOND } else { Duration::ZERO };
         while Instant::now() < announced
-            && (fleet.each(|_, cx| cx.is_announcing())?.contains(&true)
+            && (fleet.any(|core| core.is_announcing())?
                 || far_end.as_ref().map_or(Ok(false), |far| far.is_announcing())?)
         {
             std::thread::sleep(NOTICE);
         }
         let start = self.await_start(course.start_at);
         far_end.iter_mut().try_for_each(|far| far.start(start))?;
-        fleet.each(move |app, cx| app.start(cx.now() + (start - Instant::now())))?;
+        fleet.each(move |core| core.start(start))?;
         let measured_from = start + course.warmup;
         self.started_at = Timestamp::now() + (measured_from - Instant::now());
         first.uptime = self.sampler.uptime_at(start);
@@ -247,10 +244,10 @@ impl Monitor {
             let is_over = stop_at.take_if(|at| Instant::now() >= *at).is_some();
             if !is_stopping && (self.is_interrupted() || is_over || is_hopeless) {
                 is_stopping = true;
-                fleet.each(|app, cx| app.stop(cx))?;
+                fleet.each(|core| core.stop())?;
             }
             live.advance(start.elapsed(), record.last.total.started);
-            let is_done = !fleet.each(|app, _| app.is_done())?.contains(&false);
+            let is_done = !fleet.any(|core| !core.is_done())?;
             if !is_done && Instant::now() < next_sample {
                 continue;
             }

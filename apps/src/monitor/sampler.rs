@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use super::Sample;
 use super::fleet::Fleet;
-use crate::stats::{Harvest, Measured};
+use crate::stats::Harvest;
 
 pub struct Sampler {
     origin: Instant,
@@ -25,11 +25,7 @@ impl Sampler {
     }
 
     /// The counts so far. What the cores have gathered since the last sample goes to `gather`.
-    pub fn take<A: Measured>(
-        &self,
-        fleet: &Fleet<A>,
-        mut gather: impl FnMut(&mut Harvest),
-    ) -> Result<Sample> {
+    pub fn take(&self, fleet: &Fleet, mut gather: impl FnMut(&mut Harvest)) -> Result<Sample> {
         let devices = fleet.stats()?;
         let mut sample = Sample::at(self.origin.elapsed());
         sample.devices = devices;
@@ -38,10 +34,10 @@ impl Sampler {
             .lock()
             .expect("no holder panics")
             .resize_with(sample.cores().count(), Harvest::default);
-        let parts = fleet.each(move |app, cx| {
+        let parts = fleet.each(move |core| {
             let mut harvest = spares.lock().expect("no holder panics").pop().unwrap_or_default();
-            app.swap_harvest(&mut harvest);
-            (app.tally(cx.now()), harvest)
+            core.swap_harvest(&mut harvest);
+            (core.tally(), harvest)
         })?;
         for ((tally, elapsed), mut harvest) in parts {
             sample.add(&tally, elapsed);

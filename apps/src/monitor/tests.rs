@@ -3,7 +3,7 @@ use maar_engine::{App, Config, Conn, Context};
 
 use super::*;
 use crate::plan::{Files, Port};
-use crate::stats::{Harvest, Tally};
+use crate::stats::{Harvest, Measured, Tally};
 
 /// Completes seven requests, and panics once they have been collected.
 #[derive(Default)]

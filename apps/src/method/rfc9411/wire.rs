@@ -11,15 +11,14 @@ use maar_engine::runtime::{EndpointStats, Idle, Runtime};
 use super::procedure::Tester;
 use super::progress::Progress;
 use super::suite::{conduct, facts};
-use crate::generator::Protocol;
+use crate::method::generators::Generators;
 use crate::method::own_server::OwnServer;
 use crate::method::rig::Rig;
-use crate::monitor::{Ends, Interval, Monitor, Trace, is_hopeless};
+use crate::monitor::{Core, Ends, Interval, Monitor, Trace, is_hopeless};
 use crate::plan::{Benchmark, Case, Fact, Load};
-use crate::protocol::{http1, http2, tls};
 use crate::report::rfc9411::Results;
 use crate::report::{Role, bit_rate};
-use crate::stats::{Breakdown, Measured};
+use crate::stats::Breakdown;
 use crate::support::machine;
 use crate::support::output::warn;
 
@@ -31,14 +30,14 @@ const NOTICE: Duration = Duration::from_millis(10);
 /// How long links and neighbours may keep the init phase going.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-struct Wire<'a, P: Protocol> {
-    rig: Rig<'a, P, tls::Optional>,
+struct Wire<'a> {
+    rig: Rig<'a>,
     init: Duration,
     next_hops: BTreeSet<IpAddr>,
     diagnosis: String,
 }
 
-impl<P: Protocol> Wire<'_, P> {
+impl Wire<'_> {
     fn server(&self) -> &OwnServer {
         self.rig.server.as_ref().expect("a benchmark has both ends")
     }
@@ -54,12 +53,11 @@ impl<P: Protocol> Wire<'_, P> {
         let began = Instant::now();
         while !self.rig.monitor.is_interrupted() {
             let hops = self.next_hops.clone();
-            let ask = move |cx: &mut maar_engine::Context<'_, _>| {
-                hops.iter().filter(|&&hop| !cx.resolve(hop)).count()
-            };
-            let is_silent = self.rig.fleet.each(move |_, cx| ask(cx))?.iter().any(|&hops| hops > 0);
-            let is_announcing = self.rig.fleet.each(|_, cx| cx.is_announcing())?.contains(&true)
-                || self.server().fleet.each(|_, cx| cx.is_announcing())?.contains(&true);
+            let unknown =
+                move |core: &mut dyn Core| hops.iter().filter(|&&hop| !core.resolve(hop)).count();
+            let is_silent = self.rig.fleet.each(unknown)?.iter().any(|&hops| hops > 0);
+            let is_announcing = self.rig.fleet.any(|core| core.is_announcing())?
+                || self.server().fleet.any(|core| core.is_announcing())?;
             let mut ports = self.rig.fleet.stats()?.into_iter().chain(self.server().fleet.stats()?);
             let is_late = began.elapsed() > PATIENCE;
             match ports.find(|port| !port.1.link_up) {
@@ -80,9 +78,9 @@ impl<P: Protocol> Wire<'_, P> {
     fn ends_before(&self, time: Instant, gives_up: bool) -> Result<bool> {
         while Instant::now() < time {
             if gives_up || self.rig.monitor.is_interrupted() {
-                self.rig.fleet.each(|app, cx| app.stop(cx))?;
+                self.rig.fleet.each(|core| core.stop())?;
             }
-            if !self.rig.fleet.each(|app, _| app.is_done())?.contains(&false) {
+            if !self.rig.fleet.any(|core| !core.is_done())? {
                 return Ok(true);
             }
             std::thread::sleep(WAKE.min(time - Instant::now()));
@@ -96,7 +94,7 @@ impl<P: Protocol> Wire<'_, P> {
         self.init()?;
         let first = self.glance()?;
         let start = Instant::now() + NOTICE;
-        self.rig.fleet.each(move |app, cx| app.start(cx.now() + (start - Instant::now())))?;
+        self.rig.fleet.each(move |core| core.start(start))?;
 
         let sustain = schedule.sustain.clone().unwrap_or_default();
         let seconds = |from: Duration| (1..).map(move |second| from + SECOND * second);
@@ -128,7 +126,7 @@ impl<P: Protocol> Wire<'_, P> {
         let mut all = Breakdown::default();
         self.rig
             .fleet
-            .each(|app, _| app.take_breakdown())?
+            .each(|core| core.take_breakdown())?
             .into_iter()
             .for_each(|part| all.absorb(part));
         self.diagnosis = self.rig.monitor.advisor.diagnosis(&last[0]);
@@ -137,7 +135,7 @@ impl<P: Protocol> Wire<'_, P> {
     }
 }
 
-impl<P: Protocol> Tester for Wire<'_, P> {
+impl Tester for Wire<'_> {
     fn run(&mut self, case: &Case, schedule: &Load, progress: &Progress) -> Option<Trace> {
         let trace =
             self.trace(case, schedule, progress).map_err(|error| self.rig.monitor.fail(error));
@@ -179,21 +177,10 @@ pub fn benchmark(
     headline: &str,
     save: &dyn Fn(&Results),
 ) -> Result<Results> {
-    let run =
-        if plan.test.load.is_http2() { run::<http2::Client> } else { run::<http1::Client<u64>> };
-    run(plan, runtime, monitor, headline, save)
-}
-
-fn run<P: Protocol>(
-    plan: &Benchmark,
-    runtime: &Runtime,
-    monitor: &mut Monitor,
-    headline: &str,
-    save: &dyn Fn(&Results),
-) -> Result<Results> {
-    let rig = Rig::launch(runtime, &plan.test, monitor, headline)?;
+    let generators = Generators::for_benchmark(&plan.test.load);
+    let rig = Rig::launch(generators, runtime, &plan.test, monitor, headline)?;
     let (init, next_hops) = (plan.method.phases.init, plan.test.next_hops.clone());
-    let mut wire = Wire::<P> { rig, init, next_hops, diagnosis: String::new() };
+    let mut wire = Wire { rig, init, next_hops, diagnosis: String::new() };
     let memory =
         if runtime.without_hugepages().is_none() { "on hugepages" } else { "without hugepages" };
     let idle = if runtime.idle() == Idle::Sleep { ", with cores that sleep when idle" } else { "" };
