@@ -20,7 +20,7 @@ struct Strip {
 impl Strip {
     #[inline(always)]
     fn excess(&self, bytes: &[u8; LANES]) -> u8x16 {
-        excess(u8x16::from_array(*bytes), self.least, self.span)
+        excess(u8x16::new(*bytes), self.least, self.span)
     }
 }
 
@@ -52,8 +52,7 @@ impl Stencil {
             least[value.clone()].fill(b' ');
             span[value].fill(b'~' - b' ');
         });
-        let lanes =
-            |bytes: &[u8]| u8x16::from_array(*bytes.first_chunk().expect("the head is that long"));
+        let lanes = |bytes: &[u8]| u8x16::new(*bytes.first_chunk().expect("the head is that long"));
         let pair = |at: usize| {
             [at, at + LANES]
                 .map(|at| Strip { least: lanes(&least[at..]), span: lanes(&span[at..]) })

@@ -35,8 +35,7 @@ static IS_TOKEN: [bool; 256] = {
 fn visible(bytes: &[u8], least: u8) -> Option<(&[u8], &[u8])> {
     let mut at = 0;
     while let Some(&lanes) = bytes.get(at..).and_then(<[u8]>::first_chunk) {
-        let len =
-            within(u8x16::from_array(lanes), least, b'~').to_bitmask().trailing_ones() as usize;
+        let len = within(u8x16::new(lanes), least, b'~').to_bitmask().trailing_ones() as usize;
         if len < LANES {
             return bytes.split_at_checked(at + len);
         }
@@ -51,7 +50,7 @@ fn visible(bytes: &[u8], least: u8) -> Option<(&[u8], &[u8])> {
 fn token(bytes: &[u8], end: u8) -> Option<(&[u8], &[u8])> {
     // Most are short, and have only letters and hyphens.
     let plain = bytes.first_chunk().map_or(0, |&lanes| {
-        let lanes = u8x16::from_array(lanes);
+        let lanes = u8x16::new(lanes);
         let is_plain = within(lanes | u8x16::splat(0x20), b'a', b'z') | within(lanes, b'-', b'-');
         is_plain.to_bitmask().trailing_ones() as usize
     });
