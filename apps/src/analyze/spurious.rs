@@ -9,6 +9,8 @@ use maar_engine::internals::Seq;
 
 /// How many are kept waiting for evidence.
 const MAX_KEPT: usize = 512;
+/// Below this, an RTT is mostly the hosts' own processing, and a quick ACK proves nothing.
+const SHORTEST_TRUSTED_RTT: Duration = Duration::from_micros(100);
 
 #[derive(Debug)]
 pub struct Resent {
@@ -59,6 +61,7 @@ impl Retransmissions {
         if acked.start >= self.highest {
             return;
         }
+        let min_rtt = min_rtt.filter(|&rtt| rtt >= SHORTEST_TRUSTED_RTT);
         for (resent, size) in
             self.kept.iter_mut().filter(|(resent, _)| acked.contains(&resent.range.start))
         {
@@ -106,5 +109,25 @@ impl Resent {
         let taken = packets.min(self.packets.into());
         self.packets -= taken as u32;
         taken
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Of one retransmission that is acknowledged after half the shortest RTT.
+    fn spurious_with(min_rtt: Duration) -> u64 {
+        let mut all = Retransmissions::default();
+        let resent = Resent { range: 0..1000, packets: 1, at: Instant::ZERO, timestamp: None };
+        all.on_resent(resent, Some(0));
+        all.on_progress(Instant::ZERO + min_rtt / 2, 0..1000, None, Some(min_rtt));
+        all.spurious
+    }
+
+    #[test]
+    fn a_quick_ack_is_evidence_only_on_a_path_that_is_longer_than_a_hosts_jitter() {
+        assert_eq!(spurious_with(Duration::from_micros(100)), 1);
+        assert_eq!(spurious_with(Duration::from_micros(30)), 0);
     }
 }
