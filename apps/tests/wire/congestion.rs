@@ -85,6 +85,8 @@ fn of_events<'a>(flow: &'a Value, name: &str) -> Vec<&'a Value> {
 fn the_events_are_the_chosen_drops_and_the_retransmits_are_the_kernels() {
     for veth in both_versions() {
         drop_chosen(&veth.maar);
+        // If the reader lost its core, Linux would send a tail loss probe, which no drop explains.
+        veth.linux.sysctl("net.ipv4.tcp_early_retrans=0");
         let forms = ["-i linux0", "-i any -y LINUX_SLL -s 128", "-i any -y LINUX_SLL2 --nano"];
         let captures =
             captured(&veth, &forms, |mut stream| stream.write_all(&vec![0; 2_500_000]).unwrap());
