@@ -27,13 +27,13 @@ build-tests: nextest
 	scripts/unpack-promtool $(MAAR_TOOLS)
 	@# Or root would make them.
 	@mkdir -p $(TARGET)/nextest/default $(TARGET)/nextest/long
-	cargo nextest list --locked --workspace --tests --list-type binaries-only --message-format json >$(TARGET)/nextest/binaries.json
+	RUSTC_WRAPPER=$(CURDIR)/scripts/compile-test cargo nextest list --locked --workspace --tests --list-type binaries-only --message-format json >$(TARGET)/nextest/binaries.json
 	cargo metadata --locked --format-version 1 --no-deps >$(TARGET)/nextest/cargo.json
 
 # ARGS goes to nextest, and may be part of some tests' names, as in: make test ARGS=recovery::
 test: build-tests
-	$(RUN_TESTS) $(ARGS)
-	$(if $(ARGS),,cargo test --locked --workspace --doc)
+	scripts/as-root scripts/with-few-drivers $(RUN_TESTS) $(ARGS)
+	$(if $(ARGS),,cargo test --locked --workspace --exclude maar-fuzz --doc)
 
 # Real PCI drivers, in a QEMU guest.
 test-nic: build-tests guest-image
