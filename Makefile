@@ -80,7 +80,7 @@ microbench:
 # ARGS may name some cases, as in: make instructions ARGS=keep-alive
 instructions: build-instructions
 	@scripts/install-packages instructions
-	$(TARGET)/release/instructions $(MIRROR) $(ARGS)
+	scripts/with-few-drivers $(TARGET)/release/instructions $(MIRROR) $(ARGS)
 
 build-instructions: mirror
 	cargo build --locked --release -p maar-benches --no-default-features --bin instructions --config benches/uncounted.toml

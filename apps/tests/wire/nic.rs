@@ -9,6 +9,10 @@ const NICS: [GuestNic; 2] = [Guest::VIRTIO, Guest::E1000E];
 const STATE: &str = "for nic in /sys/bus/pci/devices/0000:00:0[45].0; do
     readlink $nic/driver; cat $nic/driver_override; done
     cat /sys/devices/system/node/node*/hugepages/*/nr_hugepages; grep hugetlbfs /proc/mounts; true";
+/// DPDK loads every driver that is installed, which takes the guest two seconds for each run.
+const HIDE_OTHER_DRIVERS: &str = "cd /usr/lib/*/dpdk/pmds-* && mkdir /tmp/few &&
+    cp -a librte_bus_pci.* librte_bus_vdev.* librte_mempool_ring.* librte_net_ring.* /tmp/few &&
+    cp -a librte_net_e1000.* librte_net_virtio.* /tmp/few && mount --bind /tmp/few $PWD";
 
 fn flags(nic: GuestNic) -> String {
     format!("--dev {} --ip {}.2/24 --json -", nic.address, nic.subnet)
@@ -97,6 +101,7 @@ fn a_bare_guest_is_prepared_runs_both_roles_on_both_nics_and_is_restored() {
     let before = guest.sh(STATE).text();
     assert!(before.contains("virtio-pci") && before.contains("e1000e"), "{before}");
     prepare(&guest);
+    guest.sh(HIDE_OTHER_DRIVERS).ok();
 
     // Each role spins in one run, as it does by default. A spinning guest is costly to emulate.
     for (nic, generator) in NICS.into_iter().zip(["", sleep]) {
