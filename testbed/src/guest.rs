@@ -19,6 +19,10 @@ const MACHINE: &str = "qemu-system-x86_64 -nodefaults -display none -serial stdi
     -netdev tap,id=b,ifname=e1000e,script=no,downscript=no -device e1000e,addr=5,netdev=b,romfile=
     -virtfs local,path=/usr,mount_tag=usr,security_model=none,readonly=on,multidevs=remap";
 
+/// The second line leaves out what is slow to emulate and protects nothing here.
+const KERNEL: &str = "console=ttyS0 intel_iommu=on iommu=pt panic=-1 \
+    quiet mitigations=off no5lvl nokaslr init_on_alloc=0 cryptomgr.notests";
+
 /// One of the guest's NICs.
 #[derive(Clone, Copy, Debug)]
 pub struct GuestNic {
@@ -66,7 +70,7 @@ impl Guest {
         let mut command = outside.command(MACHINE);
         command.arg("-kernel").arg(image.join("vmlinuz"));
         command.arg("-initrd").arg(image.join("initramfs"));
-        command.args(["-append", "console=ttyS0 intel_iommu=on iommu=pt panic=-1", "-virtfs"]);
+        command.args(["-append", KERNEL, "-virtfs"]);
         let path = share.path().display();
         command.arg(format!("local,path={path},mount_tag=share,security_model=none"));
         let qemu = Process::spawn(&mut command);
