@@ -34,7 +34,8 @@ fn curl_and_openssl_get_exact_bytes_with_each_version_and_kind_of_key() {
                 "--listen https:443 --listen http:80 --tls key={kind},key-update=9 --sni web.test --write-cert {made}"
             ),
         );
-        assert!(!String::from_utf8(pki.read("made.crt")).unwrap().contains("KEY"));
+        // Base64 may spell KEY by chance, but has no hyphen.
+        assert!(!String::from_utf8(pki.read("made.crt")).unwrap().contains("KEY-"));
         for (version, cipher) in [
             ("1.2", "AESGCM"),
             ("1.2", "CHACHA20"),
