@@ -6,7 +6,7 @@ use anyhow::Result;
 use maar_engine::runtime::Runtime;
 
 use crate::monitor::fleet::Fleet;
-use crate::monitor::{Course, Monitor};
+use crate::monitor::{Monitor, RunInfo};
 use crate::plan::{Behaviour, Listen, Port, Serve, Serving};
 use crate::report::{Outputs, Role};
 use crate::server::Server;
@@ -35,7 +35,7 @@ pub fn run(serve: &Serve) -> Result<()> {
             "note: without --gateway, replies to clients outside the subnet go back to the load balancer"
         ));
     }
-    let report = monitor.watch(&fleet, &Course::of_server(&serve.server, serve.duration));
+    let report = monitor.watch(&fleet, &RunInfo::of_server(&serve.server, serve.duration));
     monitor.stop(fleet);
     monitor.conclude(&report, &outputs)
 }

@@ -10,7 +10,7 @@ use super::span::{NEVER, Outline, Span, Work};
 use super::stopwatch::Stopwatch;
 use crate::plan::Load;
 use crate::protocol::Kind;
-use crate::stats::{Breakdown, Cause, Harvest, Second, Share, Tally};
+use crate::stats::{Breakdown, Cause, RecentStats, Second, Share, Tally};
 
 const SECOND: u64 = 1_000_000_000;
 
@@ -44,7 +44,7 @@ pub struct Ledger {
     /// Every answer has to be looked at by itself, for one of those two.
     is_detailed: bool,
     breakdown: Breakdown,
-    harvest: Harvest,
+    recent: RecentStats,
     /// The second that was last written to, and the part of it, in nanoseconds, in which an answer
     /// needs no more than that.
     current: Second,
@@ -128,9 +128,9 @@ impl Ledger {
         }
     }
 
-    pub fn swap_harvest(&mut self, empty: &mut Harvest) {
+    pub fn swap_recent_stats(&mut self, empty: &mut RecentStats) {
         self.turn_to(None);
-        std::mem::swap(&mut self.harvest, empty);
+        std::mem::swap(&mut self.recent, empty);
     }
 
     fn work(&self) -> Work {
@@ -159,7 +159,7 @@ impl Ledger {
     fn turn_to(&mut self, second: Option<u64>) {
         self.slowest =
             self.slowest.max(Duration::from_nanos(self.current.latency.histogram().max()));
-        self.harvest.exchange(&mut self.current, second);
+        self.recent.exchange(&mut self.current, second);
         self.latest = None;
         self.current_start = self.span.began.as_nanos() + second.unwrap_or(0) * SECOND;
         let is_plain = second.is_some() && !self.span.has_stopped();
@@ -227,7 +227,7 @@ impl Ledger {
         };
         if self.latest == Some(likeness) {
             self.current.latency.repeat();
-            self.harvest.first_byte.repeat();
+            self.recent.first_byte.repeat();
         } else if !self.complete_other(&{ likeness }, conn) {
             return;
         }
@@ -258,7 +258,7 @@ impl Ledger {
         }
         self.current.latency.record(latency);
         if first_byte != NEVER {
-            self.harvest.first_byte.record(nanos(due, first_byte));
+            self.recent.first_byte.record(nanos(due, first_byte));
         }
         self.latest = (is_usual && first_byte != NEVER).then_some(*likeness);
         true
@@ -348,7 +348,7 @@ impl Ledger {
             self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.connect(conn.id(), syn));
         }
         if conn.now() >= self.span.began {
-            self.harvest.connect.record(nanos);
+            self.recent.connect.record(nanos);
         } else {
             self.tally.opened_early += 1;
         }
@@ -361,9 +361,9 @@ impl Ledger {
 
     pub fn time_handshake(&mut self, now: Instant) {
         if let Some((began, is_resumed)) = self.secured.take().filter(|_| now >= self.span.began) {
-            self.harvest.handshake.record(nanos(began, now));
+            self.recent.handshake.record(nanos(began, now));
             if is_resumed {
-                self.harvest.resumed_handshake.record(nanos(began, now));
+                self.recent.resumed_handshake.record(nanos(began, now));
             }
         }
     }

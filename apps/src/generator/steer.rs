@@ -1,4 +1,4 @@
-//! The course of a run on one shard: its start, its stages, what holds it back, and its end.
+//! One shard's run: its start, its stages, what holds it back, and its end.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use super::phase::{Phase, Step};
 use super::session::Session;
 use super::timeline::{GRACE, Stage};
 use super::{Carrier, Generator, Protocol};
-use crate::stats::{Breakdown, Harvest, Measured, Tally};
+use crate::stats::{Breakdown, Measured, RecentStats, Tally};
 
 /// How often the run is looked at. An odd figure, so as not to fall in step with a schedule.
 const REVIEW: Duration = Duration::from_micros(251);
@@ -206,8 +206,8 @@ impl<P: Protocol, T: Carrier> Measured for Generator<P, T> {
         (tally, elapsed)
     }
 
-    fn swap_harvest(&mut self, empty: &mut Harvest) {
-        self.ledger.swap_harvest(empty);
+    fn swap_recent_stats(&mut self, empty: &mut RecentStats) {
+        self.ledger.swap_recent_stats(empty);
     }
 
     fn take_breakdown(&mut self) -> Breakdown {

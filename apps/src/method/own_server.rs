@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use maar_engine::runtime::Runtime;
 
 use crate::monitor::fleet::Fleet;
-use crate::monitor::{Course, FarEnd};
+use crate::monitor::{FarEnd, RunInfo};
 use crate::plan::{Serving, Site};
 use crate::server::Server;
 
@@ -18,7 +18,7 @@ pub struct OwnServer {
     /// What it serves once it is renewed.
     pub site: Site,
     /// Only if it is in the report.
-    course: Option<Course>,
+    info: Option<RunInfo>,
 }
 
 impl OwnServer {
@@ -27,24 +27,24 @@ impl OwnServer {
         Ok(Self {
             fleet: Fleet::launch(runtime, &serving.ports, move |_| Server::new(&site))?,
             site: serving.site.clone(),
-            course: is_reported.then(|| Course::of_server(serving, None)),
+            info: is_reported.then(|| RunInfo::of_server(serving, None)),
         })
     }
 
     pub fn far_end(&self) -> Option<FarEnd<'_>> {
-        self.course.as_ref().map(|course| FarEnd::new(&self.fleet, course))
+        self.info.as_ref().map(|info| FarEnd::new(&self.fleet, info))
     }
 
     /// If a device stands between, resets the connections that are left, which a proxy would take
     /// for alive. It is an error if a core has failed.
     pub fn hang_up(&self) -> Result<()> {
-        let is_far = self.course.is_some();
+        let is_far = self.info.is_some();
         self.fleet.each(move |core| is_far.then(|| core.stop())).map(drop)
     }
 
     /// Has it count from zero, for another run.
     pub fn renew(&self) -> Result<()> {
-        if self.course.is_none() {
+        if self.info.is_none() {
             return Ok(());
         }
         self.hang_up()?;

@@ -9,7 +9,7 @@ use maar_engine::runtime::Runtime;
 use super::generators::Generators;
 use super::own_server::OwnServer;
 use crate::monitor::fleet::Fleet;
-use crate::monitor::{Core, Course, Monitor};
+use crate::monitor::{Core, Monitor, RunInfo};
 use crate::plan::{Load, Test};
 use crate::report::Report;
 
@@ -18,7 +18,7 @@ pub struct Rig<'a> {
     pub server: Option<OwnServer>,
     pub monitor: &'a mut Monitor,
     /// What the next run is.
-    course: Course,
+    info: RunInfo,
     replan: fn(&mut dyn Core, &Load),
 }
 
@@ -44,7 +44,7 @@ impl<'a> Rig<'a> {
             fleet,
             server,
             monitor,
-            course: Course::of(&test.load),
+            info: RunInfo::of(&test.load),
             replan: generators.replan,
         })
     }
@@ -62,9 +62,9 @@ impl<'a> Rig<'a> {
     }
 
     pub fn run(&mut self, start_at: Option<Timestamp>) -> Report {
-        self.course.start_at = start_at;
+        self.info.start_at = start_at;
         let far_end = self.server.as_ref().and_then(OwnServer::far_end);
-        self.monitor.watch_both(&self.fleet, &self.course, far_end)
+        self.monitor.watch_both(&self.fleet, &self.info, far_end)
     }
 
     /// Makes it ready for another run, on new connections.
@@ -74,7 +74,7 @@ impl<'a> Rig<'a> {
             std::thread::sleep(Duration::from_millis(5));
         }
         self.server.iter().try_for_each(OwnServer::renew)?;
-        self.course = Course::of(load);
+        self.info = RunInfo::of(load);
         self.fleet.hand_out(|config, devices| load.for_device(config, devices), self.replan)
     }
 }

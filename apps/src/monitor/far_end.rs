@@ -9,7 +9,7 @@ use super::advice::{self, Advisor};
 use super::fleet::Fleet;
 use super::sample::free_buffers;
 use super::sampler::Sampler;
-use super::{Course, NOTICE, Record, Sample};
+use super::{NOTICE, Record, RunInfo, Sample};
 use crate::report::{Point, Report, Role};
 use crate::support::output::note;
 
@@ -19,7 +19,7 @@ const SETTLING: Duration = Duration::from_millis(100);
 
 pub struct FarEnd<'a> {
     fleet: &'a Fleet,
-    course: &'a Course,
+    info: &'a RunInfo,
     sampler: Sampler,
     advisor: Advisor,
     record: Record,
@@ -28,10 +28,10 @@ pub struct FarEnd<'a> {
 
 impl<'a> FarEnd<'a> {
     /// For one run, of applications that have counted nothing but what came before it.
-    pub fn new(fleet: &'a Fleet, course: &'a Course) -> Self {
+    pub fn new(fleet: &'a Fleet, info: &'a RunInfo) -> Self {
         Self {
             fleet,
-            course,
+            info,
             sampler: Sampler::new(),
             advisor: Advisor::default(),
             record: Record::new(Role::Serve, Sample::default()),
@@ -62,10 +62,10 @@ impl<'a> FarEnd<'a> {
 
     /// What has happened since the last sample, and any new problems.
     pub(super) fn sample(&mut self) -> Result<(Point, Vec<String>)> {
-        let sample = self.sampler.take(self.fleet, |harvest| self.record.gather(harvest))?;
+        let sample = self.sampler.take(self.fleet, |recent| self.record.gather(recent))?;
         let problems = self.advisor.new_problems(Role::Serve, &self.record.last, &sample);
         let problems = problems.iter().map(|problem| format!("at the server, {problem}")).collect();
-        Ok((self.record.add(sample, self.course), problems))
+        Ok((self.record.add(sample, self.info), problems))
     }
 
     /// Once the generator is done, waits for the connections that it has closed to end here too.
@@ -80,6 +80,6 @@ impl<'a> FarEnd<'a> {
     /// If a core has failed, the report ends at the last sample.
     pub(super) fn finish(mut self) -> Report {
         let parts = self.fleet.each(|core| core.take_breakdown()).ok();
-        Report { started_at: self.started_at, ..self.record.finish(self.course, parts) }
+        Report { started_at: self.started_at, ..self.record.finish(self.info, parts) }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Course;
+use super::RunInfo;
 use super::sample::Sample;
 use crate::report::{
     Bottleneck, Limit, Point, Report, dead_targets, grouped, of_class, quantity, time,
@@ -121,12 +121,12 @@ pub(super) fn blame_server(limit: &mut Option<Limit>, server: &Report) {
 pub(super) fn find(
     [first, last]: [&Sample; 2],
     at_line_rate: Duration,
-    course: &Course,
+    info: &RunInfo,
     report: &Report,
 ) -> Limit {
     let Pressure { watched, paused, late, starved, portless, waiting, quickest, .. } =
         last.total.pressure;
-    let (span, requests) = (course.warmup + last.elapsed, &report.requests);
+    let (span, requests) = (info.warmup + last.elapsed, &report.requests);
     let of_time = |part: Duration| part.as_secs_f64() / watched.as_secs_f64().max(1e-9);
     let of_due = |count: u64| count as f64 / (requests.started + requests.missed).max(1) as f64;
     let worst = |shares: Vec<f64>| shares.into_iter().fold(0.0, f64::max);
@@ -135,7 +135,7 @@ pub(super) fn find(
     let connections = &report.connections;
     let turned_away = of_class(&report.status, '5') + report.status.get("429").unwrap_or(&0);
     judge(&Evidence {
-        is_scheduled: course.workload.as_ref().is_some_and(|workload| workload.scheduled),
+        is_scheduled: info.workload.as_ref().is_some_and(|workload| workload.scheduled),
         late: of_time(late),
         starved: of_time(starved),
         missed: of_due(requests.missed),
@@ -144,7 +144,7 @@ pub(super) fn find(
         turned_away: turned_away as f64 / requests.completed.max(1) as f64,
         not_opened: connections.failed + connections.unopened,
         attempts: connections.failed + connections.unopened + connections.opened,
-        is_small: course
+        is_small: info
             .requests
             .is_some_and(|all| all <= report.connections.opened && all <= report.connections.peak),
         at_line_rate: at_line_rate.div_duration_f64(last.elapsed),
@@ -162,7 +162,7 @@ pub(super) fn find(
         // Little's law.
         mean: (waiting / (requests.completed + requests.failed).max(1) as f64).max(quickest),
         quickest,
-        think_time: course.think_time.as_secs_f64(),
+        think_time: info.think_time.as_secs_f64(),
     })
 }
 

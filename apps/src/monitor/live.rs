@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::Course;
+use super::RunInfo;
 use super::sample::Sample;
 use crate::report::{Point, bad_answers, bit_rate, grouped, quantity, time};
 use crate::support::output::note;
@@ -32,8 +32,8 @@ fn retransmits(point: &Point) -> u64 {
 }
 
 impl Live {
-    pub fn new(is_quiet: bool, course: &Course) -> Self {
-        let has_end = course.duration.is_some() || course.requests.is_some();
+    pub fn new(is_quiet: bool, info: &RunInfo) -> Self {
+        let has_end = info.duration.is_some() || info.requests.is_some();
         let first_line =
             if has_end { "{wide_bar:.cyan/blue} {percent:>3}%  {prefix}" } else { "{prefix}" };
         let style =
@@ -42,9 +42,9 @@ impl Live {
         Self {
             is_quiet,
             view: Some(view).filter(|view| !is_quiet && !view.is_hidden()),
-            length: course.duration.map(|duration| course.warmup + duration),
-            warmup: course.warmup,
-            requests: course.requests,
+            length: info.duration.map(|duration| info.warmup + duration),
+            warmup: info.warmup,
+            requests: info.requests,
         }
     }
 

@@ -1,7 +1,6 @@
 //! The control thread's part of a run: it starts and stops the shards, and samples them each second.
 
 mod advice;
-mod course;
 mod far_end;
 pub mod fleet;
 mod interval;
@@ -10,6 +9,7 @@ mod live;
 mod metrics;
 mod record;
 mod remote;
+mod run_info;
 mod sample;
 mod sampler;
 #[cfg(test)]
@@ -22,7 +22,6 @@ use std::time::{Duration, Instant};
 use advice::Advisor;
 pub use advice::is_hopeless;
 use anyhow::Result;
-pub use course::Course;
 pub use far_end::FarEnd;
 use fleet::Fleet;
 pub use interval::{Ends, Interval, Trace};
@@ -32,6 +31,7 @@ use maar_engine::runtime::{Idle, Runtime};
 use metrics::Metrics;
 pub use record::Record;
 pub use remote::Core;
+pub use run_info::RunInfo;
 pub use sample::Sample;
 use sampler::Sampler;
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -103,7 +103,7 @@ impl Monitor {
     /// The counts of one end, for a run that keeps no histograms.
     pub fn glance(&mut self, fleet: &Fleet) -> Result<Sample> {
         let discarded = &mut self.discarded;
-        self.sampler.take(fleet, |harvest| discarded.gather(harvest, &mut Default::default()))
+        self.sampler.take(fleet, |recent| discarded.gather(recent, &mut Default::default()))
     }
 
     pub fn is_interrupted(&self) -> bool {
@@ -134,30 +134,30 @@ impl Monitor {
     }
 
     /// Runs the applications to their end.
-    pub fn watch(&mut self, fleet: &Fleet, course: &Course) -> Report {
-        self.watch_both(fleet, course, None)
+    pub fn watch(&mut self, fleet: &Fleet, info: &RunInfo) -> Report {
+        self.watch_both(fleet, info, None)
     }
 
     /// The same for generators, with their server if it is to be in the report.
     pub fn watch_both(
         &mut self,
         fleet: &Fleet,
-        course: &Course,
+        info: &RunInfo,
         mut far_end: Option<FarEnd<'_>>,
     ) -> Report {
         let mut record = Record::new(self.role, Sample::default());
         let parts = self
-            .follow(fleet, course, &mut record, far_end.as_mut())
+            .follow(fleet, info, &mut record, far_end.as_mut())
             .and_then(|()| fleet.each(|core| core.take_breakdown()));
         let parts = parts.map_err(|error| self.fail(error)).ok();
-        let mut report = self.stamped(record.finish(course, parts));
+        let mut report = self.stamped(record.finish(info, parts));
         report.failure = self.failure();
         report.limit.take_if(|_| self.failure.is_some());
         if let Some(server) = far_end.map(FarEnd::finish) {
             limit::blame_server(&mut report.limit, &server);
             let server =
                 Report { hugepages: self.hugepages, idle_sleep: self.idle_sleep, ..server };
-            report.set_server(server, course.is_http);
+            report.set_server(server, info.is_http);
         }
         self.last = record.last;
         report
@@ -209,7 +209,7 @@ impl Monitor {
     fn follow(
         &mut self,
         fleet: &Fleet,
-        course: &Course,
+        info: &RunInfo,
         record: &mut Record,
         mut far_end: Option<&mut FarEnd<'_>>,
     ) -> Result<()> {
@@ -224,17 +224,17 @@ impl Monitor {
         {
             std::thread::sleep(NOTICE);
         }
-        let start = self.await_start(course.start_at);
+        let start = self.await_start(info.start_at);
         far_end.iter_mut().try_for_each(|far| far.start(start))?;
         fleet.each(move |core| core.start(start))?;
-        let measured_from = start + course.warmup;
+        let measured_from = start + info.warmup;
         self.started_at = Timestamp::now() + (measured_from - Instant::now());
         first.uptime = self.sampler.uptime_at(start);
         *record = Record::new(self.role, first);
-        let live = Live::new(self.quiet, course);
+        let live = Live::new(self.quiet, info);
         // A generator ends by itself.
         let mut stop_at =
-            course.duration.filter(|_| self.role == Role::Serve).map(|span| start + span);
+            info.duration.filter(|_| self.role == Role::Serve).map(|span| start + span);
         let (mut next_sample, mut is_stopping) = (next_second(start, measured_from, start), false);
         loop {
             std::thread::sleep(
@@ -251,7 +251,7 @@ impl Monitor {
             if !is_done && Instant::now() < next_sample {
                 continue;
             }
-            let sample = self.sampler.take(fleet, |harvest| record.gather(harvest))?;
+            let sample = self.sampler.take(fleet, |recent| record.gather(recent))?;
             far_end.iter().filter(|_| is_done).try_for_each(|far| far.settle())?;
             let (served, far_problems) =
                 far_end.as_mut().map(|far| far.sample()).transpose()?.unzip();
@@ -262,7 +262,7 @@ impl Monitor {
                 record.warm(sample);
             } else {
                 let early = sample.total.warmup_answered - record.last.total.warmup_answered;
-                let mut point = record.add(sample, course);
+                let mut point = record.add(sample, info);
                 // Without them, a slow target would seem to dip as the warm-up ends.
                 point.completed += early;
                 if !is_done {
@@ -271,7 +271,7 @@ impl Monitor {
             }
             problems.iter().for_each(|problem| live.above(|| warn(format_args!("{problem}"))));
             if let Some(metrics) = &self.metrics {
-                metrics.update(&self.stamped(record.interim(course)));
+                metrics.update(&self.stamped(record.interim(info)));
             }
             if is_done {
                 return Ok(());

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::sample::{Sample, nonzero};
-use super::{Course, limit};
+use super::{RunInfo, limit};
 use crate::report::{Point, Report, Role, Series};
-use crate::stats::{Breakdown, Cause, Harvest, Latencies, Second};
+use crate::stats::{Breakdown, Cause, Latencies, RecentStats, Second};
 
 /// The seconds that are kept at full precision, since late answers may still count for them.
 const OPEN_SECONDS: usize = 12;
@@ -46,8 +46,8 @@ impl Record {
     }
 
     /// Takes what a core has handed over for the next sample, and leaves it empty.
-    pub fn gather(&mut self, harvest: &mut Harvest) {
-        self.interval.gather(harvest, &mut self.seconds);
+    pub fn gather(&mut self, recent: &mut RecentStats) {
+        self.interval.gather(recent, &mut self.seconds);
     }
 
     /// Takes a sample from the warm-up, or from its very end.
@@ -56,8 +56,8 @@ impl Record {
     }
 
     /// Takes any other sample, and returns what has happened since the last.
-    pub fn add(&mut self, sample: Sample, course: &Course) -> Point {
-        let since = self.base.uptime.saturating_sub(self.first.uptime + course.warmup);
+    pub fn add(&mut self, sample: Sample, info: &RunInfo) -> Point {
+        let since = self.base.uptime.saturating_sub(self.first.uptime + info.warmup);
         let point = Point {
             second: since.as_secs_f64().round() as u64,
             ..sample.point(&self.base, &mut self.interval)
@@ -72,20 +72,20 @@ impl Record {
                 Point { second, span_s, opened, open, tcp, busy, ..Point::default() }
             }
         });
-        self.close_seconds(OPEN_SECONDS, course);
+        self.close_seconds(OPEN_SECONDS, info);
         self.latencies.absorb(&mut self.interval);
         (self.base, self.last) = (sample.clone(), sample);
         point
     }
 
     /// Moves all but the latest `kept` seconds to the series.
-    fn close_seconds(&mut self, kept: usize, course: &Course) {
+    fn close_seconds(&mut self, kept: usize, info: &RunInfo) {
         while self.seconds.len() > kept
             && let Some((second, mut part)) = self.seconds.pop_first()
         {
             let completed = part.latency.histogram().len();
             part.count_status(
-                course.usual_status,
+                info.usual_status,
                 completed - part.other_status.iter().map(|entry| entry.1).sum::<u64>(),
             );
             let mut point = Point {
@@ -104,16 +104,16 @@ impl Record {
     }
 
     /// The figures so far, with no series.
-    pub fn interim(&mut self, course: &Course) -> Report {
-        Report { role: self.role, ..self.last.report(&self.first, course, &mut self.latencies) }
+    pub fn interim(&mut self, info: &RunInfo) -> Report {
+        Report { role: self.role, ..self.last.report(&self.first, info, &mut self.latencies) }
     }
 
     /// The whole report. `parts` has each core's breakdown, unless one of them has failed.
-    pub fn finish(&mut self, course: &Course, parts: Option<Vec<Breakdown>>) -> Report {
-        let mut report = self.interim(course);
+    pub fn finish(&mut self, info: &RunInfo, parts: Option<Vec<Breakdown>>) -> Report {
+        let mut report = self.interim(info);
         if let Some(parts) = parts {
             let addresses =
-                course.addresses.iter().map(|&address| (address, Default::default())).collect();
+                info.addresses.iter().map(|&address| (address, Default::default())).collect();
             let mut breakdown = Breakdown { addresses, ..Breakdown::default() };
             parts.into_iter().for_each(|part| breakdown.absorb(part));
             report.break_down(breakdown, &mut self.latencies.request);
@@ -123,11 +123,11 @@ impl Record {
         for (_, mut later) in self.seconds.split_off(&(last + 1)) {
             self.seconds.entry(last).or_default().absorb(&mut later);
         }
-        self.close_seconds(0, course);
+        self.close_seconds(0, info);
         report.series = std::mem::take(&mut self.series);
         if self.role == Role::Load && report.requests.started > 0 {
             report.limit =
-                Some(limit::find([&self.first, &self.last], self.at_line_rate, course, &report));
+                Some(limit::find([&self.first, &self.last], self.at_line_rate, info, &report));
         }
         report
     }

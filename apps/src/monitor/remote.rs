@@ -11,12 +11,12 @@ use std::time::{Duration, Instant};
 use maar_engine::Context;
 use maar_engine::runtime::{Endpoint, EndpointStats, Error};
 
-use crate::stats::{Breakdown, Harvest, Measured, Tally};
+use crate::stats::{Breakdown, Measured, RecentStats, Tally};
 
 /// One core, on its own thread and between two poll steps. The first six methods are those of [`Measured`].
 pub trait Core {
     fn tally(&self) -> (Tally, Duration);
-    fn swap_harvest(&mut self, empty: &mut Harvest);
+    fn swap_recent_stats(&mut self, empty: &mut RecentStats);
     fn take_breakdown(&mut self) -> Breakdown;
     fn start(&mut self, at: Instant);
     fn stop(&mut self);
@@ -47,8 +47,8 @@ impl<A: Measured> Core for Running<'_, '_, A> {
         self.app.tally(self.cx.now())
     }
 
-    fn swap_harvest(&mut self, empty: &mut Harvest) {
-        self.app.swap_harvest(empty);
+    fn swap_recent_stats(&mut self, empty: &mut RecentStats) {
+        self.app.swap_recent_stats(empty);
     }
 
     fn take_breakdown(&mut self) -> Breakdown {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use maar_engine::runtime::{CoreStats, DeviceInfo, EndpointStats};
 use maar_engine::{DropReason, Rejection, TcpEvent};
 
-use super::Course;
+use super::RunInfo;
 use crate::report::{self, Counts, Distribution, Histograms, Point, Report};
 use crate::stats::{Cause, Latencies, Tally};
 
@@ -157,10 +157,10 @@ impl Sample {
     }
 
     /// The report of a run that began at `first`, but for what only the monitor knows.
-    pub fn report(&self, first: &Self, course: &Course, latencies: &mut Latencies) -> Report {
+    pub fn report(&self, first: &Self, info: &RunInfo, latencies: &mut Latencies) -> Report {
         let total = &self.total;
         let growth = |count: fn(&CoreStats) -> u64| self.growth(first, count);
-        let busy = self.shares(first, course.warmup + self.elapsed, |core| core.busy);
+        let busy = self.shares(first, info.warmup + self.elapsed, |core| core.busy);
         let (rx, tx) =
             (growth(|core| core.counters.rx_packets), growth(|core| core.counters.tx_packets));
         let handed_off = growth(|core| core.counters.handed_off);
@@ -197,7 +197,7 @@ impl Sample {
             shown: by.to_string(),
             connections,
         };
-        let mut workload = course.workload.clone();
+        let mut workload = info.workload.clone();
         for (kind, counts) in
             workload.iter_mut().flat_map(|workload| &mut workload.mix).zip(&total.kinds)
         {
@@ -227,7 +227,7 @@ impl Sample {
                 per_s: 0.0,
             },
             rejections: total.rejections.iter().map(rejection).collect(),
-            tls: course.verifies.map(|verifies| report::Tls::of(&total.tls, verifies)),
+            tls: info.verifies.map(|verifies| report::Tls::of(&total.tls, verifies)),
             bytes: report::Bytes {
                 body_rx: total.body_rx,
                 body_tx: total.body_tx,

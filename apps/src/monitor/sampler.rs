@@ -7,12 +7,12 @@ use anyhow::Result;
 
 use super::Sample;
 use super::fleet::Fleet;
-use crate::stats::Harvest;
+use crate::stats::RecentStats;
 
 pub struct Sampler {
     origin: Instant,
     /// The shards get empty histograms from here, so that they need not allocate.
-    spares: Arc<Mutex<Vec<Harvest>>>,
+    spares: Arc<Mutex<Vec<RecentStats>>>,
 }
 
 impl Sampler {
@@ -25,7 +25,7 @@ impl Sampler {
     }
 
     /// The counts so far. What the cores have gathered since the last sample goes to `gather`.
-    pub fn take(&self, fleet: &Fleet, mut gather: impl FnMut(&mut Harvest)) -> Result<Sample> {
+    pub fn take(&self, fleet: &Fleet, mut gather: impl FnMut(&mut RecentStats)) -> Result<Sample> {
         let devices = fleet.stats()?;
         let mut sample = Sample::at(self.origin.elapsed());
         sample.devices = devices;
@@ -33,16 +33,16 @@ impl Sampler {
         spares
             .lock()
             .expect("no holder panics")
-            .resize_with(sample.cores().count(), Harvest::default);
+            .resize_with(sample.cores().count(), RecentStats::default);
         let parts = fleet.each(move |core| {
-            let mut harvest = spares.lock().expect("no holder panics").pop().unwrap_or_default();
-            core.swap_harvest(&mut harvest);
-            (core.tally(), harvest)
+            let mut recent = spares.lock().expect("no holder panics").pop().unwrap_or_default();
+            core.swap_recent_stats(&mut recent);
+            (core.tally(), recent)
         })?;
-        for ((tally, elapsed), mut harvest) in parts {
+        for ((tally, elapsed), mut recent) in parts {
             sample.add(&tally, elapsed);
-            gather(&mut harvest);
-            self.spares.lock().expect("no holder panics").push(harvest);
+            gather(&mut recent);
+            self.spares.lock().expect("no holder panics").push(recent);
         }
         Ok(sample)
     }

@@ -3,7 +3,7 @@ use maar_engine::{App, Config, Conn, Context};
 
 use super::*;
 use crate::plan::{Files, Port};
-use crate::stats::{Harvest, Measured, Tally};
+use crate::stats::{Measured, RecentStats, Tally};
 
 /// Completes seven requests, and panics once they have been collected.
 #[derive(Default)]
@@ -26,7 +26,7 @@ impl Measured for Doomed {
         (Tally { started: 7, completed: 7, ..Tally::default() }, SECOND)
     }
 
-    fn swap_harvest(&mut self, _: &mut Harvest) {
+    fn swap_recent_stats(&mut self, _: &mut RecentStats) {
         self.0 = true;
     }
 
@@ -48,7 +48,7 @@ fn a_panic_in_a_shard_ends_the_run_with_its_message_and_a_report() {
     let fleet = Fleet::launch(&runtime, &[port], |_| Doomed::default()).unwrap();
     let (outputs, mut monitor) =
         (Outputs::new(&files).unwrap(), Monitor::new(Role::Load, &Reporting::default()).unwrap());
-    let report = monitor.watch(&fleet, &Course::default());
+    let report = monitor.watch(&fleet, &RunInfo::default());
     monitor.stop(fleet);
     let message = monitor.conclude(&report, &outputs).unwrap_err().to_string();
     assert!(message.contains("has stopped: as planned"), "{message}");

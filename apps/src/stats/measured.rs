@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Breakdown, Harvest, Tally};
+use super::{Breakdown, RecentStats, Tally};
 
 /// What the control thread needs from the application on each shard.
 pub trait Measured: maar_engine::App + 'static {
@@ -10,7 +10,7 @@ pub trait Measured: maar_engine::App + 'static {
     fn tally(&self, now: maar_engine::Instant) -> (Tally, Duration);
 
     /// Swaps what it has gathered since the last call for `empty`.
-    fn swap_harvest(&mut self, _empty: &mut Harvest) {}
+    fn swap_recent_stats(&mut self, _empty: &mut RecentStats) {}
 
     /// Hands over what is asked for only once it is done.
     fn take_breakdown(&mut self) -> Breakdown {

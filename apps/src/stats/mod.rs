@@ -11,7 +11,7 @@ mod tls;
 pub use breakdown::{Breakdown, Share};
 pub use latency::{Latency, empty_histogram};
 pub use measured::Measured;
-pub use seconds::{Harvest, Latencies, Second};
+pub use seconds::{Latencies, RecentStats, Second};
 pub use sustained::{Extent, Sustained};
 pub use tally::{Cause, Pressure, Tally};
 pub use tls::{Agreement, TlsTally};

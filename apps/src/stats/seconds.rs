@@ -43,7 +43,7 @@ impl Second {
 /// What a core has gathered since it last handed over. Blank seconds go back to it, so that it need
 /// not allocate.
 #[derive(Clone, Debug, Default)]
-pub struct Harvest {
+pub struct RecentStats {
     pub seconds: Vec<Second>,
     pub connect: Latency,
     pub first_byte: Latency,
@@ -51,7 +51,7 @@ pub struct Harvest {
     pub resumed_handshake: Latency,
 }
 
-impl Harvest {
+impl RecentStats {
     /// Puts `current` among the others, and in its place the one for `second`, or else a blank one.
     pub fn exchange(&mut self, current: &mut Second, second: Option<u64>) {
         if current.second == second {
@@ -86,13 +86,13 @@ impl Latencies {
         self.resumed_handshake.absorb(&mut other.resumed_handshake);
     }
 
-    /// Takes the samples of `harvest`, and moves its seconds to `seconds`.
-    pub fn gather(&mut self, harvest: &mut Harvest, seconds: &mut BTreeMap<u64, Second>) {
-        self.connect.absorb(&mut harvest.connect);
-        self.first_byte.absorb(&mut harvest.first_byte);
-        self.handshake.absorb(&mut harvest.handshake);
-        self.resumed_handshake.absorb(&mut harvest.resumed_handshake);
-        for part in &mut harvest.seconds {
+    /// Takes the samples of `recent`, and moves its seconds to `seconds`.
+    pub fn gather(&mut self, recent: &mut RecentStats, seconds: &mut BTreeMap<u64, Second>) {
+        self.connect.absorb(&mut recent.connect);
+        self.first_byte.absorb(&mut recent.first_byte);
+        self.handshake.absorb(&mut recent.handshake);
+        self.resumed_handshake.absorb(&mut recent.resumed_handshake);
+        for part in &mut recent.seconds {
             if let Some(second) = part.second {
                 self.request.add(&mut part.latency);
                 seconds.entry(second).or_default().absorb(part);

@@ -12,7 +12,7 @@ use super::capture::{Record, Writer};
 use super::cores::{self, Claim};
 use super::detour::Detour;
 use super::dpdk_link::DpdkLink;
-use super::kernel::Tenancy;
+use super::kernel::KernelSharing;
 use super::memif::{Gate, Relay};
 use super::open::Dpdk;
 use super::seed::random_seed;
@@ -86,21 +86,21 @@ fn start_threads(dpdk: &Dpdk, options: EndpointOptions, run: Run) -> Result<Thre
     let (shards, gate, listens) =
         (claims.len(), Arc::new(Gate::default()), !config.listen.is_empty());
     let port_config = device.port_config(&config, shards, offloads)?;
-    let mut tenancy = Tenancy::begin(&device, &mut config)?;
+    let mut sharing = KernelSharing::begin(&device, &mut config)?;
     let others = dpdk.bell.as_ref().map(|_| frame_sockets().unwrap_or_default());
     let (mut started, mut relay) =
-        device.start(dpdk, port_config, (listens, &gate), &mut tenancy)?;
+        device.start(dpdk, port_config, (listens, &gate), &mut sharing)?;
     let waking = dpdk.bell.clone().zip(others).map(|(bell, others)| {
         let mut sockets = frame_sockets().unwrap_or_default();
         sockets.retain(|socket| !others.contains(socket));
         (bell, device.signal(sockets))
     });
     if started.mtu < config.mtu {
-        tenancy.notes.push(format!("the MTU is {}, since {device} takes no more", started.mtu));
+        sharing.notes.push(format!("the MTU is {}, since {device} takes no more", started.mtu));
         config.mtu = started.mtu;
         config.validate()?;
     }
-    let overheard = (0..shards).map(|_| tenancy.overhear(&device, &config));
+    let overheard = (0..shards).map(|_| sharing.overhear(&device, &config));
     let mut overheard = overheard.collect::<Result<Vec<_>, _>>()?.into_iter().flatten();
     relay.iter_mut().for_each(Relay::admit);
     if !listens {
@@ -111,7 +111,7 @@ fn start_threads(dpdk: &Dpdk, options: EndpointOptions, run: Run) -> Result<Thre
     let own_speed = started.port.speed().filter(|_| device.pci_address().is_some());
     let impaired_speed = impairment.as_ref().and_then(|impairment| impairment.bits_per_second);
     let speeds = own_speed.into_iter().chain(impaired_speed.map(|each| each * shards as u64));
-    let info = describe(&started, speeds.min(), &tenancy);
+    let info = describe(&started, speeds.min(), &sharing);
     let mut places = (shards > 1)
         .then(|| Steering::group(shards, divide_flows(&started, shards)))
         .into_iter()
@@ -129,7 +129,7 @@ fn start_threads(dpdk: &Dpdk, options: EndpointOptions, run: Run) -> Result<Thre
         ts_offset: TimestampOffset::by_time_of_day(),
         run,
     });
-    let mut threads = Threads::new(started.port, info, (relay, tenancy), writer, dpdk.bell.clone());
+    let mut threads = Threads::new(started.port, info, (relay, sharing), writer, dpdk.bell.clone());
     // The capture's writer ends with its last sender, so this one must go before the threads do.
     let records = sender;
     for (shard, (claim, link)) in claims.into_iter().zip(links).enumerate() {
@@ -164,7 +164,7 @@ pub(super) fn with_link<R>(
     let (device, failure) = (&options.device, |error| options.device.failure(&error));
     let port_config = device.port_config(&options.config, 1, offloads_of(options))?;
     let (mut started, _relay) =
-        device.start(dpdk, port_config, (true, &Arc::default()), &mut Tenancy::default())?;
+        device.start(dpdk, port_config, (true, &Arc::default()), &mut KernelSharing::default())?;
     let mac = started.port.mac().map_err(failure)?;
     let _registered = dpdk.eal.register_thread().map_err(failure)?;
     Ok(work(DpdkLink::all_of(&mut started, mac).remove(0)))
@@ -186,11 +186,11 @@ fn wait_for_link(device: &Device, port: &Port, relay: &mut Option<Relay>) -> Res
     Ok(())
 }
 
-fn describe(started: &Started, speed: Option<u64>, tenancy: &Tenancy) -> DeviceInfo {
+fn describe(started: &Started, speed: Option<u64>, sharing: &KernelSharing) -> DeviceInfo {
     let Offloads { rx_checksum, tx_checksum, tso } = started.offloads;
     let (driver, queues, rss) =
         (started.driver.clone(), started.queues.len(), started.rss.is_some());
-    let (node, notes, clash) = (started.node, tenancy.notes.clone(), tenancy.clash.clone());
+    let (node, notes, clash) = (started.node, sharing.notes.clone(), sharing.clash.clone());
     DeviceInfo { driver, queues, rss, rx_checksum, tx_checksum, tso, node, speed, notes, clash }
 }
 

@@ -10,7 +10,7 @@ use hugepage_setup::Host;
 
 use super::Error;
 use super::device::{Device, Kind};
-use super::kernel::{self, Tenancy};
+use super::kernel::{self, KernelSharing};
 use super::memif::{Gate, Relay};
 use super::sleep::{Bell, Signal};
 use crate::net::rss::Rss;
@@ -107,10 +107,10 @@ impl Device {
         dpdk: &Dpdk,
         config: PortConfig<'_>,
         (listens, gate): (bool, &Arc<Gate>),
-        tenancy: &mut Tenancy,
+        sharing: &mut KernelSharing,
     ) -> Result<(Started, Option<Relay>), Error> {
-        tenancy.open(self, |tenancy| {
-            let (id, relay) = self.open(dpdk, &config, (listens, gate), tenancy)?;
+        sharing.open(self, |sharing| {
+            let (id, relay) = self.open(dpdk, &config, (listens, gate), sharing)?;
             Ok((Port::start(dpdk.eal, id, config).map_err(|error| self.failure(&error))?, relay))
         })
     }
@@ -120,7 +120,7 @@ impl Device {
         dpdk: &Dpdk,
         config: &PortConfig<'_>,
         (listens, gate): (bool, &Arc<Gate>),
-        tenancy: &Tenancy,
+        sharing: &KernelSharing,
     ) -> Result<(PortId, Option<Relay>), Error> {
         static NEXT: AtomicU32 = AtomicU32::new(0);
         let (name, eal) = (self.name(), dpdk.eal);
@@ -146,7 +146,7 @@ impl Device {
                         "{name} has {queues} receive queues; {remedy}"
                     )));
                 }
-                let (queues, program) = (queues.max(1), tenancy.program());
+                let (queues, program) = (queues.max(1), sharing.program());
                 let mut own: Vec<(_, &dyn fmt::Display)> =
                     vec![("iface", &name), ("queue_count", &queues)];
                 own.extend(program.as_ref().map(|path| ("xdp_prog", path as _)));

@@ -10,7 +10,7 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 use dpdk_ffi::Port;
 
 use super::capture::Writer;
-use super::kernel::Tenancy;
+use super::kernel::KernelSharing;
 use super::memif::Relay;
 use super::sleep::Bell;
 use super::worker::Job;
@@ -35,18 +35,18 @@ pub(super) struct Threads {
     // Dropped in this order: the driver has to be disconnected before it is closed.
     _relay: Option<Relay>,
     port: Port,
-    tenancy: Tenancy,
+    sharing: KernelSharing,
 }
 
 impl Threads {
     pub fn new(
         port: Port,
         info: DeviceInfo,
-        (relay, tenancy): (Option<Relay>, Tenancy),
+        (relay, sharing): (Option<Relay>, KernelSharing),
         writer: Option<Writer>,
         bell: Option<Bell>,
     ) -> Self {
-        Self { shards: Vec::new(), writer, bell, info, _relay: relay, port, tenancy }
+        Self { shards: Vec::new(), writer, bell, info, _relay: relay, port, sharing }
     }
 
     pub fn add(&mut self, shard: ShardThread) {
@@ -62,7 +62,7 @@ impl Threads {
             link_up: self.port.is_up(),
             device_missed: device.missed,
             device_errors: device.rx_errors + device.tx_errors,
-            device_refused: device.refused + self.tenancy.dropped(),
+            device_refused: device.refused + self.sharing.dropped(),
             device_no_buffer: device.no_buffer,
         }
     }

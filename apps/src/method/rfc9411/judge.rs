@@ -65,14 +65,14 @@ impl Finding {
 }
 
 /// A step that has been run.
-pub struct Hearing<'a> {
+pub struct Evaluation<'a> {
     pub case: &'a Case,
     pub schedule: &'a Load,
     pub trace: &'a Trace,
     pub purpose: Purpose,
 }
 
-impl Hearing<'_> {
+impl Evaluation<'_> {
     /// §7.6.3.3 alone wants its counts for all phases.
     fn counts_all_phases(&self) -> bool {
         self.case.topic.is_secure && self.case.topic.measure == Measure::Cps

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::judge::{Hearing, LOAD_REACHED, RARE};
+use super::judge::{Evaluation, LOAD_REACHED, RARE};
 use super::progress::Progress;
 use super::shape::{self, Gauge};
 use super::{blame, kpis};
@@ -160,8 +160,9 @@ impl<'a> Procedure<'a> {
             progress.begin_step(purpose, load, self.case.unit, &schedule);
             let trace = tester.run(self.case, &schedule, progress)?;
             self.outage = (trace.whole.transactions == 0).then(|| tester.diagnosis());
-            let hearing = Hearing { case: self.case, schedule: &schedule, trace: &trace, purpose };
-            let mut step = self.assess(&hearing, load, number < MAX_RUNS);
+            let evaluation =
+                Evaluation { case: self.case, schedule: &schedule, trace: &trace, purpose };
+            let mut step = self.assess(&evaluation, load, number < MAX_RUNS);
             let rest = RESTS.get(number - 1).filter(|_| self.outage.is_some() && self.has_carried);
             if let Some(rest) = rest {
                 step.repeated = Some(format!(
@@ -182,9 +183,9 @@ impl<'a> Procedure<'a> {
         unreachable!("the last run is never repeated")
     }
 
-    fn assess(&mut self, hearing: &Hearing<'_>, load: f64, may_repeat: bool) -> Step {
-        let &Hearing { case, schedule, trace, purpose } = hearing;
-        let (kpis, criteria) = (kpis::of(schedule, trace), hearing.criteria());
+    fn assess(&mut self, evaluation: &Evaluation<'_>, load: f64, may_repeat: bool) -> Step {
+        let &Evaluation { case, schedule, trace, purpose } = evaluation;
+        let (kpis, criteria) = (kpis::of(schedule, trace), evaluation.criteria());
         let window = schedule.sustain.clone().unwrap_or_default();
         let mut step = Step {
             purpose,

@@ -120,7 +120,7 @@ fn choose_gateways(config: &mut Config) -> Result<(), ConfigError> {
 
 /// What an endpoint holds of the kernel's. All of it goes with the process, however that ends.
 #[derive(Debug, Default)]
-pub(super) struct Tenancy {
+pub(super) struct KernelSharing {
     local: Option<LocalLink>,
     filter: Option<Filter>,
     ports: Vec<OwnedFd>,
@@ -130,18 +130,18 @@ pub(super) struct Tenancy {
     pub clash: Option<String>,
 }
 
-impl Tenancy {
+impl KernelSharing {
     /// `config` has been settled.
     pub fn begin(device: &Device, config: &mut Config) -> Result<Self, Error> {
-        let (mut tenancy, name) = (Self::default(), device.name());
+        let (mut sharing, name) = (Self::default(), device.name());
         if device.kind == Kind::Local {
-            tenancy.make_link(device, config)?;
+            sharing.make_link(device, config)?;
         } else if device.has_filter() {
             let shared = device.shared_addresses(config)?;
             let filter = Filter::prepare(name, &rules::rules(config, &shared));
-            tenancy.filter = Some(filter.map_err(|error| device.refused(&error))?);
+            sharing.filter = Some(filter.map_err(|error| device.refused(&error))?);
             if !shared.is_empty() {
-                tenancy.hold_ports(config, &shared)?;
+                sharing.hold_ports(config, &shared)?;
                 // The kernel speaks for its own addresses.
                 config.announce = false;
             }
@@ -149,13 +149,13 @@ impl Tenancy {
             && let Some(address) = device.shared_addresses(config)?.first()
         {
             let name = device.argument("iface").unwrap_or(name);
-            tenancy.clash = Some(format!(
+            sharing.clash = Some(format!(
                 "{address} is also the kernel's, which on packet: resets maar's connections; give maar an address of its own, or use xdp:{name}"
             ));
             // A segment that is none of ours may be one of the kernel's, such as SSH's.
             config.max_resets = 0;
         }
-        Ok(tenancy)
+        Ok(sharing)
     }
 
     fn make_link(&mut self, device: &Device, config: &Config) -> Result<(), Error> {

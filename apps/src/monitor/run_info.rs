@@ -13,7 +13,7 @@ const MAX_LISTED: usize = 1024;
 
 /// What is known of a run beforehand.
 #[derive(Debug, Default)]
-pub struct Course {
+pub struct RunInfo {
     pub start_at: Option<Timestamp>,
     pub warmup: Duration,
     pub duration: Option<Duration>,
@@ -30,7 +30,7 @@ pub struct Course {
     /// A server's addresses that the report lists whether or not they are used.
     pub addresses: Vec<SocketAddr>,
 }
-impl Course {
+impl RunInfo {
     /// That of this machine's part of a load.
     pub fn of(load: &Load) -> Self {
         Self {
