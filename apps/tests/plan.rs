@@ -69,6 +69,7 @@ fn plans_of_different_protocols_run_one_after_another_and_each_report_is_its_own
         fields: Vec::new(),
         version: Default::default(),
         varied: None,
+        length: None,
         body: Content::Pattern(0),
         check: None,
     });

@@ -18,6 +18,7 @@ pub fn endless_load(target: SocketAddr, connections: u32, limit: Option<u32>) ->
         fields: vec![("Host".into(), host)],
         version: Default::default(),
         varied: None,
+        length: None,
         body: Content::Pattern(0),
         check: None,
     };

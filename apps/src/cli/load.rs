@@ -25,6 +25,11 @@ impl WorkloadArgs {
             (parse_url(text, None)?, self.seed.unwrap_or(RandomState::new().hash_one(())));
         let (mut mix, (connections, rate)) = (mix(&url, self)?, profiles(self)?);
         vary(&mut mix, self, text, seed)?;
+        for Entry { request, .. } in &mut mix {
+            if request.checks_pattern() || !self.body_sizes.is_empty() {
+                request.expect_named_length();
+            }
+        }
         let staged: Duration = self.stages.iter().filter_map(|(_, stage)| stage.duration).sum();
         let duration = self.duration.or(Some(staged).filter(|staged| !staged.is_zero()));
         let (pipeline, think_time) =

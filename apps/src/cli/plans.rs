@@ -67,6 +67,9 @@ impl LoadArgs {
         }
         let next_hops = target::check(&load.targets, load.most_connections(), &configs)?;
         let mut server = self.far_end.serving(&load, (&self.device, stack), &ports)?;
+        if server.is_some() {
+            load.mix.iter_mut().for_each(|entry| entry.request.expect_named_length());
+        }
         load.tls = self.secure.setup(&load, server.as_mut().map(|server| &mut server.site))?;
         workload.prepare_search(&mut load, team)?;
         Ok(Test {

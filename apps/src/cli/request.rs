@@ -186,9 +186,15 @@ impl RequestArgs {
             fields: self.header.iter().filter_map(field).collect(),
             version: self.http.unwrap_or_default().into(),
             varied: None,
+            length: None,
             check: self.check(&body)?,
             body,
         };
+        if request.is_grpc() && request.version != protocol::http::Version::Http2 {
+            warn(format_args!(
+                "gRPC needs HTTP/2, and only there does a grpc-status fail a call; add --http 2"
+            ));
+        }
         let (is_chunked, size) = (request.is_chunked(), request.body.size());
         if is_chunked && request.is_http_10() {
             refuse!("--http 1.0 has no chunks; leave out the Transfer-Encoding header");

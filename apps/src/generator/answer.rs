@@ -52,7 +52,6 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         if let Some(ticket) = session.first()
             && let sent = self.protocol.inline_size(ticket.pick())
             && let Some((answer, received)) = self.protocol.read_whole(ticket.kind, bytes)
-            && answer.is_right
         {
             session.take_first();
             let (status, first_byte) = (answer.status, Some(conn.now()));
@@ -91,7 +90,17 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
                 (Event::Part { body, end }, Some((ticket, transfer))) => {
                     let first_byte = *transfer.first_byte.get_or_insert(conn.now());
                     self.ledger.receive(ticket, body, first_byte, conn.now());
-                    if let Some(answer) = end {
+                    if let Some(mut answer) = end {
+                        if !rest.is_empty()
+                            && transfer.behind.is_empty()
+                            && self.protocol.is_surplus(rest)
+                        {
+                            (answer.fault, answer.persists) = (Some(Cause::Surplus), false);
+                            self.complete(conn, session, answer);
+                            self.ledger.tally.surplus += 1;
+                            self.give_up(conn, session, Cause::Surplus);
+                            return bytes.len();
+                        }
                         has_room = self.complete(conn, session, answer);
                         if !has_room {
                             self.go_on(conn, session, false);
@@ -112,6 +121,9 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
                 }
                 (Event::Ahead, _) => return bytes.len() - rest.len(),
                 _ => {
+                    let follows_answer = matches!(event, Event::Unasked) && session.requests > 0;
+                    let is_measured = conn.now() >= self.ledger.span.began;
+                    self.ledger.tally.late_surplus += u64::from(follows_answer && is_measured);
                     self.ledger.tally.surplus += u64::from(ticket.is_none());
                     self.give_up(conn, session, Cause::Malformed);
                     return bytes.len();
@@ -145,7 +157,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
     fn read_end(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         let awaited = session.first().zip(session.transfer.as_mut());
         let answer = awaited.and_then(|(ticket, transfer)| {
-            self.protocol.read_end(ticket.kind, &mut transfer.reader)
+            self.protocol.read_end(ticket.pick(), &mut transfer.reader)
         });
         if let Some(answer) = answer {
             self.complete(conn, session, answer);
@@ -223,12 +235,12 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         };
         let (first_byte, sent) =
             (transfer.first_byte.take(), self.protocol.inline_size(ticket.pick()));
-        if answer.is_right {
+        if let Some(cause) = answer.fault {
+            self.ledger.deliver(ticket, sent, conn.now());
+            self.ledger.fail(ticket, cause, answer.status, conn);
+        } else {
             let completion = Completion { status: answer.status, first_byte, received: 0, sent };
             self.ledger.complete(ticket, completion, conn);
-        } else {
-            self.ledger.deliver(ticket, sent, conn.now());
-            self.ledger.fail(ticket, Cause::WrongBody, conn);
         }
         if let Some(upload) = transfer.upload.take() {
             // RFC 9112 §9.5: the answer came early, and the rest of the body is not wanted.
@@ -329,14 +341,16 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             !session.phase().is_opening() && session.requests as usize > session.in_flight();
         let is_untouched = session.is_between_answers();
         let first = session.take_first().map(|ticket| (ticket, is_untouched));
-        for (ticket, is_untouched) in first.into_iter().chain(session.behind()) {
+        for (place, (ticket, is_untouched)) in first.into_iter().chain(session.behind()).enumerate()
+        {
             let is_idempotent = self.protocol.shape(ticket.kind).is_idempotent;
             if has_closed && has_served && is_untouched && is_idempotent {
                 self.ledger.retry(ticket);
                 self.pool.retries.push_back(ticket);
             } else {
                 let is_unanswered = cause == Cause::Truncated && is_untouched;
-                self.ledger.fail(ticket, if is_unanswered { Cause::Closed } else { cause }, conn);
+                let cause = if is_unanswered { Cause::Closed } else { cause };
+                self.ledger.fail(ticket, cause, session.status_at(place), conn);
             }
         }
         self.put_back(session);

@@ -131,6 +131,7 @@ impl<P: Protocol, T: Carrier> App for Generator<P, T> {
                 if phase.is_securing() {
                     self.transport.release(conn, &mut session.transport, CloseReason::TimedOut);
                 }
+                self.count_if_unusable(session);
                 self.give_up(conn, session, Cause::Timeout);
             }
         }
@@ -146,6 +147,10 @@ impl<P: Protocol, T: Carrier> App for Generator<P, T> {
         );
         if matches!(self.timeline.stage, Stage::Waiting | Stage::Done) {
             return;
+        }
+        self.end_visit(conn.now(), &session);
+        if !matches!(reason, CloseReason::Finished | CloseReason::Aborted) {
+            self.count_if_unusable(&session);
         }
         let thinks_until = session.thinks_until(conn.now()).filter(|_| self.timeline.is_running());
         self.pool.note_closed(session.phase(), thinks_until);

@@ -112,14 +112,14 @@ impl Ledger {
     }
 
     pub fn take_breakdown(&mut self) -> Breakdown {
-        let Tally { completed, opened, failed_connections, unopened, .. } = self.tally;
+        let Tally { completed, opened, failed_connections, unopened, unattempted, .. } = self.tally;
         let (failed, unfinished) = (self.tally.failed(), self.tally.unfinished());
         let whole = Share {
             completed,
             failed,
             unfinished,
             opened,
-            not_opened: failed_connections + unopened,
+            not_opened: failed_connections + unopened - unattempted,
         };
         Breakdown {
             addresses: self.shares.divide(whole),
@@ -299,7 +299,20 @@ impl Ledger {
         self.tally.pressure.note_answer(latency);
     }
 
-    pub fn fail(&mut self, ticket: Ticket, cause: Cause, conn: &Conn<'_>) {
+    /// Counts the status of a request that does not complete, if one has come.
+    fn count_failed_status(&mut self, status: u16, date: Instant) {
+        if status > 0 {
+            *self.tally.failed_status.entry(status).or_default() += 1;
+            *self.second_of(date).failed_status.entry(status).or_default() += 1;
+        }
+    }
+
+    pub fn count_grpc_status(&mut self, ticket: Ticket, code: u8) {
+        self.tally.grpc_status[usize::from(code)] += u64::from(self.counts(ticket));
+    }
+
+    /// `status` is zero unless the head of a response had come.
+    pub fn fail(&mut self, ticket: Ticket, cause: Cause, status: u16, conn: &Conn<'_>) {
         let now = conn.now();
         self.failed_at = Some(now);
         self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.fail(ticket, Some(cause)));
@@ -309,18 +322,28 @@ impl Ledger {
             self.tally.kinds[usize::from(ticket.kind)][1] += 1;
             let date = self.span.date_failure(nanos(ticket.due, now), now);
             self.second_of(date).errors[cause as usize] += 1;
+            self.count_failed_status(status, date);
         } else {
             self.warming -= 1;
         }
     }
 
     /// The run is over, and the request is not.
-    pub fn leave_unfinished(&mut self, ticket: Ticket, conn: &Conn<'_>) {
+    pub fn leave_unfinished(&mut self, ticket: Ticket, status: u16, conn: &Conn<'_>) {
         self.abandoned_at.get_or_insert(conn.now());
         self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.fail(ticket, None));
         if self.counts(ticket) {
             self.shares.count(conn, |share| &mut share.unfinished);
+            self.count_failed_status(status, conn.now());
         }
+    }
+
+    /// The run is over, and fewer than the `wanted` connections may have been begun.
+    pub fn leave_unattempted(&mut self, wanted: u64) {
+        let tally = &mut self.tally;
+        let begun = tally.opened + tally.failed_connections + tally.unopened;
+        tally.unattempted = wanted.saturating_sub(begun);
+        tally.unopened += tally.unattempted;
     }
 
     /// The run is over, and the handshake is not.

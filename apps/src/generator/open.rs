@@ -75,11 +75,22 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         }
     }
 
+    /// A connection is failing. If it is in a handshake and has no request, no failed request shows that.
+    pub(super) fn count_if_unusable(&mut self, session: &Session<P, T>) {
+        let is_unused = session.phase().is_opening() && session.first().is_none();
+        self.ledger.tally.unusable += u64::from(is_unused);
+    }
+
     /// The transport has failed. The connection is closed and not reset, so that the peer hears why.
     #[cold]
     pub(super) fn on_fault(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         if self.ledger.answered == Instant::ZERO && self.ledger.tally.completed == 0 {
             self.pool.note_down(conn.now());
+        }
+        self.count_if_unusable(session);
+        if session.phase().is_opening() {
+            // This ends the timing of the handshake, and leaves the count of requests at zero.
+            session.connected(conn.now());
         }
         self.abandon(conn, session, Cause::Tls, false);
         conn.set_timer_in(GRACE);

@@ -35,6 +35,13 @@ pub struct Terms {
     pub closing: Closing,
 }
 
+impl Terms {
+    /// How many requests follow each that the schedule starts.
+    pub fn followers(&self) -> u32 {
+        if self.visits { self.requests.saturating_sub(1) } else { 0 }
+    }
+}
+
 #[derive(Debug)]
 pub struct Pool {
     pub terms: Terms,
@@ -47,6 +54,10 @@ pub struct Pool {
     /// The machine's part of them, and the core's part of that.
     slices: [Slice; 2],
     limit: u64,
+    /// The highest limit that there has been time and work for.
+    highest_limit: u64,
+    /// All that the core is to send.
+    requests: u64,
     /// Connections that have been asked for and have not closed.
     count: u64,
     /// Those of them that have closed during a think time keep their place until it is over.
@@ -84,6 +95,8 @@ impl Pool {
             stages: (!load.connections.is_constant()).then(|| load.connections.clone()),
             slices: [load.slice, core],
             limit: 0,
+            highest_limit: 0,
+            requests,
             count: 0,
             thinkers: BinaryHeap::new(),
             retired: 0,
@@ -94,8 +107,24 @@ impl Pool {
             retries: VecDeque::new(),
         };
         pool.set_limit(load.connections.level_at(Duration::ZERO), requests);
+        pool.highest_limit = pool.limit;
         pool.idle.reserve_exact(pool.to_preopen as usize);
         pool
+    }
+
+    /// Whether connections are opened ahead of their requests.
+    fn preopens(&self) -> bool {
+        self.is_scheduled && self.terms.requests != 1 && !self.terms.visits
+    }
+
+    /// How many connections the run has asked for. Where each is opened for a request of a schedule,
+    /// the limit is only a ceiling.
+    pub fn wanted(&self) -> u64 {
+        if self.preopens() || !self.is_scheduled {
+            self.highest_limit.min(self.requests)
+        } else {
+            0
+        }
     }
 
     /// Takes this core's part of `level` connections.
@@ -104,7 +133,7 @@ impl Pool {
         // A core's part of a schedule is its own, so it keeps a connection for that.
         let least = u64::from(self.is_scheduled && core.index < core.count);
         let limit = core.of(machine.of(level.ceil() as u64)).max(least);
-        if self.is_scheduled && self.terms.requests != 1 && !self.terms.visits {
+        if self.preopens() {
             let more = (self.to_preopen + limit).saturating_sub(self.limit);
             self.to_preopen = more.min(requests_left);
         }
@@ -118,6 +147,9 @@ impl Pool {
             self.count -= 1;
         }
         if let Some(stages) = &self.stages {
+            if requests_left > 0 {
+                self.highest_limit = self.highest_limit.max(self.limit);
+            }
             self.set_limit(stages.level_at(now - origin), requests_left);
         }
     }

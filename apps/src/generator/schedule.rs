@@ -182,4 +182,14 @@ impl Schedule {
         };
         due_before(self.end).saturating_sub(due_before(self.measured_from)).min(self.left)
     }
+
+    /// How many requests were asked for and have not been taken. A closed loop with only a duration
+    /// asks for no number.
+    pub fn remaining(&self) -> u64 {
+        match self.total {
+            _ if self.is_scheduled() && self.has_end() => self.missed(),
+            Some(_) => self.left,
+            None => 0,
+        }
+    }
 }

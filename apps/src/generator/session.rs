@@ -140,6 +140,12 @@ impl<P: Client, T: Transport> Session<P, T> {
             .map(|flight| (flight.ticket, flight.first_byte.is_none()))
     }
 
+    /// The status that has come for the request in flight at `place`, or zero.
+    pub fn status_at(&self, place: usize) -> u16 {
+        let transfer = self.transfer.as_ref();
+        transfer.map_or(0, |transfer| P::status_at(&self.protocol, &transfer.reader, place))
+    }
+
     /// These three are for a protocol that multiplexes, whose requests always have a transfer.
     #[inline(always)]
     pub fn first_deadline(&self) -> Option<Instant> {

@@ -14,6 +14,9 @@ const MAX_ALLOWANCE: u64 = 120_000_000_000;
 /// With a sixteenth of the latency, what a later answer may take beyond the first ones.
 const JITTER: u64 = 2_000_000;
 
+/// After this long, a schedule that has got less than a quarter of the way is overloaded.
+const SETTLED: Duration = Duration::from_millis(100);
+
 /// What is planned for one core.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Outline {
@@ -74,6 +77,10 @@ pub struct Span {
     carried_out: Reach,
 }
 
+fn allowance_for(wait: u64) -> u64 {
+    wait.saturating_add(wait / 16 + JITTER).min(MAX_ALLOWANCE)
+}
+
 impl Span {
     pub fn new(Outline { began, end, scheduled, has_warmup }: Outline) -> Self {
         let length = end.map_or(Duration::from_secs(10), |end| end - began);
@@ -111,8 +118,24 @@ impl Span {
     #[cold]
     fn sample(&mut self, wait: u64) {
         self.sampled_until = self.first_requests_end;
-        self.allowance = self.allowance.max(wait + wait / 16 + JITTER).min(MAX_ALLOWANCE);
+        self.allowance = self.allowance.max(allowance_for(wait));
         self.quickest = self.quickest.min(wait);
+    }
+
+    /// The schedule is `lag` behind. Under overload even the first requests wait long to be sent,
+    /// which says nothing about a normal answer. Only the quickest is then a sample.
+    pub fn note_lag(&mut self, lag: Duration, now: Instant) {
+        let elapsed = now - self.began;
+        if elapsed >= SETTLED
+            && lag >= elapsed * 3 / 4
+            && self.began + (elapsed.saturating_sub(lag)) < self.first_requests_end
+        {
+            self.first_requests_end = Instant::ZERO;
+            if self.sampled_until != NEVER {
+                self.sampled_until = Instant::ZERO;
+                self.allowance = self.allowance.min(allowance_for(self.quickest));
+            }
+        }
     }
 
     pub fn has_stopped(&self) -> bool {

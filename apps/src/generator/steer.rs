@@ -17,6 +17,17 @@ const LATE: Duration = Duration::from_millis(2);
 /// How long after the end requests that were due before it are still started.
 const CATCH_UP: Duration = Duration::from_millis(100);
 
+/// Why no more requests start.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Ending {
+    /// The duration is over, or all requests have ended.
+    Planned,
+    /// The control thread has said so, as it does after a signal.
+    Stopped,
+    /// The target is down, or the link takes no frames.
+    GivenUp,
+}
+
 impl<P: Protocol, T: Carrier> Generator<P, T> {
     #[inline(always)]
     pub(super) fn steer(&mut self, cx: &mut Context<'_, Session<P, T>>) {
@@ -29,7 +40,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         }
         let is_over = now >= self.schedule.end || self.has_run_out();
         if is_over && (self.schedule.lag(now).is_zero() || now >= self.schedule.end + CATCH_UP) {
-            self.end_starts(now, false);
+            self.end_starts(now, Ending::Planned);
         }
     }
 
@@ -47,6 +58,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             let is_late = self.schedule.lag(now) > LATE;
             if is_late {
                 self.schedule.skip_warmup();
+                self.ledger.span.note_lag(self.schedule.lag(now), now);
             }
             let is_full = self.pool.is_exhausted();
             let in_flight = self.ledger.in_flight();
@@ -72,7 +84,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             && now >= self.schedule.origin + self.timeout;
         let is_stuck = now >= self.timeline.unblocked.max(self.ledger.last_event()) + self.timeout;
         if (is_down || is_stuck) && !self.schedule.has_end() {
-            self.end_starts(now, true);
+            self.end_starts(now, Ending::GivenUp);
         }
     }
 
@@ -91,10 +103,22 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         }
     }
 
-    fn end_starts(&mut self, now: Instant, is_cut_short: bool) {
+    fn end_starts(&mut self, now: Instant, ending: Ending) {
+        let remaining = self.schedule.remaining();
         self.schedule.end = self.schedule.end.min(now);
-        self.ledger.tally.missed = self.schedule.missed();
-        self.ledger.end_starts(self.schedule.end, is_cut_short);
+        let overdue = self.schedule.missed();
+        let (missed, cancelled) = match ending {
+            Ending::Planned => (overdue, 0),
+            Ending::Stopped => (overdue, remaining.saturating_sub(overdue)),
+            Ending::GivenUp => (remaining.max(overdue), 0),
+        };
+        // A visit that never begins takes its later requests with it.
+        let followers = u64::from(self.pool.terms.followers());
+        let tally = &mut self.ledger.tally;
+        tally.missed = missed;
+        tally.abandoned = tally.abandoned.saturating_add(missed.saturating_mul(followers));
+        tally.cancelled = tally.cancelled.saturating_add(cancelled.saturating_mul(1 + followers));
+        self.ledger.end_starts(self.schedule.end, ending != Ending::Planned);
         self.pool.end_starts();
         self.timeline.stage = Stage::Draining {
             since: now,
@@ -103,13 +127,13 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
     }
 
     /// When the wait for the last answers is over. Unless the user has chosen its length, that is as
-    /// soon as none has come for well over the time that the slowest took.
+    /// soon as no byte has moved for well over the time that the slowest took.
     fn end_of_drain(&self, since: Instant, until: Instant) -> Instant {
         let patience = GRACE.max(self.ledger.slowest() * 3 / 2);
         if self.timeline.drain.is_some() {
             until
         } else {
-            until.min(since.max(self.ledger.answered) + patience)
+            until.min(since.max(self.ledger.progressed) + patience)
         }
     }
 
@@ -126,17 +150,25 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
                 self.timeline.to_close = cx.next_conn(None);
             }
             Stage::Closing(until) if now >= until => {
-                cx.for_each(|conn, _| conn.abort());
+                cx.for_each(|conn, session| {
+                    self.end_visit(conn.now(), session);
+                    conn.abort();
+                });
                 self.ledger.tally.broken += self.ledger.tally.open();
                 self.ledger.tally.closed = self.ledger.tally.opened;
-                self.timeline.stage = Stage::Done;
+                self.finish();
             }
             Stage::Closing(_) => self.close_some(cx),
             Stage::Draining { .. } | Stage::Waiting | Stage::Running | Stage::Done => {}
         }
         if matches!(self.timeline.stage, Stage::Closing(_)) && self.pool.is_empty() {
-            self.timeline.stage = Stage::Done;
+            self.finish();
         }
+    }
+
+    fn finish(&mut self) {
+        self.ledger.leave_unattempted(self.pool.wanted());
+        self.timeline.stage = Stage::Done;
     }
 
     /// Millions of FINs at once would be an overload of our own making.
@@ -147,11 +179,14 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
                 self.count_upload(&conn, session);
                 // What is still in flight is unfinished, not failed.
                 let first = session.take_first();
-                for ticket in first.into_iter().chain(session.behind().map(|behind| behind.0)) {
-                    self.ledger.leave_unfinished(ticket, &conn);
+                let in_flight = first.into_iter().chain(session.behind().map(|behind| behind.0));
+                for (place, ticket) in in_flight.enumerate() {
+                    self.ledger.leave_unfinished(ticket, session.status_at(place), &conn);
                 }
                 if conn.state() == State::SynSent {
                     self.ledger.leave_unopened(&conn);
+                } else if first.is_none() && session.phase().is_opening() {
+                    self.ledger.tally.unusable += 1;
                 }
                 if first.is_some() || session.phase().is_opening() {
                     self.put_back(session);
@@ -202,6 +237,7 @@ impl<P: Protocol, T: Carrier> Measured for Generator<P, T> {
             self.ledger.elapsed()
         };
         let mut tally = self.ledger.snapshot();
+        self.protocol.count(&mut tally);
         self.transport.count(&mut tally);
         (tally, elapsed)
     }
@@ -223,7 +259,7 @@ impl<P: Protocol, T: Carrier> Measured for Generator<P, T> {
 
     fn stop(&mut self, cx: &mut Context<'_, Session<P, T>>) {
         if self.timeline.is_running() {
-            self.end_starts(cx.now(), true);
+            self.end_starts(cx.now(), Ending::Stopped);
         }
         if let Stage::Draining { until, .. } = &mut self.timeline.stage {
             *until = (cx.now() + GRACE).min(*until);

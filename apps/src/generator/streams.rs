@@ -5,6 +5,7 @@ use maar_engine::{Conn, State};
 use super::answer::SMALL_PART;
 use super::ledger::Completion;
 use super::phase::{Phase, Step};
+use super::requests::Ticket;
 use super::session::Session;
 use super::timeline::GRACE;
 use super::{Carrier, Generator, Protocol};
@@ -42,7 +43,14 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
                     let (ticket, first_byte) = session.remove(place);
                     let (first_byte, sent) =
                         (first_byte.unwrap_or(now), self.protocol.inline_size(ticket.pick()));
-                    if answer.is_right {
+                    if let Some(code) = answer.grpc_status {
+                        self.ledger.count_grpc_status(ticket, code);
+                    }
+                    if let Some(cause) = answer.fault {
+                        self.ledger.receive(ticket, body, first_byte, now);
+                        self.ledger.deliver(ticket, sent, now);
+                        self.ledger.fail(ticket, cause, answer.status, conn);
+                    } else {
                         let completion = Completion {
                             status: answer.status,
                             first_byte: Some(first_byte),
@@ -50,15 +58,11 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
                             sent,
                         };
                         self.ledger.complete(ticket, completion, conn);
-                    } else {
-                        self.ledger.receive(ticket, body, first_byte, now);
-                        self.ledger.deliver(ticket, sent, now);
-                        self.ledger.fail(ticket, Cause::WrongBody, conn);
                     }
                     (has_ended, is_amid) = (true, false);
                 }
-                Event::Lost { place, loss } => {
-                    self.lose(conn, session, place, loss);
+                Event::Lost { place, loss, status } => {
+                    self.lose(conn, session.remove(place).0, loss, status);
                     has_ended = true;
                 }
                 Event::Skipped => break,
@@ -73,19 +77,20 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
     }
 
     #[cold]
-    fn lose(&mut self, conn: &Conn<'_>, session: &mut Session<P, T>, place: usize, loss: Loss) {
+    fn lose(&mut self, conn: &Conn<'_>, ticket: Ticket, loss: Loss, status: u16) {
         // A server that answers others is only shedding load or closing, however late the schedule is.
         let is_answering =
             self.ledger.tally.completed > 0 && conn.now() < self.ledger.progressed + self.timeout;
-        let ticket = session.remove(place).0;
         match loss {
             // RFC 9113 §8.7, whatever its method.
             Loss::Refused if is_answering || conn.now() < ticket.due + self.timeout => {
                 self.ledger.retry(ticket);
                 self.pool.retries.push_back(ticket);
             }
-            Loss::Refused | Loss::Reset => self.ledger.fail(ticket, Cause::StreamReset, conn),
-            Loss::Malformed => self.ledger.fail(ticket, Cause::Malformed, conn),
+            Loss::Refused | Loss::Reset => {
+                self.ledger.fail(ticket, Cause::StreamReset, status, conn)
+            }
+            Loss::Malformed => self.ledger.fail(ticket, Cause::Malformed, status, conn),
         }
     }
 
@@ -110,8 +115,9 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             return conn.set_timer(until);
         }
         while session.first_deadline().is_some_and(|deadline| deadline <= conn.now()) {
+            let status = session.status_at(0);
             self.protocol.cancel_oldest(&mut session.protocol);
-            self.ledger.fail(session.remove(0).0, Cause::Timeout, conn);
+            self.ledger.fail(session.remove(0).0, Cause::Timeout, status, conn);
         }
         self.go_on_with_streams(conn, session, true);
     }

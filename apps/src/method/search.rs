@@ -70,7 +70,8 @@ impl Searcher {
         let undone = (requests.missed + requests.unfinished + failed) as f64;
         let undone = undone / (requests.started + requests.missed).max(1) as f64;
         // A floor on the rate is about the result: every low step would miss it.
-        let judged = thresholds.iter().zip(&report.thresholds).filter(|(rule, _)| !rule.is_floor());
+        let judged =
+            thresholds.iter().zip(&report.thresholds).filter(|(rule, _)| !rule.is_floor_on_rate());
         let mut missed: Vec<_> =
             judged.filter(|(_, held)| !held.passed).map(|(_, held)| held.rule.clone()).collect();
         if undone > SHORTFALL || requests.completed == 0 {

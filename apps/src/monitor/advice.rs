@@ -183,7 +183,11 @@ impl Advisor {
         } else if count(Cause::StreamReset) > 0 {
             "the target resets each stream; see its log".into()
         } else if count(Cause::WrongBody) > 0 {
-            "every body differs from what --check-body expects; fetch one and compare".into()
+            "every body has the wrong length or content, as a block page would; fetch one and compare".into()
+        } else if count(Cause::Surplus) > 0 {
+            "more bytes follow each response; for tcp://, check --response-size, and what the target answers".into()
+        } else if count(Cause::Grpc) > 0 {
+            "every gRPC call ends with an error status; see the target's log".into()
         } else if count(Cause::Malformed) > 0 {
             "the target's answers are not in that version of HTTP; check --http, the port, and whether that is for https://"
                 .into()

@@ -88,6 +88,9 @@ impl Record {
                 info.usual_status,
                 completed - part.other_status.iter().map(|entry| entry.1).sum::<u64>(),
             );
+            for (status, count) in std::mem::take(&mut part.failed_status) {
+                part.count_status(status, count);
+            }
             let mut point = Point {
                 second,
                 completed,

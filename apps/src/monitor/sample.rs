@@ -118,14 +118,11 @@ impl Sample {
         counts(TcpEvent::ALL.iter().map(|&event| (event.name(), self.counted(event))))
     }
 
+    /// Of all responses, whatever became of their requests.
     pub fn status(&self) -> Counts {
-        counts(
-            self.total
-                .status
-                .into_iter()
-                .enumerate()
-                .filter(|&(code, count)| code > 0 && count > 0),
-        )
+        let failed = |code| self.total.failed_status.get(&code).unwrap_or(&0);
+        let all = (0..).zip(self.total.status).map(|(code, count)| (code, count + failed(code)));
+        nonzero(all.skip(1))
     }
 
     fn errors(&self) -> Counts {
@@ -213,6 +210,9 @@ impl Sample {
                 unfinished: total.unfinished(),
                 retried: total.retried,
                 missed: total.missed,
+                abandoned: total.abandoned,
+                cancelled: total.cancelled,
+                late_surplus: total.late_surplus,
                 warmup: total.warmup,
                 per_s: 0.0,
             },
@@ -222,6 +222,9 @@ impl Sample {
                 closed: total.closed,
                 failed: total.failed_connections,
                 unopened: total.unopened,
+                unattempted: total.unattempted,
+                unusable: total.unusable,
+                cut_short: total.cut_short,
                 out_of_step: total.surplus,
                 peak: total.peak,
                 per_s: 0.0,
@@ -235,6 +238,8 @@ impl Sample {
                 wire_tx: growth(|core| core.counters.tx_bytes).iter().sum(),
             },
             status: self.status(),
+            failed_status: counts(total.failed_status.iter().map(|(code, &count)| (code, count))),
+            grpc_status: nonzero(total.grpc_status.into_iter().enumerate()),
             errors: self.errors(),
             drops: since(self.drops(), &first.drops()),
             tcp: since(self.tcp(), &first.tcp()),

@@ -1,5 +1,6 @@
 //! The requests of a mix.
 
+use crate::protocol::content::Check;
 use crate::protocol::{http, raw};
 
 #[derive(Clone, Debug)]
@@ -24,6 +25,17 @@ impl Request {
 
     pub fn as_raw(&self) -> Option<&raw::Request> {
         if let Self::Raw(request) = self { Some(request) } else { None }
+    }
+
+    /// The server is maar's, so a path such as `/bytes/N` says how long the response must be.
+    pub fn expect_named_length(&mut self) {
+        if let Self::Http(request) = self {
+            request.expect_length(request.named_length());
+        }
+    }
+
+    pub fn checks_pattern(&self) -> bool {
+        self.as_http().is_some_and(|request| matches!(request.check, Some(Check::Pattern)))
     }
 
     pub fn is_upload(&self) -> bool {

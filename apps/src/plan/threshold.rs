@@ -32,7 +32,8 @@ pub enum Figure {
 pub struct Threshold {
     pub rule: String,
     pub figure: Figure,
-    is_floor: bool,
+    /// The figure has to be above the bound.
+    pub is_floor: bool,
     allows_equal: bool,
     /// In microseconds, as a share, or in requests a second.
     bound: f64,
@@ -102,7 +103,7 @@ impl Threshold {
     }
 
     /// Whether it asks for at least a rate.
-    pub fn is_floor(&self) -> bool {
+    pub fn is_floor_on_rate(&self) -> bool {
         self.figure == Figure::Rate && self.is_floor
     }
 

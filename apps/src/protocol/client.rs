@@ -3,6 +3,7 @@
 use maar_engine::Instant;
 
 use super::Stream;
+use crate::stats::{Cause, Tally};
 
 /// A body up to this size is stored with its request, and the whole is queued at once.
 pub const MAX_INLINE: u64 = 64 * 1024;
@@ -80,12 +81,20 @@ pub struct Answer {
     pub status: u16,
     /// The server keeps the connection open for another request.
     pub persists: bool,
-    /// The body passed its check, or had none.
-    pub is_right: bool,
+    /// Why the request has failed although its answer is whole.
+    pub fault: Option<Cause>,
+    /// Only for a gRPC call.
+    pub grpc_status: Option<u8>,
 }
 
 impl Answer {
-    pub const PLAIN: Self = Self { status: 0, persists: true, is_right: true };
+    pub const PLAIN: Self = Self { status: 0, persists: true, fault: None, grpc_status: None };
+
+    /// One whose body has passed its checks if it `is_right`.
+    #[inline(always)]
+    pub fn checked(status: u16, persists: bool, is_right: bool) -> Self {
+        Self { status, persists, fault: (!is_right).then_some(Cause::WrongBody), grpc_status: None }
+    }
 }
 
 /// How one request of several on a connection has ended without an answer.
@@ -114,6 +123,8 @@ pub enum Event {
     Lost {
         place: usize,
         loss: Loss,
+        /// Zero if no head had come.
+        status: u16,
     },
     /// The server speaks another protocol, or another version.
     OtherProtocol,
@@ -123,6 +134,8 @@ pub enum Event {
     Ahead,
     /// Bytes that no request has asked for.
     Unasked,
+    /// The same, but they only announce that the server closes an idle connection.
+    Farewell,
     Malformed,
 }
 
@@ -187,7 +200,7 @@ pub trait Client: 'static {
         bytes: &mut &[u8],
     ) -> Event;
 
-    /// A shortcut past [`read`](Self::read), for `bytes` that are exactly one answer: that, and
+    /// A shortcut past [`read`](Self::read), for `bytes` that are exactly one faultless answer: that, and
     /// the size of its body.
     fn read_whole(&mut self, _: Kind, _bytes: &[u8]) -> Option<(Answer, u64)> {
         None
@@ -199,9 +212,22 @@ pub trait Client: 'static {
     }
 
     /// The answer, if the end of the stream completes it.
-    fn read_end(&mut self, _: Kind, _: &mut Self::Reader) -> Option<Answer> {
+    fn read_end(&mut self, _: Pick, _: &mut Self::Reader) -> Option<Answer> {
         None
     }
+
+    /// Whether `rest` is wrong after an answer, if no other request is in flight.
+    fn is_surplus(&self, _rest: &[u8]) -> bool {
+        false
+    }
+
+    /// The status that has come for the request in flight at `place`, or zero.
+    fn status_at(_: &Self::Connection, _: &Self::Reader, _place: usize) -> u16 {
+        0
+    }
+
+    /// Adds its own counts to `total`.
+    fn count(&self, _total: &mut Tally) {}
 
     /// Whether the server wants an upload's body, once it has said.
     fn consent(_: &Self::Reader) -> Option<bool> {

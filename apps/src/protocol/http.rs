@@ -3,7 +3,7 @@
 use http::Method;
 
 use super::content::{Check, Content};
-use super::template::{Template, Value};
+use super::template::{Template, Turn, Value};
 use super::{MAX_INLINE, Shape};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,6 +33,40 @@ impl Templates {
     }
 }
 
+/// The length that a response's body must have.
+#[derive(Clone, Debug)]
+pub enum Length {
+    Fixed(u64),
+    /// The one that each request's target [names](named_length), if it names one.
+    Named(Template),
+}
+
+/// The N in the paths `/bytes/N`, `/chunked/N` and `/until-close/N` of maar's server.
+pub fn named_length(target: &[u8]) -> Option<u64> {
+    let path = str::from_utf8(target).ok()?.split('?').next()?;
+    let routes = ["/bytes/", "/chunked/", "/until-close/"];
+    routes.iter().find_map(|route| path.strip_prefix(route))?.parse().ok()
+}
+
+impl Length {
+    /// Whether a body of `size` bytes is right for a response with `status` to the request of this `turn`.
+    pub fn admits(&self, status: u16, size: u64, scratch: &mut [u8], turn: Turn) -> bool {
+        let expected = match self {
+            Self::Fixed(length) => Some(*length),
+            Self::Named(target) => {
+                let len = target.write(scratch, turn);
+                named_length(&scratch[..len])
+            }
+        };
+        status != 200 || expected.is_none_or(|expected| expected == size)
+    }
+
+    /// What [`admits`](Self::admits) needs of `scratch`.
+    pub fn room(&self) -> usize {
+        if let Self::Named(target) = self { target.room() } else { 0 }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Request {
     pub method: Method,
@@ -43,6 +77,8 @@ pub struct Request {
     pub version: Version,
     pub body: Content,
     pub check: Option<Check>,
+    /// That of a response with status 200, where maar knows what it asks for.
+    pub length: Option<Length>,
     /// If it varies, these take the place of the texts above, which show the variables' names.
     pub varied: Option<Box<Templates>>,
 }
@@ -54,6 +90,31 @@ impl Request {
         values
             .flat_map(|field| field.1.split(','))
             .any(|listed| listed.trim().eq_ignore_ascii_case(item))
+    }
+
+    fn field(&self, name: &str) -> Option<&str> {
+        self.fields.iter().find(|field| field.0.eq_ignore_ascii_case(name)).map(|field| &*field.1)
+    }
+
+    /// gRPC-Web is not: it has its status in the body.
+    pub fn is_grpc(&self) -> bool {
+        let kind = self.field("content-type").and_then(|value| value.split(['+', ';']).next());
+        kind.is_some_and(|kind| kind.trim().eq_ignore_ascii_case("application/grpc"))
+    }
+
+    /// The length that its target names, if it is for maar's server.
+    pub fn named_length(&self) -> Option<Length> {
+        let target = self.templates().target;
+        match target.fixed() {
+            Some(fixed) => named_length(fixed).map(Length::Fixed),
+            None => Some(Length::Named(target)),
+        }
+    }
+
+    /// Has responses of another `length` fail, unless it lets a device on the path compress them.
+    pub fn expect_length(&mut self, length: Option<Length>) {
+        let may_shrink = self.field("accept-encoding").is_some_and(|coding| coding != "identity");
+        self.length = if may_shrink { None } else { length };
     }
 
     pub fn is_http_10(&self) -> bool {

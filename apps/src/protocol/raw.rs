@@ -113,6 +113,10 @@ impl super::Client for Client {
             *start = ((u64::from(*start) + read.size) % PERIOD as u64) as u8;
         }
         let is_right = std::mem::take(read).passes(check);
-        Event::Part { body, end: Some(Answer { is_right, ..Answer::PLAIN }) }
+        Event::Part { body, end: Some(Answer::checked(0, true, is_right)) }
+    }
+
+    fn is_surplus(&self, _: &[u8]) -> bool {
+        !self.forms[0].request.is_download()
     }
 }

@@ -77,7 +77,7 @@ impl Report {
         let (connections, requests) = (&self.connections, &self.requests);
         self.between = Some(Between {
             connections: Passage {
-                sent: sum([connections.opened, connections.failed, connections.unopened]),
+                sent: sum([connections.opened, connections.failed, connections.unanswered()]),
                 arrived: server.connections.opened,
             },
             syns: Passage {

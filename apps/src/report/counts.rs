@@ -5,6 +5,10 @@ use std::collections::BTreeMap;
 /// Counts by name.
 pub type Counts = BTreeMap<String, u64>;
 
+pub fn total(counts: &Counts) -> u64 {
+    counts.values().fold(0, |sum, &count| count.saturating_add(sum))
+}
+
 /// How many of these answers have a status that begins with `digit`.
 pub fn of_class(status: &Counts, digit: char) -> u64 {
     let codes = status.iter().filter(|(code, _)| code.starts_with(digit));

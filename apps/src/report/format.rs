@@ -58,6 +58,11 @@ pub struct Report {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub search: Option<Search>,
     pub status: Counts,
+    /// The part of `status` whose requests then failed or were left unfinished.
+    #[serde(default)]
+    pub failed_status: Counts,
+    #[serde(default, skip_serializing_if = "Counts::is_empty")]
+    pub grpc_status: Counts,
     pub errors: Counts,
     pub drops: Counts,
     pub tcp: Counts,
@@ -202,6 +207,12 @@ pub struct Requests {
     pub unfinished: u64,
     pub retried: u64,
     pub missed: u64,
+    #[serde(default)]
+    pub abandoned: u64,
+    #[serde(default)]
+    pub cancelled: u64,
+    #[serde(default)]
+    pub late_surplus: u64,
     pub warmup: u64,
     pub per_s: f64,
 }
@@ -214,9 +225,22 @@ pub struct Connections {
     pub failed: u64,
     #[serde(default)]
     pub unopened: u64,
+    #[serde(default)]
+    pub unattempted: u64,
+    #[serde(default)]
+    pub unusable: u64,
+    #[serde(default)]
+    pub cut_short: u64,
     pub out_of_step: u64,
     pub peak: u64,
     pub per_s: f64,
+}
+
+impl Connections {
+    /// Those whose SYN had no answer by the end.
+    pub fn unanswered(&self) -> u64 {
+        self.unopened.saturating_sub(self.unattempted)
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::counts::{add, add_counts};
 use super::text::ranges;
-use super::{Report, Series, Shards};
+use super::{Connections, Report, Requests, Series, Shards};
 use crate::plan::MAX_SHARDS;
 use crate::support::failure::{Usage, refuse};
 
@@ -135,57 +135,79 @@ fn shards(runs: &[(String, Report)]) -> Result<Option<Shards>, Usage> {
     Ok(Some(Shards { count, included: owners.into_keys().collect(), missing }))
 }
 
+impl Requests {
+    fn counts(&mut self) -> [&mut u64; 10] {
+        let Self {
+            started,
+            completed,
+            failed,
+            unfinished,
+            retried,
+            missed,
+            abandoned,
+            cancelled,
+            late_surplus,
+            warmup,
+            per_s: _,
+        } = self;
+        [
+            started,
+            completed,
+            failed,
+            unfinished,
+            retried,
+            missed,
+            abandoned,
+            cancelled,
+            late_surplus,
+            warmup,
+        ]
+    }
+}
+
+impl Connections {
+    fn counts(&mut self) -> [&mut u64; 10] {
+        let Self {
+            opened,
+            warmup,
+            closed,
+            failed,
+            unopened,
+            unattempted,
+            unusable,
+            cut_short,
+            out_of_step,
+            peak,
+            per_s: _,
+        } = self;
+        [
+            opened,
+            warmup,
+            closed,
+            failed,
+            unopened,
+            unattempted,
+            unusable,
+            cut_short,
+            out_of_step,
+            peak,
+        ]
+    }
+}
+
 impl Report {
     fn absorb(&mut self, mut run: Self, shard: u64) {
         self.absorb_breakdown(&mut run);
-        let (sum, part) = (&mut self.requests, run.requests);
-        add(
-            [
-                &mut sum.started,
-                &mut sum.completed,
-                &mut sum.failed,
-                &mut sum.unfinished,
-                &mut sum.retried,
-                &mut sum.missed,
-                &mut sum.warmup,
-            ],
-            [
-                part.started,
-                part.completed,
-                part.failed,
-                part.unfinished,
-                part.retried,
-                part.missed,
-                part.warmup,
-            ],
-        );
-        let (sum, part) = (&mut self.connections, run.connections);
-        add(
-            [
-                &mut sum.opened,
-                &mut sum.warmup,
-                &mut sum.closed,
-                &mut sum.failed,
-                &mut sum.unopened,
-                &mut sum.out_of_step,
-                &mut sum.peak,
-            ],
-            [
-                part.opened,
-                part.warmup,
-                part.closed,
-                part.failed,
-                part.unopened,
-                part.out_of_step,
-                part.peak,
-            ],
-        );
+        add(self.requests.counts(), run.requests.counts().map(|count| *count));
+        add(self.connections.counts(), run.connections.counts().map(|count| *count));
         let (sum, part) = (&mut self.bytes, run.bytes);
         add(
             [&mut sum.body_rx, &mut sum.body_tx, &mut sum.wire_rx, &mut sum.wire_tx],
             [part.body_rx, part.body_tx, part.wire_rx, part.wire_tx],
         );
         add_counts(&mut self.status, &run.status);
+        add_counts(&mut self.failed_status, &run.failed_status);
+        add_counts(&mut self.grpc_status, &run.grpc_status);
         add_counts(&mut self.errors, &run.errors);
         add_counts(&mut self.drops, &run.drops);
         add_counts(&mut self.tcp, &run.tcp);

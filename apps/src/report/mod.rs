@@ -23,7 +23,7 @@ mod workload;
 
 pub use between::Between;
 pub use compare::{Comparison, Figure, Sheet};
-pub use counts::{Counts, error_statuses, of_class};
+pub use counts::{Counts, error_statuses, of_class, total};
 pub use distribution::Distribution;
 pub use files::{Document, Origin, Outputs, Stored};
 pub use findings::step_line;

@@ -48,6 +48,7 @@ fn figures(report: &Report) -> Vec<Figure> {
     all.extend(latency("connect", &latency_us.connect));
     all.extend(latency_us.handshake.iter().flat_map(|of| latency("handshake", of)));
     all.extend(counters(&report.status, |code| format!("status {code}")));
+    all.extend(counters(&report.grpc_status, |code| format!("gRPC status {code}")));
     all.extend(counters(&report.errors, |cause| format!("failed: {cause}")));
     all.extend(counters(&report.tcp, |key| in_words(words::TCP, key)));
     all.extend(counters(&report.drops, |reason| format!("dropped: {reason}")));

@@ -1,6 +1,7 @@
 //! A report's figures in words. The terminal and the page show the same rows.
 
-use super::{Counts, Percentiles, Report, Role, Target, error_statuses, words};
+use super::{Counts, Percentiles, Report, Role, Target, error_statuses, total, words};
+use crate::protocol::grpc;
 use crate::support::units::{bit_rate, grouped, percent, quantity, size, time};
 
 /// The most targets or addresses that get a line each.
@@ -55,10 +56,27 @@ pub fn in_words(counts: &Counts, glossary: &words::Glossary) -> Vec<String> {
 fn statuses(report: &Report) -> Vec<String> {
     let mut codes: Vec<_> = report.status.iter().filter(|entry| *entry.1 > 0).collect();
     codes.sort_by_key(|entry| std::cmp::Reverse(entry.1));
+    let all = total(&report.status);
     let line = |(code, &count): (&String, &u64)| {
         let reason = code.parse::<http::StatusCode>().ok().and_then(|code| code.canonical_reason());
         let name = reason.map_or(code.clone(), |reason| format!("{code} {reason}"));
-        format!("{name}: {} ({})", grouped(count), percent(count, report.requests.completed))
+        let failed = report.failed_status.get(code).copied().unwrap_or(0);
+        let failed: String = nonzero([(failed, "did not complete")])
+            .map(|part| format!(", of which {part}"))
+            .collect();
+        format!("{name}: {} ({}){failed}", grouped(count), percent(count, all))
+    };
+    first_few(codes.into_iter().map(line).collect())
+}
+
+/// The same for gRPC's statuses.
+fn grpc_statuses(report: &Report) -> Vec<String> {
+    let all = total(&report.grpc_status);
+    let mut codes: Vec<_> = report.grpc_status.iter().collect();
+    codes.sort_by_key(|entry| std::cmp::Reverse(entry.1));
+    let line = |(code, &count): (&String, &u64)| {
+        let name = code.parse().ok().and_then(|code: usize| grpc::NAMES.get(code));
+        format!("{code} {}: {} ({})", name.unwrap_or(&""), grouped(count), percent(count, all))
     };
     first_few(codes.into_iter().map(line).collect())
 }
@@ -140,7 +158,13 @@ pub fn totals(report: &Report) -> Vec<Row> {
     );
     let done = format!("{done}{}", bad_answers(&report.status));
     let remarks = nonzero([
-        (requests.missed, "more were due by --rate, but could not be sent in time"),
+        (requests.missed, "more were due, but could not be sent in time"),
+        (
+            requests.abandoned,
+            "more were not sent, since their visit never began or lost its connection",
+        ),
+        (requests.cancelled, "more were not yet due when the run ended"),
+        (requests.late_surplus, "completed, but more bytes followed their response"),
         (requests.retried, "were sent again because the server had closed the connection"),
     ]);
     let cut_short = report.interrupted.then(|| "a signal cut the run short".into());
@@ -151,7 +175,10 @@ pub fn totals(report: &Report) -> Vec<Row> {
         quantity(connections.per_s)
     );
     let reset = nonzero([
-        (connections.unopened, "never opened: their SYN was still unanswered at the end"),
+        (connections.unanswered(), "never opened: their SYN was still unanswered at the end"),
+        (connections.unattempted, "never opened: the run ended before their SYN was sent"),
+        (connections.unusable, "did not get through their handshakes, before any request"),
+        (connections.cut_short, "ended before the last request of their visit"),
         (
             connections.out_of_step,
             "were reset because they brought bytes that no request had asked for",
@@ -176,6 +203,7 @@ pub fn totals(report: &Report) -> Vec<Row> {
         .chain(group("Addresses", addresses(report)))
         .chain([("Payload", format!("{rate_in} in ({size_in}), {rate_out} out ({size_out})"))])
         .chain(group("Responses", statuses(report)))
+        .chain(group("gRPC", grpc_statuses(report)))
         .chain(group("Failures", in_words(&report.errors, words::ERRORS)))
         .collect()
 }
@@ -205,7 +233,7 @@ pub fn omissions(report: &Report) -> Vec<Row> {
     let absent = nonzero([
         (requests.failed, "failed"),
         (requests.unfinished, "unfinished"),
-        (requests.missed, "never started"),
+        (requests.missed.saturating_add(requests.abandoned), "never started"),
         (requests.warmup, "in the warm-up"),
     ]);
     let absent: Vec<_> = absent.collect();

@@ -49,7 +49,13 @@ impl Threshold {
             }
             Figure::Mean(timing) => Ok(samples(timing)?.mean() / 1000.0),
             Figure::Errors => {
-                share(requests.failed.saturating_add(requests.unfinished), requests.started)
+                let errors = [requests.failed, requests.unfinished, requests.late_surplus];
+                share(errors.into_iter().fold(0, u64::saturating_add), requests.started)
+            }
+            // A 200 that was cut off must not help to meet `2xx>99%`.
+            Figure::Status(class) if self.is_floor => {
+                let failed = of_class(&report.failed_status, class);
+                share(of_class(&report.status, class).saturating_sub(failed), requests.started)
             }
             Figure::Status(class) => share(of_class(&report.status, class), requests.started),
             Figure::Rate => Ok(requests.per_s),

@@ -15,7 +15,9 @@ pub const ERRORS: &Glossary = &[
     ("closed", "had their connection closed before any response"),
     ("truncated", "were cut off in mid-message"),
     ("malformed", "were malformed, or had a malformed response"),
-    ("wrong_body", "had a response body that failed --check-body"),
+    ("wrong_body", "had a response body of the wrong length or content"),
+    ("surplus", "had more bytes after their response"),
+    ("grpc", "ended with a gRPC status other than OK"),
 ];
 
 pub const TCP: &Glossary = &[

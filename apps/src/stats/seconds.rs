@@ -13,6 +13,8 @@ pub struct Second {
     pub latency: Latency,
     /// How many of those had which status, other than the run's usual one.
     pub other_status: Vec<(u16, u64)>,
+    /// The statuses of the requests that did not complete.
+    pub failed_status: BTreeMap<u16, u64>,
     pub errors: [u64; Cause::NAMES.len()],
     pub body_rx: u64,
     pub body_tx: u64,
@@ -30,6 +32,9 @@ impl Second {
     pub fn absorb(&mut self, other: &mut Self) {
         self.latency.absorb(&mut other.latency);
         other.other_status.drain(..).for_each(|(status, count)| self.count_status(status, count));
+        for (status, count) in std::mem::take(&mut other.failed_status) {
+            *self.failed_status.entry(status).or_default() += count;
+        }
         self.errors
             .iter_mut()
             .zip(std::mem::take(&mut other.errors))

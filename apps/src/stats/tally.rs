@@ -27,10 +27,14 @@ pub enum Cause {
     Tls,
     /// Its stream of HTTP/2 was reset, or refused for a whole timeout.
     StreamReset,
+    /// More bytes came with its answer than belong to one.
+    Surplus,
+    /// It is a gRPC call whose status is not OK.
+    Grpc,
 }
 
 impl Cause {
-    pub const NAMES: [&str; 11] = [
+    pub const NAMES: [&str; 13] = [
         "refused",
         "reset",
         "timeout",
@@ -42,6 +46,8 @@ impl Cause {
         "closed",
         "tls",
         "stream_reset",
+        "surplus",
+        "grpc",
     ];
 }
 
@@ -109,8 +115,14 @@ pub struct Tally {
     pub completed: u64,
     /// Requests sent again because the server had closed their connection as idle.
     pub retried: u64,
-    /// Requests that the schedule called for and that were never started.
+    /// Requests that were due and never started.
     pub missed: u64,
+    /// The later requests of visits that never began, or whose connection ended early.
+    pub abandoned: u64,
+    /// Requests that were not yet due when the run ended.
+    pub cancelled: u64,
+    /// Completed requests after whose answer more bytes came.
+    pub late_surplus: u64,
     /// Requests of the warm-up, which are in no other count.
     pub warmup: u64,
     /// Those of them that have been answered.
@@ -129,8 +141,16 @@ pub struct Tally {
     pub failed_connections: u64,
     /// Those of them whose neighbour was silent.
     pub unreachable: u64,
-    /// Handshakes that were still unanswered at the end.
+    /// Connections that were asked for and had not opened by the end.
     pub unopened: u64,
+    /// Those of them for which no SYN was sent.
+    pub unattempted: u64,
+    /// Connections that were opened ahead of any request, and did not get through their handshakes.
+    pub unusable: u64,
+    /// Visits that ended before their last request.
+    pub cut_short: u64,
+    /// The lowest limit that an HTTP/2 server has set on concurrent streams.
+    pub stream_limit: Option<u32>,
     /// The connections that ICMP has ended, for the first few senders and reasons.
     pub rejections: BTreeMap<Rejection, u64>,
     /// Connections that lacked the PROXY header that a server expects, or had one that it does not.
@@ -139,8 +159,12 @@ pub struct Tally {
     pub peak: u64,
     pub body_rx: u64,
     pub body_tx: u64,
-    /// Indexed by status code.
+    /// The completed requests, indexed by status code.
     pub status: [u64; 1000],
+    /// Those that got a status, and then failed or were left unfinished.
+    pub failed_status: BTreeMap<u16, u64>,
+    /// The gRPC calls that were answered, indexed by their status.
+    pub grpc_status: [u64; 17],
     /// The completed and the failed, for each request of the mix.
     pub kinds: Vec<[u64; 2]>,
     pub pressure: Pressure,
@@ -154,6 +178,9 @@ impl Default for Tally {
             completed: 0,
             retried: 0,
             missed: 0,
+            abandoned: 0,
+            cancelled: 0,
+            late_surplus: 0,
             warmup: 0,
             warmup_answered: 0,
             errors: [0; _],
@@ -166,6 +193,10 @@ impl Default for Tally {
             failed_connections: 0,
             unreachable: 0,
             unopened: 0,
+            unattempted: 0,
+            unusable: 0,
+            cut_short: 0,
+            stream_limit: None,
             rejections: BTreeMap::new(),
             missing_proxy_headers: 0,
             stray_proxy_headers: 0,
@@ -173,6 +204,8 @@ impl Default for Tally {
             body_rx: 0,
             body_tx: 0,
             status: [0; _],
+            failed_status: BTreeMap::new(),
+            grpc_status: [0; _],
             kinds: Vec::new(),
             pressure: Pressure::default(),
             tls: TlsTally::default(),
@@ -219,6 +252,9 @@ impl Tally {
         self.completed += other.completed;
         self.retried += other.retried;
         self.missed += other.missed;
+        self.abandoned += other.abandoned;
+        self.cancelled += other.cancelled;
+        self.late_surplus += other.late_surplus;
         self.warmup += other.warmup;
         self.warmup_answered += other.warmup_answered;
         self.opened += other.opened;
@@ -230,6 +266,13 @@ impl Tally {
         self.failed_connections += other.failed_connections;
         self.unreachable += other.unreachable;
         self.unopened += other.unopened;
+        self.unattempted += other.unattempted;
+        self.unusable += other.unusable;
+        self.cut_short += other.cut_short;
+        self.stream_limit = self.stream_limit.into_iter().chain(other.stream_limit).min();
+        for (&status, count) in &other.failed_status {
+            *self.failed_status.entry(status).or_default() += count;
+        }
         other.rejections.iter().for_each(|(&rejection, &count)| self.reject(rejection, count));
         self.missing_proxy_headers += other.missing_proxy_headers;
         self.stray_proxy_headers += other.stray_proxy_headers;
@@ -244,6 +287,7 @@ impl Tally {
             .iter_mut()
             .zip(&other.errors)
             .chain(self.status.iter_mut().zip(&other.status))
+            .chain(self.grpc_status.iter_mut().zip(&other.grpc_status))
             .chain(self.kinds.iter_mut().flatten().zip(other.kinds.iter().flatten()));
         lists.for_each(|(total, part)| *total += part);
     }

@@ -169,7 +169,8 @@ fn a_stream_that_is_reset_refused_or_malformed_ends_alone() {
         (report.errors["stream_reset"], report.errors["malformed"], report.requests.retried),
         (1, 1, 1)
     );
-    assert_eq!((report.status["200"], report.status["204"], report.connections.opened), (1, 1, 1));
+    assert_eq!((report.status["200"], report.status["204"], report.connections.opened), (2, 1, 1));
+    assert_eq!(report.failed_status, [("200".into(), 1)].into());
 }
 
 #[test]

@@ -133,7 +133,8 @@ fn an_empty_error_page_is_not_the_pattern() {
 #[test]
 fn a_second_response_to_one_request_does_not_answer_the_next() {
     let run = Run::of("/ -n 2 -c 1 --timeout 50ms", Script::new([PLAIN.repeat(2)], End::Stay));
-    assert_eq!((run.tally.completed, run.tally.surplus, run.errors(Cause::Timeout)), (1, 1, 1));
+    assert_eq!([run.tally.completed, run.tally.surplus], [0, 1]);
+    assert_eq!([run.errors(Cause::Surplus), run.errors(Cause::Timeout)], [1, 1]);
 }
 
 #[test]

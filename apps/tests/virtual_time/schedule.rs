@@ -169,7 +169,7 @@ fn stopping_under_load_fails_nothing_but_a_timeout_does() {
     for line in [
         "/delay/5000 -d 1s",
         "/delay/5000 -d 1s --pipeline 4",
-        "/bytes/99000000000 -d 1ms -c 1 --close rst",
+        "/bytes/99000000000 -d 1ms -c 1 --close rst --drain 1s",
     ] {
         let mut pair = pair(Client::new(&plan(line), 0, 1), server(), "rate=100mbit");
         let tally = Run::finish(&mut pair).tally;

@@ -41,7 +41,7 @@ impl Client for Ping {
         let Some((_, line)) = awaited else { return Event::Unasked };
         line.extend(bytes.split_off_first());
         let is_right = line.ends_with(b"\n").then(|| std::mem::take(line) == b"PONG\n");
-        Event::Part { body: 1, end: is_right.map(|is_right| Answer { is_right, ..Answer::PLAIN }) }
+        Event::Part { body: 1, end: is_right.map(|is_right| Answer::checked(0, true, is_right)) }
     }
 }
 

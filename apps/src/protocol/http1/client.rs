@@ -1,6 +1,7 @@
 //! The client: requests that are built once unless they vary, and answers that may be split at any byte.
 
 use std::marker::PhantomData;
+use std::ops::Range;
 
 use http::Method;
 use maar_engine::Payload;
@@ -8,7 +9,7 @@ use maar_engine::Payload;
 use super::request::Opening;
 use super::{Body, Error, LastHead, Outgoing, PartialHead, ResponseHead};
 use crate::protocol::content::{Check, Checked};
-use crate::protocol::http::Request;
+use crate::protocol::http::{Length, Request};
 use crate::protocol::template::Turn;
 use crate::protocol::{self, Answer, Event, Kind, Pick, Serial, Shape, Stream};
 
@@ -26,8 +27,11 @@ struct Form {
     is_head: bool,
     closes: bool,
     check: Option<Check>,
-    /// Its answer is framed as its head says, and is not checked.
+    length: Option<Length>,
+    /// Its answer is framed as its head says, and no byte of its body is checked.
     is_plain: bool,
+    /// The lengths of body that need no further look.
+    usual_lengths: Range<u64>,
 }
 
 #[derive(Debug, Default)]
@@ -69,16 +73,20 @@ impl Reader {
         Ok(self.body.size - before)
     }
 
-    /// The answer, if what is left of its body is `rest`.
+    /// The answer to the request of this `turn`, if what is left of its body is `rest`.
     #[inline]
-    fn finish(&mut self, form: &Form, rest: Body) -> Option<Answer> {
+    fn finish(&mut self, form: &Form, rest: Body, room: &mut [u8], turn: Turn) -> Option<Answer> {
         let ResponseHead { status, persists, .. } = self.head.filter(|head| head.body == rest)?;
         let has_body = !form.is_head && status != 204 && status != 304;
         let is_short = self.echo_len.is_some_and(|len| self.body.size < len);
-        let is_right = !has_body || (self.body.answers(form.check.as_ref(), status) && !is_short);
+        let has_length = |length: &Length| length.admits(status, self.body.size, room, turn);
+        let is_right = !has_body
+            || (self.body.answers(form.check.as_ref(), status)
+                && !is_short
+                && form.length.as_ref().is_none_or(has_length));
         self.clear();
         // RFC 9112 §9.6: no request follows our own "close", whatever the answer says.
-        Some(Answer { status, persists: persists && !form.closes, is_right })
+        Some(Answer::checked(status, persists && !form.closes, is_right))
     }
 
     fn clear(&mut self) {
@@ -142,7 +150,13 @@ impl<S> Client<S> {
                 is_head,
                 closes: request.closes(),
                 check: request.check.clone(),
+                length: request.length.clone(),
                 is_plain: !is_head && request.check.is_none() && !is_echoed,
+                usual_lengths: match request.length {
+                    None => 0..u64::MAX,
+                    Some(Length::Fixed(length)) => length..length.saturating_add(1),
+                    Some(Length::Named(_)) => 0..0,
+                },
             }
         };
         let forms: Vec<_> = requests.map(form).collect();
@@ -150,6 +164,7 @@ impl<S> Client<S> {
             .iter()
             .flat_map(|form| &form.varied)
             .flat_map(|both| both.iter().map(Opening::room))
+            .chain(forms.iter().flat_map(|form| &form.length).map(Length::room))
             .max();
         let room = vec![0; room.unwrap_or(0)].into();
         Self { forms, pipeline, last_head: LastHead::default(), room, seat, serial: PhantomData }
@@ -234,13 +249,23 @@ impl<S: Serial> protocol::Client for Client<S> {
             *bytes = rest;
             return Event::Skipped;
         }
-        let Some((Pick { kind, serial }, reader)) = awaited else { return Event::Unasked };
+        let Some((Pick { kind, serial }, reader)) = awaited else {
+            // RFC 9110 §15.5.9.
+            let is_timeout = bytes.starts_with(b"HTTP/1.") && bytes.get(8..12) == Some(b" 408");
+            return if is_timeout { Event::Farewell } else { Event::Unasked };
+        };
         let form = &self.forms[usize::from(kind)];
         let echoed = form.varied.as_ref().filter(|_| S::IS_KEPT && form.is_echoed);
         let echo =
             echoed.and_then(|both| both[0].body(&mut self.room, Turn { serial, ..self.seat }));
         match reader.feed(form, echo, bytes) {
-            Ok(body) => Event::Part { body, end: reader.finish(form, Body::Length(0)) },
+            Ok(body) => {
+                let turn = Turn { serial, ..self.seat };
+                Event::Part {
+                    body,
+                    end: reader.finish(form, Body::Length(0), &mut self.room, turn),
+                }
+            }
             Err(_) => Event::Malformed,
         }
     }
@@ -249,8 +274,9 @@ impl<S: Serial> protocol::Client for Client<S> {
     fn read_whole(&mut self, kind: Kind, bytes: &[u8]) -> Option<(Answer, u64)> {
         let form = Some(&self.forms[usize::from(kind)]).filter(|form| form.is_plain)?;
         let (&Gist { body, status, persists }, len) = self.last_head.parse(bytes, Gist::parse)?;
-        let answer = Answer { status, persists: persists && !form.closes, is_right: true };
-        (body == (bytes.len() - len) as u64).then_some((answer, body))
+        let answer = Answer::checked(status, persists && !form.closes, true);
+        (body == (bytes.len() - len) as u64 && form.usual_lengths.contains(&body))
+            .then_some((answer, body))
     }
 
     #[inline(always)]
@@ -267,8 +293,17 @@ impl<S: Serial> protocol::Client for Client<S> {
         }
     }
 
-    fn read_end(&mut self, kind: Kind, reader: &mut Reader) -> Option<Answer> {
-        reader.finish(&self.forms[usize::from(kind)], Body::UntilClose)
+    fn read_end(&mut self, Pick { kind, serial }: Pick, reader: &mut Reader) -> Option<Answer> {
+        let turn = Turn { serial, ..self.seat };
+        reader.finish(&self.forms[usize::from(kind)], Body::UntilClose, &mut self.room, turn)
+    }
+
+    fn is_surplus(&self, rest: &[u8]) -> bool {
+        rest.iter().any(|byte| !matches!(byte, b'\r' | b'\n'))
+    }
+
+    fn status_at((): &(), reader: &Reader, place: usize) -> u16 {
+        if place == 0 { reader.head.map_or(0, |head| head.status) } else { 0 }
     }
 
     /// RFC 9110 §10.1.1: a final response in place of 100 Continue refuses the body.

@@ -14,9 +14,10 @@ use super::link::{Flow, Frame, Link};
 use super::request::{Block, Inserted};
 use super::writer::{Body, Writer};
 use crate::protocol::content::{Check, Checked};
-use crate::protocol::http::Request;
+use crate::protocol::http::{Length, Request};
 use crate::protocol::template::{Template, Turn};
-use crate::protocol::{self, Answer, Event, Kind, Loss, Pick, Shape, Stream};
+use crate::protocol::{self, Answer, Event, Kind, Loss, Pick, Shape, Stream, grpc};
+use crate::stats::{Cause, Tally};
 
 /// RFC 9110 §10.1.1: a client does not wait for 100 Continue for ever.
 const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
@@ -33,6 +34,8 @@ struct Form {
     is_chunked: bool,
     closes: bool,
     check: Option<Check>,
+    length: Option<Length>,
+    is_grpc: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,6 +103,8 @@ pub struct Client {
     streams: usize,
     decoder: Decoder<()>,
     writer: Writer,
+    /// The lowest limit that a server has set on them.
+    stream_limit: Option<u32>,
     scratch: Box<[u8]>,
     seat: Turn,
 }
@@ -123,11 +128,14 @@ impl Client {
             is_chunked: request.is_chunked(),
             closes: request.closes(),
             check: request.check.clone(),
+            length: request.length.clone(),
+            is_grpc: request.is_grpc(),
         };
         let forms: Vec<_> = requests.map(form).collect();
         let room = forms
             .iter()
             .map(|form| form.block.room().max(form.varied_body.as_ref().map_or(0, Template::room)))
+            .chain(forms.iter().flat_map(|form| &form.length).map(Length::room))
             .max();
         let scratch = vec![0; room.unwrap_or(0)].into();
         Self {
@@ -135,6 +143,7 @@ impl Client {
             streams,
             decoder: Decoder::new(&|_| ()),
             writer: Writer::new(window),
+            stream_limit: None,
             scratch,
             seat,
         }
@@ -143,8 +152,9 @@ impl Client {
     /// Ends a stream from our side.
     #[cold]
     fn reset(&mut self, connection: &mut Connection, place: usize, code: Code) -> Event {
-        self.writer.reset(connection.remove(place).stream, code);
-        Event::Lost { place, loss: Loss::Malformed }
+        let Exchange { stream, status, .. } = connection.remove(place);
+        self.writer.reset(stream, code);
+        Event::Lost { place, loss: Loss::Malformed, status }
     }
 
     /// RFC 9113 §8.1.
@@ -168,7 +178,7 @@ impl Client {
             (1.., _, true) if head.is_trailers() => {}
             _ => return Ok(self.reset(connection, place, Code::Protocol)),
         }
-        Ok(self.after_part(connection, place, 0, ends))
+        Ok(self.after_part(connection, place, 0, ends, head.grpc_status))
     }
 
     #[inline(always)]
@@ -197,7 +207,7 @@ impl Client {
         if !bytes.is_empty() {
             connection.link.note_progress();
         }
-        self.after_part(connection, place, bytes.len() as u64, ends)
+        self.after_part(connection, place, bytes.len() as u64, ends, None)
     }
 
     #[inline(always)]
@@ -207,6 +217,7 @@ impl Client {
         place: usize,
         body: u64,
         ends: bool,
+        grpc_status: Option<u8>,
     ) -> Event {
         if !ends {
             return Event::Stream { place, body, end: None };
@@ -226,8 +237,22 @@ impl Client {
         }
         connection.remove(place);
         connection.link.note_progress();
-        let is_right = !has_body || (whole.answers(form.check.as_ref(), status) && !is_short);
-        Event::Stream { place, body, end: Some(Answer { status, persists: true, is_right }) }
+        let turn = Turn { serial: pick.serial, ..self.seat };
+        let has_length =
+            |length: &Length| length.admits(status, whole.size, &mut self.scratch, turn);
+        let is_right = !has_body
+            || (whole.answers(form.check.as_ref(), status)
+                && !is_short
+                && form.length.as_ref().is_none_or(has_length));
+        let mut answer = Answer::checked(status, true, is_right);
+        if form.is_grpc {
+            let code = grpc_status.unwrap_or_else(|| grpc::of_http(status));
+            answer.grpc_status = Some(code);
+            if code != 0 {
+                answer.fault = Some(Cause::Grpc);
+            }
+        }
+        Event::Stream { place, body, end: Some(answer) }
     }
 
     #[inline(never)]
@@ -236,11 +261,16 @@ impl Client {
         connection: &mut Connection,
         frame: &Frame<'_, ()>,
     ) -> Result<Option<Event>, Code> {
+        if matches!(frame, Frame::Settings) {
+            let limit = connection.link.max_streams;
+            self.stream_limit = Some(self.stream_limit.map_or(limit, |least| least.min(limit)));
+        }
         Ok(match *frame {
             Frame::Reset { stream, is_refused } => connection.find(stream)?.map(|place| {
-                let is_refused = connection.remove(place).status == 0 && is_refused;
+                let status = connection.remove(place).status;
                 connection.link.note_progress();
-                Event::Lost { place, loss: if is_refused { Loss::Refused } else { Loss::Reset } }
+                let loss = if is_refused && status == 0 { Loss::Refused } else { Loss::Reset };
+                Event::Lost { place, loss, status }
             }),
             Frame::Window { stream, increment } => connection
                 .find(stream)?
@@ -277,8 +307,8 @@ impl Client {
                 && let Some(place) =
                     connection.exchanges.iter().position(|exchange| exchange.stream > last)
             {
-                connection.remove(place);
-                return Ok(Event::Lost { place, loss });
+                let status = connection.remove(place).status;
+                return Ok(Event::Lost { place, loss, status });
             }
             let event = match connection.link.next(
                 (&mut self.decoder, &|_| ()),
@@ -390,6 +420,14 @@ impl protocol::Client for Client {
 
     fn is_spent(connection: &Connection) -> bool {
         connection.is_spent
+    }
+
+    fn status_at(connection: &Connection, (): &(), place: usize) -> u16 {
+        connection.exchanges.get(place).map_or(0, |exchange| exchange.status)
+    }
+
+    fn count(&self, total: &mut Tally) {
+        total.stream_limit = self.stream_limit;
     }
 
     fn open(&mut self, _: &mut impl Stream, connection: &mut Connection) {

@@ -1,5 +1,7 @@
 //! What a message's fields mean to maar, and whether they are well formed (RFC 9113 §8.2 and §8.3).
 
+use crate::protocol::grpc;
+
 /// The most that a message's fields may add up to, as SETTINGS_MAX_HEADER_LIST_SIZE counts.
 pub const MAX_LIST: usize = 128 * 1024;
 
@@ -17,6 +19,7 @@ pub enum Name {
     ContentLength,
     Expect,
     Te,
+    GrpcStatus,
     Other,
     Forbidden,
 }
@@ -38,6 +41,7 @@ pub enum Field<T> {
     Status(u16),
     Length(u64),
     ExpectsContinue,
+    GrpcStatus(u8),
     Other,
     Malformed,
 }
@@ -62,6 +66,7 @@ impl Name {
             b"content-length" => Self::ContentLength,
             b"expect" => Self::Expect,
             b"te" => Self::Te,
+            b"grpc-status" => Self::GrpcStatus,
             _ if !name.is_empty()
                 && name.iter().all(is_allowed)
                 && !OF_CONNECTION.contains(&name) =>
@@ -97,6 +102,7 @@ impl Name {
                 Field::ExpectsContinue
             }
             (Self::Te, _) if value.eq_ignore_ascii_case(b"trailers") => Field::Other,
+            (Self::GrpcStatus, _) => Field::GrpcStatus(grpc::parse(value)),
             (Self::Status | Self::Te, _) => Field::Malformed,
             (Self::Expect | Self::Other, _) => Field::Other,
         }
@@ -117,6 +123,7 @@ pub struct Head<T> {
     status: u16,
     pub length: Option<u64>,
     pub expects_continue: bool,
+    pub grpc_status: Option<u8>,
     /// Which pseudo-header fields it has.
     pseudo: u8,
     has_regular: bool,
@@ -127,18 +134,17 @@ pub struct Head<T> {
 impl<T> Default for Head<T> {
     #[inline(always)]
     fn default() -> Self {
-        let (path, status, length, expects_continue, pseudo, has_regular, is_malformed, size) =
-            Default::default();
         Self {
             method: Method::Other,
-            path,
-            status,
-            length,
-            expects_continue,
-            pseudo,
-            has_regular,
-            is_malformed,
-            size,
+            path: None,
+            status: 0,
+            length: None,
+            expects_continue: false,
+            grpc_status: None,
+            pseudo: 0,
+            has_regular: false,
+            is_malformed: false,
+            size: 0,
         }
     }
 }
@@ -158,6 +164,8 @@ impl<T: Copy> Head<T> {
                     self.length.replace(length).is_some_and(|other| other != length)
             }
             Field::ExpectsContinue => self.expects_continue = true,
+            // An OK does not hide another status beside it.
+            Field::GrpcStatus(code) => self.grpc_status = self.grpc_status.max(Some(code)),
             Field::Other => {}
             Field::Malformed => self.is_malformed = true,
         }
