@@ -34,7 +34,7 @@ fn run(test: &Test, headline: &str) -> Result<()> {
     let runtime = Runtime::start(&test.dpdk.options(test.all_ports()))?;
     let report = method::measure(test, &runtime, &mut monitor, headline)?;
     monitor.conclude(&report, &outputs)?;
-    method::verdict(test, &report, &monitor)
+    method::exit_status(&report, &monitor)
 }
 
 fn described(test: &Test) -> String {

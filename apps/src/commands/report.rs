@@ -7,7 +7,7 @@ use anyhow::Result;
 use crate::analyze::Findings;
 use crate::plan::{Files, Threshold};
 use crate::report::rfc9411::Results;
-use crate::report::{Comparison, Origin, Outputs, Report, Sheet, Stored, merge, verdict};
+use crate::report::{Comparison, Origin, Outputs, Report, Sheet, Stored, merge};
 use crate::sim;
 use crate::support::failure::{Usage, refuse};
 use crate::support::output::warn;
@@ -44,11 +44,12 @@ pub fn run(paths: &[PathBuf], thresholds: &[Threshold], files: &Files) -> Result
     let outputs = Outputs::new(files)?;
     warnings.iter().for_each(|warning| warn(format_args!("{warning}")));
     if thresholds.is_empty() {
+        report.decide();
         return outputs.publish(&report);
     }
     report.judge(thresholds);
     outputs.publish(&report)?;
-    verdict(&report)
+    report.enforce_verdict()
 }
 
 fn sheet(stored: &Stored) -> Result<(String, Sheet), Usage> {

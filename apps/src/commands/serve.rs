@@ -35,7 +35,8 @@ pub fn run(serve: &Serve) -> Result<()> {
             "note: without --gateway, replies to clients outside the subnet go back to the load balancer"
         ));
     }
-    let report = monitor.watch(&fleet, &RunInfo::of_server(&serve.server, serve.duration));
+    let mut report = monitor.watch(&fleet, &RunInfo::of_server(&serve.server, serve.duration));
+    report.decide();
     monitor.stop(fleet);
     monitor.conclude(&report, &outputs)
 }

@@ -8,4 +8,4 @@ mod rig;
 mod search;
 mod test;
 
-pub use test::{measure, verdict};
+pub use test::{exit_status, measure};

@@ -42,7 +42,8 @@ pub fn find_max(rig: &mut Rig<'_>, test: &Test) -> Report {
             break report;
         }
     };
-    Report { search: Some(searcher.finish()), ..best.unwrap_or(last) }
+    let (interrupted, failure) = (rig.monitor.is_interrupted(), rig.monitor.failure());
+    Report { search: Some(searcher.finish()), interrupted, failure, ..best.unwrap_or(last) }
 }
 
 struct Searcher {
@@ -79,6 +80,7 @@ impl Searcher {
         } else if report.elapsed_s > (1.0 + PRECISION) * self.step_s {
             missed.push("fell behind".into());
         }
+        missed.extend(report.gap_in_connections());
         self.bracket.record(rate, missed.is_empty());
         self.steps.push(SearchStep {
             rate,

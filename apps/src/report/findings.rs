@@ -46,7 +46,11 @@ fn result(report: &Report) -> String {
     parts.extend((latency.count > 0).then(|| format!("p99 {}", time(latency.p99))));
     let statuses =
         error_statuses(&report.status).map(|(class, count)| (count, format!("answered {class}")));
-    let troubles = [(requests.failed, "failed".into()), (requests.unfinished, "unfinished".into())];
+    let troubles = [
+        (requests.failed, "failed".into()),
+        (requests.unfinished, "unfinished".into()),
+        (requests.late_surplus, "followed by surplus bytes".into()),
+    ];
     let troubles: Vec<_> =
         troubles.into_iter().chain(statuses).filter(|trouble| trouble.0 > 0).collect();
     let share =
@@ -55,13 +59,8 @@ fn result(report: &Report) -> String {
     parts.extend(
         (troubles.is_empty() && requests.completed > 0).then(|| "no failed requests".into()),
     );
-    let is_missed = report.thresholds.iter().any(|judgement| !judgement.passed);
-    let verdict = match (report.thresholds.is_empty(), is_missed) {
-        (true, _) => "",
-        (false, false) => "PASS: ",
-        (false, true) => "FAIL: ",
-    };
-    format!("{verdict}{}", parts.join(", "))
+    let figures = parts.join(", ");
+    report.verdict.result.word().map_or(figures.clone(), |word| format!("{word}: {figures}"))
 }
 
 /// The verdict, and what led to it.
@@ -80,7 +79,7 @@ pub fn findings(report: &Report) -> Vec<Row> {
         .map(|failure| format!("{failure}; the figures are from the second before"));
     group("CUT SHORT", failure)
         .chain(group("Highest rate", report.search.iter().map(search_result)))
-        .chain(group("Result", [result(report)]))
+        .chain(group("Result", [result(report)].into_iter().chain(report.gaps())))
         .chain(group("Thresholds", thresholds))
         .chain(group("Limited by", limit))
         .chain(group(

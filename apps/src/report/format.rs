@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use maar_engine::TcpEvent;
 use serde::{Deserialize, Serialize};
 
-use super::{Between, Counts, Distribution, Series, Tls};
+use super::{Between, Counts, Distribution, Series, Tls, Verdict};
 
 pub const SCHEMA: u32 = 1;
 
@@ -30,6 +30,8 @@ pub struct Report {
     pub version: String,
     pub started_at: Timestamp,
     pub elapsed_s: f64,
+    #[serde(default)]
+    pub verdict: Verdict,
     pub interrupted: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub failure: Option<String>,

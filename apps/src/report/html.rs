@@ -24,6 +24,9 @@ fn tiles(report: &Report) -> Vec<(&'static str, String, bool)> {
         ("completed", grouped(requests.completed), false),
         ("failed", grouped(requests.failed), requests.failed > 0),
     ];
+    if let Some(word) = report.verdict.result.word() {
+        tiles.insert(0, ("verdict", word.into(), report.verdict.result.is_bad()));
+    }
     for (class, count) in error_statuses(&report.status) {
         tiles.push((
             if class == "4xx" { "answered 4xx" } else { "answered 5xx" },

@@ -18,6 +18,7 @@ mod summary;
 mod text;
 mod threshold;
 mod tls;
+mod verdict;
 mod words;
 mod workload;
 
@@ -32,7 +33,7 @@ pub use merge::merge;
 pub use series::{Point, Series};
 pub use summary::{summary, summary_within};
 pub use text::{bad_answers, dead_targets};
-pub use threshold::verdict;
 pub use tls::{Tls, explain as explain_tls};
+pub use verdict::{Decision, Verdict};
 
 pub use crate::support::units::{bit_rate, grouped, quantity, size, time};

@@ -167,7 +167,7 @@ pub fn totals(report: &Report) -> Vec<Row> {
         (requests.late_surplus, "completed, but more bytes followed their response"),
         (requests.retried, "were sent again because the server had closed the connection"),
     ]);
-    let cut_short = report.interrupted.then(|| "a signal cut the run short".into());
+
     let [opened, peak, failed] =
         [connections.opened, connections.peak, connections.failed].map(grouped);
     let opened = format!(
@@ -189,7 +189,7 @@ pub fn totals(report: &Report) -> Vec<Row> {
     let core_seconds = elapsed_s * report.cores.len() as f64;
     let tls = report.tls.iter().flat_map(|tls| tls.lines(report.role == Role::Load, core_seconds));
     group("Shards", shards)
-        .chain(group("Requests", [done].into_iter().chain(remarks).chain(cut_short)))
+        .chain(group("Requests", [done].into_iter().chain(remarks)))
         .chain(group("Connections", [opened].into_iter().chain(reset)))
         .chain(group(
             "Rejected",

@@ -1,10 +1,7 @@
 //! Whether a report keeps its thresholds.
 
-use anyhow::Result;
-
 use super::{Distribution, Judgement, Report, of_class, quantity, time};
 use crate::plan::{Figure, Threshold, Timing};
-use crate::support::failure::Missed;
 
 impl Threshold {
     fn measure(&self, report: &Report) -> Result<f64, &'static str> {
@@ -62,7 +59,7 @@ impl Threshold {
         }
     }
 
-    fn judge(&self, report: &Report) -> Judgement {
+    pub(super) fn judge(&self, report: &Report) -> Judgement {
         let value = self.measure(report);
         let shown = value.map_or_else(String::from, |value| match self.figure {
             Figure::Quantile(..) | Figure::Mean(_) => time(value),
@@ -78,24 +75,6 @@ impl Threshold {
             value: value.ok(),
             shown,
         }
-    }
-}
-
-impl Report {
-    pub fn judge(&mut self, thresholds: &[Threshold]) {
-        self.thresholds = thresholds.iter().map(|threshold| threshold.judge(self)).collect();
-    }
-}
-
-/// An error if the report missed a threshold.
-pub fn verdict(report: &Report) -> Result<()> {
-    let missed = report.thresholds.iter().filter(|judgement| !judgement.passed);
-    let missed: Vec<_> =
-        missed.map(|Judgement { rule, shown, .. }| format!("{rule} ({shown})")).collect();
-    if missed.is_empty() {
-        Ok(())
-    } else {
-        Err(Missed(format!("missed the threshold {}", missed.join(" and "))).into())
     }
 }
 
