@@ -95,6 +95,12 @@ impl Default for Impairment {
 }
 
 impl Impairment {
+    /// The delay with its jitter, in one direction. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn longest_delay(&self) -> Duration {
+        self.delay + self.jitter
+    }
+
     /// Changes the settings in a list such as `loss=1%,delay=10ms`.
     pub fn apply(&mut self, list: &str) -> Result<(), ConfigError> {
         settings::each(list, |setting| {

@@ -58,7 +58,7 @@ impl DemoArgs {
         let [client, mut server] =
             link(&stack, [own, vec!["198.18.0.1/16".parse()?]], output.pcap.as_deref())?;
         server.config.listen = vec![load.targets[0].port()];
-        target::check(&load.targets, load.most_connections(), &[&client.config])?;
+        let next_hops = target::check(&load.targets, load.most_connections(), &[&client.config])?;
         let site = Site {
             any_path: content.any_path,
             tls: server_tls,
@@ -68,7 +68,7 @@ impl DemoArgs {
         Ok(Test {
             load,
             ports: vec![client],
-            next_hops: Default::default(),
+            next_hops,
             server: Some(Serving { site, ports: vec![server] }),
             reports_server: false,
             thresholds: workload.goal.threshold,

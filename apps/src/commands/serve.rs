@@ -6,7 +6,7 @@ use anyhow::Result;
 use maar_engine::runtime::Runtime;
 
 use crate::monitor::fleet::Fleet;
-use crate::monitor::{Monitor, RunInfo};
+use crate::monitor::{Ends, Monitor, RunInfo};
 use crate::plan::{Behaviour, Listen, Port, Serve, Serving};
 use crate::report::{Outputs, Role};
 use crate::server::Server;
@@ -18,7 +18,8 @@ pub fn run(serve: &Serve) -> Result<()> {
     let (site, ports) = (serve.server.site.clone(), &serve.server.ports);
     let runtime = Runtime::start(&serve.dpdk.options(ports.iter()))?;
     let fleet = Fleet::launch(&runtime, ports, move |_| Server::new(&site))?;
-    monitor.introduce(&headline(&serve.server), &runtime, &fleet)?;
+    let ends = Ends { near: &fleet, far: None };
+    monitor.introduce(&headline(&serve.server), &runtime, ends)?;
     let config = &ports[0].config;
     let is_web = |listen: &&Listen| listen.behaviour == Behaviour::Http;
     if let Some(web) = serve.server.site.listeners.iter().find(is_web)
@@ -35,7 +36,8 @@ pub fn run(serve: &Serve) -> Result<()> {
             "note: without --gateway, replies to clients outside the subnet go back to the load balancer"
         ));
     }
-    let mut report = monitor.watch(&fleet, &RunInfo::of_server(&serve.server, serve.duration));
+    let info = RunInfo::of_server(&serve.server, serve.duration);
+    let mut report = monitor.watch(ends, &info, None, None);
     report.decide();
     monitor.stop(fleet);
     monitor.conclude(&report, &outputs)

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use maar_engine::runtime::Runtime;
 
+use crate::monitor::RunInfo;
 use crate::monitor::fleet::Fleet;
-use crate::monitor::{FarEnd, RunInfo};
 use crate::plan::{Serving, Site};
 use crate::server::Server;
 
@@ -18,7 +18,7 @@ pub struct OwnServer {
     /// What it serves once it is renewed.
     pub site: Site,
     /// Only if it is in the report.
-    info: Option<RunInfo>,
+    pub info: Option<RunInfo>,
 }
 
 impl OwnServer {
@@ -29,10 +29,6 @@ impl OwnServer {
             site: serving.site.clone(),
             info: is_reported.then(|| RunInfo::of_server(serving, None)),
         })
-    }
-
-    pub fn far_end(&self) -> Option<FarEnd<'_>> {
-        self.info.as_ref().map(|info| FarEnd::new(&self.fleet, info))
     }
 
     /// If a device stands between, resets the connections that are left, which a proxy would take

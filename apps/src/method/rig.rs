@@ -1,25 +1,51 @@
 //! Generators on their devices, and perhaps their server, for one run after another.
 
-use std::time::Duration;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use jiff::Timestamp;
 use maar_engine::runtime::Runtime;
 
 use super::generators::Generators;
 use super::own_server::OwnServer;
 use crate::monitor::fleet::Fleet;
-use crate::monitor::{Core, Monitor, RunInfo};
+use crate::monitor::{Ends, Monitor, RunInfo, Timing, Watcher};
 use crate::plan::{Load, Test};
 use crate::report::Report;
+use crate::support::signals;
+
+const POLL: Duration = Duration::from_millis(5);
+/// How long a link may take to come up. Copper links negotiate for several seconds.
+const LINK_PATIENCE: Duration = Duration::from_secs(10);
+/// Any further next hops are asked for by their first connection.
+const MAX_RESOLVED: usize = 4096;
 
 pub struct Rig<'a> {
     pub fleet: Fleet,
     pub server: Option<OwnServer>,
     pub monitor: &'a mut Monitor,
+    test: &'a Test,
+    generators: Generators,
     /// What the next run is.
     info: RunInfo,
-    replan: fn(&mut dyn Core, &Load),
+}
+
+fn ends<'a>(near: &'a Fleet, server: Option<&'a OwnServer>) -> Ends<'a> {
+    let reported = server.filter(|server| server.info.is_some());
+    Ends { near, far: reported.map(|server| &server.fleet) }
+}
+
+/// Has every core ask for those of `hops` that it does not know yet. Returns whether it knows all,
+/// and has announced its own addresses.
+fn knows_neighbours(fleet: &Fleet, hops: &Arc<[IpAddr]>) -> Result<bool> {
+    let hops = hops.clone();
+    let each = fleet.each(move |core| {
+        let unknown = hops.iter().filter(|&&hop| !core.resolve(hop)).count();
+        unknown == 0 && !core.is_announcing()
+    })?;
+    Ok(!each.contains(&false))
 }
 
 impl<'a> Rig<'a> {
@@ -27,7 +53,7 @@ impl<'a> Rig<'a> {
     pub fn launch(
         generators: Generators,
         runtime: &Runtime,
-        test: &Test,
+        test: &'a Test,
         monitor: &'a mut Monitor,
         headline: &str,
     ) -> Result<Self> {
@@ -37,16 +63,9 @@ impl<'a> Rig<'a> {
         let early = named.map(serve).transpose()?;
         let fleet = (generators.launch)(runtime, test)?;
         let server = early.map(Ok).or_else(|| test.server.as_ref().map(serve)).transpose()?;
-        monitor.advisor.next_hops = test.next_hops.clone();
-        monitor.introduce(headline, runtime, &fleet)?;
-        server.iter().filter_map(OwnServer::far_end).try_for_each(|far| far.introduce())?;
-        Ok(Self {
-            fleet,
-            server,
-            monitor,
-            info: RunInfo::of(&test.load),
-            replan: generators.replan,
-        })
+        monitor.control.advisor.next_hops = test.next_hops.clone();
+        monitor.introduce(headline, runtime, ends(&fleet, server.as_ref()))?;
+        Ok(Self { fleet, server, monitor, test, generators, info: RunInfo::of(&test.load) })
     }
 
     /// Closes the devices. A failure stays with the monitor.
@@ -61,20 +80,75 @@ impl<'a> Rig<'a> {
         }
     }
 
+    /// Waits until all links are up. It is an error if one stays down.
+    pub fn await_links(&self) -> Result<()> {
+        let deadline = Instant::now() + LINK_PATIENCE;
+        while !signals::has_come() {
+            let mut devices = self.fleet.stats()?;
+            if let Some(server) = &self.server {
+                devices.extend(server.fleet.stats()?);
+            }
+            match devices.iter().find(|(_, device)| !device.link_up) {
+                None => break,
+                Some((name, _)) if Instant::now() > deadline => {
+                    bail!("{name} has no link; check its cable, and the device's port")
+                }
+                Some(_) => std::thread::sleep(10 * POLL),
+            }
+        }
+        Ok(())
+    }
+
+    /// Resolves both ends' next hops, so that no request's latency includes ARP. Until a neighbour
+    /// has heard of our addresses, its answers might also go to an earlier run's device. Returns
+    /// false if a next hop is still silent after `patience`.
+    pub fn await_neighbours(&self, patience: Duration) -> Result<bool> {
+        let deadline = Instant::now() + patience;
+        let near = self.test.next_hops.iter().copied().take(MAX_RESOLVED).collect();
+        let far_ports = self.test.server.iter().flat_map(|server| &server.ports);
+        let far = far_ports.flat_map(|port| [port.config.gateway, port.config.second_gateway]);
+        let far = far.flatten().collect();
+        loop {
+            let is_near_ready = knows_neighbours(&self.fleet, &near)?;
+            let server = self.server.as_ref();
+            let is_far_ready = server.map_or(Ok(true), |own| knows_neighbours(&own.fleet, &far))?;
+            if (is_near_ready && is_far_ready) || signals::has_come() {
+                return Ok(true);
+            }
+            // A server without its gateway can still reply the way that a request has come.
+            if Instant::now() > deadline {
+                return Ok(is_near_ready);
+            }
+            std::thread::sleep(POLL);
+        }
+    }
+
+    /// Runs the load, and reports on it.
     pub fn run(&mut self, start_at: Option<Timestamp>) -> Report {
-        self.info.start_at = start_at;
-        let far_end = self.server.as_ref().and_then(OwnServer::far_end);
-        self.monitor.watch_both(&self.fleet, &self.info, far_end)
+        let far = self.server.as_ref().and_then(|server| server.info.as_ref());
+        self.monitor.watch(ends(&self.fleet, self.server.as_ref()), &self.info, far, start_at)
+    }
+
+    /// Runs the load for another `watcher`.
+    pub fn run_for(&mut self, watcher: &mut dyn Watcher) -> Result<()> {
+        let ends = ends(&self.fleet, self.server.as_ref());
+        self.monitor.control.run(ends, Timing::default(), watcher)
     }
 
     /// Makes it ready for another run, on new connections.
     pub fn replan(&mut self, load: &Load) -> Result<()> {
+        self.replan_generators(load)?;
+        self.server.iter().try_for_each(OwnServer::renew)
+    }
+
+    /// The same, but the server keeps its connections and its counts.
+    pub fn replan_generators(&mut self, load: &Load) -> Result<()> {
         // Connections that were aborted at the end have one more callback each.
         while self.fleet.any(|core| core.has_connections())? {
-            std::thread::sleep(Duration::from_millis(5));
+            std::thread::sleep(POLL);
         }
-        self.server.iter().try_for_each(OwnServer::renew)?;
         self.info = RunInfo::of(load);
-        self.fleet.hand_out(|config, devices| load.for_device(config, devices), self.replan)
+        let replan = self.generators.replan;
+        self.fleet.hand_out(|config, devices| load.for_device(config, devices), replan)
     }
 }

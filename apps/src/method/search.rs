@@ -7,6 +7,7 @@ use super::rig::Rig;
 use crate::plan::{Profile, Test, Threshold};
 use crate::report::{Report, Search, SearchStep, error_statuses, quantity, step_line};
 use crate::support::output::note;
+use crate::support::signals;
 
 /// The search ends when the lowest rate that failed is within this share of the highest that passed.
 const PRECISION: f64 = 0.025;
@@ -42,7 +43,7 @@ pub fn find_max(rig: &mut Rig<'_>, test: &Test) -> Report {
             break report;
         }
     };
-    let (interrupted, failure) = (rig.monitor.is_interrupted(), rig.monitor.failure());
+    let (interrupted, failure) = (signals::has_come(), rig.monitor.failure());
     Report { search: Some(searcher.finish()), interrupted, failure, ..best.unwrap_or(last) }
 }
 

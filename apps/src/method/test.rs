@@ -19,6 +19,9 @@ pub fn measure(
     headline: &str,
 ) -> Result<Report> {
     let mut rig = Rig::launch(Generators::for_load(&test.load), runtime, test, monitor, headline)?;
+    rig.await_links()?;
+    // A next hop that stays silent fails its requests, and the run says so.
+    rig.await_neighbours(test.neighbour_patience())?;
     let mut report = if test.finds_max { find_max(&mut rig, test) } else { rig.run(test.start_at) };
     report.shards =
         test.is_shard.then(|| Shards::one(test.load.slice.index, test.load.slice.count));

@@ -7,6 +7,7 @@ use maar_engine::runtime::{CoreStats, EndpointStats, Runtime};
 use maar_engine::{DropReason, TcpEvent};
 
 use super::sample::Sample;
+use super::watcher::Samples;
 use crate::report::{Role, explain_tls};
 use crate::stats::{Cause, Tally};
 use crate::support::output::{note, warn};
@@ -27,7 +28,7 @@ const NO_PROXY_HEADER: &str =
     "a client sent no PROXY header, and was reset; have it send one, or leave out --proxy-protocol";
 
 /// Their numbers, as `--cores` takes them.
-pub fn cores(devices: &[(String, EndpointStats)]) -> String {
+fn cores(devices: &[(String, EndpointStats)]) -> String {
     let cores = devices.iter().flat_map(|(_, device)| &device.cores);
     cores.map(|core| core.core.to_string()).collect::<Vec<_>>().join(",")
 }
@@ -42,8 +43,14 @@ pub fn introduce(headline: &str, runtime: &Runtime, devices: &[(String, Endpoint
     on_placement(devices);
 }
 
+/// The same for the server of a test that runs both ends.
+pub fn introduce_server(devices: &[(String, EndpointStats)]) {
+    note(format_args!("the server has core {}", cores(devices)));
+    on_placement(devices);
+}
+
 /// Tells what was arranged, and warns of cores and queues that are badly matched.
-pub fn on_placement(devices: &[(String, EndpointStats)]) {
+fn on_placement(devices: &[(String, EndpointStats)]) {
     for (name, stats) in devices {
         let (shards, device) = (stats.cores.len(), &stats.device);
         device.notes.iter().for_each(|text| note(format_args!("note: {text}")));
@@ -103,7 +110,15 @@ pub struct Advisor {
 
 impl Advisor {
     /// What has gone wrong between two samples, and has not been mentioned before.
-    pub fn new_problems(&mut self, role: Role, before: &Sample, now: &Sample) -> Vec<String> {
+    pub fn new_problems(&mut self, role: Role, before: &Samples, now: &Samples) -> Vec<String> {
+        let far = self.problems(Role::Serve, &before[1], &now[1]);
+        let mut all = self.problems(role, &before[0], &now[0]);
+        all.extend(far.iter().map(|problem| format!("at the server, {problem}")));
+        all.retain(|problem| self.mentioned.insert(problem.clone()));
+        all
+    }
+
+    fn problems(&self, role: Role, before: &Sample, now: &Sample) -> Vec<String> {
         let link_fell = role == Role::Load && before.is_up() && !now.is_up();
         let problems = [
             (now.dropped(DropReason::UnfinishedChecksum) > 0).then(|| OFFLOAD_REMEDY.to_owned()),
@@ -137,7 +152,6 @@ impl Advisor {
                     .keys()
                     .map(|cause| format!("TLS has failed because {}", explain_tls(cause).0)),
             )
-            .filter(|problem| self.mentioned.insert(problem.clone()))
             .collect()
     }
 

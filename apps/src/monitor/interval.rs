@@ -7,13 +7,11 @@ use maar_engine::{DropReason, TcpEvent};
 
 use super::Sample;
 use super::limit::is_at_line_rate;
+use super::watcher::Samples;
 use crate::stats::{Pressure, Sustained, Tally, TlsTally};
 
 /// Ethernet's checksum is part of a frame, and in no count of bytes.
 const FCS: u64 = 4;
-
-/// The generator's sample and the server's.
-pub type Ends = [Sample; 2];
 
 #[derive(Clone, Debug, Default)]
 pub struct Interval {
@@ -48,7 +46,7 @@ pub struct Interval {
 }
 
 impl Interval {
-    pub fn between(before: &Ends, now: &Ends) -> Self {
+    pub fn between(before: &Samples, now: &Samples) -> Self {
         let each = |count: &dyn Fn(&Sample) -> u64| {
             [0, 1].map(|end| count(&now[end]) - count(&before[end]))
         };
@@ -102,13 +100,4 @@ pub struct Trace {
     pub whole: Interval,
     pub sustained: Sustained,
     pub tls: TlsTally,
-}
-
-impl Trace {
-    /// When samples are due for a sustain phase, from the run's start. They are less than two seconds apart.
-    pub fn marks(sustain: &std::ops::Range<Duration>) -> impl Iterator<Item = Duration> + use<> {
-        let (start, length) = (sustain.start, sustain.end - sustain.start);
-        let parts = (length.as_secs_f64().round() as u32).max(1);
-        (0..=parts).map(move |part| start + length * part / parts)
-    }
 }

@@ -3,8 +3,6 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use jiff::Timestamp;
-
 use crate::plan::{Load, Serving};
 use crate::report::Workload;
 
@@ -14,7 +12,6 @@ const MAX_LISTED: usize = 1024;
 /// What is known of a run beforehand.
 #[derive(Debug, Default)]
 pub struct RunInfo {
-    pub start_at: Option<Timestamp>,
     pub warmup: Duration,
     pub duration: Option<Duration>,
     pub requests: Option<u64>,

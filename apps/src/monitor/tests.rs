@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use maar_engine::runtime::{Device, RuntimeOptions};
 use maar_engine::{App, Config, Conn, Context};
 
@@ -23,7 +25,7 @@ impl App for Doomed {
 
 impl Measured for Doomed {
     fn tally(&self, _: maar_engine::Instant) -> (Tally, Duration) {
-        (Tally { started: 7, completed: 7, ..Tally::default() }, SECOND)
+        (Tally { started: 7, completed: 7, ..Tally::default() }, Duration::from_secs(1))
     }
 
     fn swap_recent_stats(&mut self, _: &mut RecentStats) {
@@ -48,7 +50,7 @@ fn a_panic_in_a_shard_ends_the_run_with_its_message_and_a_report() {
     let fleet = Fleet::launch(&runtime, &[port], |_| Doomed::default()).unwrap();
     let (outputs, mut monitor) =
         (Outputs::new(&files).unwrap(), Monitor::new(Role::Load, &Reporting::default()).unwrap());
-    let report = monitor.watch(&fleet, &RunInfo::default());
+    let report = monitor.watch(Ends { near: &fleet, far: None }, &RunInfo::default(), None, None);
     monitor.stop(fleet);
     let message = monitor.conclude(&report, &outputs).unwrap_err().to_string();
     assert!(message.contains("has stopped: as planned"), "{message}");

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use jiff::Timestamp;
+use maar_engine::Impairment;
 
 use super::{Dpdk, Load, Port, Site, Threshold};
 
@@ -66,6 +67,13 @@ impl Test {
         let each = if self.load.tls.is_some() { 2500 } else { 180 };
         let ends = 1 + u64::from(self.server.is_some());
         self.load.most_connections().saturating_mul(each * ends)
+    }
+
+    /// How long a run waits for its next hops: a second, and the round trip that `--impair` adds.
+    pub fn neighbour_patience(&self) -> Duration {
+        let impairments = self.ports.iter().flat_map(|port| &port.impairment);
+        let delay = impairments.map(Impairment::longest_delay).max();
+        Duration::from_secs(1) + 2 * delay.unwrap_or_default()
     }
 
     /// The generator's and the server's.

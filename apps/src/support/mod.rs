@@ -11,6 +11,8 @@ pub mod machine;
 pub mod output;
 #[cfg(feature = "command")]
 pub mod plot;
+#[cfg(feature = "command")]
+pub mod signals;
 pub mod spares;
 #[cfg(feature = "command")]
 pub mod table;

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::monitor::Interval;
+use crate::monitor::{Display, Interval};
 use crate::plan::{Case, Load, Measure, Method, Phases, Unit};
 use crate::report::rfc9411::{Culprit, Purpose, Step, amount};
-use crate::support::output::note;
+use crate::support::output::{note, warn};
 use crate::support::units::{bit_rate, clock, grouped, quantity};
 
 /// About as many steps as a search takes, after a missed objective and with none.
@@ -97,24 +97,6 @@ impl Progress {
         self.rest = self.rest.max(self.length);
     }
 
-    /// The step has run for `elapsed` since its init phase, and `last` is its latest second.
-    pub fn show(&self, elapsed: Duration, last: &Interval) {
-        let Some(view) = &self.view else { return };
-        let phase = match elapsed {
-            _ if elapsed < self.sustain.start => "ramp-up",
-            _ if elapsed < self.sustain.end => "sustain",
-            _ => "ramp-down",
-        };
-        view.set_message(format!(
-            "  {}, {phase}: {} transactions/s, {}, {} open; about {} left",
-            self.label,
-            quantity(last.transactions as f64 / last.seconds.max(1e-3)),
-            bit_rate(last.bits / 8, last.seconds),
-            grouped(last.open),
-            clock(self.later + self.rest.saturating_sub(elapsed))
-        ));
-    }
-
     pub(super) fn end_step(&mut self, step: &Step, unit: Unit) {
         self.rest = self.rest.saturating_sub(self.length);
         if step.purpose == Purpose::Objective && !step.passed && step.repeated.is_none() {
@@ -132,5 +114,28 @@ impl Progress {
             step.purpose.name(),
             step.verdict()
         ));
+    }
+}
+
+impl Display for Progress {
+    fn show(&self, elapsed: Duration, last: &Interval) {
+        let Some(view) = &self.view else { return };
+        let phase = match elapsed {
+            _ if elapsed < self.sustain.start => "ramp-up",
+            _ if elapsed < self.sustain.end => "sustain",
+            _ => "ramp-down",
+        };
+        view.set_message(format!(
+            "  {}, {phase}: {} transactions/s, {}, {} open; about {} left",
+            self.label,
+            quantity(last.transactions as f64 / last.seconds.max(1e-3)),
+            bit_rate(last.bits / 8, last.seconds),
+            grouped(last.open),
+            clock(self.later + self.rest.saturating_sub(elapsed))
+        ));
+    }
+
+    fn warn(&self, problem: &str) {
+        self.above(|| warn(format_args!("{problem}")));
     }
 }

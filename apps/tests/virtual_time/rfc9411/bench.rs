@@ -5,7 +5,7 @@ use std::time::Duration;
 use maar::cli::{Command, parse};
 use maar::generator::{Generator, Protocol};
 use maar::method::rfc9411::{Progress, Tester, conduct};
-use maar::monitor::{Ends, Interval, Sample, Trace};
+use maar::monitor::{Sample, Trace, Tracer, Watcher};
 use maar::plan::{Benchmark, Case, Load, Port};
 use maar::protocol::{http1, http2, tls};
 use maar::report::rfc9411::Results;
@@ -52,46 +52,37 @@ fn sample<A: Measured>(host: &mut Host<A>, now: Instant) -> Sample {
 }
 
 impl Bench<'_> {
-    fn trace<P: Protocol>(&self, case: &Case, schedule: &Load) -> Trace {
+    fn trace<P: Protocol>(&self, case: &Case, schedule: &Load, progress: &Progress) -> Trace {
         let test = &self.plan.test;
         let mut client = end(2, Generator::<P, tls::Optional>::new(schedule, 0, 1), &test.ports[0]);
         client.parts_mut().0.start(Instant::ZERO);
         let server = end(1, Server::new(&case.site), &test.server.as_ref().unwrap().ports[0]);
         let (mut pair, mut device) =
             (Pair::new(client, server, &"delay=1ms".parse().unwrap()), (self.device)());
-        let marks = Trace::marks(schedule.sustain.as_ref().unwrap());
-        let at = |mark: Duration| -> Ends {
-            pair.run_until(Instant::ZERO + mark - pair.now, &mut *device, |pair| {
+        let mut tracer = Tracer::new(schedule.sustain.clone().unwrap(), progress);
+        tracer.begin(&[sample(&mut pair.client, pair.now), sample(&mut pair.server, pair.now)]);
+        loop {
+            let mark = tracer.next_mark(pair.now - Instant::ZERO);
+            let is_done = pair.run_until(Instant::ZERO + mark - pair.now, &mut *device, |pair| {
                 pair.client.parts_mut().0.is_done()
             });
-            [sample(&mut pair.client, pair.now), sample(&mut pair.server, pair.now)]
-        };
-        let all: Vec<_> = [Duration::ZERO]
-            .into_iter()
-            .chain(marks)
-            .chain([Duration::from_secs(9000)])
-            .map(at)
-            .collect();
-        let [first, sustain @ .., last] = &all[..] else { unreachable!() };
-        Trace {
-            parts: sustain.windows(2).map(|two| Interval::between(&two[0], &two[1])).collect(),
-            sustain: Interval::between(&sustain[0], &sustain[sustain.len() - 1]),
-            ramp_up: Interval::between(first, &sustain[0]),
-            whole: Interval::between(first, last),
-            sustained: pair.client.parts_mut().0.take_breakdown().sustained,
-            tls: last[0].total.tls.clone(),
+            let now = [sample(&mut pair.client, pair.now), sample(&mut pair.server, pair.now)];
+            tracer.sample(mark, &now, is_done);
+            if is_done {
+                return tracer.finish(vec![pair.client.parts_mut().0.take_breakdown()]);
+            }
         }
     }
 }
 
 impl Tester for Bench<'_> {
-    fn run(&mut self, case: &Case, schedule: &Load, _: &Progress) -> Option<Trace> {
+    fn run(&mut self, case: &Case, schedule: &Load, progress: &Progress) -> Option<Trace> {
         let trace = if schedule.is_http2() {
             Self::trace::<http2::Client>
         } else {
             Self::trace::<http1::Client<u64>>
         };
-        Some(trace(self, case, schedule))
+        Some(trace(self, case, schedule, progress))
     }
 
     fn rest(&mut self, _: Duration) {}
