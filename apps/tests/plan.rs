@@ -54,6 +54,8 @@ fn test(url: &str, request: Request, behaviour: Behaviour, requests: u64) -> Tes
         reports_server: false,
         thresholds: vec!["errors<=0".parse().unwrap()],
         finds_max: false,
+        max_rate: None,
+        wait_ready: None,
         is_shard: false,
         start_at: None,
         dpdk: Default::default(),

@@ -11,7 +11,7 @@ use super::far_end::FarEndArgs;
 use super::output::{OutputArgs, ReportFiles};
 use super::rfc9411::Rfc9411Args;
 use super::scenario::ScenarioArgs;
-use super::target::TargetArgs;
+use super::target::{ReadyArgs, TargetArgs};
 use super::tls::{ClientTlsArgs, ServerTlsArgs, TlsArgs};
 use super::workload::{Closing, TeamArgs, WorkloadArgs};
 use crate::plan::{Listen, Threshold};
@@ -159,6 +159,8 @@ pub struct LoadArgs {
     pub scenario: ScenarioArgs,
     #[command(flatten)]
     pub target: TargetArgs,
+    #[command(flatten)]
+    pub ready: ReadyArgs,
     #[command(flatten)]
     pub device: DeviceArgs,
     #[command(flatten)]

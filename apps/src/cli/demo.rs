@@ -73,6 +73,8 @@ impl DemoArgs {
             reports_server: false,
             thresholds: workload.goal.threshold,
             finds_max: workload.goal.find_max,
+            max_rate: workload.goal.max_rate,
+            wait_ready: None,
             is_shard: false,
             start_at: None,
             dpdk: stack.dpdk(),

@@ -23,6 +23,11 @@ impl WorkloadArgs {
     /// With `--find-max`, makes `load` the first step of the search.
     pub(super) fn prepare_search(&self, load: &mut Load, team: &TeamArgs) -> Result<(), Usage> {
         if !self.goal.find_max {
+            if self.goal.max_rate.is_some() {
+                refuse!(
+                    "--max-rate is the ceiling of --find-max; add that, or use -R for a fixed rate"
+                );
+            }
             return Ok(());
         }
         let obstacles = [
@@ -40,7 +45,11 @@ impl WorkloadArgs {
             );
         }
         load.duration = Some(self.duration.unwrap_or(STEP));
-        load.rate = Some(Profile::constant(self.rate.unwrap_or(FIRST_RATE)));
+        let ceiling = self.goal.max_rate.unwrap_or(f64::INFINITY);
+        if self.rate.is_some_and(|first| first > ceiling) {
+            refuse!("--max-rate is below --rate, where the search begins; lower --rate");
+        }
+        load.rate = Some(Profile::constant(self.rate.unwrap_or(FIRST_RATE.min(ceiling))));
         Ok(())
     }
 }
@@ -80,6 +89,8 @@ impl LoadArgs {
             server,
             thresholds: workload.goal.threshold.clone(),
             finds_max: workload.goal.find_max,
+            max_rate: workload.goal.max_rate,
+            wait_ready: self.ready.wait_ready,
             is_shard: team.shard.is_some(),
             start_at: team.start_at,
             dpdk: stack.dpdk(),

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
+use std::time::Duration;
 
 use maar_engine::Config;
 use url::Url;
@@ -25,6 +26,13 @@ pub struct TargetArgs {
     /// And over this many ports, from the URL's on
     #[arg(long, value_name = "N", default_value = "1", value_parser = values::count)]
     pub target_ports: u64,
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct ReadyArgs {
+    /// Before the run, probe for up to this long until the target answers with a status below 500; probes are in no figure
+    #[arg(long, value_name = "TIME", value_parser = values::positive_duration)]
+    pub wait_ready: Option<Duration>,
 }
 
 /// A host's address, as `--resolve` takes it.

@@ -144,6 +144,9 @@ pub struct GoalArgs {
     /// Search for the highest rate that keeps the thresholds: from --rate, for --duration at each step
     #[arg(long)]
     pub find_max: bool,
+    /// The highest rate that --find-max tries
+    #[arg(long, value_name = "N", value_parser = values::rate)]
+    pub max_rate: Option<f64>,
 }
 
 #[derive(Clone, Debug, Default, Args)]

@@ -3,6 +3,7 @@
 mod bracket;
 mod generators;
 mod own_server;
+mod ready;
 pub mod rfc9411;
 mod rig;
 mod search;

@@ -21,7 +21,7 @@ const MAX_RATE: f64 = 1e10;
 pub fn find_max(rig: &mut Rig<'_>, test: &Test) -> Report {
     let (mut load, mut start_at, mut best) = (test.load.clone(), test.start_at, None);
     let mut rate = load.rate.as_ref().map_or(1.0, Profile::peak);
-    let mut searcher = Searcher::new(rate, load.duration.unwrap_or_default());
+    let mut searcher = Searcher::new(rate, load.duration.unwrap_or_default(), test.max_rate);
     let last = loop {
         let mut report = rig.run(start_at.take());
         report.judge(&test.thresholds);
@@ -49,16 +49,19 @@ pub fn find_max(rig: &mut Rig<'_>, test: &Test) -> Report {
 
 struct Searcher {
     bracket: Bracket,
+    ceiling: f64,
     step_s: f64,
     steps: Vec<SearchStep>,
 }
 
 impl Searcher {
-    pub fn new(first: f64, step: Duration) -> Self {
+    pub fn new(first: f64, step: Duration, ceiling: Option<f64>) -> Self {
+        let ceiling = ceiling.unwrap_or(MAX_RATE);
         // Below this, a step would have less than a request.
         let floor = first.min(1.0 / step.as_secs_f64());
         Self {
-            bracket: Bracket::new(PRECISION, 2.0, floor..=MAX_RATE),
+            bracket: Bracket::new(PRECISION, 2.0, floor..=ceiling),
+            ceiling,
             step_s: step.as_secs_f64(),
             steps: Vec::new(),
         }
@@ -96,14 +99,20 @@ impl Searcher {
         &self.steps[self.steps.len() - 1]
     }
 
-    /// The rate to try next, unless the search is over.
+    /// The rate to try next, unless the search is over. A step can fail by chance, or because the
+    /// target was still starting, so the search ends only at a bound that has failed twice.
     pub fn next(&self) -> Option<f64> {
-        self.bracket.next()
+        let (last, earlier) = self.steps.split_last()?;
+        // After one failure has turned out to be chance, the next one up is suspect too.
+        let has_overturned = last.passed && earlier.iter().any(|step| step.rate == last.rate);
+        let (new, again) = (self.bracket.next(), self.bracket.unconfirmed());
+        if has_overturned { again.or(new) } else { new.or(again) }
     }
 
     pub fn finish(self) -> Search {
         Search {
             max_rate: self.bracket.good,
+            at_ceiling: self.bracket.good == Some(self.ceiling),
             complete: self.next().is_none() && !self.steps.is_empty(),
             steps: self.steps,
         }
@@ -114,26 +123,45 @@ impl Searcher {
 mod tests {
     use super::*;
 
-    fn search(capacity: f64) -> Search {
-        let (mut searcher, mut next) =
-            (Searcher::new(1000.0, Duration::from_secs(1)), Some(1000.0));
+    /// `passes` is given the number of a step, and its rate.
+    fn search_by(ceiling: Option<f64>, passes: impl Fn(usize, f64) -> bool) -> Search {
+        let mut searcher = Searcher::new(1000.0, Duration::from_secs(1), ceiling);
+        let mut next = Some(1000.0);
         while let Some(rate) = next {
-            searcher.bracket.record(rate, rate <= capacity);
-            searcher.steps.push(SearchStep {
-                rate,
-                passed: rate <= capacity,
-                ..SearchStep::default()
-            });
+            let passed = passes(searcher.steps.len(), rate);
+            searcher.bracket.record(rate, passed);
+            searcher.steps.push(SearchStep { rate, passed, ..SearchStep::default() });
             next = searcher.next();
         }
         searcher.finish()
+    }
+
+    fn search(capacity: f64) -> Search {
+        search_by(None, |_, rate| rate <= capacity)
+    }
+
+    #[test]
+    fn steps_that_failed_while_the_target_was_starting_do_not_end_it_low() {
+        for starting in 1..5 {
+            let found = search_by(None, |step, rate| step >= starting && rate <= 2100.0);
+            let failures = |rate| found.steps.iter().filter(move |step| step.rate == rate).count();
+            assert!(found.max_rate > Some(2048.0) && found.complete, "{found:#?}");
+            assert_eq!(failures(found.steps.last().unwrap().rate), 2);
+        }
+    }
+
+    #[test]
+    fn no_step_is_above_the_ceiling() {
+        let found = search_by(Some(4321.0), |_, _| true);
+        assert!(found.steps.iter().map(|step| step.rate).eq([1000.0, 2000.0, 4000.0, 4321.0]));
+        assert!(found.at_ceiling && !search_by(Some(4321.0), |_, rate| rate < 4300.0).at_ceiling);
     }
 
     #[test]
     fn it_ends_just_below_any_capacity_in_few_steps() {
         for capacity in [3.9, 10.1, 999.0, 1000.0, 1001.0, 73_456.0, 4.1e6] {
             let Search { max_rate, steps, .. } = search(capacity);
-            assert!((capacity / 1.025..=capacity).contains(&max_rate.unwrap()) && steps.len() < 22);
+            assert!((capacity / 1.025..=capacity).contains(&max_rate.unwrap()) && steps.len() < 23);
         }
         assert_eq!(search(0.5).max_rate, None);
         assert!(search(f64::INFINITY).steps.len() < 30);

@@ -4,6 +4,7 @@ use anyhow::{Result, bail};
 use maar_engine::runtime::Runtime;
 
 use super::generators::Generators;
+use super::ready::await_target;
 use super::rig::Rig;
 use super::search::find_max;
 use crate::monitor::Monitor;
@@ -22,6 +23,9 @@ pub fn measure(
     rig.await_links()?;
     // A next hop that stays silent fails its requests, and the run says so.
     rig.await_neighbours(test.neighbour_patience())?;
+    if let Some(patience) = test.wait_ready {
+        await_target(&mut rig, &test.load, patience)?;
+    }
     let mut report = if test.finds_max { find_max(&mut rig, test) } else { rig.run(test.start_at) };
     report.shards =
         test.is_shard.then(|| Shards::one(test.load.slice.index, test.load.slice.count));

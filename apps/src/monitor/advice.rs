@@ -27,6 +27,9 @@ const NO_HTTP2: &str =
 const NO_PROXY_HEADER: &str =
     "a client sent no PROXY header, and was reset; have it send one, or leave out --proxy-protocol";
 
+const STARTING: &str = "the run began with status 502 or 503; if the target or its backends were still starting, \
+     add --wait-ready 30s";
+
 /// Their numbers, as `--cores` takes them.
 fn cores(devices: &[(String, EndpointStats)]) -> String {
     let cores = devices.iter().flat_map(|(_, device)| &device.cores);
@@ -106,13 +109,27 @@ pub struct Advisor {
     /// The neighbours that a generator has to reach.
     pub next_hops: BTreeSet<IpAddr>,
     mentioned: BTreeSet<String>,
+    /// The target has answered a request or a probe.
+    has_answered: bool,
 }
 
 impl Advisor {
+    /// The target is ready. What went wrong until then was not shown, and is news if it comes again.
+    pub fn begin_after_probes(&mut self) {
+        self.mentioned.clear();
+        self.has_answered = true;
+    }
+
     /// What has gone wrong between two samples, and has not been mentioned before.
     pub fn new_problems(&mut self, role: Role, before: &Samples, now: &Samples) -> Vec<String> {
         let far = self.problems(Role::Serve, &before[1], &now[1]);
         let mut all = self.problems(role, &before[0], &now[0]);
+        let status = now[0].status();
+        if role == Role::Load && !self.has_answered && !status.is_empty() {
+            self.has_answered = true;
+            let is_starting = status.contains_key("502") || status.contains_key("503");
+            all.extend(is_starting.then(|| STARTING.to_owned()));
+        }
         all.extend(far.iter().map(|problem| format!("at the server, {problem}")));
         all.retain(|problem| self.mentioned.insert(problem.clone()));
         all

@@ -67,6 +67,7 @@ impl Monitor {
 
     /// Says what runs where, and what about that will cost speed.
     pub fn introduce(&mut self, headline: &str, runtime: &Runtime, ends: Ends<'_>) -> Result<()> {
+        self.control.last = Samples::default();
         self.hugepages = runtime.without_hugepages().is_none();
         self.idle_sleep = runtime.idle() == Idle::Sleep;
         advice::introduce(headline, runtime, &ends.near.stats()?);

@@ -54,6 +54,10 @@ pub struct Test {
     pub thresholds: Vec<Threshold>,
     /// The load is the first step of a search for the highest rate that keeps them.
     pub finds_max: bool,
+    /// The search tries no rate above this.
+    pub max_rate: Option<f64>,
+    /// How long the target is probed for before the run, until it is ready.
+    pub wait_ready: Option<Duration>,
     /// Its report is one of several machines', even if the load's slice is the whole.
     pub is_shard: bool,
     pub start_at: Option<Timestamp>,

@@ -7,6 +7,7 @@ use crate::support::units::{percent, quantity, time};
 impl Bottleneck {
     pub fn name(self) -> &'static str {
         match self {
+            Self::Settings => "maar's own settings",
             Self::Cpu => "the generator's CPU",
             Self::Nic => "the NIC",
             Self::Connections => "the connection limit",
@@ -30,7 +31,11 @@ pub fn step_line(step: &SearchStep) -> String {
 }
 
 fn search_result(search: &Search) -> String {
-    let remark = if search.complete { "" } else { ", when the search was interrupted" };
+    let remark = match search {
+        Search { complete: false, .. } => ", when the search was cut short",
+        Search { at_ceiling: true, .. } => ", which is --max-rate, so the target may carry more",
+        _ => "",
+    };
     match search.max_rate {
         Some(rate) => {
             format!("{} requests/s{remark}; the figures below are from that step", quantity(rate))

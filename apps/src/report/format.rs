@@ -312,10 +312,11 @@ impl Percentiles {
     }
 }
 
-/// What limited a run. Of several machines', the first in this order is the one to mend first.
+/// What limited a run. Of several machines', the first in this order is the one to fix first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Bottleneck {
+    Settings,
     Cpu,
     Nic,
     Connections,
@@ -344,6 +345,9 @@ pub struct Judgement {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Search {
     pub max_rate: Option<f64>,
+    /// That is the highest rate that it was allowed to try.
+    #[serde(default)]
+    pub at_ceiling: bool,
     /// False if a signal ended it early.
     pub complete: bool,
     pub steps: Vec<SearchStep>,

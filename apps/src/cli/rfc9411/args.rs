@@ -12,6 +12,7 @@ use crate::cli::header::Header;
 use crate::cli::output::ReportFiles;
 use crate::cli::request::Version;
 use crate::cli::scenario::ScenarioArgs;
+use crate::cli::target::ReadyArgs;
 use crate::cli::tls::ClientTlsArgs;
 use crate::cli::workload::{MixArgs, Placed};
 use crate::plan::{Fact, Objects, Topic};
@@ -49,6 +50,8 @@ pub struct Rfc9411Args {
     pub dut: Vec<Fact>,
     #[command(flatten)]
     pub scenario: ScenarioArgs,
+    #[command(flatten)]
+    pub ready: ReadyArgs,
     #[command(flatten)]
     pub phases: PhaseArgs,
     #[command(flatten)]

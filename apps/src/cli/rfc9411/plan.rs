@@ -105,6 +105,8 @@ impl Rfc9411Args {
             reports_server: true,
             thresholds: Vec::new(),
             finds_max: false,
+            max_rate: None,
+            wait_ready: self.ready.wait_ready,
             is_shard: false,
             start_at: None,
             dpdk: self.stack.dpdk(),

@@ -11,6 +11,7 @@ use super::progress::Progress;
 use super::suite::{conduct, facts};
 use crate::method::generators::Generators;
 use crate::method::own_server::OwnServer;
+use crate::method::ready::await_target;
 use crate::method::rig::Rig;
 use crate::monitor::{Monitor, Trace, Tracer, pause_until};
 use crate::plan::{Benchmark, Case, Fact, Load};
@@ -92,7 +93,11 @@ pub fn benchmark(
     save: &dyn Fn(&Results),
 ) -> Result<Results> {
     let generators = Generators::for_benchmark(&plan.test.load);
-    let rig = Rig::launch(generators, runtime, &plan.test, monitor, headline)?;
+    let mut rig = Rig::launch(generators, runtime, &plan.test, monitor, headline)?;
+    if let Some(patience) = plan.test.wait_ready {
+        rig.await_links()?;
+        await_target(&mut rig, &plan.test.load, patience)?;
+    }
     let mut wire = Wire { rig, init: plan.method.phases.init };
     let memory =
         if runtime.without_hugepages().is_none() { "on hugepages" } else { "without hugepages" };
