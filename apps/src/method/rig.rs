@@ -65,7 +65,8 @@ impl<'a> Rig<'a> {
         let server = early.map(Ok).or_else(|| test.server.as_ref().map(serve)).transpose()?;
         monitor.control.advisor.next_hops = test.next_hops.clone();
         monitor.introduce(headline, runtime, ends(&fleet, server.as_ref()))?;
-        Ok(Self { fleet, server, monitor, test, generators, info: RunInfo::of(&test.load) })
+        let info = RunInfo::on_port(&test.load, &test.ports[0], test.dpdk.idle);
+        Ok(Self { fleet, server, monitor, test, generators, info })
     }
 
     /// Closes the devices. A failure stays with the monitor.
@@ -147,7 +148,7 @@ impl<'a> Rig<'a> {
         while self.fleet.any(|core| core.has_connections())? {
             std::thread::sleep(POLL);
         }
-        self.info = RunInfo::of(load);
+        self.info = RunInfo::on_port(load, &self.test.ports[0], self.test.dpdk.idle);
         let replan = self.generators.replan;
         self.fleet.hand_out(|config, devices| load.for_device(config, devices), replan)
     }

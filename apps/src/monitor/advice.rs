@@ -12,7 +12,7 @@ use crate::report::{Role, explain_tls};
 use crate::stats::{Cause, Tally};
 use crate::support::output::{note, warn};
 
-const OFFLOAD_REMEDY: &str = "the peer leaves its TCP checksums unfinished, as Linux does on a veth; \
+pub(super) const OFFLOAD_REMEDY: &str = "the peer leaves its TCP checksums unfinished, as Linux does on a veth; \
      on the peer's end of the link, run: ethtool -K IFACE tx off";
 
 const UNROUTED: &str = "the gateway or a client does not answer ARP or neighbour discovery, so replies go back \
@@ -20,7 +20,7 @@ const UNROUTED: &str = "the gateway or a client does not answer ARP or neighbour
 const SACK_DAMAGED: &str = "duplicate ACKs come without usable SACK blocks, which slows loss recovery; \
      a device on the path may be stripping them, or rewriting sequence numbers";
 const TIMESTAMPS_STRIPPED: &str = "segments come without the TCP timestamps that were agreed; a device on the path may be stripping them";
-const REFUSED: &str = "the device refuses some frames, which are dropped; check the MTU at both ends of its link, \
+pub(super) const REFUSED: &str = "the device refuses some frames, which are dropped; check the MTU at both ends of its link, \
      or try --offload checksum";
 const NO_HTTP2: &str =
     "the target does not speak HTTP/2 with prior knowledge; leave out --http 2, or use https://";
@@ -29,6 +29,10 @@ const NO_PROXY_HEADER: &str =
 
 const STARTING: &str = "the run began with status 502 or 503; if the target or its backends were still starting, \
      add --wait-ready 30s";
+
+pub(super) fn link_down(device: &str) -> String {
+    format!("the link has gone down on {device}; check its cable, and the port at the other end")
+}
 
 /// Their numbers, as `--cores` takes them.
 fn cores(devices: &[(String, EndpointStats)]) -> String {
@@ -111,6 +115,8 @@ pub struct Advisor {
     mentioned: BTreeSet<String>,
     /// The target has answered a request or a probe.
     has_answered: bool,
+    /// A device whose link has gone down. That explains the frames that it has refused.
+    lost_link: Option<String>,
 }
 
 impl Advisor {
@@ -135,8 +141,15 @@ impl Advisor {
         all
     }
 
-    fn problems(&self, role: Role, before: &Sample, now: &Sample) -> Vec<String> {
-        let link_fell = role == Role::Load && before.is_up() && !now.is_up();
+    fn problems(&mut self, role: Role, before: &Sample, now: &Sample) -> Vec<String> {
+        // A server's link may come and go with its clients, as memif's does.
+        let has_counted_loss = now.devices.iter().any(|(_, stats)| stats.link_losses > 0);
+        let lost_link =
+            now.link_lost_since(before).filter(|_| role == Role::Load || has_counted_loss);
+        if let Some(name) = lost_link {
+            self.lost_link = Some(name.into());
+        }
+        let is_refusing = now.devices.iter().any(|(_, stats)| stats.device_refused > 0);
         let problems = [
             (now.dropped(DropReason::UnfinishedChecksum) > 0).then(|| OFFLOAD_REMEDY.to_owned()),
             (now.total.unreachable > 0).then(|| self.silent_neighbour()),
@@ -147,11 +160,8 @@ impl Advisor {
                 .then(|| "a client sent a PROXY header; add --proxy-protocol".to_owned()),
             (now.total.missing_proxy_headers > 0).then(|| NO_PROXY_HEADER.to_owned()),
             (now.total.other_protocol > 0).then(|| NO_HTTP2.to_owned()),
-            now.devices
-                .iter()
-                .any(|(_, stats)| stats.device_refused > 0)
-                .then(|| REFUSED.to_owned()),
-            link_fell.then(|| "the link has gone down".to_owned()),
+            (is_refusing && self.lost_link.is_none()).then(|| REFUSED.to_owned()),
+            lost_link.map(link_down),
         ];
         problems
             .into_iter()
@@ -194,6 +204,8 @@ impl Advisor {
         let devices = || last.devices.iter().map(|(_, stats)| stats);
         if let Some(clash) = devices().find_map(|stats| stats.device.clash.clone()) {
             clash
+        } else if let Some(device) = &self.lost_link {
+            link_down(device)
         } else if last.dropped(DropReason::UnfinishedChecksum) > 0 {
             OFFLOAD_REMEDY.into()
         } else if last.total.opened > 0 && devices().any(|stats| stats.device_refused > 0) {
@@ -214,7 +226,7 @@ impl Advisor {
         } else if count(Cause::StreamReset) > 0 {
             "the target resets each stream; see its log".into()
         } else if count(Cause::WrongBody) > 0 {
-            "every body has the wrong length or content, as a block page would; fetch one and compare".into()
+            "every body differs from the length that was asked for, or from what --check-body expects; fetch one and compare".into()
         } else if count(Cause::Surplus) > 0 {
             "more bytes follow each response; for tcp://, check --response-size, and what the target answers".into()
         } else if count(Cause::Grpc) > 0 {

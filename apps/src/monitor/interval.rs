@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use maar_engine::runtime::{CoreStats, EndpointStats};
-use maar_engine::{DropReason, TcpEvent};
+use maar_engine::TcpEvent;
+use maar_engine::runtime::CoreStats;
 
 use super::Sample;
 use super::limit::is_at_line_rate;
+use super::sample::lost_frames;
 use super::watcher::Samples;
 use crate::stats::{Pressure, Sustained, Tally, TlsTally};
 
@@ -39,6 +40,8 @@ pub struct Interval {
     pub is_at_line_rate: bool,
     /// Frames that reached a port of ours, and that we were too slow for.
     pub missed_frames: u64,
+    /// A port of ours whose link went down.
+    pub lost_link: Option<String>,
     /// The generator was away, behind its schedule with connections to spare, or out of source ports.
     pub paused: Duration,
     pub behind: Duration,
@@ -62,9 +65,8 @@ impl Interval {
             })
         };
         let bytes = |core: &CoreStats| core.counters.rx_bytes + FCS * core.counters.rx_packets;
-        let missed =
-            |(_, port): &(String, EndpointStats)| port.device_missed + port.device_no_buffer;
-        let overflows = [DropReason::HandOffFull, DropReason::TableFull];
+        let lost =
+            |end: usize| lost_frames(&now[end].drops_since(&before[end]), span(end).as_secs_f64());
         Self {
             seconds: span(0).as_secs_f64(),
             bits: 8 * both(&|end| end.cores().map(bytes).sum()),
@@ -80,8 +82,10 @@ impl Interval {
             busy: worst(|core| core.busy),
             link_full: worst(|core| core.link_full).into_iter().fold(0.0, f64::max),
             is_at_line_rate: (0..2).any(|end| is_at_line_rate(&before[end], &now[end])),
-            missed_frames: both(&|end| end.devices.iter().map(missed).sum())
-                + both(&|end| overflows.iter().map(|&reason| end.dropped(reason)).sum()),
+            missed_frames: lost(0) + lost(1),
+            lost_link: (0..2)
+                .find_map(|end| now[end].link_lost_since(&before[end]))
+                .map(Into::into),
             paused: pressure(|all| all.paused),
             behind: pressure(|all| all.late).saturating_sub(pressure(|all| all.starved)),
             portless: pressure(|all| all.portless),

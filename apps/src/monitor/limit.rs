@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use super::RunInfo;
+use super::advice::link_down;
 use super::sample::Sample;
+use super::{RunInfo, own_faults};
 use crate::report::{
     Bottleneck, Limit, Point, Report, dead_targets, grouped, of_class, quantity, time,
 };
@@ -11,6 +12,17 @@ use crate::stats::Pressure;
 
 /// Ethernet's preamble, checksum and gap, which take the link's time and are in no count of bytes.
 const FRAME_OVERHEAD: u64 = 24;
+
+/// With `--idle sleep`, waking a core may add this many seconds to a response.
+const WAKING: f64 = 0.002;
+
+/// What the links have done in a run.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Links {
+    pub at_line_rate: Duration,
+    /// A device whose link went down.
+    pub lost: Option<String>,
+}
 
 /// Shares are from 0 to 1.
 #[derive(Clone, Debug, Default)]
@@ -21,10 +33,19 @@ struct Evidence {
     starved: f64,
     /// Of the requests that were due.
     missed: f64,
+    /// Of those that were started: they failed, or were unfinished.
     undone: f64,
+    /// What would explain failures, lost frames, and slow bodies, other than the target.
+    own_failures: Option<Limit>,
+    own_losses: Option<Limit>,
+    own_window: Option<Limit>,
+    is_impaired: bool,
+    sleeps: bool,
+    /// The streams that the target allows on a connection and those that were asked for, if fewer.
+    streams: Option<(u32, usize)>,
     /// What shows that the target, or some of it, did not answer at all.
     outage: Option<String>,
-    /// Of the completed requests: those with status 429 or 5xx.
+    /// Of the started requests: those with status 429 or 5xx.
     turned_away: f64,
     /// The handshakes that came to nothing, and all that were begun.
     not_opened: u64,
@@ -103,32 +124,42 @@ fn outage(pressure: &Pressure, report: &Report) -> Option<String> {
     Some(format!("{first}{others} answered nothing"))
 }
 
-/// What looks like a slow target is maar's own `server`, if a core of that had no time to spare.
+/// What looks like a slow target is maar's own `server`, if a core of that had no time to spare, or lost frames.
 pub(super) fn blame_server(limit: &mut Option<Limit>, server: &Report) {
     let busy = server.cores.iter().map(|core| core.busy).fold(0.0, f64::max);
     let is_outside =
         |limit: &&mut Limit| matches!(limit.cause, Bottleneck::Target | Bottleneck::Connections);
-    if let Some(limit) = limit.as_mut().filter(is_outside).filter(|_| busy >= 0.9) {
+    let Some(limit) = limit.as_mut().filter(is_outside) else { return };
+    if busy >= 0.9 {
         let reason = format!(
             "a core of maar's own server was {:.0}% busy, so the device may carry more; add to --server-cores",
             100.0 * busy
         );
         *limit = Limit { cause: Bottleneck::Cpu, reason };
+    } else if let Some(own) =
+        own_faults::of_lost_frames(server, "maar's own server", "--server-cores")
+    {
+        *limit = own;
     }
 }
 
-/// The run went from `first` to `last`, and was `at_line_rate` for so long.
+/// The run went from `first` to `last`.
 pub(super) fn find(
     [first, last]: [&Sample; 2],
-    at_line_rate: Duration,
+    links: &Links,
     info: &RunInfo,
     report: &Report,
 ) -> Limit {
+    if let Some(device) = &links.lost {
+        return Limit { cause: Bottleneck::Nic, reason: link_down(device) };
+    }
     let Pressure { watched, paused, late, starved, portless, waiting, quickest, .. } =
         last.total.pressure;
     let (span, requests) = (info.warmup + last.elapsed, &report.requests);
     let of_time = |part: Duration| part.as_secs_f64() / watched.as_secs_f64().max(1e-9);
     let of_due = |count: u64| count as f64 / (requests.started + requests.missed).max(1) as f64;
+    let of_started = |count: u64| count as f64 / requests.started.max(1) as f64;
+    let stream_limit = last.total.stream_limit.filter(|&limit| (limit as usize) < info.depth);
     let worst = |shares: Vec<f64>| shares.into_iter().fold(0.0, f64::max);
     let measured = report.latency_us.request.min / 1e6;
     let quickest = quickest.map_or(measured, |quickest| quickest.as_secs_f64().min(measured));
@@ -139,15 +170,21 @@ pub(super) fn find(
         late: of_time(late),
         starved: of_time(starved),
         missed: of_due(requests.missed),
-        undone: of_due(requests.failed + requests.unfinished),
+        undone: of_started(requests.failed + requests.unfinished),
+        own_failures: own_faults::of_failures(last, report),
+        own_losses: own_faults::of_lost_frames(report, "maar", "--cores"),
+        own_window: own_faults::of_window(info, report, waiting),
+        is_impaired: info.is_impaired,
+        sleeps: info.sleeps,
+        streams: stream_limit.map(|limit| (limit, info.depth)),
         outage: outage(&last.total.pressure, report),
-        turned_away: turned_away as f64 / requests.completed.max(1) as f64,
-        not_opened: connections.failed + connections.unopened,
-        attempts: connections.failed + connections.unopened + connections.opened,
+        turned_away: of_started(turned_away),
+        not_opened: connections.failed + connections.unanswered(),
+        attempts: connections.failed + connections.unanswered() + connections.opened,
         is_small: info
             .requests
             .is_some_and(|all| all <= report.connections.opened && all <= report.connections.peak),
-        at_line_rate: at_line_rate.div_duration_f64(last.elapsed),
+        at_line_rate: links.at_line_rate.div_duration_f64(last.elapsed).min(1.0),
         link_full: worst(last.shares(first, span, |core| core.link_full)),
         busy: worst(report.cores.iter().map(|core| core.busy).collect()),
         paused: of_time(paused),
@@ -178,8 +215,23 @@ fn judge(evidence: &Evidence) -> Limit {
     // Behind the schedule with connections to spare, or by its own absence.
     let is_own_lag =
         evidence.is_scheduled && !is_on_time && (starved < late / 2.0 || paused > late / 2.0);
-    let (cause, mut reason) = if let Some(outage) = &evidence.outage {
-        (Bottleneck::Target, outage.clone())
+    let has_unopened = 100 * evidence.not_opened >= evidence.attempts.max(1);
+    let has_failures = evidence.outage.is_some() || undone >= 0.01 || has_unopened;
+    let is_slow = has_failures || !is_on_time;
+    // An impairment, and frames that maar has lost itself, cause the same symptoms as a target does.
+    let target = |reason: String| match &evidence.own_losses {
+        Some(own) if evidence.outage.is_none() => (own.cause, own.reason.clone()),
+        _ if evidence.is_impaired => {
+            (Bottleneck::Settings, format!("--impair delays or drops frames, and {reason}"))
+        }
+        _ => (Bottleneck::Target, reason),
+    };
+    let (cause, mut reason) = if let Some(own) =
+        evidence.own_failures.as_ref().filter(|_| has_failures)
+    {
+        (own.cause, own.reason.clone())
+    } else if let Some(outage) = &evidence.outage {
+        target(outage.clone())
     } else if at_line_rate >= 0.5 {
         (
             Bottleneck::Nic,
@@ -190,27 +242,26 @@ fn judge(evidence: &Evidence) -> Limit {
         (cause, format!("the transmit ring was full {} of the time", percent(link_full)))
     } else if busy >= 0.9 && !is_on_time {
         (Bottleneck::Cpu, format!("a core was busy {} of the time; add --cores", percent(busy)))
+    } else if let Some(own) = evidence.own_window.as_ref().filter(|_| is_slow) {
+        (own.cause, own.reason.clone())
     } else if undone >= 0.01 {
-        (
-            Bottleneck::Target,
-            format!("{}% of the requests failed or were left unfinished", quantity(100.0 * undone)),
-        )
+        target(format!(
+            "{}% of the requests failed or were left unfinished",
+            quantity(100.0 * undone)
+        ))
     } else if evidence.turned_away >= 0.01 {
         (
             Bottleneck::Target,
             format!(
-                "{}% of the answers had status 429 or 5xx",
+                "{}% of the requests got status 429 or 5xx",
                 quantity(100.0 * evidence.turned_away)
             ),
         )
-    } else if 100 * evidence.not_opened >= evidence.attempts.max(1) {
+    } else if has_unopened {
         let (not_opened, attempts) = (grouped(evidence.not_opened), grouped(evidence.attempts));
-        (
-            Bottleneck::Target,
-            format!(
-                "{not_opened} of {attempts} connections did not open; the target, or a device on the path, may have a connection limit"
-            ),
-        )
+        target(format!(
+            "{not_opened} of {attempts} connections did not open; the target, or a device on the path, may have a connection limit"
+        ))
     } else if is_on_time {
         (Bottleneck::None, "the schedule was kept".into())
     } else if evidence.is_small && !evidence.is_scheduled {
@@ -231,13 +282,24 @@ fn judge(evidence: &Evidence) -> Limit {
                 "maar was behind schedule or preempted {share} of the time; give it dedicated cores with --cores"
             ),
         )
-    } else if has_queue {
+    } else if let Some((allowed, asked)) = evidence.streams {
         (
             Bottleneck::Target,
             format!(
-                "responses took {mean} on average and {quickest} at best, so requests queued in the target or on the path"
+                "it allows {allowed} of the {asked} streams on a connection; raise --connections"
             ),
         )
+    } else if has_queue && evidence.sleeps && evidence.mean - evidence.quickest < WAKING {
+        (
+            Bottleneck::Settings,
+            format!(
+                "responses took {mean} on average and {quickest} at best, which waking a core may explain; leave out --idle sleep"
+            ),
+        )
+    } else if has_queue {
+        target(format!(
+            "responses took {mean} on average and {quickest} at best, so requests queued in the target or on the path"
+        ))
     } else if 3.0 * evidence.think_time >= evidence.mean && evidence.think_time > 0.0 {
         let pause = time(evidence.think_time * 1e6);
         (
@@ -254,6 +316,9 @@ fn judge(evidence: &Evidence) -> Limit {
             ),
         )
     };
+    if let Some((allowed, asked)) = evidence.streams.filter(|_| !reason.contains(" streams ")) {
+        reason += &format!("; the target allows {allowed} of the {asked} streams on a connection");
+    }
     if evidence.handshaking >= 0.01 {
         let share = percent(evidence.handshaking);
         reason += &format!(
@@ -290,6 +355,7 @@ mod tests {
     #[test]
     fn each_cause_follows_from_its_evidence() {
         let open = || Evidence { mean: 0.011, quickest: 0.010, busy: 0.2, ..Evidence::default() };
+        let own = |cause| Some(Limit { cause, reason: String::new() });
         let paced = || Evidence { is_scheduled: true, ..open() };
         for (evidence, cause) in [
             (open(), Bottleneck::Connections),
@@ -307,6 +373,15 @@ mod tests {
             (Evidence { link_full: 0.9, shares_rings: true, ..open() }, Bottleneck::Target),
             (Evidence { outage: Some(String::new()), busy: 0.97, ..open() }, Bottleneck::Target),
             (Evidence { is_small: true, ..open() }, Bottleneck::None),
+            (Evidence { mean: 0.1, is_impaired: true, ..open() }, Bottleneck::Settings),
+            (Evidence { mean: 0.1, sleeps: true, ..open() }, Bottleneck::Target),
+            (Evidence { mean: 4e-4, quickest: 1e-4, sleeps: true, ..open() }, Bottleneck::Settings),
+            (
+                Evidence { undone: 0.3, own_losses: own(Bottleneck::Cpu), ..paced() },
+                Bottleneck::Cpu,
+            ),
+            (Evidence { own_losses: own(Bottleneck::Cpu), ..paced() }, Bottleneck::None),
+            (Evidence { own_failures: own(Bottleneck::Nic), ..paced() }, Bottleneck::None),
             (paced(), Bottleneck::None),
             (Evidence { busy: 0.97, ..paced() }, Bottleneck::None),
             (Evidence { undone: 0.3, ..paced() }, Bottleneck::Target),

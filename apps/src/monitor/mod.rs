@@ -7,6 +7,7 @@ mod interval;
 mod limit;
 mod live;
 mod metrics;
+mod own_faults;
 mod record;
 mod remote;
 mod reporter;

@@ -3,7 +3,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::plan::{Load, Serving};
+use maar_engine::runtime::Idle;
+
+use crate::plan::{Load, Port, Serving};
 use crate::report::Workload;
 
 /// This many of a server's addresses and ports are in the report even if nothing came to them.
@@ -22,6 +24,12 @@ pub struct RunInfo {
     pub is_http: bool,
     /// With TLS, whether the peer is verified.
     pub verifies: Option<bool>,
+    /// The most requests in flight on a connection.
+    pub depth: usize,
+    /// The most bytes of responses in flight on a connection, and the flag that sets that.
+    pub window: Option<(u64, &'static str)>,
+    pub is_impaired: bool,
+    pub sleeps: bool,
     /// A server has none.
     pub workload: Option<Workload>,
     /// A server's addresses that the report lists whether or not they are used.
@@ -38,8 +46,21 @@ impl RunInfo {
             usual_status: load.usual_status(),
             is_http: load.mix[0].request.as_raw().is_none(),
             verifies: load.tls.as_ref().map(|tls| tls.verifies),
+            depth: load.pipeline,
             workload: Some(Workload::of(load)),
             ..Self::default()
+        }
+    }
+
+    /// The same, with what only the load's `port` and the setting for `idle` cores tell.
+    pub fn on_port(load: &Load, port: &Port, idle: Idle) -> Self {
+        let of_tcp = (u64::from(port.config.receive_window), "--receive-window");
+        let of_streams = (u64::from(load.stream_window) * load.pipeline as u64, "--stream-window");
+        Self {
+            window: Some(if load.is_http2() { of_tcp.min(of_streams) } else { of_tcp }),
+            is_impaired: port.impairment.is_some(),
+            sleeps: idle == Idle::Sleep,
+            ..Self::of(load)
         }
     }
 

@@ -36,6 +36,16 @@ pub(super) fn free_buffers(devices: &[(String, EndpointStats)]) -> Vec<usize> {
     devices.iter().flat_map(|(_, stats)| &stats.cores).map(|core| core.free_buffers).collect()
 }
 
+/// How many frames reached the tester in `seconds` with these `drops`, and found no room in it.
+pub(super) fn lost_frames(drops: &Counts, seconds: f64) -> u64 {
+    let count = |name: &str| drops.get(name).copied().unwrap_or(0);
+    let overflows = [DropReason::HandOffFull, DropReason::TableFull].map(DropReason::name);
+    let certain = ["device_missed", "device_no_buffer"].into_iter().chain(overflows).map(count);
+    // Some drivers count a full ring there, but so does the kernel a switch's LLDP and STP.
+    let likely = count("interface_dropped");
+    certain.sum::<u64>() + if likely as f64 > 2.0 * (seconds + 1.0) { likely } else { 0 }
+}
+
 /// What has been counted since `before`.
 fn since(mut now: Counts, before: &Counts) -> Counts {
     now.iter_mut()
@@ -82,8 +92,16 @@ impl Sample {
         grown.iter().map(|&nanos| (nanos as f64 / span.as_nanos().max(1) as f64).min(1.0)).collect()
     }
 
-    pub fn is_up(&self) -> bool {
-        self.devices.iter().all(|(_, device)| device.link_up)
+    /// The name of a device whose link is down, or has been since `before`.
+    pub fn link_lost_since(&self, before: &Self) -> Option<&str> {
+        let earlier = before.devices.iter().map(|(_, stats)| stats.link_losses);
+        let mut devices = self.devices.iter().zip(earlier.chain(std::iter::repeat(0)));
+        let found = devices.find(|((_, now), losses)| !now.link_up || now.link_losses > *losses);
+        found.map(|((name, _), _)| name.as_str())
+    }
+
+    pub(super) fn drops_since(&self, before: &Self) -> Counts {
+        since(self.drops(), &before.drops())
     }
 
     pub fn dropped(&self, reason: DropReason) -> u64 {
@@ -105,6 +123,8 @@ impl Sample {
             ("device_errors", of_devices(|stats| stats.device_errors)),
             ("device_refused", of_devices(|stats| stats.device_refused)),
             ("device_no_buffer", of_devices(|stats| stats.device_no_buffer)),
+            ("device_invalid", of_devices(|stats| stats.device_invalid)),
+            ("interface_dropped", of_devices(|stats| stats.interface_dropped)),
         ];
         counts(
             DropReason::ALL
@@ -175,8 +195,9 @@ impl Sample {
                 .map_or(0, |&free| free as i64 - stats.free_buffers as i64),
         };
         let device = |(name, stats): &(String, EndpointStats)| {
-            let DeviceInfo { driver, queues, rss, rx_checksum, tx_checksum, tso, .. } =
-                stats.device.clone();
+            let DeviceInfo {
+                driver, queues, rss, rx_checksum, tx_checksum, tso, speed, mtu, ..
+            } = stats.device.clone();
             report::Device {
                 name: name.clone(),
                 driver,
@@ -185,6 +206,8 @@ impl Sample {
                 rx_checksum,
                 tx_checksum,
                 tso,
+                mtu: Some(mtu),
+                speed_bits_per_s: speed,
             }
         };
         let rejection = |(by, &connections): (&Rejection, &u64)| report::Rejection {
@@ -241,7 +264,7 @@ impl Sample {
             failed_status: counts(total.failed_status.iter().map(|(code, &count)| (code, count))),
             grpc_status: nonzero(total.grpc_status.into_iter().enumerate()),
             errors: self.errors(),
-            drops: since(self.drops(), &first.drops()),
+            drops: self.drops_since(first),
             tcp: since(self.tcp(), &first.tcp()),
             cores: self.cores().zip(&self.opened).enumerate().map(core).collect(),
             devices: self.devices.iter().map(device).collect(),

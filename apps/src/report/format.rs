@@ -397,4 +397,8 @@ pub struct Device {
     pub rx_checksum: bool,
     pub tx_checksum: bool,
     pub tso: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mtu: Option<u16>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub speed_bits_per_s: Option<u64>,
 }

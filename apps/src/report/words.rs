@@ -73,6 +73,8 @@ pub const DROPS: &Glossary = &[
     ("device_no_buffer", "by the NIC, out of buffers"),
     ("device_errors", "by the NIC, with errors"),
     ("device_refused", "because the NIC would not send them"),
+    ("device_invalid", "by AF_XDP, with an invalid descriptor"),
+    ("interface_dropped", "by the kernel's interface"),
     ("tx_full", "with the transmit ring full"),
     ("hand_off_full", "with the queue to another core full"),
     ("table_full", "with the connection table full"),

@@ -47,7 +47,7 @@ fn quick_errors_do_not_hide_slow_successes() {
             && classes["4xx"].max < 400.0
             && report.latency_us.request.p50 < 400.0
     );
-    assert_limited(&report, Bottleneck::Target, "75.0% of the answers had status 429");
+    assert_limited(&report, Bottleneck::Target, "75.0% of the requests got status 429");
     report.judge(
         &["p50<5ms", "2xx.p50<5ms", "4xx.p99<5ms"].map(|rule| rule.parse::<Threshold>().unwrap()),
     );

@@ -191,7 +191,19 @@ fn describe(started: &Started, speed: Option<u64>, sharing: &KernelSharing) -> D
     let (driver, queues, rss) =
         (started.driver.clone(), started.queues.len(), started.rss.is_some());
     let (node, notes, clash) = (started.node, sharing.notes.clone(), sharing.clash.clone());
-    DeviceInfo { driver, queues, rss, rx_checksum, tx_checksum, tso, node, speed, notes, clash }
+    DeviceInfo {
+        driver,
+        queues,
+        rss,
+        rx_checksum,
+        tx_checksum,
+        tso,
+        node,
+        mtu: started.mtu,
+        speed,
+        notes,
+        clash,
+    }
 }
 
 /// Follows the device's RSS where that gives every shard a part, and otherwise divides in software.

@@ -46,7 +46,9 @@ pub struct DeviceInfo {
     pub tso: bool,
     /// Its NUMA node, if the machine says.
     pub node: Option<u32>,
-    /// The link's speed in bits a second at the launch: a PCI NIC's own, or the impairment's rate.
+    /// The largest IP packet that the shards send.
+    pub mtu: u16,
+    /// The link's speed in bits a second: a NIC's own, or the impairment's rate.
     pub speed: Option<u64>,
     /// What was arranged for the launch, in a sentence each. Not part of the stable API.
     #[doc(hidden)]
@@ -66,6 +68,8 @@ pub struct EndpointStats {
     pub device: DeviceInfo,
     /// Whether the device has a link.
     pub link_up: bool,
+    /// How often the link of a kernel's interface has gone down.
+    pub link_losses: u64,
     /// Frames that the device dropped because a receive ring was full.
     pub device_missed: u64,
     /// Frames that the device received with errors, or could not send.
@@ -74,4 +78,8 @@ pub struct EndpointStats {
     pub device_refused: u64,
     /// How often the device found no buffer for a frame.
     pub device_no_buffer: u64,
+    /// Frames that AF_XDP dropped because their descriptor was invalid.
+    pub device_invalid: u64,
+    /// Frames that a kernel's interface dropped on arrival for any other reason, whoever they were for.
+    pub interface_dropped: u64,
 }

@@ -64,6 +64,7 @@ impl Threads {
             device_errors: device.rx_errors + device.tx_errors,
             device_refused: device.refused + self.sharing.dropped(),
             device_no_buffer: device.no_buffer,
+            ..EndpointStats::default()
         }
     }
 

@@ -46,6 +46,9 @@ fn strain(of: &Interval) -> Option<(Culprit, String)> {
 
 /// What was at its limit, if that was the link or the tester.
 pub fn other_limit(case: &Case, trace: &Trace) -> Option<Limit> {
+    if let Some(name) = &trace.whole.lost_link {
+        return Some(Limit { by: Culprit::Link, reason: format!("the link of {name} went down") });
+    }
     let (at_line_rate, parts) =
         (trace.parts.iter().filter(|part| part.is_at_line_rate).count(), trace.parts.len());
     if 2 * at_line_rate > parts {

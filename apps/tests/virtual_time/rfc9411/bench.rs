@@ -47,6 +47,7 @@ fn sample<A: Measured>(host: &mut Host<A>, now: Instant) -> Sample {
     sample.add(&tally, elapsed);
     core.counters = cx.counters().clone();
     device.cores.push(core);
+    device.link_up = true;
     sample.devices.push((String::new(), device));
     sample
 }
