@@ -49,6 +49,12 @@ pub struct Driver {
     /// After a failed start, closing frees its memory twice, and takes another process's XDP
     /// program off the interface.
     pub(crate) closes_only_if_started: bool,
+    /// The most room in a receive buffer that its descriptors can state.
+    pub(crate) max_room: u16,
+    /// Its buffers are also a UMEM of AF_XDP.
+    pub(crate) needs_paged_pool: bool,
+    /// Its start clears the promiscuous flag of the kernel's interface, unless the port has it set.
+    pub(crate) clears_promiscuous: bool,
 }
 
 const USUAL: Driver = Driver {
@@ -70,6 +76,9 @@ const USUAL: Driver = Driver {
     counts_unsent: false,
     ignores_mtu: false,
     closes_only_if_started: false,
+    max_room: u16::MAX,
+    needs_paged_pool: false,
+    clears_promiscuous: false,
 };
 
 const INTEL: Driver = Driver { vendor: 0x8086, needs_no_prepare: true, ..USUAL };
@@ -174,6 +183,8 @@ static DRIVERS: [Driver; 21] = [
         kernel: &["vmxnet3"],
         needs_no_prepare: true,
         max_chain: |_| 24,
+        // The length in a descriptor has 14 bits.
+        max_room: 15 * 1024,
         needs_power_of_two_queues: true,
         ..USUAL
     },
@@ -192,9 +203,11 @@ static DRIVERS: [Driver; 21] = [
         counts_unsent: true,
         ignores_mtu: true,
         closes_only_if_started: true,
+        needs_paged_pool: true,
+        clears_promiscuous: true,
         ..USUAL
     },
-    Driver { plugin: "net_af_packet", ignores_mtu: true, ..USUAL },
+    Driver { plugin: "net_af_packet", ignores_mtu: true, clears_promiscuous: true, ..USUAL },
     Driver { plugin: "net_memif", ignores_mtu: true, ..USUAL },
     Driver { plugin: "net_ring", ignores_mtu: true, ..USUAL },
 ];

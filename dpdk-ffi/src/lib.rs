@@ -8,6 +8,7 @@ mod diversion;
 mod drivers;
 mod eal;
 mod error;
+pub mod ethtool;
 mod find;
 pub mod linux;
 mod mbuf;

@@ -9,7 +9,7 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with, sockopt};
 
 use crate::Mbuf;
 
-fn check(status: impl Into<c_long>) -> io::Result<c_long> {
+pub(crate) fn check(status: impl Into<c_long>) -> io::Result<c_long> {
     let status = status.into();
     if status < 0 { Err(io::Error::last_os_error()) } else { Ok(status) }
 }
@@ -20,31 +20,84 @@ pub fn leave_network() -> io::Result<()> {
     check(unsafe { libc::unshare(libc::CLONE_NEWNET) }).map(drop)
 }
 
-/// Has the kernel finish the checksums of what it sends on `interface`, as `ethtool -K tx off` does.
-pub fn finish_checksums(interface: &str) -> io::Result<()> {
-    const ETHTOOL_STXCSUM: u32 = 0x17;
-    let socket = socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?;
-    let mut command = [ETHTOOL_STXCSUM, 0];
-    // SAFETY: zeros are a valid request. Its name stays terminated, and it points to a whole command.
-    unsafe {
-        let mut request: libc::ifreq = std::mem::zeroed();
-        for (to, from) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()) {
-            *to = from as _;
-        }
-        request.ifr_ifru.ifru_data = command.as_mut_ptr().cast();
-        check(libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request)).map(drop)
+/// An `ioctl`'s request about the interface of this name.
+pub(crate) fn request_for(interface: &str) -> libc::ifreq {
+    // SAFETY: zeros are a valid request.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    for (to, from) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()) {
+        *to = from as _;
     }
+    request
+}
+
+/// Whether `ip link set promisc on` holds for the interface with this index.
+pub(crate) fn is_promiscuous(interface: u32) -> io::Result<bool> {
+    let socket = socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?;
+    let mut request = request_for(&rustix::net::netdevice::index_to_name(&socket, interface)?);
+    // SAFETY: the kernel fills in the flags of the request.
+    unsafe {
+        check(libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFFLAGS as _, &mut request))?;
+        Ok(c_int::from(request.ifr_ifru.ifru_flags) & libc::IFF_PROMISC != 0)
+    }
+}
+
+/// A socket's option that consists of `N` numbers. Those that the kernel leaves out are zero.
+pub(crate) fn option<T: Copy + From<u8>, const N: usize>(
+    fd: RawFd,
+    level: c_int,
+    name: c_int,
+) -> io::Result<[T; N]> {
+    let mut numbers = [T::from(0); N];
+    let mut len = size_of_val(&numbers) as u32;
+    // SAFETY: the kernel writes at most `len` bytes, and refuses a descriptor that is no socket's.
+    check(unsafe { libc::getsockopt(fd, level, name, numbers.as_mut_ptr().cast(), &mut len) })?;
+    Ok(numbers)
+}
+
+/// How many frames an AF_PACKET socket has had no room for, since it was last asked.
+pub fn take_packet_drops(fd: RawFd) -> u64 {
+    let stats = option::<u32, 2>(fd, libc::SOL_PACKET, libc::PACKET_STATISTICS);
+    stats.map_or(0, |[_, drops]| drops.into())
+}
+
+/// The losses of an AF_XDP socket that DPDK's driver does not report.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct XdpDrops {
+    /// Frames that found its receive ring full.
+    pub ring_full: u64,
+    /// Descriptors that the kernel has refused, in either direction.
+    pub invalid: u64,
+}
+
+/// Those of `fd` since it was opened. Any other kind of socket has none.
+pub fn xdp_drops(fd: RawFd) -> XdpDrops {
+    let stats = option::<u64, 6>(fd, libc::SOL_XDP, libc::XDP_STATISTICS);
+    let [_, rx_invalid, tx_invalid, ring_full, ..] = stats.unwrap_or_default();
+    XdpDrops { ring_full, invalid: rx_invalid + tx_invalid }
+}
+
+fn set_option<T>(fd: RawFd, level: c_int, name: c_int, value: &T) -> io::Result<()> {
+    let value = std::ptr::from_ref(value).cast();
+    // SAFETY: the kernel only reads the value, and what that points to.
+    check(unsafe { libc::setsockopt(fd, level, name, value, size_of::<T>() as u32) }).map(drop)
+}
+
+fn attach_filter(fd: RawFd, filter: &[libc::sock_filter]) -> io::Result<()> {
+    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_ptr().cast_mut() };
+    set_option(fd, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)
+}
+
+/// Has a socket receive nothing more.
+pub fn mute(fd: RawFd) -> io::Result<()> {
+    const RETURN: u16 = 0x06;
+    attach_filter(fd, &[libc::sock_filter { code: RETURN, jt: 0, jf: 0, k: 0 }])
 }
 
 /// This process's AF_PACKET and AF_XDP sockets. DPDK's drivers do not say which are theirs.
 pub fn frame_sockets() -> io::Result<Vec<RawFd>> {
     let carries_frames = |&fd: &RawFd| {
-        let (mut domain, mut len): (c_int, _) = (0, size_of::<c_int>() as u32);
-        let value = (&raw mut domain).cast();
-        // SAFETY: the kernel writes at most `len` bytes, and refuses a number that is no socket's.
-        let status =
-            unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_DOMAIN, value, &mut len) };
-        status == 0 && [libc::AF_PACKET, libc::AF_XDP].contains(&domain)
+        let domain = option::<c_int, 1>(fd, libc::SOL_SOCKET, libc::SO_DOMAIN);
+        matches!(domain, Ok([libc::AF_PACKET | libc::AF_XDP]))
     };
     let entries = std::fs::read_dir("/proc/self/fd")?.flatten();
     let numbers = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
@@ -73,36 +126,45 @@ impl PacketSocket {
         let socket = socket_with(AddressFamily::PACKET, SocketType::RAW, flags, None)?;
         let opened = Self { socket, interface };
         if let Some(filter) = filter {
-            let program =
-                libc::sock_fprog { len: filter.len() as u16, filter: filter.as_ptr().cast_mut() };
-            opened.set(libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)?;
+            attach_filter(opened.socket.as_raw_fd(), filter)?;
         }
+        opened.bind(filter.is_some())?;
+        Ok(opened)
+    }
+
+    pub(crate) fn bind(&self, receives: bool) -> io::Result<()> {
         let address = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,
-            sll_protocol: filter.map_or(0, |_| (libc::ETH_P_ALL as u16).to_be()),
-            sll_ifindex: interface as c_int,
+            sll_protocol: if receives { (libc::ETH_P_ALL as u16).to_be() } else { 0 },
+            sll_ifindex: self.interface as c_int,
             sll_hatype: 0,
             sll_pkttype: 0,
             sll_halen: 0,
             sll_addr: [0; 8],
         };
-        let (fd, len) = (opened.socket.as_raw_fd(), size_of_val(&address) as u32);
+        let (fd, len) = (self.socket.as_raw_fd(), size_of_val(&address) as u32);
         // SAFETY: the address has that length.
-        check(unsafe { libc::bind(fd, (&raw const address).cast(), len) })?;
-        Ok(opened)
+        check(unsafe { libc::bind(fd, (&raw const address).cast(), len) }).map(drop)
     }
 
-    fn set<T>(&self, level: c_int, name: c_int, value: &T) -> io::Result<()> {
-        let (fd, value) = (self.socket.as_raw_fd(), std::ptr::from_ref(value).cast());
-        // SAFETY: the kernel only reads the value, and what that points to.
-        check(unsafe { libc::setsockopt(fd, level, name, value, size_of::<T>() as u32) }).map(drop)
+    pub(crate) fn set<T>(&self, level: c_int, name: c_int, value: &T) -> io::Result<()> {
+        set_option(self.socket.as_raw_fd(), level, name, value)
     }
 
     /// Has the interface receive every multicast group, for as long as the socket is open.
     pub fn hear_all_groups(&self) -> io::Result<()> {
+        self.join(libc::PACKET_MR_ALLMULTI)
+    }
+
+    /// The same for every frame, which also lifts a NIC's VLAN filter.
+    pub fn hear_everything(&self) -> io::Result<()> {
+        self.join(libc::PACKET_MR_PROMISC)
+    }
+
+    fn join(&self, kind: c_int) -> io::Result<()> {
         let request = libc::packet_mreq {
             mr_ifindex: self.interface as c_int,
-            mr_type: libc::PACKET_MR_ALLMULTI as u16,
+            mr_type: kind as u16,
             mr_alen: 0,
             mr_address: [0; 8],
         };

@@ -38,6 +38,17 @@ impl Mempool {
         })
     }
 
+    /// The same for AF_XDP: each buffer is a page of 4 KiB, of which over 3,500 bytes are for a frame.
+    pub fn paged(eal: Eal, count: u32, node: Option<u32>) -> Result<Self, Error> {
+        let cache = sys::RTE_MEMPOOL_CACHE_MAX_SIZE.min(count / 2);
+        let node = node.map_or(-1, |node| node as i32);
+        eal.control(|| {
+            // SAFETY: the name is terminated and is copied; DPDK checks the numbers.
+            let pool = unsafe { sys::maar_paged_pool(unique_name().as_ptr(), count, cache, node) };
+            NonNull::new(pool).map(Self).ok_or_else(|| Error::last("creating the buffer pool"))
+        })
+    }
+
     /// How many buffers are free, those in the threads' caches included.
     pub fn available(&self) -> usize {
         // SAFETY: the pool is valid for good, and this only reads its counts.

@@ -37,6 +37,7 @@ struct Open {
     eal: Eal,
     id: u16,
     refused: AtomicU64,
+    missed: AtomicU64,
     driver: &'static Driver,
     has_started: AtomicBool,
     /// DPDK allows no two calls on one port at a time.
@@ -75,6 +76,7 @@ impl Port {
             eal,
             id,
             refused: AtomicU64::new(0),
+            missed: AtomicU64::new(0),
             driver,
             has_started: AtomicBool::new(false),
             calling: Mutex::new(()),
@@ -93,6 +95,12 @@ impl Port {
     #[cold]
     pub fn count_refused(&self, packets: usize) {
         self.0.refused.fetch_add(packets as u64, Ordering::Relaxed);
+    }
+
+    /// Notes frames that were lost on their way in, which the driver does not know of.
+    #[cold]
+    pub fn count_missed(&self, frames: u64) {
+        self.0.missed.fetch_add(frames, Ordering::Relaxed);
     }
 
     /// The port's Ethernet address.
@@ -135,7 +143,7 @@ impl Port {
         let stats = padded.0;
 
         PortStats {
-            missed: stats.imissed,
+            missed: stats.imissed + self.0.missed.load(Ordering::Relaxed),
             rx_errors: stats.ierrors,
             tx_errors: if self.0.driver.counts_unsent { 0 } else { stats.oerrors },
             refused: self.0.refused.load(Ordering::Relaxed),

@@ -4,7 +4,7 @@ use dpdk_sys as sys;
 
 use crate::drivers::{Driver, Key};
 use crate::error::check;
-use crate::linux::Sender;
+use crate::linux::{Sender, is_promiscuous};
 use crate::queue::{Queue, Way};
 use crate::{Eal, Error, Mempool, Port, PortId, RssState, RxQueue, TxQueue, rss};
 
@@ -40,6 +40,8 @@ pub struct PortConfig<'a> {
     pub offloads: Offloads,
     /// Whether IPv6 will be sent.
     pub ipv6: bool,
+    /// The VLAN whose frames the device has to let in.
+    pub vlan: Option<u16>,
     /// The RSS key to ask for, repeated to the length that the device takes.
     pub rss_key: &'a [u8],
     /// Send through a socket on the port's interface, and not through its driver. The kernel never
@@ -76,6 +78,9 @@ pub struct Started {
 struct Choice {
     queues: u16,
     mtu: u16,
+    room: u16,
+    /// The VLAN to register, if the device has a filter.
+    vlan: Option<u16>,
     offloads: Offloads,
     sums_ipv4: bool,
     settings: sys::rte_eth_conf,
@@ -111,7 +116,10 @@ impl Choice {
 
         let mut settings = sys::rte_eth_conf::default();
         settings.rxmode.mtu = if driver.ignores_mtu { USUAL_MTU } else { mtu }.into();
-        settings.rxmode.offloads = flag(offloads.rx_checksum, sys::MAAR_RX_TCP_CKSUM);
+        // virtio and virtual functions drop the frames of any VLAN that has not been registered.
+        let vlan = config.vlan.filter(|_| info.rx_offload_capa & sys::MAAR_RX_VLAN_FILTER != 0);
+        settings.rxmode.offloads = flag(offloads.rx_checksum, sys::MAAR_RX_TCP_CKSUM)
+            | flag(vlan.is_some(), sys::MAAR_RX_VLAN_FILTER);
         settings.txmode.offloads = flag(tx_checksum, sys::MAAR_TX_TCP_CKSUM)
             | flag(offloads.tso, sys::MAAR_TX_TSO)
             | flag(sums_ipv4, sys::MAAR_TX_IPV4_CKSUM);
@@ -121,7 +129,8 @@ impl Choice {
             settings.rx_adv_conf.rss_conf = request;
         }
         let key = key.filter(|_| driver.key != Key::Never);
-        Self { queues, mtu, offloads, sums_ipv4, settings, key }
+        let room = config.room.min(driver.max_room);
+        Self { queues, mtu, room, vlan, offloads, sums_ipv4, settings, key }
     }
 }
 
@@ -139,7 +148,7 @@ impl Port {
             unsafe { std::ffi::CStr::from_ptr(info.driver_name) }.to_string_lossy().into();
         let driver = Driver::named(&name);
         let port = Self::claim(eal, id, driver)?;
-        let Choice { queues, mtu, offloads, sums_ipv4, mut settings, mut key } =
+        let Choice { queues, mtu, room, vlan, offloads, sums_ipv4, mut settings, mut key } =
             Choice::new(&info, driver, &config);
         if settings.rxmode.mtu > info.max_mtu.into() {
             let log = format!("it cannot carry an MTU above {}", info.max_mtu);
@@ -167,10 +176,11 @@ impl Port {
         let buffers = u32::from(rx_slots) + u32::from(tx_slots) + config.spare_buffers;
         let node = u32::try_from(node).ok();
         // A node that has no hugepages left is slower to use than the device's own, but works.
-        let pool = |_| {
-            Mempool::new(eal, buffers, config.room, node)
-                .or_else(|_| Mempool::new(eal, buffers, config.room, None))
+        let pool_on = |node| match driver.needs_paged_pool {
+            true => Mempool::paged(eal, buffers, node),
+            false => Mempool::new(eal, buffers, room, node),
         };
+        let pool = |_| pool_on(node).or_else(|_| pool_on(None));
         let pools = (0..config.pools).map(pool).collect::<Result<Vec<_>, _>>()?;
         let (socket, null) = (node.unwrap_or(u32::MAX), std::ptr::null());
         // SAFETY: the pools are valid for good, and null asks for the driver's own queue settings.
@@ -190,7 +200,13 @@ impl Port {
                 let status = sys::rte_eth_dev_set_mtu(id, mtu);
                 check(Error::SETTING_MTU, if status == -libc::ENOTSUP { 0 } else { status })?;
             }
+            if driver.clears_promiscuous && is_promiscuous(info.if_index).unwrap_or(false) {
+                check("keeping promiscuous mode", sys::rte_eth_promiscuous_enable(id))?;
+            }
             check("starting the port", sys::rte_eth_dev_start(id))?;
+            if let Some(vlan) = vlan {
+                check("registering the VLAN", sys::rte_eth_dev_vlan_filter(id, vlan, 1))?;
+            }
             // Neighbour discovery is by multicast. A driver that cannot do this filters nothing.
             sys::rte_eth_allmulticast_enable(id);
             Ok(key.map(|key| rss::settle(id, key, queues)))
@@ -230,23 +246,32 @@ impl Port {
 mod tests {
     use super::*;
 
+    const CONFIG: PortConfig<'_> = PortConfig {
+        mtu: USUAL_MTU,
+        room: 2048,
+        descriptors: 1024,
+        spare_buffers: 0,
+        pools: 7,
+        offloads: Offloads { rx_checksum: false, tx_checksum: false, tso: false },
+        ipv6: false,
+        vlan: None,
+        rss_key: &[1],
+        sends_by_socket: false,
+    };
+
+    #[test]
+    fn a_jumbo_buffer_fits_in_the_14_bits_of_vmxnet3() {
+        let config = PortConfig { mtu: 9000, room: 16_384, ..CONFIG };
+        let room = |name| Choice::new(&Default::default(), Driver::named(name), &config).room;
+        assert!((9018..1 << 14).contains(&room("net_vmxnet3")) && room("net_e1000_em") == 16_384);
+    }
+
     /// The mocks refuse any other number too, but a run on two cores never asks for one.
     #[test]
     fn queues_are_a_power_of_two_for_the_drivers_that_need_it() {
         let info =
             sys::rte_eth_dev_info { max_rx_queues: 16, max_tx_queues: 16, ..Default::default() };
-        let config = PortConfig {
-            mtu: USUAL_MTU,
-            room: 2048,
-            descriptors: 1024,
-            spare_buffers: 0,
-            pools: 7,
-            offloads: Offloads::default(),
-            ipv6: false,
-            rss_key: &[1],
-            sends_by_socket: false,
-        };
-        let queues = |name| Choice::new(&info, Driver::named(name), &config).queues;
+        let queues = |name| Choice::new(&info, Driver::named(name), &CONFIG).queues;
         assert_eq!(["net_mana", "net_netvsc", "net_vmxnet3", "net_ice"].map(queues), [4, 4, 4, 7]);
     }
 }

@@ -10,7 +10,7 @@ const FUNCTIONS: &[&str] = &[
     "rte_eth_(dev_)?(adjust_nb_rx_tx_desc|close|configure|get_port_by_name|info_get|socket_id|start|stop)",
     "rte_eth_(find_next(_owned_by)?|from_rings|link_get_nowait|macaddr_get|stats_get)",
     "rte_eth_[rt]x_(burst|prepare|queue_setup)",
-    "rte_eth_(allmulticast_enable|dev_set_mtu|dev_rss_(hash_conf_get|hash_update|reta_query|reta_update))",
+    "rte_eth_((allmulticast|promiscuous)_enable|dev_set_mtu|dev_vlan_filter|dev_rss_(hash_conf_get|hash_update|reta_query|reta_update))",
     "rte_log_set_global_level",
     "rte_mempool_(avail_count|put_bulk)",
     "rte_pktmbuf_(alloc_bulk|chain|data_room_size|free|linearize|pool_create)",

@@ -12,6 +12,8 @@
 #include <rte_log.h>
 #include <rte_malloc.h>
 #include <rte_mbuf.h>
+#include <rte_mbuf_pool_ops.h>
+#include <rte_memzone.h>
 #include <rte_net.h>
 #include <rte_ring.h>
 
@@ -32,6 +34,36 @@ static inline void maar_ask_for_tso(struct rte_mbuf *packet, uint16_t mss, bool 
 	packet->tso_segsz = mss;
 	packet->ol_flags |= RTE_MBUF_F_TX_TCP_SEG | (sum_ipv4 ? RTE_MBUF_F_TX_IP_CKSUM : 0);
 	rte_net_intel_cksum_prepare(packet);
+}
+
+/*
+ * A pool for AF_XDP, or NULL. Each buffer is one page of 4 KiB, with no gap between them.
+ *
+ * DPDK's own pools leave gaps at the ends of pages, which older drivers leave out of the UMEM's size,
+ * so the kernel refuses the last buffers. With zero copy, it also refuses one that lies in two pages.
+ */
+static inline struct rte_mempool *maar_paged_pool(const char *name, unsigned count, unsigned cache, int node)
+{
+	const unsigned flags = RTE_MEMPOOL_F_NO_SPREAD | RTE_MEMPOOL_F_NO_IOVA_CONTIG;
+	struct rte_mempool_objsz sizes;
+	rte_mempool_calc_obj_size(RTE_MEMPOOL_ALIGN, flags, &sizes);
+	unsigned element = RTE_PGSIZE_4K - sizes.header_size - sizes.trailer_size;
+	struct rte_pktmbuf_pool_private private = {.mbuf_data_room_size = element - sizeof(struct rte_mbuf)};
+	const struct rte_memzone *zone = rte_memzone_reserve_aligned(name, count * RTE_PGSIZE_4K, node, 0, RTE_PGSIZE_4K);
+	if (zone == NULL)
+		return NULL;
+	struct rte_mempool *pool = rte_mempool_create_empty(name, count, element, cache, sizeof private, node, flags);
+	if (pool != NULL && rte_mempool_set_ops_byname(pool, rte_mbuf_best_mempool_ops(), NULL) == 0) {
+		rte_pktmbuf_pool_init(pool, &private);
+		if (rte_mempool_populate_iova(pool, zone->addr, RTE_BAD_IOVA, zone->len, NULL, NULL) == (int)count) {
+			rte_mempool_obj_iter(pool, rte_pktmbuf_init, NULL);
+			return pool;
+		}
+	}
+	rte_mempool_free(pool);
+	rte_memzone_free(zone);
+	rte_errno = ENOMEM;
+	return NULL;
 }
 
 /* What stands before bytes that packets refer to. */
@@ -89,6 +121,7 @@ static inline void maar_shared_attach(uint8_t *bytes, size_t offset, uint16_t le
 
 /* bindgen cannot evaluate the macros behind these. */
 static const uint64_t MAAR_RX_TCP_CKSUM = RTE_ETH_RX_OFFLOAD_TCP_CKSUM;
+static const uint64_t MAAR_RX_VLAN_FILTER = RTE_ETH_RX_OFFLOAD_VLAN_FILTER;
 static const uint64_t MAAR_TX_TCP_CKSUM = RTE_ETH_TX_OFFLOAD_TCP_CKSUM;
 static const uint64_t MAAR_TX_IPV4_CKSUM = RTE_ETH_TX_OFFLOAD_IPV4_CKSUM;
 static const uint64_t MAAR_TX_TSO = RTE_ETH_TX_OFFLOAD_TCP_TSO | RTE_ETH_TX_OFFLOAD_MULTI_SEGS;

@@ -82,6 +82,7 @@ impl Device {
             pools: shards as u16,
             offloads,
             ipv6: config.addresses.iter().any(crate::AddressRange::is_ipv6),
+            vlan: config.vlan,
             rss_key: &Rss::STANDARD_KEY,
             // Through the interface's queue, another socket's frames would come back to the driver's.
             sends_by_socket: self.is_af_packet() && self.argument("qdisc_bypass") != Some("0"),

@@ -10,6 +10,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
+use dpdk_ffi::ethtool::Ethtool;
 use dpdk_ffi::linux;
 use ipnet::IpNet;
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
@@ -91,7 +92,7 @@ impl LocalLink {
         };
         let link = Self { namespace, index: netlink::interface(&name)?.0, name };
         link.inside(|| bring_up(netlink::interface(INNER)?.0))??;
-        linux::finish_checksums(&link.name)?;
+        Ethtool::new(&link.name)?.finish_checksums()?;
         bring_up(link.index)?;
         for gateway in config.gateway.into_iter().chain(config.second_gateway) {
             let subnet = config.addresses.iter().find(|range| range.is_on_link(gateway));
