@@ -150,7 +150,11 @@ impl Host {
         self.of_interface(interface, "mtu")?.parse().ok()
     }
 
-    /// How many receive queues an interface has.
+    pub(crate) fn has_carrier(&self, interface: &str) -> Option<bool> {
+        Some(self.of_interface(interface, "carrier")? == "1")
+    }
+
+    /// How many receive queues sysfs shows for an interface.
     pub fn receive_queues(&self, interface: &str) -> usize {
         let queues = self.list(format!("sys/class/net/{interface}/queues"));
         queues.iter().filter(|queue| queue.starts_with("rx-")).count()

@@ -6,6 +6,7 @@
 mod doctor;
 mod drivers;
 mod host;
+mod interface;
 mod plan;
 mod platform;
 mod step;
@@ -14,6 +15,7 @@ mod tests;
 
 pub use doctor::Finding;
 pub use host::{Host, Nic, Pool};
+pub use interface::Interface;
 pub use plan::{Hugepages, Request};
 pub use step::Step;
 

@@ -33,6 +33,10 @@ pub fn doctor() -> Result<()> {
         };
         print(text.as_bytes())?;
     }
+    for (fact, notes) in Host::this().examine_interfaces() {
+        let notes: String = notes.iter().map(|note| format!("note     {note}\n")).collect();
+        print(format!("ok       {fact}\n{notes}").as_bytes())?;
+    }
     if findings.iter().any(|finding| finding.remedy.is_some()) {
         bail!(
             "this machine is not ready for a PCI NIC; the demo, local, memif:, packet: and xdp: need none of this"
