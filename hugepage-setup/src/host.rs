@@ -155,7 +155,7 @@ impl Host {
     }
 
     /// How many receive queues sysfs shows for an interface.
-    pub fn receive_queues(&self, interface: &str) -> usize {
+    pub(crate) fn receive_queues(&self, interface: &str) -> usize {
         let queues = self.list(format!("sys/class/net/{interface}/queues"));
         queues.iter().filter(|queue| queue.starts_with("rx-")).count()
     }

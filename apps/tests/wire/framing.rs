@@ -45,13 +45,13 @@ fn jumbo_frames_go_both_ways() {
 #[test]
 fn xdp_carries_its_largest_mtu_and_leaves_the_interface_as_it_was() {
     let veth = Veth::create();
-    veth.linux.sh("ip link set linux0 mtu 1900");
-    veth.maar.sh("ip link set maar0 mtu 1900");
+    veth.linux.sh("ip link set linux0 mtu 3100");
+    veth.maar.sh("ip link set maar0 mtu 3100");
     let nginx = Nginx::start(&veth.linux, "");
     nginx.add_file("file", 1_000_000);
-    report(&load(&veth, "xdp", "/file -n 1 --mtu 1774").ok()).has(&[("bytes.body_rx", 1_000_000)]);
-    assert!(load(&veth, "xdp", "/ --mtu 1775").stderr.contains("at most 1774"));
-    assert!(veth.maar.sh("ip link show maar0").contains("mtu 1900"));
+    report(&load(&veth, "xdp", "/file -n 1 --mtu 3054").ok()).has(&[("bytes.body_rx", 1_000_000)]);
+    assert!(load(&veth, "xdp", "/ --mtu 3055").stderr.contains("at most 3054"));
+    assert!(veth.maar.sh("ip link show maar0").contains("mtu 3100"));
 }
 
 /// Linux's end routes on to a client, over a route that is narrower than either end knows.

@@ -98,6 +98,26 @@ impl Device {
             || (self.kind == Kind::Virtual && self.name().starts_with("net_af_packet"))
     }
 
+    pub(super) fn is_af_xdp(&self) -> bool {
+        self.kind == Kind::Xdp
+            || (self.kind == Kind::Virtual && self.name().starts_with("net_af_xdp"))
+    }
+
+    /// The kernel's interface that it is on, unless that is our own.
+    pub(super) fn interface(&self) -> Option<&str> {
+        match self.kind {
+            Kind::Xdp | Kind::Packet => self.argument("iface").or(Some(self.name())),
+            Kind::Virtual if self.is_af_packet() || self.is_af_xdp() => self.argument("iface"),
+            _ => None,
+        }
+    }
+
+    /// Whether rings of our own may stand in for its driver's. They do not if the user has shaped those.
+    pub(super) fn can_split_frames(&self) -> bool {
+        let shapes = ["qpairs", "framecnt", "framesz", "blocksz", "fanout_mode"];
+        self.kind == Kind::Packet && shapes.iter().all(|key| self.argument(key).is_none())
+    }
+
     /// The driver's arguments, each after a comma.
     pub(super) fn arguments(&self) -> &str {
         &self.text[self.name().len()..]

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
-use dpdk_ffi::{Mbuf, Mempool, Offloads, RxQueue, Started, Stock, TxQueue};
+use dpdk_ffi::{Mbuf, Mempool, Offloads, PacketRing, RxQueue, Started, Stock, TxQueue};
 
 use super::CoreStats;
 use super::detour::Detour;
 use super::refusals::Refusals;
 use super::sleep::Activity;
+use super::splitter::Splitter;
 use super::stride::Stride;
 use crate::link::{Offload, Train, Vouched};
 use crate::wire::build::Layout;
@@ -69,6 +70,8 @@ enum Queues {
     Own(RxQueue, TxQueue, Option<Arc<ArrayQueue<Mbuf>>>),
     /// The device has fewer queues than there are shards, so another sends for this one.
     Guest(Arc<ArrayQueue<Mbuf>>),
+    /// The kernel's interface merges segments, so they come by a ring of our own.
+    Split(Box<Splitter>, TxQueue),
     /// Frames are copied to and from the device's own link.
     Detour(Box<Detour<DpdkLink>>),
 }
@@ -115,6 +118,12 @@ impl DpdkLink {
             ..Self::without_offloads(mac, queues, pool)
         };
         queues.zip(&started.pools).map(link).collect()
+    }
+
+    /// The same link, with `ring` in place of its receive queue.
+    pub(super) fn receiving_from(self, ring: PacketRing) -> Self {
+        let Queues::Own(_, tx, None) = self.queues else { return self };
+        Self { queues: Queues::Split(Box::new(Splitter::new(ring)), tx), ..self }
     }
 
     /// The link that a shard has in place of the device's.
@@ -179,11 +188,21 @@ impl DpdkLink {
 
     #[cold]
     #[inline(never)]
-    fn receive_by_detour(&mut self, now: Instant, burst: &mut Packets) {
-        if let Queues::Detour(detour) = &mut self.queues {
-            burst.list.drain(..).for_each(|packet| self.stock.recycle(packet));
-            detour.receive(now, &mut self.stock, &mut burst.list);
-            self.stride.frames = detour.device().stride.frames;
+    fn receive_by_copy(&mut self, now: Instant, burst: &mut Packets) {
+        burst.list.drain(..).for_each(|packet| self.stock.recycle(packet));
+        match &mut self.queues {
+            Queues::Detour(detour) => {
+                detour.receive(now, &mut self.stock, &mut burst.list);
+                self.stride.frames = detour.device().stride.frames;
+            }
+            Queues::Split(splitter, tx) => {
+                let lost = splitter.receive(&mut self.stock, &mut burst.list, self.stride.frames);
+                self.received = burst.list.len();
+                if lost > 0 {
+                    tx.port().count_missed(lost);
+                }
+            }
+            Queues::Own(..) | Queues::Guest(_) => {}
         }
     }
 
@@ -195,6 +214,12 @@ impl DpdkLink {
                     &mut self.pending,
                     self.chained > 0 || (guests.is_some() && self.offloads.tso),
                 );
+                if self.pending.len() < offered {
+                    self.refusals.note_progress();
+                }
+            }
+            Queues::Split(_, tx) => {
+                tx.send(&mut self.pending, false);
                 if self.pending.len() < offered {
                     self.refusals.note_progress();
                 }
@@ -229,7 +254,7 @@ impl DpdkLink {
     #[cold]
     #[inline(never)]
     fn consider_refusal(&mut self, now: Instant) {
-        if let Queues::Own(_, tx, _) = &mut self.queues {
+        if let Queues::Own(_, tx, _) | Queues::Split(_, tx) = &mut self.queues {
             self.offloads.tso &= !self.refusals.consider(now, tx, &mut self.pending);
             self.count_chained();
         }
@@ -256,7 +281,7 @@ impl Link for DpdkLink {
     #[inline]
     fn receive(&mut self, now: Instant, burst: &mut Packets) {
         let Queues::Own(rx, _, guests) = &mut self.queues else {
-            return self.receive_by_detour(now, burst);
+            return self.receive_by_copy(now, burst);
         };
         burst.list.drain(..).for_each(|packet| self.stock.recycle(packet));
         rx.receive(&mut burst.list, self.stride.frames);

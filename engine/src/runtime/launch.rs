@@ -5,8 +5,8 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam::channel::{Sender, unbounded};
-use dpdk_ffi::linux::{PacketSocket, frame_sockets};
-use dpdk_ffi::{Eal, Offloads, Port, Started};
+use dpdk_ffi::linux::PacketSocket;
+use dpdk_ffi::{Eal, Offloads, Started};
 
 use super::capture::{Record, Writer};
 use super::cores::{self, Claim};
@@ -86,15 +86,11 @@ fn start_threads(dpdk: &Dpdk, options: EndpointOptions, run: Run) -> Result<Thre
     let (shards, gate, listens) =
         (claims.len(), Arc::new(Gate::default()), !config.listen.is_empty());
     let port_config = device.port_config(&config, shards, offloads)?;
-    let mut sharing = KernelSharing::begin(&device, &mut config)?;
-    let others = dpdk.bell.as_ref().map(|_| frame_sockets().unwrap_or_default());
-    let (mut started, mut relay) =
-        device.start(dpdk, port_config, (listens, &gate), &mut sharing)?;
-    let waking = dpdk.bell.clone().zip(others).map(|(bell, others)| {
-        let mut sockets = frame_sockets().unwrap_or_default();
-        sockets.retain(|socket| !others.contains(socket));
-        (bell, device.signal(sockets))
-    });
+    let mut sharing = KernelSharing::begin(&device, &mut config, shards)?;
+    let start = |sharing: &mut _| device.start(dpdk, port_config, (listens, &gate), sharing);
+    let ((mut started, mut relay), rings) =
+        sharing.with_sockets(&device, (shards, port_config.room), start)?;
+    let waking = dpdk.bell.clone().map(|bell| (bell, device.signal(&sharing.sockets)));
     if started.mtu < config.mtu {
         sharing.notes.push(format!("the MTU is {}, since {device} takes no more", started.mtu));
         config.mtu = started.mtu;
@@ -104,20 +100,24 @@ fn start_threads(dpdk: &Dpdk, options: EndpointOptions, run: Run) -> Result<Thre
     let mut overheard = overheard.collect::<Result<Vec<_>, _>>()?.into_iter().flatten();
     relay.iter_mut().for_each(Relay::admit);
     if !listens {
-        wait_for_link(&device, &started.port, &mut relay)?;
+        wait_for_link(&device, || started.port.is_up() && sharing.has_carrier(), &mut relay)?;
+    } else if !sharing.has_carrier() {
+        sharing.notes.push(format!("{device} has no link yet"));
     }
+    sharing.restart_counts();
 
-    // Virtual devices make their speed up.
-    let own_speed = started.port.speed().filter(|_| device.pci_address().is_some());
     let impaired_speed = impairment.as_ref().and_then(|impairment| impairment.bits_per_second);
-    let speeds = own_speed.into_iter().chain(impaired_speed.map(|each| each * shards as u64));
-    let info = describe(&started, speeds.min(), &sharing);
+    let info = describe(&started, impaired_speed.map(|each| each * shards as u64), &sharing);
     let mut places = (shards > 1)
         .then(|| Steering::group(shards, divide_flows(&started, shards)))
         .into_iter()
         .flatten();
     let mac = started.port.mac().map_err(|error| device.failure(&error))?;
-    let links = DpdkLink::all_of(&mut started, mac);
+    let mut rings = rings.into_iter();
+    let links = DpdkLink::all_of(&mut started, mac).into_iter().map(|link| match rings.next() {
+        Some(ring) => link.receiving_from(ring),
+        None => link,
+    });
     let (writer, sender) = capture.map(|file| Writer::start(file, SystemTime::now())).unzip();
     let shared = Arc::new(Shared {
         eal: dpdk.eal,
@@ -130,6 +130,7 @@ fn start_threads(dpdk: &Dpdk, options: EndpointOptions, run: Run) -> Result<Thre
         run,
     });
     let mut threads = Threads::new(started.port, info, (relay, sharing), writer, dpdk.bell.clone());
+    threads.is_pci = device.pci_address().is_some();
     // The capture's writer ends with its last sender, so this one must go before the threads do.
     let records = sender;
     for (shard, (claim, link)) in claims.into_iter().zip(links).enumerate() {
@@ -170,9 +171,13 @@ pub(super) fn with_link<R>(
     Ok(work(DpdkLink::all_of(&mut started, mac).remove(0)))
 }
 
-fn wait_for_link(device: &Device, port: &Port, relay: &mut Option<Relay>) -> Result<(), Error> {
+fn wait_for_link(
+    device: &Device,
+    is_up: impl Fn() -> bool,
+    relay: &mut Option<Relay>,
+) -> Result<(), Error> {
     let deadline = Instant::now() + LINK_PATIENCE;
-    while !port.is_up() {
+    while !is_up() {
         if Instant::now() > deadline || relay.as_ref().is_some_and(Relay::has_ended) {
             return Err(Error::system(match relay.as_mut().and_then(Relay::refusal) {
                 Some(reason) => format!("the server of {device} refuses: {reason}"),

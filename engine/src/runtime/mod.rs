@@ -35,6 +35,7 @@ mod options;
 mod refusals;
 mod seed;
 mod sleep;
+mod splitter;
 mod stats;
 mod stride;
 mod threads;

@@ -15,9 +15,9 @@ use super::memif::{Gate, Relay};
 use super::sleep::{Bell, Signal};
 use crate::net::rss::Rss;
 
-/// An AF_XDP buffer has to fit in a page, so it has 2,048 bytes. The kernel keeps 256 of them, and
-/// a tagged Ethernet header takes 18.
-const MAX_XDP_MTU: u16 = 1774;
+/// An AF_XDP buffer is one page. With zero copy, Intel's drivers round its room down to whole KiB,
+/// which leaves three. A tagged Ethernet header takes 18 bytes of that.
+const MAX_XDP_MTU: u16 = 3 * 1024 - 18;
 
 /// What ports are opened on.
 #[derive(Debug)]
@@ -37,7 +37,7 @@ impl Dpdk {
 
 /// Room for a frame, with its tags and the header that AF_PACKET puts before it. The e1000
 /// driver rounds down to a power of two.
-pub(super) fn frame_room(mtu: u16) -> u16 {
+fn frame_room(mtu: u16) -> u16 {
     mtu.min(9000).saturating_add(128).next_power_of_two().max(2048)
 }
 
@@ -48,8 +48,14 @@ impl Device {
         if self.kind == Kind::Xdp { 2048 } else { 1024 }
     }
 
-    pub(super) fn buffers_per_shard(&self) -> u32 {
+    fn buffers_per_shard(&self) -> u32 {
         4 * u32::from(self.descriptors())
+    }
+
+    /// The bytes that one shard's buffers take.
+    pub(super) fn pool_size(&self, mtu: u16) -> usize {
+        let each = if self.is_af_xdp() { 4096 } else { usize::from(frame_room(mtu)) + 512 };
+        self.buffers_per_shard() as usize * each
     }
 
     pub(super) fn port_config(
@@ -90,13 +96,11 @@ impl Device {
     }
 
     /// How the device wakes a shard, given the sockets that starting it has opened.
-    pub(super) fn signal(&self, sockets: Vec<RawFd>) -> Signal {
-        let is_xdp = self.kind == Kind::Xdp
-            || (self.kind == Kind::Virtual && self.name().starts_with("net_af_xdp"));
+    pub(super) fn signal(&self, sockets: &[RawFd]) -> Signal {
         if self.kind == Kind::Ring {
             Signal::Bell
-        } else if (is_xdp || self.is_af_packet()) && !sockets.is_empty() {
-            Signal::Sockets(sockets)
+        } else if !sockets.is_empty() {
+            Signal::Sockets(sockets.into())
         } else {
             Signal::None
         }
@@ -137,26 +141,16 @@ impl Device {
             Kind::Pci => eal.open(&self.pci_address().unwrap_or_default()),
             Kind::Virtual => eal.open(&self.to_string()),
             Kind::Xdp => {
-                let queues = Host::this().receive_queues(name);
-                if queues > shards {
-                    // What the kernel puts on the other queues would never reach a shard.
-                    let remedy = format!(
-                        "give it as many cores, or run: ethtool -L {name} combined {shards}"
-                    );
-                    return Err(Error::system(format!(
-                        "{name} has {queues} receive queues; {remedy}"
-                    )));
-                }
-                let (queues, program) = (queues.max(1), sharing.program());
+                let (queues, program) = (sharing.queues(), sharing.program());
                 let mut own: Vec<(_, &dyn fmt::Display)> =
                     vec![("iface", &name), ("queue_count", &queues)];
                 own.extend(program.as_ref().map(|path| ("xdp_prog", path as _)));
                 add("net_af_xdp", &own)
             }
-            // The driver's 512 frames overflow under one burst from a Linux sender.
+
             Kind::Packet | Kind::Local => {
                 let name = if self.is_local() { kernel::INNER } else { name };
-                let (frames, block) = (4096 * shards, 2 * room);
+                let (frames, block) = (kernel::PACKET_SLOTS * shards, 2 * room);
                 add(
                     "net_af_packet",
                     &[

@@ -2,7 +2,7 @@
 
 use hugepage_setup::Host;
 
-use super::{Device, Error, cores, open};
+use super::{Device, Error, cores};
 use crate::ConfigError;
 
 /// The EAL's arguments that take no value, apart from those that begin with `--no-`.
@@ -50,9 +50,7 @@ impl RuntimeOptions {
 
     /// What the pools and rings take, with a margin.
     pub(super) fn memory(&self) -> usize {
-        let buffers =
-            self.devices.iter().map(Device::buffers_per_shard).max().unwrap_or(0) as usize;
-        let pool = buffers * (usize::from(open::frame_room(self.mtu)) + 512);
+        let pool = self.devices.iter().map(|device| device.pool_size(self.mtu)).max().unwrap_or(0);
         (self.shards * (pool + (4 << 20)) + (16 << 20)).next_multiple_of(2 << 20)
     }
 

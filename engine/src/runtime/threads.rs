@@ -31,7 +31,10 @@ pub(super) struct Threads {
     shards: Vec<ShardThread>,
     writer: Option<Writer>,
     bell: Option<Bell>,
+    /// Its speed is only that of the impairment.
     info: DeviceInfo,
+    /// Any other of DPDK's ports makes its speed up.
+    pub is_pci: bool,
     // Dropped in this order: the driver has to be disconnected before it is closed.
     _relay: Option<Relay>,
     port: Port,
@@ -46,7 +49,7 @@ impl Threads {
         writer: Option<Writer>,
         bell: Option<Bell>,
     ) -> Self {
-        Self { shards: Vec::new(), writer, bell, info, _relay: relay, port, sharing }
+        Self { shards: Vec::new(), writer, bell, info, is_pci: false, _relay: relay, port, sharing }
     }
 
     pub fn add(&mut self, shard: ShardThread) {
@@ -55,17 +58,11 @@ impl Threads {
 
     /// The device's counters, beside those of its `cores`.
     pub fn stats(&self, cores: Vec<CoreStats>) -> EndpointStats {
-        let device = self.port.stats();
-        EndpointStats {
-            cores,
-            device: self.info.clone(),
-            link_up: self.port.is_up(),
-            device_missed: device.missed,
-            device_errors: device.rx_errors + device.tx_errors,
-            device_refused: device.refused + self.sharing.dropped(),
-            device_no_buffer: device.no_buffer,
-            ..EndpointStats::default()
-        }
+        // A server starts before its link has a speed.
+        let speed = if self.is_pci { self.port.speed() } else { self.sharing.speed() };
+        let speed = speed.into_iter().chain(self.info.speed).min();
+        let device = DeviceInfo { speed, ..self.info.clone() };
+        EndpointStats { cores, device, ..self.sharing.stats(&self.port) }
     }
 
     /// Returns the answers in the order of the shards.

@@ -90,8 +90,8 @@ impl LocalLink {
                 outcome => break outcome.map(|()| name)?,
             }
         };
-        let link = Self { namespace, index: netlink::interface(&name)?.0, name };
-        link.inside(|| bring_up(netlink::interface(INNER)?.0))??;
+        let link = Self { namespace, index: netlink::interface(&name)?.index, name };
+        link.inside(|| bring_up(netlink::interface(INNER)?.index))??;
         Ethtool::new(&link.name)?.finish_checksums()?;
         bring_up(link.index)?;
         for gateway in config.gateway.into_iter().chain(config.second_gateway) {

@@ -1,5 +1,6 @@
 //! Living beside the kernel's own stack: on a link to it, or on an interface that it uses too.
 
+mod interface;
 mod local;
 mod netlink;
 mod ports;
@@ -9,19 +10,24 @@ mod xdp;
 
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::OwnedFd;
+use std::os::fd::{OwnedFd, RawFd};
 
-use dpdk_ffi::linux::PacketSocket;
+use dpdk_ffi::linux::{self, PacketSocket};
+use dpdk_ffi::{PacketRing, Port};
+use interface::KernelInterface;
 pub(super) use local::INNER;
 use local::LocalLink;
 use xdp::Filter;
 
-use super::Error;
 use super::device::{Device, Kind};
+use super::{EndpointStats, Error};
 use crate::{AddressRange, Config, ConfigError};
 
 /// With one of these arguments, the driver has its XDP program from elsewhere.
 const OTHER_PROGRAM: [&str; 3] = ["xdp_prog", "use_cni", "use_pinned_map"];
+
+/// The frames in each ring of AF_PACKET. The driver's 512 overflow under one burst from a Linux sender.
+pub(super) const PACKET_SLOTS: usize = 4096;
 
 pub(super) const TRY_PACKET: &str =
     "try packet: in place of xdp:, with an address that is not the kernel's";
@@ -91,6 +97,9 @@ impl Device {
             _ if self.kind == Kind::Local => {
                 "it needs veth, and for IPv6 also cls_u32 and act_mirred".into()
             }
+            _ if self.is_af_packet() => {
+                "check the interface, and that the kernel has AF_PACKET".into()
+            }
             _ => TRY_PACKET.to_owned(),
         };
         Error::system(format!("cannot open {self} ({error}); {remedy}"))
@@ -124,6 +133,9 @@ pub(super) struct KernelSharing {
     local: Option<LocalLink>,
     filter: Option<Filter>,
     ports: Vec<OwnedFd>,
+    interface: Option<KernelInterface>,
+    /// The AF_PACKET or AF_XDP sockets that frames come by.
+    pub sockets: Vec<RawFd>,
     /// What was arranged, for the user.
     pub notes: Vec<String>,
     /// Why the kernel will break connections, with the remedy.
@@ -131,9 +143,12 @@ pub(super) struct KernelSharing {
 }
 
 impl KernelSharing {
-    /// `config` has been settled.
-    pub fn begin(device: &Device, config: &mut Config) -> Result<Self, Error> {
+    /// `config` has been settled, and is for so many `shards`.
+    pub fn begin(device: &Device, config: &mut Config, shards: usize) -> Result<Self, Error> {
         let (mut sharing, name) = (Self::default(), device.name());
+        if let Some(interface) = device.interface() {
+            sharing.prepare_interface(device, interface, config, shards)?;
+        }
         if device.kind == Kind::Local {
             sharing.make_link(device, config)?;
         } else if device.has_filter() {
@@ -156,6 +171,89 @@ impl KernelSharing {
             config.max_resets = 0;
         }
         Ok(sharing)
+    }
+
+    fn prepare_interface(
+        &mut self,
+        device: &Device,
+        name: &str,
+        config: &Config,
+        shards: usize,
+    ) -> Result<(), Error> {
+        let interface = KernelInterface::open(name, device.is_af_xdp(), config);
+        let settings =
+            &self.interface.insert(interface.map_err(|error| device.refused(&error))?).settings;
+        let has_vlan = config.vlan.is_some();
+        if device.kind == Kind::Xdp {
+            let tags = if has_vlan { settings.tag_obstacle() } else { None };
+            if let Some(obstacle) = settings.queue_obstacle(shards).or(tags) {
+                return Err(Error::system(obstacle));
+            }
+        } else if device.is_af_packet() && settings.merges_segments && !device.can_split_frames() {
+            self.notes.push(format!(
+                "on {device}, the frames that GRO merges are lost; use plain packet:{name}, or run: ethtool -K {name} gro off lro off rx-gro-hw off"
+            ));
+        }
+        self.notes.extend(if has_vlan { settings.filter_note() } else { None });
+        Ok(())
+    }
+
+    /// How many queues the kernel's interface receives on.
+    pub fn queues(&self) -> usize {
+        self.interface.as_ref().map_or(1, |interface| interface.settings.queues())
+    }
+
+    /// Runs `start`, and notes the sockets that the device's driver opens in it. If the interface merges
+    /// segments, which that driver cannot take, this returns a ring for each shard to use in their place.
+    pub fn with_sockets<R>(
+        &mut self,
+        device: &Device,
+        (shards, room): (usize, u16),
+        start: impl FnOnce(&mut Self) -> Result<R, Error>,
+    ) -> Result<(R, Vec<PacketRing>), Error> {
+        if !device.is_af_packet() && !device.is_af_xdp() {
+            return Ok((start(self)?, Vec::new()));
+        }
+        let others = linux::frame_sockets().unwrap_or_default();
+        let new_sockets = || {
+            let all = linux::frame_sockets().unwrap_or_default();
+            all.into_iter().filter(|socket| !others.contains(socket)).collect::<Vec<_>>()
+        };
+        let (started, mut rings) = (start(self)?, Vec::new());
+        if let Some(interface) = &self.interface
+            && interface.settings.merges_segments
+            && device.can_split_frames()
+        {
+            let replace = || {
+                new_sockets().into_iter().try_for_each(linux::mute)?;
+                PacketRing::group(interface.index, shards, PACKET_SLOTS, room.into())
+            };
+            rings = replace().map_err(|error| device.refused(&error))?;
+        }
+        self.sockets = new_sockets();
+        Ok((started, rings))
+    }
+
+    /// Whether the kernel's interface has a link. DPDK's drivers for those always say that it has.
+    pub fn has_carrier(&self) -> bool {
+        self.interface.as_ref().is_none_or(KernelInterface::has_carrier)
+    }
+
+    /// The launch is over, and what has happened to the interface in it is not counted.
+    pub fn restart_counts(&mut self) {
+        self.interface.iter_mut().for_each(KernelInterface::restart_counts);
+    }
+
+    /// The speed of the kernel's interface, in bits a second.
+    pub fn speed(&self) -> Option<u64> {
+        self.interface.as_ref()?.settings.speed()
+    }
+
+    /// The counters of the device at `port`, with those that only the kernel has.
+    pub fn stats(&self, port: &Port) -> EndpointStats {
+        let mut stats = interface::stats_of(port, &self.sockets);
+        self.interface.iter().for_each(|interface| interface.fill_in(&mut stats));
+        stats
     }
 
     fn make_link(&mut self, device: &Device, config: &Config) -> Result<(), Error> {
@@ -211,11 +309,6 @@ impl KernelSharing {
         self.filter.as_ref().map(Filter::path)
     }
 
-    /// Frames that only the kernel knows to have been dropped.
-    pub fn dropped(&self) -> u64 {
-        self.filter.as_ref().map_or(0, Filter::dropped)
-    }
-
     /// Runs `open` where the device is.
     pub fn open<R: Send>(
         &mut self,
@@ -236,8 +329,7 @@ impl KernelSharing {
         device: &Device,
         config: &Config,
     ) -> Result<Option<PacketSocket>, Error> {
-        let has_ipv6 = config.addresses.iter().any(AddressRange::is_ipv6);
-        let socket = self.filter.as_ref().map(|filter| filter.overhear(config.vlan, has_ipv6));
+        let socket = self.filter.as_ref().map(|filter| filter.overhear(config.vlan));
         socket.transpose().map_err(|error| device.refused(&error))
     }
 }

@@ -99,11 +99,19 @@ pub fn attribute(mut attributes: &[u8], wanted: u16) -> Option<&[u8]> {
     }
 }
 
-/// An interface's index, and its attributes.
-pub fn interface(name: &str) -> io::Result<(u32, Vec<u8>)> {
+pub struct Link {
+    pub index: u32,
+    pub flags: u32,
+    pub attributes: Vec<u8>,
+}
+
+pub fn interface(name: &str) -> io::Result<Link> {
     let answers = Message::link(0).text(libc::IFLA_IFNAME, name).send(libc::RTM_GETLINK, 0)?;
-    let parts = |answer: &Vec<u8>| Some((number(answer.get(4..)?)?, answer.get(16..)?.into()));
-    answers.first().and_then(parts).ok_or(io::ErrorKind::NotFound.into())
+    let link = |answer: &Vec<u8>| {
+        let (index, flags) = (number(answer.get(4..)?)?, number(answer.get(8..)?)?);
+        Some(Link { index, flags, attributes: answer.get(16..)?.into() })
+    };
+    answers.first().and_then(link).ok_or(io::ErrorKind::NotFound.into())
 }
 
 fn address(bytes: &[u8]) -> Option<IpAddr> {

@@ -18,7 +18,6 @@ pub struct Filter {
     object: File,
     /// The filter runs for as long as this is open.
     link: Option<OwnedFd>,
-    dropped_before: u64,
 }
 
 impl Filter {
@@ -26,9 +25,8 @@ impl Filter {
     pub fn prepare(name: &str, rules: &[Rule]) -> io::Result<Self> {
         let mut object = File::from(memfd_create("maar-filter", MemfdFlags::CLOEXEC)?);
         object.write_all(&program::object_file(rules).map_err(io::Error::other)?)?;
-        let (index, _) = netlink::interface(name)?;
-        let mut filter = Self { name: name.into(), index, object, link: None, dropped_before: 0 };
-        filter.dropped_before = filter.dropped();
+        let index = netlink::interface(name)?.index;
+        let filter = Self { name: name.into(), index, object, link: None };
         filter.remove_leftover();
         match filter.attached()? {
             Some(_) => Err(io::ErrorKind::ResourceBusy.into()),
@@ -41,19 +39,10 @@ impl Filter {
         format!("/proc/self/fd/{}", self.object.as_raw_fd())
     }
 
-    /// How many frames the interface has not sent since. AF_XDP calls them sent.
-    pub fn dropped(&self) -> u64 {
-        // The eighth counter of `rtnl_link_stats64` is `tx_dropped`.
-        let count = netlink::interface(&self.name).ok().and_then(|(_, attributes)| {
-            netlink::attribute(&attributes, libc::IFLA_STATS64)?.as_chunks().0.get(7).copied()
-        });
-        count.map_or(0, u64::from_ne_bytes).saturating_sub(self.dropped_before)
-    }
-
     /// The id of the interface's XDP program.
     fn attached(&self) -> io::Result<Option<u32>> {
         const IFLA_XDP_PROG_ID: u16 = 4;
-        let (_, attributes) = netlink::interface(&self.name)?;
+        let attributes = netlink::interface(&self.name)?.attributes;
         let xdp = netlink::attribute(&attributes, libc::IFLA_XDP);
         Ok(xdp.and_then(|xdp| netlink::number(netlink::attribute(xdp, IFLA_XDP_PROG_ID)?)))
     }
@@ -90,7 +79,7 @@ impl Filter {
 
     /// A socket that gets copies of the ARP and the neighbour advertisements that go to the kernel.
     /// They tell of neighbours that move, and at a shared address they answer our own questions.
-    pub fn overhear(&self, vlan: Option<u16>, has_ipv6: bool) -> io::Result<PacketSocket> {
+    pub fn overhear(&self, vlan: Option<u16>) -> io::Result<PacketSocket> {
         const AND: u16 = 0x54;
         const RETURN: u16 = 0x06;
         let step = |code, k| libc::sock_filter { code, jt: 0, jf: 0, k };
@@ -113,12 +102,7 @@ impl Filter {
             step(RETURN, u32::MAX),
             step(RETURN, 0),
         ];
-        let socket = PacketSocket::open(self.index, Some(&filter))?;
-        // A NIC passes only the groups that the kernel has joined, and ours are asked for in others.
-        if has_ipv6 {
-            socket.hear_all_groups()?;
-        }
-        Ok(socket)
+        PacketSocket::open(self.index, Some(&filter))
     }
 }
 
