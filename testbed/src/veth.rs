@@ -133,9 +133,29 @@ impl Veth {
 
     /// A pair as the kernel makes it.
     pub fn with_default_offloads() -> Self {
+        Self::with_queues(1)
+    }
+
+    /// A pair with a real NIC's settings at maar's end: four queues, and GRO on.
+    pub fn like_a_nic() -> Self {
+        let veth = Self::with_queues(4);
+        veth.linux.sh("ethtool -K linux0 tx off");
+        veth.maar.sh("ethtool -K maar0 gro on");
+        veth
+    }
+
+    /// The same pair with only one of its queues in use, as `xdp:` needs.
+    pub fn on_one_queue(self) -> Self {
+        self.linux.sh("ethtool -L linux0 rx 1 tx 1");
+        self.maar.sh("ethtool -L maar0 rx 1 tx 1");
+        self
+    }
+
+    fn with_queues(count: u32) -> Self {
+        let queues = format!("numrxqueues {count} numtxqueues {count}");
         let (linux, maar) = (Namespace::create(), Namespace::create());
         linux.ip(&format!(
-            "link add linux0 type veth peer name maar0 netns {}
+            "link add linux0 {queues} type veth peer name maar0 {queues} netns {}
              address add {LINUX_IP}/16 dev linux0
              link set lo up
              link set linux0 up",

@@ -13,6 +13,7 @@ mod http2_server;
 mod http_client;
 mod http_server;
 mod idle;
+mod interfaces;
 mod load;
 mod local;
 mod machines;
@@ -55,9 +56,10 @@ fn demo(line: &str) -> Outcome {
     run(&mut maar(&format!("demo {line} --json -")))
 }
 
-/// A fresh pair for each driver with each version of IP.
+/// A fresh pair for each driver with each version of IP, and one for each with a NIC's settings.
 fn beds() -> impl Iterator<Item = (Veth, &'static str)> {
-    beds_from(Veth::create)
+    let nics = [identity, |veth: Veth| veth.on_one_queue().with_ipv6()].into_iter();
+    beds_from(Veth::create).chain(nics.map(|adapt| adapt(Veth::like_a_nic())).zip(DRIVERS))
 }
 
 fn beds_from(create: fn() -> Veth) -> impl Iterator<Item = (Veth, &'static str)> {
