@@ -1,6 +1,6 @@
-//! Real PCI drivers behind vfio, in a QEMU guest, with Linux outside it.
+//! Real drivers in a QEMU guest, with Linux outside it: DPDK's behind vfio, and the kernel's own.
 
-use testbed::{Guest, GuestNic, Nginx, idle, pattern, run};
+use testbed::{Guest, GuestNic, Nginx, Process, arguments, idle, pattern, run};
 
 use crate::{MAAR, Report, report};
 
@@ -12,6 +12,7 @@ const STATE: &str = "for nic in /sys/bus/pci/devices/0000:00:0[45].0; do
 /// DPDK loads every driver that is installed, which takes the guest two seconds for each run.
 const HIDE_OTHER_DRIVERS: &str = "cd /usr/lib/*/dpdk/pmds-* && mkdir /tmp/few &&
     cp -a librte_bus_pci.* librte_bus_vdev.* librte_mempool_ring.* librte_net_ring.* /tmp/few &&
+    cp -a librte_net_af_packet.* librte_net_af_xdp.* /tmp/few &&
     cp -a librte_net_e1000.* librte_net_virtio.* /tmp/few && mount --bind /tmp/few $PWD";
 
 fn flags(nic: GuestNic) -> String {
@@ -92,6 +93,58 @@ fn serve_curl(guest: &Guest, nic: GuestNic, more: &str) -> (Report, String, u64)
     (report(&outcome), outcome.stderr, frame)
 }
 
+/// Outside the guest, on VLAN 7. It is maar, since not every kernel has VLAN devices.
+fn serve_on_vlan(guest: &Guest, nic: GuestNic) -> Process {
+    let line = format!("serve -d 500s --dev packet:{} --ip 198.18.7.1/24 --vlan 7", nic.tap);
+    Process::spawn(guest.outside.command(MAAR).args(arguments(&line))).printed("listening")
+}
+
+fn load_on_vlan(device: &str, sleep: &str) -> String {
+    let own = format!("--dev {device} --ip 198.18.7.2/24 --vlan 7");
+    format!("maar load http://198.18.7.1/bytes/50000 -n 5 --timeout 100s --json - {own} {sleep}")
+}
+
+/// `packet:` and `xdp:` on the kernel's driver for `nic`, with the settings that it comes with.
+fn use_kernel_driver(guest: &Guest, nic: GuestNic, sleep: &str) {
+    let is_virtio = nic.tap == "virtio";
+    let find =
+        format!("basename $(find /sys/bus/pci/devices/{}/ -path '*/net/*' -prune)", nic.address);
+    let name = guest.sh(&find).ok().text().trim().to_owned();
+    guest.sh(&format!("ip link set {name} up")).ok();
+    let state = format!("cat /sys/class/net/{name}/flags; /usr/sbin/ethtool -k {name}");
+    let before = guest.sh(&state).ok().text();
+    assert!(before.contains("generic-receive-offload: on"), "{before}");
+
+    let nginx = Nginx::start(&guest.outside, "");
+    nginx.add_file("file", 3_000_000);
+    let load = |driver: &str| {
+        let own = format!("--dev {driver}:{name} --ip {}.2/24 --json - {sleep}", nic.subnet);
+        format!(
+            "maar load http://{}.1/file -n 2 --check-body pattern --timeout 100s {own}",
+            nic.subnet
+        )
+    };
+    let loaded = report(&guest.sh(&load("packet")).ok());
+    loaded.has(&[("status.200", 2), ("requests.failed", 0), ("drops.truncated", 0)]);
+    let speed = loaded.0["devices"][0]["speed_bits_per_s"].as_u64();
+    assert_eq!(speed, (!is_virtio).then_some(1_000_000_000));
+    let _server = serve_on_vlan(guest, nic);
+    let tagged = guest.sh(&load_on_vlan(&format!("packet:{name}"), sleep)).ok();
+    assert!(tagged.stderr.contains("filters VLANs"), "{}", tagged.stderr);
+    report(&tagged).has(&[("status.200", 5)]);
+    assert_eq!(guest.sh(&state).text(), before);
+
+    // Each NIC has one obstacle to XDP: virtio its queues, and e1000e that it strips tags.
+    let tagged = load_on_vlan(&format!("xdp:{name}"), sleep);
+    let refusal = guest.sh(&tagged);
+    let advice = refusal.stderr.trim().split_once("run: ").expect(&refusal.stderr).1;
+    assert!(advice.ends_with(if is_virtio { "combined 1" } else { "rxvlan off" }), "{advice}");
+    assert!(guest.sh("maar doctor").text().contains(advice));
+    guest.sh(&format!("/usr/sbin/{advice}")).ok();
+    report(&guest.sh(&tagged).ok()).has(&[("status.200", 5)]);
+    report(&guest.sh(&load("xdp")).ok()).has(&[("status.200", 2), ("requests.failed", 0)]);
+}
+
 #[test]
 #[ignore = "boots a guest; run it with `make test-nic`"]
 fn a_bare_guest_is_prepared_runs_both_roles_on_both_nics_and_is_restored() {
@@ -106,17 +159,23 @@ fn a_bare_guest_is_prepared_runs_both_roles_on_both_nics_and_is_restored() {
     // Each role spins in one run, as it does by default. A spinning guest is costly to emulate.
     for (nic, generator) in NICS.into_iter().zip(["", sleep]) {
         load_nginx(&guest, nic, generator);
-        let (report, _, frame) = serve_curl(&guest, nic, &format!("--cores 0-1 {sleep}"));
-        assert_steered(report.has(&[("status.200", 36)]), nic);
+        let (served, _, frame) = serve_curl(&guest, nic, &format!("--cores 0-1 {sleep}"));
+        assert_steered(served.has(&[("status.200", 36)]), nic);
         assert_eq!(frame > 1514, nic.tap == "virtio", "only TSO gives frames above the MTU");
     }
 
     guest.sh(&format!("echo 0 >/sys/bus/pci/devices/{}/numa_node", NICS[0].address)).ok();
-    let (report, warnings, frame) = serve_curl(&guest, NICS[0], "--cores 1 --offload off");
-    assert!(report.0["devices"][0]["tx_checksum"] == false && frame <= 1514);
+    let (served, warnings, frame) = serve_curl(&guest, NICS[0], "--cores 1 --offload off");
+    assert!(served.0["devices"][0]["tx_checksum"] == false && frame <= 1514);
     assert!(warnings.contains("NUMA node"), "{warnings}");
     assert_eq!(guest.outside.counter("TcpInErrs"), 0);
 
+    for nic in NICS {
+        let _server = serve_on_vlan(&guest, nic);
+        report(&guest.sh(&load_on_vlan(nic.address, sleep)).ok()).has(&[("status.200", 5)]);
+    }
+
     guest.sh("maar setup --undo").ok();
     assert_eq!(guest.sh(STATE).text(), before);
+    NICS.into_iter().for_each(|nic| use_kernel_driver(&guest, nic, sleep));
 }
