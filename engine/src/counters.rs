@@ -174,6 +174,12 @@ pub struct Counters {
     pub tx_bytes: u64,
     /// Segments that arrived here and were handed to the shard that owns them.
     pub handed_off: u64,
+    /// Frames received that no connection took: ARP and ICMP, other hosts' traffic, and segments that were dropped.
+    pub ignored_packets: u64,
+    /// Bytes in those frames.
+    pub ignored_bytes: u64,
+    /// The smallest MSS that a connection has had, in IPv4 and in IPv6. It is `u16::MAX` until there is one.
+    pub least_mss: [u16; 2],
     events: [u64; TcpEvent::ALL.len()],
     drops: [u64; DropReason::ALL.len()],
 }
@@ -186,6 +192,9 @@ impl Default for Counters {
             rx_bytes: 0,
             tx_bytes: 0,
             handed_off: 0,
+            ignored_packets: 0,
+            ignored_bytes: 0,
+            least_mss: [u16::MAX; 2],
             events: [0; _],
             drops: [0; _],
         }
@@ -211,5 +220,24 @@ impl Counters {
     #[inline]
     pub(crate) fn count_drop(&mut self, reason: DropReason) {
         self.drops[reason as usize] += 1;
+    }
+
+    #[inline]
+    pub(crate) fn count_ignored(&mut self, frame: &[u8]) {
+        self.ignored_packets += 1;
+        self.ignored_bytes += frame.len() as u64;
+    }
+
+    /// Counts a `frame` that was received and dropped.
+    #[inline]
+    pub(crate) fn discard(&mut self, frame: &[u8], reason: DropReason) {
+        self.count_drop(reason);
+        self.count_ignored(frame);
+    }
+
+    #[inline]
+    pub(crate) fn note_mss(&mut self, mss: u16, is_ipv6: bool) {
+        let least = &mut self.least_mss[usize::from(is_ipv6)];
+        *least = mss.min(*least);
     }
 }

@@ -115,7 +115,7 @@ impl<L: Link, A: App> Core<L, A> {
                 Some(index) => self.input(index, frame, &segment),
                 None => self.on_stranger(Envelope(frame), sorted.flow, &{ segment }),
             },
-            Err(reason) => self.stack.env.counters.count_drop(reason),
+            Err(reason) => self.stack.env.counters.discard(frame, reason),
         }
     }
 
@@ -134,6 +134,9 @@ impl<L: Link, A: App> Core<L, A> {
             }
             Err(reason) => Err(reason),
         };
+        if arrival != Arrival::Handed {
+            self.stack.env.counters.count_ignored(frame);
+        }
         if let Err(reason) = outcome {
             self.stack.env.counters.count_drop(reason);
         }
@@ -191,7 +194,7 @@ impl<L: Link, A: App> Core<L, A> {
     ) {
         match *verdict {
             Verdict::Drop(reason) => {
-                self.stack.env.counters.count_drop(reason);
+                self.stack.env.counters.discard(envelope.0, reason);
                 self.stack.doubt_route(index);
             }
             Verdict::Reset(reason) => self.refuse(envelope, segment, reason),
@@ -203,7 +206,7 @@ impl<L: Link, A: App> Core<L, A> {
             }
             // Nobody could take the SYN, so TIME-WAIT stands.
             _ => {
-                self.stack.env.counters.count_drop(DropReason::Unexpected);
+                self.stack.env.counters.discard(envelope.0, DropReason::Unexpected);
                 self.stack.tcbs[index as usize].challenge(&mut self.stack.env);
             }
         }
@@ -213,7 +216,7 @@ impl<L: Link, A: App> Core<L, A> {
     #[inline(never)]
     fn on_stranger(&mut self, envelope: Envelope<'_>, flow: Flow, segment: &Segment<'_>) {
         if let Err(reason) = self.listen(envelope, flow, segment) {
-            self.stack.env.counters.count_drop(reason);
+            self.stack.env.counters.discard(envelope.0, reason);
         }
     }
 

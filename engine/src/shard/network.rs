@@ -57,7 +57,7 @@ impl<L: Link, A: App> Core<L, A> {
         segment: &Segment<'_>,
         reason: DropReason,
     ) {
-        self.stack.env.counters.count_drop(reason);
+        self.stack.env.counters.discard(envelope.0, reason);
         let Some(header) = reset_for(segment) else { return };
         if reason == DropReason::NoConnection && !self.stack.resets.take(self.stack.env.clock.now) {
             return self.stack.env.counters.count(TcpEvent::ResetWithheld);

@@ -58,7 +58,7 @@ impl Tcb {
         self.snd_end = origin.iss + 1;
     }
 
-    fn is_ipv6(&self) -> bool {
+    pub(super) fn is_ipv6(&self) -> bool {
         self.notes.contains(Notes::IPV6)
     }
 
@@ -133,9 +133,9 @@ impl Tcb {
     /// Takes the peer's sequence number and options. Text on a SYN is not acknowledged, so the
     /// peer sends it again.
     #[inline(always)]
-    fn take_syn(&mut self, syn: &Segment<'_>, env: &Env) {
+    fn take_syn(&mut self, syn: &Segment<'_>, env: &mut Env) {
         self.negotiate_ecn(syn, env);
-        let (config, options) = (env.config(self), syn.offer);
+        let options = syn.offer;
         self.rcv_nxt = syn.seq + 1;
         self.rcv_acked = self.rcv_nxt;
         self.mss = options
@@ -143,6 +143,8 @@ impl Tcb {
             .unwrap_or(DEFAULT_MSS[usize::from(self.is_ipv6())])
             .min(self.own_mss(env))
             .max(MIN_MSS);
+        env.counters.note_mss(self.mss, self.is_ipv6());
+        let config = env.config(self);
         let (has_sack, mut agreed) = (config.sack && options.sack_permitted, Flags::empty());
         agreed.set(Flags::SACK, has_sack);
         agreed.set(Flags::SCALING, options.window_shift.is_some());

@@ -19,6 +19,7 @@ impl Tcb {
         if mss >= self.mss {
             return;
         }
+        env.counters.note_mss(limit, self.is_ipv6());
         if self.flight_size() == 0 {
             self.mss = mss;
             return;
