@@ -5,7 +5,7 @@ use std::time::Duration;
 use maar::method::measure;
 use maar::monitor::Monitor;
 use maar::plan::{
-    Behaviour, Closing, Entry, Listen, Load, Port, Profile, Request, Serving, Site, Test,
+    Behaviour, Entry, Listen, Load, LoadOptions, Port, Profile, Request, Serving, Site, Test,
 };
 use maar::protocol::content::Content;
 use maar::protocol::{http, raw};
@@ -17,31 +17,14 @@ fn test(url: &str, request: Request, behaviour: Behaviour, requests: u64) -> Tes
     let port = |address: &str| Port::new(Device::ring(), Config::new(address.parse()));
     let mut server = port("198.18.0.1/24");
     server.config.listen = vec![80];
-    let load = Load {
-        url: url.parse().unwrap(),
-        targets: vec!["198.18.0.1:80".parse().unwrap()],
-        peers_every: 1,
-        slice: Default::default(),
-        connections: Profile::constant(4.0),
-        rate: None,
-        visits: false,
-        sustain: None,
-        poisson_seed: None,
-        warmup: Duration::ZERO,
-        duration: None,
+    let options = LoadOptions {
+        connections: Some(Profile::constant(4.0)),
         requests: Some(requests),
-        mix: vec![Entry { name: "only".into(), weight: 1, request }],
-        requests_per_connection: None,
-        pipeline: 1,
-        stream_window: 65_535,
-        closes_first: false,
-        timeout: Duration::from_secs(60),
-        drain: None,
-        think_time: Duration::ZERO,
-        closing: Closing::Fin,
-        proxy: None,
-        tls: None,
+        timeout: Some(Duration::from_secs(60)),
+        ..LoadOptions::default()
     };
+    let mix = vec![Entry { name: "only".into(), weight: 1, request }];
+    let load = Load::new(url.parse().unwrap(), mix, options).unwrap();
     let site = Site {
         listeners: vec![Listen { behaviour, is_secure: false, ports: 80..=80 }],
         ..Site::with_size(10)

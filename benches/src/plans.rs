@@ -1,9 +1,8 @@
 //! The generator's default plan, made without the command line.
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
-use maar::plan::{Closing, Entry, Load, Profile, Request};
+use maar::plan::{Entry, Load, LoadOptions, Profile, Request};
 use maar::protocol::content::Content;
 use maar::protocol::http;
 use maar::protocol::template::{Numbers, Source, Value};
@@ -22,31 +21,14 @@ pub fn endless_load(target: SocketAddr, connections: u32, limit: Option<u32>) ->
         body: Content::Pattern(0),
         check: None,
     };
-    Load {
-        url: url.parse().expect("it is a URL"),
-        targets: vec![target],
-        peers_every: 1,
-        slice: Default::default(),
-        connections: Profile::constant(connections.into()),
-        rate: None,
-        visits: false,
-        sustain: None,
-        poisson_seed: None,
-        warmup: Duration::ZERO,
-        duration: None,
+    let options = LoadOptions {
+        connections: Some(Profile::constant(connections.into())),
         requests: Some(1 << 60),
-        mix: vec![Entry { name: "GET /".into(), weight: 1, request: Request::Http(request) }],
-        requests_per_connection: limit,
-        pipeline: 1,
-        stream_window: maar::protocol::http2::OWN_WINDOW,
-        closes_first: false,
-        timeout: Duration::from_secs(10),
-        drain: None,
-        think_time: Duration::ZERO,
-        closing: Closing::Fin,
-        proxy: None,
-        tls: None,
-    }
+        requests_per_connection: limit.map(u64::from),
+        ..LoadOptions::default()
+    };
+    let mix = vec![Entry { name: "GET /".into(), weight: 1, request: Request::Http(request) }];
+    Load::new(url.parse().expect("it is a URL"), mix, options).expect("the options agree")
 }
 
 /// What `/{a}/{b} --var a=1..1000000 --var b=random:1..1000000` makes of its request.

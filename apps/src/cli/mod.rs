@@ -10,6 +10,7 @@ mod header;
 mod load;
 mod manual;
 mod message;
+mod mix;
 mod output;
 mod parse;
 mod plans;

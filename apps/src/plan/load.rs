@@ -8,8 +8,93 @@ use maar_engine::Config;
 use url::Url;
 
 use super::{Closing, Entry, Profile, Slice};
-use crate::protocol::{proxy, tls};
+use crate::protocol::{MAX_INLINE, http2, proxy, tls};
 use crate::support::failure::{Usage, refuse};
+
+/// Each request is one piece of a connection's send queue, and this many always fit.
+const MAX_PIPELINE: u64 = 500;
+const MAX_STREAMS: u64 = 10_000;
+const TEN_SECONDS: Duration = Duration::from_secs(10);
+
+/// How a [`Load`] sends its requests. What is left out has its default.
+#[derive(Clone, Debug, Default)]
+pub struct LoadOptions {
+    pub connections: Option<Profile>,
+    pub rate: Option<Profile>,
+    pub visits: bool,
+    pub poisson_seed: Option<u64>,
+    pub warmup: Duration,
+    pub duration: Option<Duration>,
+    pub requests: Option<u64>,
+    pub requests_per_connection: Option<u64>,
+    pub pipeline: Option<u64>,
+    pub streams: Option<u64>,
+    pub stream_window: Option<u32>,
+    pub timeout: Option<Duration>,
+    pub drain: Option<Duration>,
+    pub think_time: Duration,
+    pub closing: Closing,
+    pub closes_first: bool,
+    pub proxy: Option<proxy::Version>,
+}
+
+impl LoadOptions {
+    pub const CONNECTIONS: u64 = 64;
+
+    fn pipeline(&self, mix: &[Entry]) -> Result<u64, Usage> {
+        let (pipeline, requests) =
+            (self.pipeline.unwrap_or(1), || mix.iter().map(|entry| &entry.request));
+        if pipeline > MAX_PIPELINE {
+            refuse!("--pipeline is at most {MAX_PIPELINE}; use more connections");
+        }
+        if pipeline > 1 && !self.think_time.is_zero() {
+            refuse!(
+                "--pipeline does not wait for answers, so it has no --think-time; leave one out"
+            );
+        }
+        if pipeline > 1 && requests().any(|request| request.is_upload() || request.is_download()) {
+            refuse!(
+                "--pipeline cannot take uploads, downloads, 100-continue or bodies above {MAX_INLINE} bytes; use more connections"
+            );
+        }
+        if pipeline > 1 && requests().any(|request| request.closes()) {
+            refuse!(
+                "--pipeline cannot follow a request that closes; use --requests-per-connection in place of the header"
+            );
+        }
+        Ok(pipeline)
+    }
+
+    /// How many there may be on a connection.
+    fn streams(&self, mix: &[Entry]) -> Result<u64, Usage> {
+        let (is_http2, streams) = (mix[0].request.is_http2(), self.streams.unwrap_or(1));
+        if mix.iter().any(|entry| entry.request.is_http2() != is_http2) {
+            refuse!(
+                "requests share connections, so all or none are HTTP/2; give --http 2 for the whole run"
+            );
+        }
+        if self.streams.is_some() && !is_http2 {
+            refuse!("--streams is for HTTP/2; add --http 2, or use --pipeline");
+        }
+        if self.stream_window.is_some() && !is_http2 {
+            refuse!(
+                "--stream-window is for HTTP/2; add --http 2, or use --receive-window for TCP's"
+            );
+        }
+        if self.pipeline.is_some() && is_http2 {
+            refuse!("--pipeline is for HTTP/1.1; with --http 2, use --streams");
+        }
+        if streams > MAX_STREAMS {
+            refuse!("--streams is at most {MAX_STREAMS}; use more connections");
+        }
+        if streams > 1 && !self.think_time.is_zero() {
+            refuse!(
+                "--streams does not wait for answers, so it has no --think-time; leave one out"
+            );
+        }
+        Ok(streams)
+    }
+}
 
 #[derive(Clone, Debug)]
 pub struct Load {
@@ -48,6 +133,55 @@ pub struct Load {
 }
 
 impl Load {
+    /// It has no TLS yet, and no targets unless the URL has an address.
+    pub fn new(url: Url, mix: Vec<Entry>, options: LoadOptions) -> Result<Self, Usage> {
+        let requests = || mix.iter().map(|entry| &entry.request);
+        let Some(is_download) = requests().next().map(|request| request.is_download()) else {
+            refuse!("a load has no request; give it one");
+        };
+        let pipeline = options.pipeline(&mix)?;
+        if requests().any(|request| request.is_download() != is_download) {
+            refuse!(
+                "a download reads an endless stream, so it cannot be mixed with other requests; run them apart"
+            );
+        }
+        let streams = options.streams(&mix)?;
+        let limit = options.requests_per_connection.or(options.visits.then_some(1));
+        let limit = if requests().all(|request| request.closes()) { Some(1) } else { limit };
+        let literal = format!(
+            "{}:{}",
+            url.host_str().unwrap_or_default(),
+            url.port_or_known_default().unwrap_or_default()
+        );
+        let usual = || Profile::constant(LoadOptions::CONNECTIONS as f64);
+        Ok(Self {
+            targets: literal.parse().into_iter().collect(),
+            url,
+            peers_every: 1,
+            slice: Slice::default(),
+            connections: options.connections.unwrap_or_else(usual),
+            rate: options.rate,
+            visits: options.visits,
+            sustain: None,
+            poisson_seed: options.poisson_seed,
+            warmup: options.warmup,
+            duration: options.duration.or(options.requests.is_none().then_some(TEN_SECONDS)),
+            requests: options.requests,
+            requests_per_connection: limit.and_then(|limit| limit.try_into().ok()),
+            mix,
+            pipeline: pipeline.max(streams) as usize,
+            stream_window: options.stream_window.unwrap_or(http2::OWN_WINDOW),
+            closes_first: options.closes_first,
+            timeout: options.timeout.unwrap_or(TEN_SECONDS),
+            drain: options.drain,
+            think_time: options.think_time,
+            // An endless stream cannot be read to its end.
+            closing: if is_download { Closing::Rst } else { options.closing },
+            proxy: options.proxy,
+            tls: None,
+        })
+    }
+
     /// The status that most answers are expected to have. Without HTTP it is zero.
     pub fn usual_status(&self) -> u16 {
         if self.url.scheme().starts_with("http") { 200 } else { 0 }

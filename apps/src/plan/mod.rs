@@ -16,7 +16,7 @@ pub use benchmark::{Benchmark, Case, Fact, Method, Phases};
 pub use topic::{KB, MIXED_OBJECTS, Measure, Objects, Topic, Unit};
 
 pub use closing::Closing;
-pub use load::Load;
+pub use load::{Load, LoadOptions};
 pub use port::{Dpdk, Port};
 pub use profile::{Leg, Profile, Step};
 pub use request::{Entry, Request};

@@ -1,5 +1,6 @@
 //! The requests of each case with the settings of §4.3.1.4, and the server that answers them.
 
+use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -8,11 +9,12 @@ use anyhow::Result;
 use super::args::Rfc9411Args;
 use super::ends::{Ends, WINDOW, blend};
 use super::suites::Suite;
+use crate::cli::mix::Mix;
 use crate::cli::request::{RequestArgs, Version};
 use crate::cli::site::ROOT_SIZE;
 use crate::cli::tls::{ClientTlsArgs, TlsArgs};
-use crate::cli::workload::WorkloadArgs;
-use crate::plan::{Load, MIXED_OBJECTS, Measure, Objects, Site};
+use crate::cli::var::VariableArgs;
+use crate::plan::{Load, LoadOptions, MIXED_OBJECTS, Measure, Objects, Site};
 use crate::protocol::tls::ClientSetup;
 use crate::support::failure::refuse;
 
@@ -50,29 +52,41 @@ impl Loads<'_> {
         })
     }
 
-    fn workload(&self, transactions: u64, thinks: bool) -> WorkloadArgs {
-        let traffic = &self.args.traffic;
-        let is_http2 = traffic.http == Some(Version::Http2);
-        let agent = format!("User-Agent: maar/{}", env!("CARGO_PKG_VERSION")).parse();
-        let usual = RequestArgs { header: agent.into_iter().collect(), ..RequestArgs::default() };
-        WorkloadArgs {
+    fn options(&self, transactions: u64, thinks: bool) -> LoadOptions {
+        let is_http2 = self.args.traffic.http == Some(Version::Http2);
+        LoadOptions {
             requests_per_connection: Some(transactions),
             streams: (is_http2 && !thinks).then_some(transactions.min(MAX_STREAMS)),
             stream_window: is_http2.then_some(WINDOW),
             timeout: Some(TIMEOUT),
-            close_first: true,
-            request: RequestArgs {
-                header: traffic.header.clone(),
-                http: traffic.http,
-                ..RequestArgs::default()
-            }
-            .or(&usual),
-            ..WorkloadArgs::default()
+            closes_first: true,
+            ..LoadOptions::default()
         }
     }
 
+    /// The requests for `url`. Without `objects` they are the scenario's.
+    fn requests(&self, url: &str, objects: Option<Objects>, options: LoadOptions) -> Result<Load> {
+        let traffic = &self.args.traffic;
+        let agent = format!("User-Agent: maar/{}", env!("CARGO_PKG_VERSION")).parse();
+        let usual = RequestArgs { header: agent.into_iter().collect(), ..RequestArgs::default() };
+        let given = RequestArgs {
+            header: traffic.header.clone(),
+            http: traffic.http,
+            ..RequestArgs::default()
+        };
+        let (tables, sizes) = match objects {
+            Some(Objects::Size(size)) => (&[][..], vec![(size, 1)]),
+            Some(Objects::Mixed) => (&[][..], MIXED_OBJECTS.map(|size| (size, 1)).into()),
+            None => (&self.args.mix[..], Vec::new()),
+        };
+        let (request, variables) = (&given.or(&usual), &VariableArgs::default());
+        let mix = Mix { request, variables, tables, sizes: &sizes };
+        let (url, mix) = mix.entries(url, RandomState::new().hash_one(()))?;
+        Ok(Load::new(url, mix, options)?)
+    }
+
     /// A load in which `encrypted` percent of the connections are to have TLS.
-    fn load(&self, workload: &WorkloadArgs, encrypted: u8) -> Result<Load> {
+    fn load(&self, objects: Option<Objects>, options: LoadOptions, encrypted: u8) -> Result<Load> {
         let targets = |is_secure, share: u8| {
             if share > 0 { self.ends.targets(is_secure) } else { Ok(Vec::new()) }
         };
@@ -87,7 +101,8 @@ impl Loads<'_> {
                 "--encrypted needs one port with TLS and another without; leave the port out of --target"
             );
         }
-        let load = workload.load(&format!("{scheme}://{}:{port}/", self.host()))?;
+        let load =
+            self.requests(&format!("{scheme}://{}:{port}/", self.host()), objects, options)?;
         if load.is_http2() != (self.args.traffic.http == Some(Version::Http2)) {
             refuse!(
                 "all tests have the same version of HTTP; give http once, above the first [[request]]"
@@ -115,7 +130,8 @@ impl Loads<'_> {
         ];
         let tls = own.into_iter().flatten().chain(given.clone()).collect();
         let args = ClientTlsArgs { common: TlsArgs { tls }, ..self.args.secure.clone() };
-        let load = self.workload(1, false).load(&format!("https://{}/", self.host()))?;
+        let url = format!("https://{}/", self.host());
+        let load = self.requests(&url, Some(Objects::Size(1)), self.options(1, false))?;
         let client = if is_used || is_served { args.setup(&load, Some(&mut site))? } else { None };
         // §4.3.3.1. A device that ends TLS may ask for any name.
         site.tls
@@ -137,15 +153,9 @@ impl Loads<'_> {
         transactions: u64,
         (security, encrypted): (&Security, u8),
     ) -> Result<Load> {
-        let mut workload = self.workload(transactions, measure == Measure::Concurrency);
-        match objects {
-            Objects::Size(size) => workload.body_sizes = vec![(size, 1)],
-            Objects::Mixed if measure == Measure::Mix && !self.args.mix.is_empty() => {
-                workload.mix = self.args.mix.clone()
-            }
-            Objects::Mixed => workload.body_sizes = MIXED_OBJECTS.map(|size| (size, 1)).into(),
-        }
-        let mut load = self.load(&workload, encrypted)?;
+        let options = self.options(transactions, measure == Measure::Concurrency);
+        let objects = Some(objects).filter(|_| measure != Measure::Mix || self.args.mix.is_empty());
+        let mut load = self.load(objects, options, encrypted)?;
         load.tls = security.client.clone().filter(|_| encrypted > 0);
         if let Some(tls) = load.tls.as_mut().filter(|_| encrypted < 100) {
             tls.plain_port = Some(self.ends.targets(false)?[0].port());
