@@ -337,8 +337,9 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         has_closed: bool,
     ) {
         self.count_upload(conn, session);
-        let has_served =
-            !session.phase().is_opening() && session.requests as usize > session.in_flight();
+        let has_served = !session.phase().is_opening()
+            && session.requests as usize > session.in_flight()
+            && session.requests != super::session::ONLY_A_RETRY;
         let is_untouched = session.is_between_answers();
         let first = session.take_first().map(|ticket| (ticket, is_untouched));
         for (place, (ticket, is_untouched)) in first.into_iter().chain(session.behind()).enumerate()

@@ -2,7 +2,8 @@
 
 use maar_engine::{BURST, Conn, Context, Instant};
 
-use super::phase::{Phase, Step};
+use super::phase::Step;
+use super::session::ONLY_A_RETRY;
 use super::session::Session;
 use super::timeline::GRACE;
 use super::{Carrier, Generator, Protocol};
@@ -33,10 +34,13 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
     /// Puts a connection to work. Its first request's timeout runs from `opened`.
     #[inline(always)]
     fn begin(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>, opened: Instant) {
-        let is_retry = matches!(session.phase(), Phase::Reconnecting | Phase::Resecuring);
+        let is_retry = session.is_opening_for_retry();
         session.step(Step::Establish);
         self.protocol
             .open(&mut self.transport.stream(conn, &mut session.transport), &mut session.protocol);
+        if is_retry && self.pool.terms.visits {
+            session.requests = ONLY_A_RETRY;
+        }
         if let Some(ticket) = session.first() {
             self.send(conn, session, ticket, opened);
         }

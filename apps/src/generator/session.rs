@@ -91,6 +91,11 @@ impl<P: Client, T: Transport> Default for Session<P, T> {
 
 impl<P: Client, T: Transport> Session<P, T> {
     #[inline(always)]
+    pub fn is_opening_for_retry(&self) -> bool {
+        matches!(self.phase(), Phase::Reconnecting | Phase::Resecuring)
+    }
+
+    #[inline(always)]
     pub fn phase(&self) -> Phase {
         self.phase
     }
@@ -214,3 +219,6 @@ impl<P: Client, T: Transport> Session<P, T> {
         self.transfer.as_mut()?.upload.as_mut()
     }
 }
+
+/// The count of requests on a connection that sends one of a visit's again. It is no visit of its own, so it has room for no more.
+pub const ONLY_A_RETRY: u32 = u32::MAX;

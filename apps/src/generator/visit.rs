@@ -35,7 +35,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         // Its first request counts as started from the SYN on.
         let started = if session.phase().is_opening() { 1 } else { session.requests.max(1) };
         let rest = u64::from(terms.requests.saturating_sub(started));
-        if rest == 0 || now < self.ledger.span.began {
+        if rest == 0 || session.is_opening_for_retry() || now < self.ledger.span.began {
             return;
         }
         self.ledger.tally.cut_short += 1;
