@@ -34,7 +34,9 @@ pub fn run(paths: &[PathBuf], thresholds: &[Threshold], files: &Files) -> Result
         if let ([_], [only], []) = (paths, &all[..], thresholds)
             && only.origin == Origin::Rfc9411
         {
-            return Outputs::new(files)?.publish(&only.parse::<Results>()?);
+            let mut results = only.parse::<Results>()?;
+            results.decide();
+            return Outputs::new(files)?.publish(&results);
         }
         for stored in all {
             runs.push(of_run(stored)?);

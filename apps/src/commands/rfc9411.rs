@@ -3,7 +3,7 @@
 use anyhow::Result;
 use maar_engine::runtime::Runtime;
 
-use crate::method::rfc9411::{benchmark, verdict};
+use crate::method::rfc9411::benchmark;
 use crate::monitor::Monitor;
 use crate::plan::{Benchmark, Port};
 use crate::report::{Outputs, Role};
@@ -31,5 +31,5 @@ pub fn run(plan: &Benchmark) -> Result<()> {
     let results =
         benchmark(plan, &runtime, &mut monitor, &format!("maar rfc9411: {place}"), &save)?;
     monitor.conclude(&results, &outputs)?;
-    verdict(&results)
+    results.enforce_verdict()
 }

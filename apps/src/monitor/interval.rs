@@ -17,11 +17,13 @@ const FCS: u64 = 4;
 #[derive(Clone, Debug, Default)]
 pub struct Interval {
     pub seconds: f64,
-    /// Of the frames that arrived at either end.
+    /// Of the frames that arrived at either end, and that a connection took.
     pub bits: u64,
     /// The requests that were started, and those that were answered with status 200.
     pub attempted: u64,
     pub transactions: u64,
+    /// The requests that the server answered.
+    pub served: u64,
     /// The connections that were established, and those that failed to be.
     pub opened: u64,
     pub not_opened: u64,
@@ -32,6 +34,10 @@ pub struct Interval {
     pub handshakes: u64,
     /// The connections that a reset ended, at the generator and at the server.
     pub resets: [u64; 2],
+    /// The generator's own resets, which may be among those at the server.
+    pub resets_sent: u64,
+    /// The smallest MSS so far, in IPv4 and IPv6.
+    pub mss: [Option<u16>; 2],
     pub retransmits: u64,
     /// The share of the time for which the busiest core of each end had work.
     pub busy: [f64; 2],
@@ -46,6 +52,8 @@ pub struct Interval {
     pub paused: Duration,
     pub behind: Duration,
     pub portless: Duration,
+    /// It was behind its schedule with no connection to spare.
+    pub starved: Duration,
 }
 
 impl Interval {
@@ -65,11 +73,24 @@ impl Interval {
             })
         };
         let bytes = |core: &CoreStats| core.counters.rx_bytes + FCS * core.counters.rx_packets;
+        let ignored =
+            |core: &CoreStats| core.counters.ignored_bytes + FCS * core.counters.ignored_packets;
+        let [all, ignored]: [u64; 2] = [
+            both(&|end| end.cores().map(bytes).sum()),
+            both(&|end| end.cores().map(ignored).sum()),
+        ];
+        let mss = |version: usize| {
+            let cores = now.iter().flat_map(Sample::cores);
+            cores.map(|core| core.counters.least_mss[version]).min().filter(|&mss| mss < u16::MAX)
+        };
         let lost =
             |end: usize| lost_frames(&now[end].drops_since(&before[end]), span(end).as_secs_f64());
         Self {
             seconds: span(0).as_secs_f64(),
-            bits: 8 * both(&|end| end.cores().map(bytes).sum()),
+            bits: 8 * all.saturating_sub(ignored),
+            served: each(&|end| end.total.completed)[1],
+            resets_sent: each(&|end| end.counted(TcpEvent::ResetSent))[0],
+            mss: [0, 1].map(mss),
             attempted: client(|tally| tally.started + tally.retried),
             transactions: client(|tally| tally.status[200]),
             opened: client(|tally| tally.opened),
@@ -89,6 +110,7 @@ impl Interval {
             paused: pressure(|all| all.paused),
             behind: pressure(|all| all.late).saturating_sub(pressure(|all| all.starved)),
             portless: pressure(|all| all.portless),
+            starved: pressure(|all| all.starved),
         }
     }
 }

@@ -7,6 +7,13 @@ use super::{Load, Measure, Objects, Site, Test, Topic, Unit};
 /// A name, and what the report says under it.
 pub type Fact = (String, String);
 
+/// The name of the parameter that begins with [`mss_words`].
+pub const TCP_FACT: &str = "TCP";
+
+pub fn mss_words([ipv4, ipv6]: [u16; 2]) -> String {
+    format!("MSS {ipv4} in IPv4 and {ipv6} in IPv6")
+}
+
 /// One test with one object size, and one cipher.
 #[derive(Clone, Debug)]
 pub struct Case {
@@ -86,6 +93,8 @@ pub struct Method {
     pub is_reference: bool,
     /// The connections at once that the addresses and ports allow.
     pub capacity: u64,
+    /// The MSS that `--mtu` allows, in IPv4 and IPv6.
+    pub mss: [u16; 2],
     /// The bytes that connections may take, at both ends together.
     pub memory: u64,
 }

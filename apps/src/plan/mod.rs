@@ -12,7 +12,7 @@ mod slice;
 mod threshold;
 mod topic;
 
-pub use benchmark::{Benchmark, Case, Fact, Method, Phases};
+pub use benchmark::{Benchmark, Case, Fact, Method, Phases, TCP_FACT, mss_words};
 pub use topic::{KB, MIXED_OBJECTS, Measure, Objects, Topic, Unit};
 
 pub use closing::Closing;

@@ -7,6 +7,7 @@ use super::text::ranges;
 use super::{Judgement, Report, Role};
 use crate::plan::Threshold;
 use crate::support::failure::Missed;
+use crate::support::signals;
 use crate::support::units::{grouped, percent};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,9 +128,9 @@ impl Report {
         missed.map(words).collect()
     }
 
-    /// The error for exit status 3, if the verdict calls for that.
+    /// The error for exit status 3, if the verdict calls for that. Who sends a signal knows that the run is incomplete.
     pub fn enforce_verdict(&self) -> Result<()> {
-        let is_excused = self.interrupted && self.missed_goals().is_empty();
+        let is_excused = signals::has_come() && self.missed_goals().is_empty();
         if self.verdict.result.is_bad() && !self.thresholds.is_empty() && !is_excused {
             return Err(Missed(self.verdict.reasons.join("; ")).into());
         }

@@ -141,8 +141,9 @@ fn a_device_that_resets_one_connection_in_a_thousand_fails_that_criterion() {
 fn haproxy_ends_tls_and_counts_the_transactions() {
     let (lab, pki) = (lab(false), Pki::create());
     pki.issue("web", "p256", 2);
+    // Unless it keeps its connections to the server, haproxy ends each with a reset.
     let web = format!(
-        "listen web\n bind 198.18.0.1:443 ssl crt {} alpn h2,http/1.1\n server a 198.18.1.2:80",
+        "listen web\n bind 198.18.0.1:443 ssl crt {} alpn h2,http/1.1\n http-reuse always\n server a 198.18.1.2:80",
         pki.path("web.pem")
     );
     let haproxy = Haproxy::start(&lab.router, &web);

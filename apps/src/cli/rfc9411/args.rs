@@ -92,7 +92,7 @@ pub struct PhaseArgs {
 #[command(next_help_heading = "Traffic")]
 pub struct TrafficArgs {
     /// The version of HTTP [default: 1.1]
-    #[arg(long, value_enum, value_name = "VERSION")]
+    #[arg(long, value_enum, value_name = "1.1|2", hide_possible_values = true)]
     pub http: Option<Version>,
     /// Add or replace a header; repeatable
     #[arg(short = 'H', long, value_name = "NAME: VALUE")]

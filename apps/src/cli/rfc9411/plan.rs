@@ -87,8 +87,9 @@ impl Rfc9411Args {
             capacity = capacity.min(room);
         }
         let memory = machine::free_memory().unwrap_or(USUAL_MEMORY) / 2;
+        let mss = [40, 60].map(|headers| configs[0].mtu.saturating_sub(headers));
         let method =
-            Method { phases, is_quick: self.quick, is_reference: self.demo, capacity, memory };
+            Method { phases, is_quick: self.quick, is_reference: self.demo, capacity, mss, memory };
         let statement = Statement {
             loads: &loads,
             cases: &cases,

@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::ends::{MAX_ADDRESSES, TCP, WINDOW};
 use super::loads::Loads;
 use super::suites::{SUITES, Suite};
-use crate::plan::{Case, Fact, Measure, Method, Phases, Port, Topic};
+use crate::plan::{Case, Fact, Measure, Method, Phases, Port, TCP_FACT, Topic, Unit, mss_words};
+use crate::protocol::http::Length;
 use crate::support::units::{grouped, percent};
 
 /// What §4.2 and §6.1 want to know of a device: the name in `--dut`, and that in the report.
@@ -49,6 +50,13 @@ fn addresses(ports: &[Port]) -> String {
         listed(ranges()),
         grouped(ranges().map(|range| range.count()).sum())
     )
+}
+
+/// The share of their addresses that are IPv6.
+fn ipv6_percent(ports: &[Port]) -> u8 {
+    let ranges = || ports.iter().flat_map(|port| &port.config.addresses);
+    let ipv6: f64 = ranges().filter(|own| own.is_ipv6()).map(|own| own.count() as f64).sum();
+    (100.0 * ipv6 / ranges().map(|own| own.count() as f64).sum::<f64>()).round() as u8
 }
 
 impl Statement<'_> {
@@ -98,8 +106,13 @@ impl Statement<'_> {
             let body = Some(request.body.size())
                 .filter(|&size| size > 0)
                 .map(|size| format!(" with {} bytes", grouped(size)));
+            let answer = match request.length {
+                Some(Length::Fixed(size)) => format!(" for {} bytes", grouped(size)),
+                Some(Length::Named(..)) => " for the size that its path names".into(),
+                None => " for a size that is not checked".into(),
+            };
             Some(format!(
-                "{} {name}{}",
+                "{} {name}{}{answer}",
                 percent(entry.weight.into(), total),
                 body.unwrap_or_default()
             ))
@@ -126,11 +139,10 @@ impl Statement<'_> {
         let own = listed([TCP.to_owned()].into_iter().chain(args.stack.tcp.clone()))
             .replace(", ", ",")
             .replace(',', ", ");
-        let (mtu, ports) = (config.mtu, &config.source_ports);
+        let ports = &config.source_ports;
         let tcp = format!(
-            "MSS {} in IPv4 and {} in IPv6, a window of {} bytes, source ports {}-{}, {own}; otherwise maar's defaults, among them SACK, timestamps, CUBIC and ACKs delayed by 40 ms. The client sends the first FIN",
-            mtu - 40,
-            mtu - 60,
+            "{}, a window of {} bytes, source ports {}-{}, {own}; otherwise maar's defaults, among them SACK, timestamps, CUBIC and ACKs delayed by 40 ms. The client sends the first FIN",
+            mss_words(self.method.mss),
             config.receive_window,
             ports.start(),
             ports.end()
@@ -153,7 +165,7 @@ impl Statement<'_> {
             ("Server addresses", Some(format!("{}; {}", addresses(&ends.server), listed(&ends.listeners)))),
             ("Targets", Some(format!("{targets}, swept in sequence, as host {}", self.loads.host()))),
             ("IPv4 and IPv6", Some(format!("{}% and {}% of the connections; DSCP 0, and no extension header", 100 - ends.ipv6_share, ends.ipv6_share))),
-            ("TCP", Some(tcp)),
+            (TCP_FACT, Some(tcp)),
             ("HTTP", Some(http)),
             ("TLS", (!self.suites.is_empty()).then_some(tls)),
             ("Throughput", Some("Layer 2: whole frames with their FCS, in both directions, as they leave the device".into())),
@@ -213,7 +225,14 @@ impl Statement<'_> {
             SUITES.iter().filter(|suite| !self.suites.contains(suite)).map(|suite| suite.name),
         );
         let is_cut = ends.is_direct && ends.targets.iter().any(|own| own.len() == MAX_ADDRESSES);
+        let [at_clients, at_server] = [&ends.client, &ends.server].map(|own| ipv6_percent(own));
+        let is_blind =
+            self.cases.iter().flat_map(|case| &case.load.mix).any(|entry| {
+                entry.request.as_http().is_some_and(|request| request.length.is_none())
+            });
         vec![
+            (!matches!(ends.ipv6_share, 0 | 100) && at_clients != at_server).then(|| format!("Of the addresses, {at_clients}% are IPv6 at the clients and {at_server}% at the server, where §4.3.2.3 has the same ratio at both.")),
+            is_blind.then(|| "The length of some responses is not checked (§4.3.1.4), since they may be compressed or echo a body that varies.".into()),
             (!changed.is_empty()).then(|| format!("These flags change the settings of §4.3: {changed}.")),
             (ends.addresses().count() > 1).then(|| "All the targets share one host name, where §4.3.2.3 has one for each.".into()),
             is_cut.then(|| format!("Clients connect to only the first {MAX_ADDRESSES} of the server's addresses.")),
@@ -252,12 +271,19 @@ impl Statement<'_> {
         let is_mix_encrypted = self.has(Measure::Mix)
             && self.loads.args.traffic.encrypted > 0
             && !self.method.is_reference;
+        let units = || self.cases.iter().map(|case| case.unit);
+        let has_rate = units().any(|unit| unit != Unit::Connections);
+        let has_bits = units().any(|unit| unit == Unit::BitsPerS);
+        let has_even_rate = self.cases.iter().any(|case| case.topic != Topic::MIX);
         let readings = [
             is_unchecked.then(|| "Not every test of connections has a search for the highest throughput over the same protocol, so nothing shows that they all stayed below it (§7.2.4.2, §7.5.4.2).".into()),
             of_connections().next().map(|_| "In the tests of connections, no other KPI may be at the device's maximum (§7.2.4.2, §7.5.4.2). Only the throughput is checked for that.".into()),
             is_mix_encrypted.then(|| "Unless the device inspects TLS, it forwards the encrypted part of the mix unread, which costs it less (§7.1.3.1).".into()),
             self.has(Measure::Mix).then(|| "An object's response time runs from its request, and from the SYN only if it is a connection's first (§7.1.3.5).".into()),
-            has_steady_count.then(|| "Concurrent connections may deviate by 10% of their mean or of those opened in a second, whichever is more. Through a fast device, only a few are open at once.".into()),
+            has_rate.then(|| "A rate counts as reached if it is short by under 0.1% (in a sustain phase under 20 s, by 20 ms' worth), plus one connection's transactions, up to 5%. The result is what was measured.".into()),
+            has_bits.then(|| "A throughput is offered as transactions, so its bits may be up to 1% off the objective.".into()),
+            has_even_rate.then(|| "In each second, the forwarding rate may deviate by 5% plus the bits of one connection, which may fall into either of two samples. The criteria give both shares.".into()),
+            has_steady_count.then(|| "Concurrent connections may deviate by one, plus 10% of their mean or of those opened in a second, whichever is more. Through a fast device, only a few are open at once.".into()),
             self.has(Measure::Concurrency).then(|| "For concurrent connections, the ramp-up is lengthened to a whole number of think times. Otherwise the traffic could not be constant (§7.5.3.3 c).".into()),
         ];
         let all = [

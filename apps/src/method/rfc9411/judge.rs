@@ -8,12 +8,16 @@ use crate::stats::Cause;
 use crate::support::units::grouped;
 
 pub const LOAD_REACHED: &str = "load_reached";
+pub const CONSTANT_RATE: &str = "constant_rate";
 /// One in 100,000.
 pub const RARE: f64 = 1e-5;
 /// A rate counts as reached if it is short by less than this share, or in a short sustain phase by
 /// less than the work of this many seconds.
 const SHORTFALL: f64 = 0.001;
 const LAG: f64 = 0.02;
+/// One connection's transactions may be missing too, since it may end after the phase. But a step
+/// that counts may not be short by more than this share for that.
+const MAX_LUMP: f64 = 0.05;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Rule {
@@ -42,6 +46,7 @@ struct Finding {
     name: &'static str,
     value: f64,
     limit: f64,
+    allowance: f64,
     out_of: Option<u64>,
     shown: String,
 }
@@ -53,14 +58,22 @@ impl Finding {
             name,
             value: count as f64 / whole.max(1) as f64,
             limit: RARE,
+            allowance: 0.0,
             out_of: Some(whole),
             shown,
         }
     }
 
-    fn deviation(name: &'static str, value: f64, limit: f64, words: &str) -> Self {
-        let shown = format!("{words} deviated by {:.1}%", 100.0 * value);
-        Self { name, value, limit, out_of: None, shown }
+    fn deviation(
+        name: &'static str,
+        [value, limit, allowance]: [f64; 3],
+        words: [&str; 2],
+    ) -> Self {
+        let [what, why] = words;
+        let [off, most, more] = [value, limit, allowance].map(|share| 100.0 * share);
+        let more = if more < 0.05 { String::new() } else { format!(" plus {more:.1}% for {why}") };
+        let shown = format!("{what} deviated by {off:.1}%; the limit is {most}%{more}");
+        Self { name, value, limit, allowance, out_of: None, shown }
     }
 }
 
@@ -102,15 +115,21 @@ impl Evaluation<'_> {
     }
 
     /// The tester's server resets a connection only once the device has broken it, so every reset
-    /// that ends one at the client counts.
+    /// that ends one at the client counts. Those at the server count unless they may be the client's.
+    /// A device often resets both ends of one connection, so the greater count is taken.
     fn resets(&self) -> Finding {
         let Trace { whole, sustain, .. } = self.trace;
-        let (resets, connections) = match self.case.unit {
-            _ if self.counts_all_phases() => (whole.resets[0], whole.opened + whole.not_opened),
-            Unit::Connections => (sustain.resets[0], whole.opened + whole.not_opened),
-            _ => (sustain.resets[0], sustain.opened + sustain.not_opened),
-        };
-        Finding::count("unexpected_resets", resets, connections, "connections were reset")
+        let span = if self.counts_all_phases() { whole } else { sustain };
+        let opened_in = if self.case.unit == Unit::Connections { whole } else { span };
+        let (at_client, at_server) =
+            (span.resets[0], span.resets[1].saturating_sub(span.resets_sent));
+        let end = if at_server > at_client { " towards the server" } else { "" };
+        Finding::count(
+            "unexpected_resets",
+            at_client.max(at_server),
+            opened_in.opened + opened_in.not_opened,
+            &format!("connections were reset{end}"),
+        )
     }
 
     fn closes(&self) -> Finding {
@@ -129,16 +148,14 @@ impl Evaluation<'_> {
         let per_lump =
             if self.case.unit == Unit::Connections { 1 } else { self.case.transactions() };
         let lump = sustain.bits as f64 / sustain.transactions.max(1) as f64 * f64::from(per_lump);
-        let off = |part: &Interval| {
-            let even = sustain.bits as f64 * part.seconds / sustain.seconds;
-            ((part.bits as f64 - even).abs() - lump) / even.max(1.0)
-        };
-        Finding::deviation(
-            "constant_rate",
-            parts.iter().map(off).fold(0.0, f64::max),
-            0.05,
-            "the forwarding rate",
-        )
+        let even =
+            |part: &Interval| (sustain.bits as f64 * part.seconds / sustain.seconds).max(1.0);
+        let off = |part: &Interval| (part.bits as f64 - even(part)).abs() / even(part);
+        let worst =
+            parts.iter().filter(|_| sustain.bits > 0).max_by(|a, b| off(a).total_cmp(&off(b)));
+        let (value, allowance) = worst.map_or((0.0, 0.0), |part| (off(part), lump / even(part)));
+        let words = ["the forwarding rate", "one connection's bits"];
+        Finding::deviation(CONSTANT_RATE, [value, 0.05, allowance], words)
     }
 
     /// Through a fast device few connections are open at once, and one more would be a deviation. So
@@ -146,45 +163,63 @@ impl Evaluation<'_> {
     fn concurrency(&self) -> Finding {
         let Trace { sustain, parts, .. } = self.trace;
         let mean = kpis::concurrent(self.trace);
-        let base = mean.max(sustain.opened as f64 / sustain.seconds).max(1.0);
-        let off = |part: &Interval| ((part.open as f64 - mean).abs() - 1.0) / base;
-        let worst = parts.iter().map(off).fold(0.0, f64::max);
-        Finding::deviation("constant_concurrency", worst, 0.1, "the concurrent connections")
+        let whole = mean.max(1.0);
+        let base = whole.max(sustain.opened as f64 / sustain.seconds);
+        let off = |part: &Interval| (part.open as f64 - mean).abs() / whole;
+        let (worst, limit) = (parts.iter().map(off).fold(0.0, f64::max), 0.1);
+        let allowance = (1.0 + limit * (base - whole)) / whole;
+        let words = ["the concurrent connections", "how few are open at once"];
+        Finding::deviation("constant_concurrency", [worst, limit, allowance], words)
+    }
+
+    /// The seconds of the sustain phase, and the connections that were to begin in them.
+    fn due(&self) -> (f64, f64) {
+        let rate = self.schedule.rate.as_ref().map_or(0.0, |rate| rate.peak());
+        let planned = self.schedule.sustain.clone().unwrap_or_default();
+        let (planned, measured) =
+            ((planned.end - planned.start).as_secs_f64(), self.trace.sustain.seconds);
+        // A run that is hopeless is given up early.
+        let seconds = if measured < planned / 2.0 { planned } else { measured };
+        (seconds, rate * seconds)
+    }
+
+    /// In words, if the step lacks at most one connection's transactions, and has so few that this fails it.
+    pub fn sparseness(&self) -> Option<String> {
+        let ((_, due), each) = (self.due(), f64::from(self.case.transactions()));
+        let is_sparse = self.case.unit != Unit::Connections
+            && due * MAX_LUMP < 1.0
+            && due - self.trace.sustain.transactions as f64 / each < 1.0;
+        is_sparse.then(|| {
+            format!("only {due:.1} connections were due in the sustain phase, too few to measure this load; give a longer --sustain")
+        })
+    }
+
+    /// In words, if the schedule waited for connections, of which the tester had under 100 ms' worth.
+    pub fn shortage(&self) -> Option<String> {
+        let (most, (seconds, due)) = (self.schedule.connections.peak(), self.due());
+        (most < 0.1 * due / seconds && self.trace.sustain.starved.as_secs_f64() > 0.02 * seconds)
+            .then(|| {
+                format!("it can have only {most} connections open; give more addresses in --ip")
+            })
     }
 
     fn reached(&self) -> Finding {
-        let Trace { sustain, whole, .. } = self.trace;
-        let (done, wanted, lump, limit, what) = if self.case.unit == Unit::Connections {
+        let (done, wanted, limit, lump, what) = if self.case.unit == Unit::Connections {
             let wanted = self.schedule.connections.peak();
-            (kpis::concurrent(self.trace), wanted, 0.0, RARE, "connections were open")
+            (kpis::concurrent(self.trace), wanted, RARE, 0.0, "connections were open")
         } else {
-            let lump = f64::from(self.case.transactions());
-            let rate = self.schedule.rate.as_ref().map_or(0.0, |rate| rate.peak());
-            // A run that is hopeless is given up early.
-            let planned = self
-                .schedule
-                .sustain
-                .as_ref()
-                .map_or(0.0, |own| (own.end - own.start).as_secs_f64());
-            let seconds = if sustain.seconds < planned / 2.0 { planned } else { sustain.seconds };
-            (
-                sustain.transactions as f64,
-                rate * lump * seconds,
-                lump,
-                SHORTFALL.max(LAG / seconds),
-                "transactions were completed",
-            )
+            let ((seconds, due), done) = (self.due(), self.trace.sustain.transactions as f64);
+            let wanted = due * f64::from(self.case.transactions());
+            (done, wanted, SHORTFALL.max(LAG / seconds), 1.0 / due, "transactions were completed")
         };
-        let value =
-            if whole.transactions == 0 { 1.0 } else { ((wanted - done - lump) / wanted).max(0.0) };
+        let (value, allowance) = match self.purpose {
+            _ if self.trace.sustain.transactions == 0 => (1.0, 0.0),
+            Purpose::Qualification => ((1.0 - done / wanted).max(0.0), lump),
+            _ => ((1.0 - done / wanted).max(0.0), lump.min(MAX_LUMP)),
+        };
         let [done, wanted] = [done, wanted].map(|count| grouped(count.round() as u64));
-        Finding {
-            name: LOAD_REACHED,
-            value,
-            limit,
-            out_of: None,
-            shown: format!("{done} of {wanted} {what}"),
-        }
+        let shown = format!("{done} of {wanted} {what}");
+        Finding { name: LOAD_REACHED, value, limit, allowance, out_of: None, shown }
     }
 
     pub fn criteria(&self) -> Vec<Criterion> {
@@ -210,7 +245,7 @@ impl Evaluation<'_> {
             && (topic.measure == Measure::Throughput
                 || (topic.measure == Measure::Concurrency && topic.is_secure));
         let criterion = |(rule, clause)| {
-            let Finding { name, value, limit, out_of, shown } = match rule {
+            let Finding { name, value, limit, allowance, out_of, shown } = match rule {
                 Rule::Transactions => self.transactions(),
                 Rule::Resets => self.resets(),
                 Rule::Rate => self.rate(),
@@ -223,9 +258,10 @@ impl Evaluation<'_> {
                 name: name.into(),
                 clause,
                 required,
-                passed: value < limit,
+                passed: value < limit + allowance,
                 value,
                 limit,
+                allowance,
                 out_of,
                 shown,
             }

@@ -50,6 +50,8 @@ pub fn of(load: &Load, trace: &Trace) -> Kpis {
         objects: load.mix.iter().zip(&sustained.kinds).map(object).collect(),
         retransmits: sustain.retransmits,
         server_resets: sustain.resets[1],
+        server_transactions_per_s: Some(per_s(sustain, sustain.served)),
+        mss: trace.whole.mss,
     }
 }
 

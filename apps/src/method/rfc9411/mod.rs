@@ -9,11 +9,12 @@ mod judge;
 mod kpis;
 mod procedure;
 mod progress;
+mod remarks;
 mod shape;
 mod suite;
 mod wire;
 
 pub use procedure::Tester;
 pub use progress::Progress;
-pub use suite::{conduct, verdict};
+pub use suite::conduct;
 pub use wire::benchmark;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::judge::{Evaluation, LOAD_REACHED, RARE};
 use super::progress::Progress;
 use super::shape::{self, Gauge};
-use super::{blame, kpis};
+use super::{blame, kpis, remarks};
 use crate::method::bracket::{Bracket, three_digits};
 use crate::monitor::Trace;
 use crate::plan::{Case, Load, Measure, Method, Objects, Unit};
@@ -151,17 +151,21 @@ impl<'a> Procedure<'a> {
         let phases = self.method.phases;
         let load = if self.case.unit == Unit::Connections { load.round().max(1.0) } else { load };
         for number in 1..=MAX_RUNS {
-            let sustain = match purpose {
-                Purpose::Qualification => phases.sustain,
-                Purpose::Search => shape::long_enough(self.case, self.gauge, load, phases.probe),
-                _ => shape::long_enough(self.case, self.gauge, load, phases.sustain),
+            let (sustain, fewest) = match purpose {
+                Purpose::Qualification => (phases.sustain, shape::FEWEST_TO_QUALIFY),
+                Purpose::Search => (phases.probe, shape::FEWEST_CONNECTIONS),
+                _ => (phases.sustain, shape::FEWEST_CONNECTIONS),
             };
+            let sustain = shape::long_enough(self.case, self.gauge, load, sustain, fewest);
             let schedule = shape::schedule(self.case, self.method, self.gauge, load, sustain);
             progress.begin_step(purpose, load, self.case.unit, &schedule);
             let trace = tester.run(self.case, &schedule, progress)?;
-            self.outage = (trace.whole.transactions == 0).then(|| tester.diagnosis());
             let evaluation =
                 Evaluation { case: self.case, schedule: &schedule, trace: &trace, purpose };
+            let whole = &trace.whole;
+            let is_untried =
+                whole.attempted + whole.not_opened == 0 && evaluation.sparseness().is_some();
+            self.outage = (whole.transactions == 0 && !is_untried).then(|| tester.diagnosis());
             let mut step = self.assess(&evaluation, load, number < MAX_RUNS);
             let rest = RESTS.get(number - 1).filter(|_| self.outage.is_some() && self.has_carried);
             if let Some(rest) = rest {
@@ -208,9 +212,13 @@ impl<'a> Procedure<'a> {
             // A pause can make traffic uneven, and cannot explain a failed transaction.
             let is_uneven =
                 !step.criteria.iter().any(|own| own.is_missed() && own.out_of.is_some());
-            let is_close = step.criteria.iter().all(|own| own.value < 0.25);
+            let is_close =
+                step.criteria.iter().all(|own| own.value < (2.5 * own.bound()).max(0.25));
+            let own = evaluation.sparseness().or(evaluation.shortage());
+            let own = own.filter(|_| is_uneven && self.outage.is_none());
             let (other, pause) = (
-                blame::other_limit(case, trace),
+                blame::other_limit(case, trace)
+                    .or(own.map(|reason| Limit { by: Culprit::Tester, reason })),
                 blame::disturbance(trace).filter(|_| is_uneven && is_close),
             );
             step.repeated = pause.clone().filter(|_| may_repeat && other.is_none());
@@ -281,8 +289,9 @@ impl<'a> Procedure<'a> {
                 Some((share(&run) * run.step.criteria[place].out_of? as f64).round())
             });
             // A device that also falls short of the load is overloaded, which explains its failures.
-            let is_short =
-                |own: &Criterion| own.name == LOAD_REACHED && own.value > share(&worst) + 0.02;
+            let is_short = |own: &Criterion| {
+                own.name == LOAD_REACHED && own.value - own.allowance > share(&worst) + 0.02
+            };
             let is_explained = worst.step.criteria.iter().any(is_short);
             (!is_explained
                 && failures.sum::<f64>() >= 2.0
@@ -298,8 +307,8 @@ impl<'a> Procedure<'a> {
         let best = self.best().filter(|best| self.is_result(best, is_complete));
         let disproof = best.and_then(|best| self.disproof(best));
         let best = best.filter(|_| disproof.is_none());
-        let result = best.map(|best| best.step.load);
-        let failed = self.counted().filter(|run| !run.step.passed && Some(run.step.load) > result);
+        let offered = best.map(|best| best.step.load);
+        let failed = self.counted().filter(|run| !run.step.passed && Some(run.step.load) > offered);
         let failed = disproof.or(failed.min_by(|a, b| a.step.load.total_cmp(&b.step.load)));
         let at_ceiling =
             self.ceiling().1.filter(|_| is_complete && self.objective.is_none() && best.is_some());
@@ -309,7 +318,7 @@ impl<'a> Procedure<'a> {
         let fleeting =
             self.counted().filter(|run| run.step.passed).map(|run| run.step.load).reduce(f64::max);
         let fleeting =
-            fleeting.filter(|&load| is_complete && result.is_some_and(|own| own < 0.85 * load));
+            fleeting.filter(|&load| is_complete && offered.is_some_and(|own| own < 0.85 * load));
         let remarks = [
             fleeting.map(|load| format!("A short step passed at {}, which did not hold at full length, so the result is rough", amount(load, self.case.unit))),
             self.outage.as_ref().map(|why| format!("No transaction got through in the last step: {why}")),
@@ -317,6 +326,7 @@ impl<'a> Procedure<'a> {
             disproof.map(|_| "The loads that passed had too few connections to show such failures; a longer --sustain would tell".into()),
         ];
         let (case, shown) = (self.case, best.or(failed).or(self.runs.last()));
+        let of_step = shown.map(|run| remarks::on(&run.step, case.unit)).unwrap_or_default();
         let has_met = |run: &Run| {
             run.step.purpose == Purpose::Objective
                 && Some(run.step.load) >= self.objective.map(f64::floor)
@@ -329,13 +339,14 @@ impl<'a> Procedure<'a> {
             cipher: case.cipher.clone(),
             unit: case.unit,
             objective: self.objective,
-            result,
+            result: best.map(|best| best.step.achieved),
+            offered,
             passed: is_complete
                 && best.is_some_and(|best| self.objective.is_none() || has_met(best)),
             valid: true,
             complete: is_complete,
             limit: failed.and_then(|run| run.step.limit.clone()).or(at_ceiling),
-            remarks: remarks.into_iter().flatten().collect(),
+            remarks: remarks.into_iter().flatten().chain(of_step).collect(),
             kpis: shown.map(|run| run.step.kpis.clone()).unwrap_or_default(),
             criteria: shown.map(|run| run.step.criteria.clone()).unwrap_or_default(),
             series: shown.map(|run| run.series.clone()).unwrap_or_default(),

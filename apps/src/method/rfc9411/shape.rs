@@ -12,7 +12,9 @@ const ROUNDS: u32 = 10;
 /// There, all connections are open for this long before and after the sustain phase.
 const MARGIN: Duration = Duration::from_millis(100);
 /// A rate is known to one connection, so a sustain phase grows to hold this many: up to fivefold.
-const FEWEST_CONNECTIONS: f64 = 50.0;
+pub const FEWEST_CONNECTIONS: f64 = 50.0;
+/// For a step that only has to show that traffic gets through.
+pub const FEWEST_TO_QUALIFY: f64 = 3.0;
 /// The bytes that an open connection takes at both ends together, without TLS and with.
 const MEMORY: [u64; 2] = [1024, 8192];
 
@@ -94,9 +96,15 @@ pub fn schedule(case: &Case, method: &Method, gauge: Gauge, load: f64, sustain: 
     )
 }
 
-/// `sustain`, or longer if too few connections would begin in it.
-pub fn long_enough(case: &Case, gauge: Gauge, load: f64, sustain: Duration) -> Duration {
-    let wanted = FEWEST_CONNECTIONS * gauge.worth(case) / load / sustain.as_secs_f64();
+/// `sustain`, or longer if fewer than `fewest` connections would begin in it.
+pub fn long_enough(
+    case: &Case,
+    gauge: Gauge,
+    load: f64,
+    sustain: Duration,
+    fewest: f64,
+) -> Duration {
+    let wanted = fewest * gauge.worth(case) / load / sustain.as_secs_f64();
     if case.unit == Unit::Connections { sustain } else { sustain.mul_f64(wanted.clamp(1.0, 5.0)) }
 }
 

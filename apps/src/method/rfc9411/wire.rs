@@ -118,5 +118,6 @@ pub fn benchmark(
     wire.rig.close();
     results.failure.iter().for_each(|failure| monitor.fail(anyhow::Error::msg(failure.clone())));
     (results.interrupted, results.failure) = (signals::has_come(), monitor.failure());
+    results.decide();
     Ok(results)
 }

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::plan::Unit;
+use crate::report::Verdict;
 
 pub const ROLE: &str = "rfc9411";
 
@@ -23,6 +24,8 @@ pub struct Results {
     pub failure: Option<String>,
     /// The tests that were planned, and not begun when this was written.
     pub pending: Vec<String>,
+    #[serde(default)]
+    pub verdict: Verdict,
     pub setup: Setup,
     pub departures: Vec<String>,
     pub tests: Vec<Outcome>,
@@ -55,8 +58,11 @@ pub struct Outcome {
     pub cipher: Option<String>,
     pub unit: Unit,
     pub objective: Option<f64>,
-    /// The highest load that kept the criteria for a whole sustain phase.
+    /// What was measured at the highest load that kept the criteria for a whole sustain phase.
     pub result: Option<f64>,
+    /// That load.
+    #[serde(default)]
+    pub offered: Option<f64>,
     pub passed: bool,
     /// False if another KPI was at its maximum (§7.2.4.2).
     pub valid: bool,
@@ -129,6 +135,12 @@ pub struct Kpis {
     pub retransmits: u64,
     /// Connections that a reset ended at the server.
     pub server_resets: u64,
+    /// The requests that reached the server.
+    #[serde(default)]
+    pub server_transactions_per_s: Option<f64>,
+    /// The smallest that a connection has had so far, in IPv4 and IPv6.
+    #[serde(default)]
+    pub mss: [Option<u16>; 2],
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -154,9 +166,11 @@ pub struct Criterion {
     /// Some are optional in the qualifying step.
     pub required: bool,
     pub passed: bool,
-    /// Both are shares.
+    /// All three are shares. The measured value has to stay below the limit plus the allowance.
     pub value: f64,
     pub limit: f64,
+    #[serde(default)]
+    pub allowance: f64,
     /// For one that counts failures, how many transactions or connections it is of.
     pub out_of: Option<u64>,
     pub shown: String,

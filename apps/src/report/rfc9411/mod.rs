@@ -4,6 +4,7 @@ mod format;
 mod page;
 mod sheet;
 mod text;
+mod verdict;
 mod words;
 
 pub use format::*;

@@ -145,6 +145,7 @@ pub fn page(results: &Results) -> Result<String> {
         }
         @if let Some(why) = results.shortfall() { p.bad { (why) } }
         h2 { "Summary" }
+        @if let Some(line) = results.result_line() { p.bad[results.verdict.result.is_bad()] { (line) } }
         (summary(&results.tests, 0))
         @if !results.supporting.is_empty() {
             h3 { "Run only to set the load of those above" }

@@ -15,6 +15,7 @@ pub fn text(results: &Results, columns: Option<usize>) -> String {
         table(SUMMARY_COLUMNS, tests.iter().map(|test| test.summary().map(|cell| plain(&cell))))
     };
     let mut blocks = vec![format!("{}\n", results.title()), rows(&results.tests)];
+    blocks.extend(results.result_line().map(|line| format!("Result  {line}\n")));
     blocks.extend(results.shortfall().map(|why| plain(&why) + "\n"));
     if !results.supporting.is_empty() {
         blocks.push(format!(
@@ -23,7 +24,7 @@ pub fn text(results: &Results, columns: Option<usize>) -> String {
         ));
     }
     for test in &results.tests {
-        let notes: String = test.notes().map(item).collect();
+        let notes: String = test.kpi_lines().chain(test.notes()).map(item).collect();
         blocks.extend((!notes.is_empty()).then(|| format!("{}\n{notes}", plain(&test.title()))));
     }
     let departures: String = results.departures.iter().cloned().map(item).collect();

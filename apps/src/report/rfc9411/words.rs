@@ -53,6 +53,11 @@ impl Criterion {
         self.required && !self.passed
     }
 
+    /// What the value has to stay below.
+    pub fn bound(&self) -> f64 {
+        self.limit + self.allowance
+    }
+
     pub fn line(&self) -> String {
         format!("{} (§{})", self.shown, self.clause)
     }
@@ -145,6 +150,20 @@ impl Outcome {
             self.verdict().into(),
             self.limit.as_ref().map_or("", |limit| limit.by.name()).into(),
         ]
+    }
+
+    /// The KPIs that §7.x.3.4 wants beside its result.
+    pub fn kpi_lines(&self) -> impl Iterator<Item = String> {
+        let kpis = &self.kpis;
+        let rates = [
+            amount(kpis.transactions_per_s, Unit::TransactionsPerS),
+            amount(kpis.connections_per_s, Unit::ConnectionsPerS),
+            amount(kpis.throughput_bits_per_s, Unit::BitsPerS),
+        ];
+        let times = kpis.ttfb_ms.zip(kpis.ttlb_ms).map(|(first, last)| {
+            format!("TTFB {}, TTLB {} (min / avg / max)", first.shown(), last.shown())
+        });
+        [rates.join(", ")].into_iter().chain(times).filter(|_| self.result.is_some())
     }
 
     /// What limited it, and its remarks.

@@ -5,7 +5,7 @@ mod devices;
 mod plans;
 
 use bench::through;
-use maar::method::rfc9411::verdict;
+
 use maar::report::Document;
 use maar::report::rfc9411::{Culprit, Outcome, Purpose, Times};
 
@@ -23,12 +23,10 @@ fn purposes(test: &Outcome) -> Vec<Purpose> {
 /// The result is the limit, or below it by less than the last gap of the search.
 #[track_caller]
 fn assert_found(test: &Outcome, limit: f64) {
-    let result = test.result.unwrap();
+    let result = test.offered.unwrap();
     assert!(result <= limit && limit < 1.01 * result, "{result}, not {limit}: {:#?}", test.steps);
-    assert!(
-        (test.steps.iter().find(|step| step.load == result).unwrap().achieved / result - 1.0).abs()
-            < 0.01
-    );
+    let achieved = test.steps.iter().find(|step| step.load == result).unwrap().achieved;
+    assert!((achieved / result - 1.0).abs() < 0.01 && test.result == Some(achieved));
     assert_eq!((missed(test).len(), test.limit.as_ref().unwrap().by), (0, Culprit::Device));
 }
 
@@ -37,7 +35,7 @@ fn the_search_finds_a_limit_on_new_connections() {
     for limit in [37.0, 250.0] {
         let results = through(&format!("http-cps {SHORT}"), &|| devices::new_connections(limit));
         assert_found(&results.tests[0], limit);
-        assert!(results.tests[0].passed && verdict(&results).is_ok());
+        assert!(results.tests[0].passed && results.enforce_verdict().is_ok());
     }
 }
 
@@ -49,7 +47,8 @@ fn the_search_finds_a_limit_on_throughput_after_a_missed_objective() {
     assert_found(test, 1.2e7);
     assert_eq!(purposes(test)[..3], [Purpose::Qualification, Purpose::Objective, Purpose::Search]);
     assert!(
-        !test.passed && verdict(&results).unwrap_err().to_string().contains("missed its objective")
+        !test.passed
+            && results.enforce_verdict().unwrap_err().to_string().contains("missed its objective")
     );
 }
 
@@ -125,7 +124,7 @@ fn one_stray_failure_lowers_the_result_and_does_not_erase_it() {
 fn a_device_that_dies_in_the_search_is_not_credited_with_the_qualifying_load() {
     let results = through("http-cps --sizes 1KiB --quick", &from_step(2, |_| devices::dead()));
     let test = &results.tests[0];
-    assert!(test.steps[0].passed && test.result.is_none() && verdict(&results).is_err());
+    assert!(test.steps[0].passed && test.result.is_none() && results.enforce_verdict().is_err());
     assert!(test.remarks[0].starts_with("No transaction got through"), "{:?}", test.remarks);
 }
 
@@ -173,7 +172,7 @@ fn what_a_short_step_has_found_is_confirmed_at_full_length() {
             .any(|step| step.purpose == Purpose::Search && step.passed && step.load > 39.0)
     );
     assert_eq!(
-        (last.purpose, last.sustain_s, test.result),
+        (last.purpose, last.sustain_s, test.offered),
         (Purpose::Confirmation, 50.0, Some(last.load))
     );
     assert!((19.0..=22.0).contains(&last.load));
@@ -186,7 +185,7 @@ fn each_fault_fails_its_own_criterion_and_ends_the_test_at_the_qualifying_step()
         (&|| devices::resetting(1000), "https-cps", &["7.6.3.3 b"]),
         (&|| devices::blocking(1000), "http-cps", &["7.2.3.3 a"]),
         (&|| devices::stalling(1920), "http-cps", &["7.2.3.3 c"]),
-        (&|| devices::slow_to_close(1850), "http-cps", &["7.2.3.3 c", "7.2.3.3 d"]),
+        (&|| devices::slow_to_close(1850), "http-cps", &["7.2.3.3 d"]),
         (&|| devices::blocking(100), "mix", &["7.1.3.4 a"]),
     ];
     for (device, name, clauses) in faults {
@@ -194,7 +193,7 @@ fn each_fault_fails_its_own_criterion_and_ends_the_test_at_the_qualifying_step()
         let results = through(&format!("{name} {load} --sustain 5s --ramp 1s"), device);
         let test = &results.tests[0];
         assert_eq!((&*missed(test), test.result, test.steps.len()), (clauses, None, 1));
-        assert!(!test.passed && verdict(&results).is_err());
+        assert!(!test.passed && results.enforce_verdict().is_err());
     }
 }
 
@@ -243,7 +242,7 @@ fn latency_is_measured_at_half_of_what_the_device_carries() {
     let results = through("http-latency --sizes 1KiB --quick", &|| devices::new_connections(300.0));
     for (test, basis) in results.tests.iter().zip(&results.supporting) {
         assert_eq!(
-            (test.passed, test.unit, test.result),
+            (test.passed, test.unit, test.offered),
             (true, basis.unit, basis.result.map(|most| most / 2.0))
         );
     }
@@ -261,7 +260,12 @@ fn a_rate_of_connections_at_the_limit_of_throughput_is_not_valid() {
     for (device, is_valid) in devices {
         let results = through(line, device);
         assert_eq!(results.tests[0].valid, is_valid, "{}", results.text(None));
-        let marks = results.sheet().figures[0].shown.contains("NOT VALID");
+        let test = &results.tests[0];
+        assert_eq!(
+            [test.passed, test.result.is_some(), results.enforce_verdict().is_ok()],
+            [is_valid; 3]
+        );
+        let marks = results.sheet().facts.iter().any(|fact| fact.1.contains("NOT VALID"));
         assert_eq!(marks, !is_valid, "a comparison shows it");
     }
     let secure = through("http-throughput https-cps --sizes 4KiB --quick", devices[0].0);
