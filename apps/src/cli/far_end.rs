@@ -9,6 +9,7 @@ use maar_engine::runtime::Device;
 
 use super::endpoint::{DeviceArgs, StackArgs};
 use super::site;
+use super::tls::FarTlsArgs;
 use crate::plan::{Listen, Load, Port, Serving, Site};
 use crate::support::failure::{Usage, refuse};
 use crate::support::values::{self, Cores};
@@ -34,6 +35,8 @@ pub struct FarEndArgs {
     /// Its services, as for serve's --listen, if the device changes the port or ends TLS [default: the URL's]
     #[arg(long, value_name = "SERVICE:PORT", requires = "server_dev")]
     pub server_listen: Vec<Listen>,
+    #[command(flatten)]
+    pub tls: FarTlsArgs,
 }
 
 impl FarEndArgs {

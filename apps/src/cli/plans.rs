@@ -79,7 +79,8 @@ impl LoadArgs {
         if server.is_some() {
             load.mix.iter_mut().for_each(|entry| entry.request.expect_named_length());
         }
-        load.tls = self.secure.setup(&load, server.as_mut().map(|server| &mut server.site))?;
+        let far_end = server.as_mut().map(|server| (&mut server.site, &self.far_end.tls));
+        load.tls = self.secure.setup(&load, far_end)?;
         workload.prepare_search(&mut load, team)?;
         Ok(Test {
             load,

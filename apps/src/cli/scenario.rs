@@ -22,6 +22,18 @@ const VERSION: &str = "1";
 pub const SHARD: &str = "{shard}";
 const MAX_BYTES: u64 = 4 << 20;
 const MAX_TABLES: usize = 1000;
+/// Keys that name a file to read, which is found from the scenario's folder.
+const INPUTS: [&str; 9] = [
+    "body-file",
+    "cacert",
+    "cert",
+    "key",
+    "server-cert",
+    "server-key",
+    "data",
+    "urls",
+    "check-body",
+];
 /// Keys of the file that are not flags.
 const OWN_KEYS: [&str; 3] = ["version", "request", "stage"];
 
@@ -230,8 +242,7 @@ impl Scenario {
         let argument = |text: String| {
             let mut argument =
                 OsString::from(arg.get_long().map_or(String::new(), |long| format!("--{long}=")));
-            let is_input = ["body-file", "cacert", "cert", "key", "data", "urls", "check-body"]
-                .contains(&key.as_str());
+            let is_input = INPUTS.contains(&key.as_str());
             let is_word =
                 |folder| key == "check-body" && check_word(text.as_ref(), folder).is_some();
             match self.path.parent().filter(|folder| is_input && !is_word(folder)) {
@@ -330,7 +341,7 @@ fn texts(arg: &Arg, value: &Value) -> Result<Vec<String>, &'static str> {
             };
             entries.iter().map(setting).collect()
         }
-        ("cores", Value::List(items)) => {
+        ("cores" | "server-cores", Value::List(items)) => {
             Ok(vec![items.iter().map(text).collect::<Result<Vec<_>, _>>()?.join(",")])
         }
         (_, Value::List(items)) if is_repeatable => items.iter().map(text).collect(),

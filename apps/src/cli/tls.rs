@@ -9,7 +9,7 @@ use url::Url;
 
 use crate::plan::{Load, Port, Site};
 use crate::protocol::tls::{
-    Certificates, ClientSetup, Identity, Key, KeyLog, ServerSetup, Settings, Trust,
+    Certificates, ClientSetup, Identity, Key, KeyLog, Pem, ServerSetup, Settings, Trust,
 };
 use crate::support::failure::{Usage, refuse};
 use crate::support::input;
@@ -72,6 +72,24 @@ pub struct ServerTlsArgs {
     pub own: OwnArgs,
     #[command(flatten)]
     pub common: TlsArgs,
+}
+
+/// For the server that runs beside the generator.
+#[derive(Clone, Debug, Default, Args)]
+#[command(next_help_heading = "Both ends")]
+pub struct FarTlsArgs {
+    /// Its certificate and chain, as for a device that inspects TLS with the server's key [default: one that it makes]
+    #[arg(long, value_name = "FILE", requires = "server_dev")]
+    pub server_cert: Option<PathBuf>,
+    /// That certificate's private key [default: in the file of --server-cert]
+    #[arg(long, value_name = "FILE", requires = "server_cert")]
+    pub server_key: Option<PathBuf>,
+    /// Write the certificate that it makes
+    #[arg(long, value_name = "FILE", requires = "server_dev", conflicts_with = "server_cert")]
+    pub write_cert: Option<PathBuf>,
+    /// Write that one's private key, which only its owner may read
+    #[arg(long, value_name = "FILE", requires = "write_cert")]
+    pub write_key: Option<PathBuf>,
 }
 
 /// What `parse` makes of the file's bytes.
@@ -174,36 +192,85 @@ impl OwnArgs {
                 Ok(None)
             };
         };
-        let file = input::bytes("--cert", cert, MAX_FILE)?;
-        let chain = parsed("--cert", cert, &file, Certificates::read)?;
-        let key = match &self.key {
-            Some(key) if key != cert => {
-                parsed("--key", key, &input::bytes("--key", key, MAX_FILE)?, Key::read)
+        read_identity(["--cert", "--key"], cert, self.key.as_deref()).map(Some)
+    }
+}
+
+fn read_identity(
+    [cert_flag, key_flag]: [&str; 2],
+    cert: &Path,
+    key: Option<&Path>,
+) -> Result<Identity, Usage> {
+    let file = input::bytes(cert_flag, cert, MAX_FILE)?;
+    let chain = parsed(cert_flag, cert, &file, Certificates::read)?;
+    let private = match key.filter(|&key| key != cert) {
+        Some(key) => parsed(key_flag, key, &input::bytes(key_flag, key, MAX_FILE)?, Key::read),
+        None => parsed(cert_flag, cert, &file, Key::read),
+    };
+    let private =
+        private.map_err(|Usage(text)| Usage(text.replace(" --key", &format!(" {key_flag}"))));
+    Identity::new(chain, private?).ok_or_else(|| {
+        Usage(format!(
+            "the key in {} does not match any certificate in {}; give the pair that belong together",
+            key.unwrap_or(cert).display(),
+            cert.display()
+        ))
+    })
+}
+
+impl FarTlsArgs {
+    pub fn is_exported(&self) -> bool {
+        self.write_cert.is_some()
+    }
+
+    /// For a server without TLS.
+    pub fn refuse_any(&self) -> Result<(), Usage> {
+        let flags =
+            [("--server-cert", self.server_cert.is_some()), ("--write-cert", self.is_exported())];
+        refuse_any(&flags, "have the server listen for https")
+    }
+
+    fn identity(&self, settings: &Settings, names: Vec<String>) -> Result<Identity> {
+        if let Some(cert) = &self.server_cert {
+            if settings.key.is_some() {
+                refuse!(
+                    "--tls: key is for a certificate that maar makes; leave out it or --server-cert"
+                );
             }
-            _ => parsed("--cert", cert, &file, Key::read),
-        };
-        let mismatch = || {
-            let key = self.key.as_ref().unwrap_or(cert).display();
-            Usage(format!(
-                "the key in {key} does not match any certificate in {}; give the pair that belong together",
-                cert.display()
-            ))
-        };
-        Identity::new(chain, key?).map(Some).ok_or_else(mismatch)
+            let flags = ["--server-cert", "--server-key"];
+            return Ok(read_identity(flags, cert, self.server_key.as_deref())?);
+        }
+        let (identity, pem) = Identity::make(settings.key.unwrap_or_default(), names)?;
+        let cert_file = Destination::of("--write-cert", self.write_cert.as_deref())?;
+        let key_file = Destination::of("--write-key", self.write_key.as_deref())?;
+        cert_file.iter().try_for_each(|file| file.write(pem.certificate.as_bytes()))?;
+        key_file.iter().try_for_each(|file| file.write_secret(pem.key.as_bytes()))?;
+        Ok(identity)
     }
 }
 
 impl ClientTlsArgs {
-    /// A `far_end` with TLS gets a new certificate, which is trusted unless the user says what is.
-    pub fn setup(&self, load: &Load, far_end: Option<&mut Site>) -> Result<Option<ClientSetup>> {
+    /// With these settings wherever `--tls` has no others.
+    pub fn with_defaults(&self, settings: impl Iterator<Item = String>) -> Self {
+        let tls = settings.chain(self.common.tls.clone()).collect();
+        Self { common: TlsArgs { tls }, ..self.clone() }
+    }
+    /// A `far_end` with TLS gets its certificate, which is trusted unless the user says what is.
+    pub fn setup(
+        &self,
+        load: &Load,
+        far_end: Option<(&mut Site, &FarTlsArgs)>,
+    ) -> Result<Option<ClientSetup>> {
         let mut made = None;
-        if let Some(site) =
-            far_end.filter(|site| site.listeners.iter().any(|listen| listen.is_secure))
-        {
+        if let Some((site, far)) = far_end {
+            if !site.listeners.iter().any(|listen| listen.is_secure) {
+                far.refuse_any()?;
+                return Ok(self.client(load, None)?);
+            }
             let settings = self.common.settings()?;
             let name = self.sni.as_deref().or(load.url.host_str());
             let names = name.iter().map(|name| name.trim_matches(['[', ']']).into()).collect();
-            let (identity, _) = Identity::make(settings.key.unwrap_or_default(), names)?;
+            let identity = far.identity(&settings, names)?;
             made = Some(identity.certificates());
             site.tls = Some(ServerSetup::new(&settings, identity, None).map_err(Usage)?);
         }
@@ -260,13 +327,13 @@ impl ServerTlsArgs {
             Some(_) if settings.key.is_some() => {
                 refuse!("--tls: key is for a certificate that maar makes; leave out it or --cert")
             }
-            Some(identity) => (identity, String::new()),
+            Some(identity) => (identity, Pem::default()),
             None => Identity::make(settings.key.unwrap_or_default(), self.names(ports)?)?,
         };
         let mut setup = ServerSetup::new(&settings, identity, issuers).map_err(Usage)?;
         key_log()?.into_iter().for_each(|log| setup.log_keys(log));
         if let Some(file) = Destination::of("--write-cert", self.write_cert.as_deref())? {
-            file.write(made.as_bytes())?;
+            file.write(made.certificate.as_bytes())?;
         }
         Ok(Some(setup))
     }

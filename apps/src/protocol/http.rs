@@ -38,7 +38,8 @@ impl Templates {
 pub enum Length {
     Fixed(u64),
     /// The one that each request's target [names](named_length), if it names one.
-    Named(Template),
+    /// Otherwise it is that of the server's root, if that is known and answers any other path.
+    Named(Template, Option<u64>),
 }
 
 /// The N in the paths `/bytes/N`, `/chunked/N` and `/until-close/N` of maar's server.
@@ -53,9 +54,11 @@ impl Length {
     pub fn admits(&self, status: u16, size: u64, scratch: &mut [u8], turn: Turn) -> bool {
         let expected = match self {
             Self::Fixed(length) => Some(*length),
-            Self::Named(target) => {
+            Self::Named(target, root) => {
                 let len = target.write(scratch, turn);
-                named_length(&scratch[..len])
+                let is_other = |route: &&str| scratch[..len].starts_with(route.as_bytes());
+                let root = root.filter(|_| !["/echo", "/status/"].iter().any(is_other));
+                named_length(&scratch[..len]).or(root)
             }
         };
         status != 200 || expected.is_none_or(|expected| expected == size)
@@ -63,7 +66,7 @@ impl Length {
 
     /// What [`admits`](Self::admits) needs of `scratch`.
     pub fn room(&self) -> usize {
-        if let Self::Named(target) = self { target.room() } else { 0 }
+        if let Self::Named(target, _) = self { target.room() } else { 0 }
     }
 }
 
@@ -107,7 +110,7 @@ impl Request {
         let target = self.templates().target;
         match target.fixed() {
             Some(fixed) => named_length(fixed).map(Length::Fixed),
-            None => Some(Length::Named(target)),
+            None => Some(Length::Named(target, None)),
         }
     }
 

@@ -97,7 +97,7 @@ impl Destination {
     }
 
     fn replacing(path: PathBuf) -> io::Result<Self> {
-        draft_beside(&path).map(|_| Self::Replace(path))
+        draft_beside(&path, None).map(|_| Self::Replace(path))
     }
 
     pub fn is_file(&self) -> bool {
@@ -109,10 +109,19 @@ impl Destination {
     }
 
     pub fn write(&self, bytes: &[u8]) -> Result<()> {
+        self.write_with(bytes, None)
+    }
+
+    /// A file is then only its owner's to read.
+    pub fn write_secret(&self, bytes: &[u8]) -> Result<()> {
+        self.write_with(bytes, Some(0o600))
+    }
+
+    fn write_with(&self, bytes: &[u8], mode: Option<u32>) -> Result<()> {
         let (path, outcome) = match self {
             Self::Stdout => (Path::new("standard output"), print(bytes)),
             Self::Stream(path) => (path.as_path(), std::fs::write(path, bytes)),
-            Self::Replace(path) => (path.as_path(), replace(path, bytes)),
+            Self::Replace(path) => (path.as_path(), replace(path, bytes, mode)),
         };
         outcome.with_context(|| format!("cannot write {}", path.display()))
     }
@@ -134,18 +143,19 @@ fn unwritable(flag: &str, path: &Path, error: &io::Error) -> Usage {
     Usage(format!("{flag} cannot write {} ({cause}); choose another path", path.display()))
 }
 
-fn draft_beside(path: &Path) -> io::Result<NamedTempFile> {
+fn draft_beside(path: &Path, mode: Option<u32>) -> io::Result<NamedTempFile> {
     let folder =
         path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     tempfile::Builder::new()
         .prefix(".maar")
-        .permissions(Permissions::from_mode(0o666))
+        .permissions(Permissions::from_mode(mode.unwrap_or(0o666)))
         .tempfile_in(folder)
 }
 
-fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let mut draft = draft_beside(path)?;
-    if let Ok(earlier) = std::fs::metadata(path) {
+/// Without a `mode`, an earlier file's is kept.
+fn replace(path: &Path, bytes: &[u8], mode: Option<u32>) -> io::Result<()> {
+    let mut draft = draft_beside(path, mode)?;
+    if let (None, Ok(earlier)) = (mode, std::fs::metadata(path)) {
         draft.as_file().set_permissions(earlier.permissions())?;
     }
     draft.as_file_mut().write_all(bytes)?;

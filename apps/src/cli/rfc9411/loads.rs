@@ -12,10 +12,12 @@ use super::suites::Suite;
 use crate::cli::mix::Mix;
 use crate::cli::request::{RequestArgs, Version};
 use crate::cli::site::ROOT_SIZE;
-use crate::cli::tls::{ClientTlsArgs, TlsArgs};
+
 use crate::cli::var::VariableArgs;
-use crate::plan::{Load, LoadOptions, MIXED_OBJECTS, Measure, Objects, Site};
+use crate::plan::{Load, LoadOptions, MIXED_OBJECTS, Measure, Objects, Request, Site};
+use crate::protocol::http::{self, Length};
 use crate::protocol::tls::ClientSetup;
+use crate::server::{Paths, Route, Routes};
 use crate::support::failure::refuse;
 
 /// For several addresses, none of which would do as the name of all.
@@ -35,6 +37,23 @@ pub struct Security {
 pub struct Loads<'a> {
     pub args: &'a Rfc9411Args,
     pub ends: &'a Ends,
+}
+
+/// The length of the body with which `site` answers, if that can be told beforehand.
+fn answer_length(request: &http::Request, site: &Site) -> Option<Length> {
+    let texts = request.templates();
+    // Only the path decides.
+    let path = request.target.split('?').next().unwrap_or_default();
+    if texts.target.fixed().is_none() && (path.contains('{') || !request.target.contains('{')) {
+        return Some(Length::Named(texts.target, Some(site.root.size())));
+    }
+    Some(Length::Fixed(match Paths::of(site).find(path.as_bytes()) {
+        Route::Bytes(size) | Route::Chunked(size) | Route::UntilClose(size) => size,
+        Route::Root | Route::Delay(_) => site.root.size(),
+        Route::Echo if texts.body.is_none() => request.body.size(),
+        Route::Echo => return None,
+        Route::Status(_) => 0,
+    }))
 }
 
 impl Loads<'_> {
@@ -124,15 +143,19 @@ impl Loads<'_> {
             Site { listeners, any_path: true, stream_window: WINDOW, ..Site::with_size(ROOT_SIZE) };
         let is_replaced =
             given.iter().any(|list| list.contains("cipher") || list.contains("version"));
-        let own = [
+        let far = &self.args.far_end.tls;
+        let usual = [
             (!is_replaced).then(|| suite.settings()),
-            is_served.then(|| format!("key={}", suite.key)),
+            (is_served && far.server_cert.is_none()).then(|| format!("key={}", suite.key)),
         ];
-        let tls = own.into_iter().flatten().chain(given.clone()).collect();
-        let args = ClientTlsArgs { common: TlsArgs { tls }, ..self.args.secure.clone() };
+        let args = self.args.secure.with_defaults(usual.into_iter().flatten());
         let url = format!("https://{}/", self.host());
         let load = self.requests(&url, Some(Objects::Size(1)), self.options(1, false))?;
-        let client = if is_used || is_served { args.setup(&load, Some(&mut site))? } else { None };
+        let client = if is_used || is_served {
+            args.setup(&load, Some((&mut site, far)))?
+        } else {
+            far.refuse_any().map(|()| None)?
+        };
         // §4.3.3.1. A device that ends TLS may ask for any name.
         site.tls
             .iter_mut()
@@ -156,6 +179,11 @@ impl Loads<'_> {
         let options = self.options(transactions, measure == Measure::Concurrency);
         let objects = Some(objects).filter(|_| measure != Measure::Mix || self.args.mix.is_empty());
         let mut load = self.load(objects, options, encrypted)?;
+        for entry in &mut load.mix {
+            if let Request::Http(request) = &mut entry.request {
+                request.expect_length(answer_length(request, &security.site));
+            }
+        }
         load.tls = security.client.clone().filter(|_| encrypted > 0);
         if let Some(tls) = load.tls.as_mut().filter(|_| encrypted < 100) {
             tls.plain_port = Some(self.ends.targets(false)?[0].port());

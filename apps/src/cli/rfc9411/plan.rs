@@ -59,6 +59,11 @@ impl Rfc9411Args {
         let has_tls = topics.iter().any(|&topic| self.encrypted(topic) > 0);
         let (ends, suites) =
             (self.ends(has_tls)?, &suites[..if has_tls { suites.len() } else { 1 }]);
+        if suites.len() > 1 && self.far_end.tls.is_exported() {
+            refuse!(
+                "--write-cert and --write-key take one certificate, and each of --ciphers gets its own; name one cipher"
+            );
+        }
         let loads = Loads { args: self, ends: &ends };
         let securities: Vec<_> =
             suites.iter().map(|&suite| loads.security(suite, has_tls)).collect::<Result<_>>()?;

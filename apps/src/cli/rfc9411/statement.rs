@@ -148,10 +148,11 @@ impl Statement<'_> {
             ports.end()
         );
         let checked = if args.secure.insecure { "NOT verified" } else { "verified" };
+        let is_given = args.far_end.tls.server_cert.is_some();
         let is_run = |suite: &&Suite| {
             self.cases.iter().any(|case| case.cipher.as_deref() == Some(suite.name))
         };
-        let suites = self.suites.iter().filter(is_run).map(|suite| suite.description());
+        let suites = self.suites.iter().filter(is_run).map(|suite| suite.description(is_given));
         let suites = listed(suites.chain(args.secure.common.tls.clone()));
         let key = if ends.is_direct { "" } else { ". A device that ends TLS has a key of its own" };
         let tls = format!(

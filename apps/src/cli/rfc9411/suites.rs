@@ -53,11 +53,14 @@ impl Suite {
         format!("cipher={},group={}", self.name, self.group)
     }
 
-    pub fn description(self) -> String {
+    /// `is_given` if the server has the user's key.
+    pub fn description(self, is_given: bool) -> String {
         let version = if self.name.starts_with("TLS_") { "1.3" } else { "1.2" };
         format!(
             "{} (TLS {version}, group {}, the tester's server has the key {})",
-            self.name, self.group, self.key
+            self.name,
+            self.group,
+            if is_given { "of --server-cert" } else { self.key }
         )
     }
 }

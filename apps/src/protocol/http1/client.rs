@@ -155,7 +155,7 @@ impl<S> Client<S> {
                 usual_lengths: match request.length {
                     None => 0..u64::MAX,
                     Some(Length::Fixed(length)) => length..length.saturating_add(1),
-                    Some(Length::Named(_)) => 0..0,
+                    Some(Length::Named(..)) => 0..0,
                 },
             }
         };

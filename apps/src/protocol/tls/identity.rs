@@ -88,6 +88,13 @@ impl Key {
     }
 }
 
+/// A certificate that maar has made, and its key.
+#[derive(Default)]
+pub struct Pem {
+    pub certificate: String,
+    pub key: String,
+}
+
 /// A chain of certificates, and the key of its first.
 #[derive(Clone)]
 pub struct Identity(pub(super) Arc<CertifiedKey>);
@@ -103,8 +110,8 @@ impl Identity {
         Some(Self(Arc::new(CertifiedKey::new(chain, key.clone()))))
     }
 
-    /// A self-signed one for these host names and addresses, and its certificate in PEM.
-    pub fn make(kind: KeyKind, names: Vec<String>) -> anyhow::Result<(Self, String)> {
+    /// A self-signed one for these host names and addresses.
+    pub fn make(kind: KeyKind, names: Vec<String>) -> anyhow::Result<(Self, Pem)> {
         use rcgen::{KeyPair, RsaKeySize};
         let key = match kind {
             KeyKind::P256 => KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256),
@@ -121,8 +128,9 @@ impl Identity {
         params.distinguished_name.push(rcgen::DnType::CommonName, "maar serve");
         let certificate = params.self_signed(&key)?;
         let chain = vec![certificate.der().clone()];
+        let pem = Pem { certificate: certificate.pem(), key: key.serialize_pem() };
         let Key(key) = Key::read(key.serialized_der()).map_err(anyhow::Error::msg)?;
-        Ok((Self(Arc::new(CertifiedKey::new(chain, key))), certificate.pem()))
+        Ok((Self(Arc::new(CertifiedKey::new(chain, key))), pem))
     }
 
     pub fn certificates(&self) -> Certificates {

@@ -22,7 +22,7 @@ mod turns;
 mod verify;
 
 pub use channel::Channel;
-pub use identity::{Certificates, Identity, Key};
+pub use identity::{Certificates, Identity, Key, Pem};
 pub use key_log::KeyLog;
 pub use layer::Layer;
 pub use optional::Optional;

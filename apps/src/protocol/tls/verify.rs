@@ -82,7 +82,11 @@ impl ServerCertVerifier for Verifier {
         }
         match chains.verify_server_cert(leaf, others, name, ocsp, now) {
             // `openssl req -x509` marks a self-signed certificate as a CA's.
-            Err(error) if is_of_ca(&error) && self.given.contains(leaf) => {
+            // One that the user gave is trusted as it is, also without its issuer.
+            Err(error)
+                if (is_of_ca(&error) || error == CertificateError::UnknownIssuer.into())
+                    && self.given.contains(leaf) =>
+            {
                 verify_server_name(&ParsedCertificate::try_from(leaf)?, name)?;
             }
             Err(error) if is_of_ca(&error) => return Err(CertificateError::UnknownIssuer.into()),
