@@ -24,6 +24,7 @@ mod raw;
 mod recovery;
 mod results;
 mod rfc9411;
+mod rfc9411_cheats;
 mod rfc9411_settings;
 mod scenario;
 mod serve;

@@ -82,6 +82,34 @@ pub fn resetting(period: u32) -> Device {
     meddling(period, |seg| seg.has('F'), |seg| seg.flags = "R".into())
 }
 
+/// Ends each connection at the server with a reset, in place of the client's last ACK.
+pub fn resetting_the_server() -> Device {
+    let mut has_closed = HashSet::new();
+    Box::new(move |_, way, frame| {
+        let Some(mut seg) = Seg::parse(frame) else { return true };
+        if way == Direction::Down && seg.has('F') {
+            has_closed.insert(seg.to.address);
+        } else if way == Direction::Up && has_closed.remove(&seg.from.address) {
+            seg.flags = "R".into();
+            *frame = seg.to_frame();
+        }
+        true
+    })
+}
+
+/// Asks the server for 1,000 bytes in place of 1,024, so that every answer is whole and has status 200.
+pub fn substituting() -> Device {
+    Box::new(|_, _, frame| {
+        if let Some(mut seg) =
+            Seg::parse(frame).filter(|seg| seg.payload.starts_with(b"GET /bytes/1024"))
+        {
+            seg.payload[13..15].copy_from_slice(b"00");
+            *frame = seg.to_frame();
+        }
+        true
+    })
+}
+
 /// Turns one answer in so many into a 403.
 pub fn blocking(period: u32) -> Device {
     meddling(

@@ -1,6 +1,7 @@
 //! RFC 9411's procedure, against devices whose limits are known exactly.
 
 mod bench;
+mod cheats;
 mod devices;
 mod plans;
 

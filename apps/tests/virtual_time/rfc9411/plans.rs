@@ -39,6 +39,10 @@ fn a_departure_is_listed_only_if_it_is_made() {
         ("--receive-window 1MB", "§4.3: --receive-window"),
         ("--ciphers rsa2048", "PSS"),
         ("http-throughput https-cps", "nothing shows that they all stayed below"),
+        (
+            "--ip 2001:2::2-2001:2::4/64 --server-ip 2001:2::1/64",
+            "75% are IPv6 at the clients and 50%",
+        ),
         ("--target 198.18.0.7 --target 198.18.0.8", "share one host name"),
     ] {
         assert!(
@@ -98,6 +102,8 @@ fn what_cannot_be_run_is_refused_with_its_remedy() {
         ("--http 1.0", "1.1 or 2"),
         ("7.6 --server-listen http:8080", "no https port"),
         ("--target 10.0.0.1", "add --gateway"),
+        ("7.2 --server-cert a.pem", "is for TLS"),
+        ("7.6 --ciphers all --write-cert a.pem", "name one cipher"),
         ("--sustain 100ms", "use 1s to 24h"),
     ] {
         let message = plan(flags).unwrap_err().to_string();
