@@ -39,7 +39,7 @@ fn delays(quick: u64, slow: u64) -> Vec<(String, MixArgs)> {
 }
 
 /// `PROPTEST_CASES` tries more.
-fn config() -> ProptestConfig {
+pub fn config() -> ProptestConfig {
     ProptestConfig {
         cases: 64,
         failure_persistence: None,

@@ -19,7 +19,7 @@ type Client = Generator<http2::Client>;
 
 const GET: &[u8] = b"\x82\x86\x84";
 
-fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+pub fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
     [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), payload]
         .concat()
 }

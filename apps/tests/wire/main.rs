@@ -34,6 +34,7 @@ mod tls_client;
 mod tls_files;
 mod tls_server;
 mod variables;
+mod verdicts;
 
 use std::convert::identity;
 use std::path::Path;

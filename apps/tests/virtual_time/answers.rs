@@ -1,0 +1,71 @@
+//! Responses that are well formed, and not what was asked for.
+
+use maar::generator::Generator;
+use maar::protocol::{http2, raw};
+use maar::report::{Decision, Report};
+
+use crate::http2::frame;
+use crate::script::{End, Script};
+use crate::{pair, plan, report, report_of, workload};
+
+fn assert_fails(mut report: Report) {
+    report.judge(&["errors<=0".parse().unwrap()]);
+    assert_ne!(report.verdict.result, Decision::Pass);
+}
+
+#[test]
+fn a_body_of_another_length_than_was_asked_for_is_wrong() {
+    let answer =
+        [&b"HTTP/1.1 200 OK\r\nContent-Length: 100\r\n\r\n"[..], &testbed::pattern(100)].concat();
+    for (line, wrong) in [
+        ("/ --body-sizes 100", 0),
+        ("/ --body-sizes 101", 1),
+        ("/bytes/99 --check-body pattern", 1),
+        ("/bytes/{n} --var n=100..101 --check-body pattern", 0),
+        ("/bytes/{n} --var n=500..501 --check-body pattern", 1),
+        ("/bytes/500", 0),
+        ("/ --body-sizes 500 -H Accept-Encoding:gzip", 0),
+    ] {
+        let report = report(&format!("{line} -n 1 -c 1"), Script::new([&answer], End::Stay), "");
+        assert_eq!((report.errors["wrong_body"], report.status["200"]), (wrong, 1), "{line}");
+    }
+}
+
+#[test]
+fn surplus_bytes_fail_a_run_whether_they_come_with_the_answer_or_after_it() {
+    let load = workload("-R 1 -d 1s -c 1 --response-size 5").load("tcp://198.18.0.1:80").unwrap();
+    for (pieces, counts) in [(&["-NOAUTH no\r\n"][..], (1, 0)), (&["-NOAU", "TH no\r\n"], (0, 1))] {
+        let client = Generator::<raw::Client>::new(&load, 0, 1);
+        let report = report_of(&load, &mut [pair(client, Script::new(pieces, End::Stay), "")]);
+        assert_eq!((report.errors["surplus"], report.requests.late_surplus), counts);
+        assert_fails(report);
+    }
+}
+
+#[test]
+fn a_grpc_call_is_judged_by_its_status_in_trailers_or_a_lone_head() {
+    let status =
+        |code: &str| [b"\x00\x0bgrpc-status", &[code.len() as u8][..], code.as_bytes()].concat();
+    let with_trailers = |code| {
+        [frame(1, 4, 1, b"\x88"), frame(0, 0, 1, &[0; 5]), frame(1, 5, 1, &status(code))].concat()
+    };
+    let lone = |code| frame(1, 5, 1, &[b"\x88", &status(code)[..]].concat());
+    for (answer, kind, code) in [
+        (with_trailers("0"), "application/grpc", Some("0")),
+        (with_trailers("13"), "application/grpc", Some("13")),
+        (lone("12"), "application/grpc+proto", Some("12")),
+        (frame(1, 5, 1, b"\x88"), "application/grpc", Some("2")),
+        (with_trailers("13"), "application/json", None),
+    ] {
+        let load = plan(&format!("/a.B/C --http 2 -n 1 -X POST -H content-type:{kind}"));
+        let server = Script::new([frame(4, 0, 0, b""), answer], End::Stay);
+        let client = Generator::<http2::Client>::new(&load, 0, 1);
+        let report = report_of(&load, &mut [pair(client, server, "")]);
+        assert!(report.grpc_status.keys().map(String::as_str).eq(code), "{:?}", report.grpc_status);
+        let has_failed = code.is_some_and(|code| code != "0");
+        assert_eq!((report.errors["grpc"], report.status["200"]), (has_failed.into(), 1));
+        if has_failed {
+            assert_fails(report);
+        }
+    }
+}
