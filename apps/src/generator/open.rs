@@ -3,8 +3,7 @@
 use maar_engine::{BURST, Conn, Context, Instant};
 
 use super::phase::Step;
-use super::session::ONLY_A_RETRY;
-use super::session::Session;
+use super::session::{ONLY_A_RETRY, Session};
 use super::timeline::GRACE;
 use super::{Carrier, Generator, Protocol};
 use crate::protocol::{Progress, proxy};
@@ -35,12 +34,10 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
     #[inline(always)]
     fn begin(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>, opened: Instant) {
         let is_retry = session.is_opening_for_retry();
+        self.note_if_only_a_retry(session);
         session.step(Step::Establish);
         self.protocol
             .open(&mut self.transport.stream(conn, &mut session.transport), &mut session.protocol);
-        if is_retry && self.pool.terms.visits {
-            session.requests = ONLY_A_RETRY;
-        }
         if let Some(ticket) = session.first() {
             self.send(conn, session, ticket, opened);
         }
@@ -51,6 +48,14 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             self.carry_on(conn, session);
         }
         self.flush(conn, session);
+    }
+
+    /// The handshakes are over. A connection that was opened to retry a visit's request is no visit of its own.
+    #[inline(always)]
+    fn note_if_only_a_retry(&self, session: &mut Session<P, T>) {
+        if session.is_opening_for_retry() && self.pool.terms.visits {
+            session.requests = ONLY_A_RETRY;
+        }
     }
 
     /// Gives one of the transport's handshakes its turn, if one is due.
@@ -95,6 +100,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         if session.phase().is_opening() {
             // This ends the timing of the handshake, and leaves the count of requests at zero.
             session.connected(conn.now());
+            self.note_if_only_a_retry(session);
         }
         self.abandon(conn, session, Cause::Tls, false);
         conn.set_timer_in(GRACE);

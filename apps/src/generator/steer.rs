@@ -35,8 +35,8 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         if !self.timeline.is_running() {
             return self.wind_down(cx);
         }
-        if now >= self.timeline.reviewed + REVIEW {
-            self.review(cx);
+        if now >= self.timeline.reviewed + REVIEW && !self.review(cx) {
+            return self.end_starts(now, Ending::GivenUp);
         }
         let is_over = now >= self.schedule.end || self.has_run_out();
         if is_over && (self.schedule.lag(now).is_zero() || now >= self.schedule.end + CATCH_UP) {
@@ -49,8 +49,9 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         self.schedule.left() == 0 && self.ledger.in_flight() == 0
     }
 
+    /// Returns whether the run can go on.
     #[cold]
-    fn review(&mut self, cx: &mut Context<'_, Session<P, T>>) {
+    fn review(&mut self, cx: &mut Context<'_, Session<P, T>>) -> bool {
         let now = cx.now();
         self.timeline.excuse(now, self.timeout);
         let span = now - std::mem::replace(&mut self.timeline.reviewed, now);
@@ -83,9 +84,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             && self.ledger.failed_at.is_some()
             && now >= self.schedule.origin + self.timeout;
         let is_stuck = now >= self.timeline.unblocked.max(self.ledger.last_event()) + self.timeout;
-        if (is_down || is_stuck) && !self.schedule.has_end() {
-            self.end_starts(now, Ending::GivenUp);
-        }
+        !(is_down || is_stuck) || self.schedule.has_end()
     }
 
     /// Closes idle connections that a stage no longer wants.

@@ -111,7 +111,7 @@ fn ends(scheme: &str, flags: &str) -> (Load, Site) {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 4 * crate::figures::config().cases, ..crate::figures::config() })]
+    #![proptest_config(ProptestConfig { cases: 9 * crate::figures::config().cases, ..crate::figures::config() })]
 
     #[test]
     fn each_request_has_one_fate_and_each_response_its_status(
@@ -132,12 +132,7 @@ proptest! {
 
         prop_assert_eq!(own.started, own.completed + own.failed + own.unfinished);
         prop_assert_eq!(own.failed, report.errors.values().sum::<u64>());
-        let counted = own.started + own.missed + own.abandoned + own.cancelled;
-        match signal.filter(|_| report.interrupted) {
-            // What a schedule would have asked for after the signal is in no count.
-            Some(millis) if !mode.contains("-n") => prop_assert!(counted.abs_diff(ASKED * millis / 2000) <= 5 * cores as u64, "{own:?}"),
-            _ => prop_assert_eq!(counted, ASKED, "{:?}", own),
-        }
+        prop_assert_eq!(own.started + own.missed + own.abandoned + own.cancelled, ASKED, "{:?}", own);
         if scheme != "tcp" {
             let of_failed = report.failed_status.values().sum::<u64>();
             prop_assert_eq!(report.status.values().sum::<u64>(), own.completed + of_failed);

@@ -1,12 +1,12 @@
 //! Responses that are well formed, and not what was asked for.
 
 use maar::generator::Generator;
-use maar::protocol::{http2, raw};
+use maar::protocol::{http1, http2, raw};
 use maar::report::{Decision, Report};
 
 use crate::http2::frame;
 use crate::script::{End, Script};
-use crate::{pair, plan, report, report_of, workload};
+use crate::{pair, plan, report_of, workload};
 
 fn assert_fails(mut report: Report) {
     report.judge(&["errors<=0".parse().unwrap()]);
@@ -26,7 +26,10 @@ fn a_body_of_another_length_than_was_asked_for_is_wrong() {
         ("/bytes/500", 0),
         ("/ --body-sizes 500 -H Accept-Encoding:gzip", 0),
     ] {
-        let report = report(&format!("{line} -n 1 -c 1"), Script::new([&answer], End::Stay), "");
+        let (load, target) =
+            (plan(&format!("{line} -n 1 -c 1")), Script::new([&answer], End::Stay));
+        let client = Generator::<http1::Client<u64>>::new(&load, 0, 1);
+        let report = report_of(&load, &mut [pair(client, target, "")]);
         assert_eq!((report.errors["wrong_body"], report.status["200"]), (wrong, 1), "{line}");
     }
 }

@@ -42,7 +42,8 @@ fn a_search_tries_its_failing_bound_again_and_ends_at_its_ceiling() {
 fn waiting_for_a_target_that_stays_down_is_an_error() {
     let outcome = load(&Veth::create(), "packet", "/ -n 1 --wait-ready 300ms");
     assert!(
-        outcome.code == Some(1) && outcome.stderr.contains("--wait-ready"),
+        outcome.code == Some(1)
+            && outcome.stderr.contains("not ready after 300ms: the target refuses"),
         "{}",
         outcome.stderr
     );
