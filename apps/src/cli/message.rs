@@ -3,56 +3,19 @@
 use clap::Command;
 use clap::error::{ContextKind, ErrorKind};
 
+use super::guess::Line;
 use crate::support::failure::Usage;
-
-const NEW_CONNECTIONS: &str = "use --requests-per-connection 1";
-const THREADS: &str = "use --cores for threads";
-const SCRIPTS: &str = "it runs no scripts, but see --scenario";
-
-/// What people who come from wrk, oha, hey, ab and vegeta will type.
-const FOREIGN_FLAGS: [(&str, &str); 15] = [
-    ("-t", "use --cores for threads, or --timeout"),
-    ("-z", "use -d"),
-    ("-m", "use -X"),
-    ("-r", "use -R for a rate"),
-    ("-s", SCRIPTS),
-    ("--script", SCRIPTS),
-    ("--threads", THREADS),
-    ("--cpus", THREADS),
-    ("--latency", "latencies are always shown, so leave it out"),
-    ("--disable-keepalive", NEW_CONNECTIONS),
-    ("--no-keepalive", NEW_CONNECTIONS),
-    ("--disable-compression", "it asks for none, so leave it out"),
-    ("--no-tui", "use -q for no live view"),
-    ("--concurrency", "use -c"),
-    ("--http2", "use --http 2"),
-];
-
-fn foreign(flag: &str) -> Option<String> {
-    let known = FOREIGN_FLAGS.iter().find(|known| known.0 == flag);
-    known.map(|(_, own)| format!("maar has no {flag}; {own}"))
-}
-
-/// Programs in Go write long flags with one dash, which here would be a row of short ones.
-fn with_one_dash(argument: &str, maar: &Command) -> Option<String> {
-    let name = argument.strip_prefix('-')?.split('=').next()?;
-    let is_ours = maar
-        .get_subcommands()
-        .flat_map(Command::get_arguments)
-        .any(|own| own.get_long() == Some(name));
-    let own = is_ours.then(|| format!("a long flag has two dashes; write -{argument}"));
-    own.or_else(|| foreign(&format!("--{name}")))
-}
 
 /// Help and the version are printed here, and end the process.
 pub(super) fn complaint(error: &clap::Error, maar: &Command) -> Usage {
+    let arguments = std::env::args_os().map(|own| own.to_string_lossy().into_owned()).collect();
+    let line = Line { arguments, maar };
     if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
-        error.exit();
+        return line.not_for_help().map_or_else(|| error.exit(), Usage);
     }
     let subject = error.get(ContextKind::InvalidArg).map(ToString::to_string).unwrap_or_default();
-    let mut arguments = std::env::args_os().filter_map(|argument| argument.into_string().ok());
-    let better = arguments.find_map(|argument| with_one_dash(&argument, maar)).or_else(|| match error.kind() {
-        ErrorKind::UnknownArgument => foreign(&subject),
+    let better = line.with_one_dash().or_else(|| match error.kind() {
+        ErrorKind::UnknownArgument => line.unknown(&subject),
         ErrorKind::MissingRequiredArgument if subject.starts_with("--dev ") && !subject.contains("URL") => Some(
             "--dev is missing; use --dev local to reach this machine itself, or --dev xdp:IFACE and --ip for a network".into(),
         ),
@@ -71,6 +34,8 @@ pub(super) fn one_line(error: &clap::Error) -> String {
         .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"))
         // No value of maar's begins with a dash, so it is no help to say how to pass one.
         .filter(|line| !line.starts_with("tip: to pass"))
+        // Its guesses at flags are too bold.
+        .filter(|line| !line.starts_with("tip: a similar argument"))
         .collect();
     message.join(" ").replace(" tip: ", "; ")
 }

@@ -6,6 +6,7 @@ mod endpoint;
 mod entries;
 mod escape;
 mod far_end;
+mod guess;
 mod header;
 mod load;
 mod manual;

@@ -11,6 +11,7 @@ use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 use toml::de::DeTable;
 
 use super::entries::{Entry, Value, entries};
+use super::guess::nearest;
 use super::header::Header;
 use super::request::check_word;
 use super::workload::Placed;
@@ -61,11 +62,6 @@ fn key_of(arg: &Arg) -> &str {
 pub fn in_any_case(arg: Arg) -> Arg {
     let has_value = arg.get_action().takes_values();
     arg.ignore_case(has_value)
-}
-
-fn nearest<'a>(key: &str, valid: impl Iterator<Item = &'a str>) -> Option<&'a str> {
-    let likeness = |valid: &str| strsim::jaro_winkler(&key.to_lowercase(), valid);
-    valid.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }
 
 /// The name of the flag that `error` has in this place.
@@ -180,8 +176,11 @@ impl Scenario {
     ) -> Result<Vec<OsString>> {
         if let Value::List(items) = value
             && matches!(items.first(), Some(Value::Table(..)))
-            && let Some(name) = nearest(key, own_keys.iter().skip(1).copied())
+            && own_keys.len() > 1
         {
+            let tables = &own_keys[1..];
+            let name = nearest(key, tables.iter().copied());
+            let name = name.map_or_else(|| tables.join("]] or [["), String::from);
             Err(self.error(
                 *line,
                 format!("there is no [[{}]]; write [[{name}]]", key.escape_debug()),
@@ -191,16 +190,17 @@ impl Scenario {
             || command.get_arguments().filter(|arg| !["help", "scenario"].contains(&key_of(arg)));
         let Some(arg) = settable().find(|arg| key_of(arg) == key) else {
             let valid = settable().map(key_of).chain(own_keys.iter().copied());
-            let (key, nearest) = (key.escape_debug(), nearest(key, valid).unwrap_or_default());
+            let advice = match nearest(key, valid) {
+                Some(nearest) => format!("the nearest is '{nearest}'"),
+                None => "the keys are the long flags of --help".into(),
+            };
+            let key = key.escape_debug();
             let hint = if own_keys.is_empty() {
                 ", and settings of the whole run go above the first [[table]]"
             } else {
                 ""
             };
-            refuse!(
-                "{}: '{key}' is not a key here; the nearest is '{nearest}'{hint}",
-                self.place(*line)
-            );
+            refuse!("{}: '{key}' is not a key here; {advice}{hint}", self.place(*line));
         };
         let conflict = |a: &Arg, b: &Arg| command.get_arg_conflicts_with(a).contains(&b);
         // These are lists of settings, in which the later one wins.
