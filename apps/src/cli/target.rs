@@ -9,6 +9,7 @@ use maar_engine::Config;
 use url::Url;
 
 use crate::support::failure::{Usage, refuse};
+use crate::support::output::warn;
 use crate::support::{machine, values};
 use clap::Args;
 
@@ -17,7 +18,7 @@ const FORMS: &str =
 
 #[derive(Clone, Debug, Args)]
 pub struct TargetArgs {
-    /// Use this address for the URL's host name, in place of the system's resolver
+    /// Use this address for the URL's host name, in place of the system's resolver; with several, connections go to each in turn
     #[arg(long, value_name = "HOST[:PORT]:ADDRESS")]
     pub resolve: Vec<Resolved>,
     /// Spread connections over this many addresses, from the URL's on
@@ -40,7 +41,7 @@ pub struct ReadyArgs {
 pub struct Resolved {
     host: String,
     port: Option<u16>,
-    address: IpAddr,
+    addresses: Vec<IpAddr>,
 }
 
 fn address(text: &str) -> Option<IpAddr> {
@@ -52,13 +53,13 @@ impl FromStr for Resolved {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let parsed = text.split_once(':').and_then(|(host, rest)| {
+            let list = |text: &str| text.split(',').map(address).collect::<Option<Vec<_>>>();
             let with_port = || {
                 let (port, rest) = rest.split_once(':')?;
-                Some((Some(port.parse().ok()?), address(rest)?))
+                Some((Some(port.parse().ok()?), list(rest)?))
             };
-            let (port, address) =
-                address(rest).map(|address| (None, address)).or_else(with_port)?;
-            Some(Self { host: host.into(), port, address })
+            let (port, addresses) = list(rest).map(|own| (None, own)).or_else(with_port)?;
+            Some(Self { host: host.into(), port, addresses })
         });
         parsed.ok_or("write HOST:ADDRESS or HOST:PORT:ADDRESS, with an IPv6 address in brackets")
     }
@@ -86,17 +87,24 @@ pub fn parse_url(text: &str, base: Option<&Url>) -> Result<Url, Usage> {
     }
 }
 
+impl Resolved {
+    fn is_for(&self, url: &Url) -> bool {
+        url.host_str().is_some_and(|host| self.host.eq_ignore_ascii_case(host))
+            && self.port.is_none_or(|own| Some(own) == url.port_or_known_default())
+    }
+}
+
 /// The addresses of the URL's host, of which there is at least one, and its port.
 fn resolve(url: &Url, args: &TargetArgs) -> Result<(Vec<IpAddr>, u16), Usage> {
     let (host, port) =
         (url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or_default());
-    let given = args.resolve.iter().find(|resolved| {
-        resolved.host.eq_ignore_ascii_case(host) && resolved.port.is_none_or(|own| own == port)
-    });
-    if given.is_none() && !args.resolve.is_empty() {
+    let given = args.resolve.iter().filter(|own| own.is_for(url));
+    let given: Vec<_> = given.flat_map(|own| own.addresses.clone()).collect();
+    if given.is_empty() && !args.resolve.is_empty() {
         refuse!("--resolve does not name the URL's host and port, {host}:{port}; correct either");
     }
-    let all: Vec<_> = match given.map(|given| given.address).or_else(|| address(host)) {
+    let all: Vec<_> = match address(host) {
+        _ if !given.is_empty() => given,
         Some(address) => vec![address],
         // RFC 6761 §6.3, whatever /etc/hosts has.
         None if host == "localhost" => vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()],
@@ -109,12 +117,23 @@ fn resolve(url: &Url, args: &TargetArgs) -> Result<(Vec<IpAddr>, u16), Usage> {
 }
 
 /// The addresses and ports that connections go to in turn. A name is looked up now, and of its
-/// addresses the first that a device can reach is used.
+/// addresses the first that a device can reach is used. Those of `--resolve` all are.
 pub fn find(url: &Url, args: &TargetArgs, devices: &[&Config]) -> Result<Vec<SocketAddr>, Usage> {
     let (all, port) = resolve(url, args)?;
     let is_reached = |ip: &&IpAddr| devices.iter().any(|config| config.route(**ip).is_some());
     let first = *all.iter().find(is_reached).unwrap_or(&all[0]);
-    spread(SocketAddr::new(first, port), args.target_addresses, args.target_ports)
+    for other in args.resolve.iter().filter(|own| !own.is_for(url)) {
+        warn(format_args!(
+            "--resolve for {} is unused: it does not name the URL's host and port",
+            other.host
+        ));
+    }
+    let (mut targets, mut seen) = (Vec::new(), BTreeSet::new());
+    for address in if args.resolve.is_empty() { vec![first] } else { all } {
+        let own = spread(SocketAddr::new(address, port), args.target_addresses, args.target_ports)?;
+        targets.extend(own.into_iter().filter(|&own| seen.insert(own)));
+    }
+    Ok(targets)
 }
 
 /// Whether a target on this machine is out of reach by IPv4. Some servers take `localhost` for `::1` alone.

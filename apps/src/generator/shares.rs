@@ -12,17 +12,19 @@ pub struct Shares {
     /// The first target's share is what the others leave of the whole, so a run with one pays nothing.
     first: Option<SocketAddr>,
     /// By [`key`], for a search.
-    others: Vec<(u64, SocketAddr, Share)>,
+    others: Vec<(Key, SocketAddr, Share)>,
 }
 
-/// Targets are consecutive addresses, so their last bits tell them apart.
+/// It compares faster than a `SocketAddr`.
+type Key = (u128, u16);
+
 #[inline]
-fn key(target: SocketAddr) -> u64 {
+fn key(target: SocketAddr) -> Key {
     let address = match target.ip() {
-        IpAddr::V4(address) => u64::from(address.to_bits()),
-        IpAddr::V6(address) => 1 << 32 | u64::from(address.to_bits() as u32),
+        IpAddr::V4(address) => address.to_ipv6_mapped(),
+        IpAddr::V6(address) => address,
     };
-    address << 16 | u64::from(target.port())
+    (address.to_bits(), target.port())
 }
 
 impl Shares {

@@ -154,6 +154,20 @@ fn a_host_name_is_looked_up_and_sent() {
 }
 
 #[test]
+fn every_address_of_resolve_gets_its_share() {
+    let veth = Veth::create();
+    veth.linux.sh("ip address add 198.18.7.1/16 dev linux0");
+    let _nginx = Nginx::start(&veth.linux, "if ($server_addr = 198.18.7.1) { return 204; }");
+    for rest in [",198.18.7.1", " --resolve web.test:198.18.7.1 --resolve web.test:198.18.0.1"] {
+        let line = format!(
+            "load http://web.test/ -n 10 -c 1 --requests-per-connection 1 --resolve web.test:198.18.0.1{rest}"
+        );
+        report(&run(&mut on_veth(&veth, "packet", &line)).ok())
+            .has(&[("status.200", 5), ("status.204", 5)]);
+    }
+}
+
+#[test]
 fn connections_end_by_fin_or_by_reset() {
     let veth = Veth::create();
     let _nginx = Nginx::start(&veth.linux, "");
