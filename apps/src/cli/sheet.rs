@@ -67,10 +67,55 @@ fn find_header(text: &str, wanted: &BTreeSet<String>) -> Option<(u8, StringRecor
     })
 }
 
+/// How long the cell in quotes is that `text` begins with, if it is one.
+fn quoted_len(text: &[u8], separator: u8) -> Option<usize> {
+    let mut at = 0;
+    while text.get(at) == Some(&b'"') {
+        at += 2 + text[at + 1..].iter().position(|&byte| byte == b'"')?;
+    }
+    let next = text[at..].iter().find(|&&byte| byte != b' ');
+    (at > 0 && next.is_none_or(|&byte| byte == separator || byte == b'\n')).then_some(at)
+}
+
+/// The text without the spaces around cells in quotes, which would make the quotes part of them.
+fn unspaced(text: String, separator: u8) -> String {
+    if !text.contains(" \"") {
+        return text;
+    }
+    let (mut rest, mut clean) = (&*text, String::with_capacity(text.len()));
+    while !rest.is_empty() {
+        let cell = rest.trim_start_matches(' ');
+        if let Some(len) = quoted_len(cell.as_bytes(), separator) {
+            clean += &cell[..len];
+            rest = cell[len..].trim_start_matches(' ');
+        }
+        let len = rest.find([char::from(separator), '\n']).map_or(rest.len(), |at| at + 1);
+        clean += &rest[..len];
+        rest = &rest[len..];
+    }
+    clean
+}
+
+/// The text without the marks, and the headers after them, of files that were joined to it.
+fn unjoined(text: String, header: &StringRecord) -> String {
+    if !text.contains('\u{feff}') {
+        return text;
+    }
+    let from_header = text[offset(header)..].trim_start_matches(['\n', '\u{feff}']);
+    let line = from_header.lines().next().unwrap_or_default();
+    let (top, rest) = text.split_at(text.len() - from_header.len() + line.len());
+    top.to_owned() + &rest.replace(&format!("\u{feff}{line}\n"), "\n").replace("\n\u{feff}", "\n")
+}
+
+/// The line under the header of a table in Markdown.
+fn is_rule(row: &StringRecord) -> bool {
+    row.as_slice().contains("--") && row.as_slice().chars().all(|mark| "-: ".contains(mark))
+}
+
 impl Sheet {
     /// Reads the columns whose names are among `wanted`, which are all that the requests have in braces.
     pub fn read(path: &Path, wanted: &BTreeSet<String>) -> Result<Self, Usage> {
-        let (text, file) = (input::legacy_text("--data", path, MAX_BYTES)?, path.display());
+        let (text, file) = (input::lines_of_text("--data", path, MAX_BYTES)?, path.display());
         let Some((separator, header)) = find_header(&text, wanted) else {
             let first: String = text
                 .lines()
@@ -85,6 +130,8 @@ impl Sheet {
         };
         // With spaces after the header's separators, those in the rows are layout too.
         let is_spaced = header.iter().skip(1).any(|cell| cell.starts_with(' '));
+        let text = unspaced(unjoined(text, &header), separator);
+        let (_, header) = find_header(&text, wanted).unwrap_or((separator, header));
         let (mut sheet, mut places) =
             (Self { path: path.into(), columns: Vec::new(), lines: Vec::new() }, Vec::new());
         for name in wanted {
@@ -113,6 +160,9 @@ impl Sheet {
         for row in rows(&text, separator)
             .filter(|row| offset(row) > offset(&header) && (width == 1 || row != &header))
         {
+            if separator == b'|' && sheet.lines.is_empty() && is_rule(&row) {
+                continue;
+            }
             let start = text.len() - text[offset(&row)..].trim_start_matches('\n').len();
             line +=
                 text[std::mem::replace(&mut counted, start)..start].matches('\n').count() as u32;

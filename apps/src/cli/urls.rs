@@ -17,7 +17,7 @@ fn is_url(text: &str) -> bool {
 /// Each URL, with the number of its line.
 pub fn read(path: &Path) -> Result<Vec<(usize, String)>, Usage> {
     let (text, file, mut urls) =
-        (input::legacy_text("--urls", path, MAX_BYTES)?, path.display(), Vec::new());
+        (input::lines_of_text("--urls", path, MAX_BYTES)?, path.display(), Vec::new());
     // A URL may have commas and semicolons. They part columns only if a heading or an empty row has them too.
     let is_blank = |line: &str| line.chars().all(|letter| " \t,;\"".contains(letter));
     let mut lines = text.lines().map(str::trim).filter(|line| !line.starts_with('#'));

@@ -11,6 +11,9 @@ use crate::support::compressed::{is_compressed, unpacked};
 use crate::support::failure::{Usage, refuse};
 use crate::support::output::warn;
 
+const MAX_LINES: usize = 20_000_000;
+const MAX_LINE: usize = 4 << 20;
+
 /// The files that this process has read, which no output may then replace.
 static READ: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
 
@@ -18,6 +21,15 @@ pub fn note_read(path: &Path) {
     READ.lock()
         .expect("no holder panics")
         .extend(path.canonicalize().ok().filter(|path| path.is_file()));
+}
+
+/// The same for all the ways to write a path, whether or not its file exists.
+pub fn identity(path: &Path) -> PathBuf {
+    let in_folder = || {
+        let whole = std::path::absolute(path).ok()?;
+        Some(whole.parent()?.canonicalize().ok()?.join(whole.file_name()?))
+    };
+    path.canonicalize().ok().or_else(in_folder).unwrap_or_else(|| path.into())
 }
 
 pub fn was_read(path: &Path) -> bool {
@@ -31,7 +43,10 @@ pub fn bytes(what: &str, path: &Path, limit: u64) -> Result<Vec<u8>, Usage> {
     note_read(path);
     let read = File::open(path).and_then(|file| match file.metadata()?.len() {
         len if len > limit => Ok(len),
-        _ => file.take(limit + 1).read_to_end(&mut bytes).map(|len| len as u64),
+        len => {
+            bytes.try_reserve_exact(len as usize)?;
+            file.take(limit + 1).read_to_end(&mut bytes).map(|len| len as u64)
+        }
     });
     match read {
         Err(error) => refuse!("{what} {name} cannot be read: {error}; check the path"),
@@ -67,8 +82,24 @@ pub fn text(what: &str, path: &Path, limit: u64) -> Result<String, Usage> {
     decoded(path, &unpacked_bytes(what, path, limit)?)
 }
 
-/// The same for a file that a spreadsheet may have saved in Windows-1252.
-pub fn legacy_text(what: &str, path: &Path, limit: u64) -> Result<String, Usage> {
+/// The same for a table or a list, which a spreadsheet may have saved in Windows-1252, and DOS ended with Ctrl-Z.
+pub fn lines_of_text(what: &str, path: &Path, limit: u64) -> Result<String, Usage> {
+    let (mut text, name) = (legacy_text(what, path, limit)?, path.display());
+    for (number, line) in (1..).zip(text.lines()) {
+        if number > MAX_LINES {
+            refuse!("{what} {name} is above the limit of 20 million lines; give a smaller file");
+        }
+        if line.len() > MAX_LINE {
+            refuse!("{name}:{number}: this line is above the limit of 4 MiB; shorten it");
+        }
+    }
+    if let Some(rest) = text.trim_end().strip_suffix('\x1a') {
+        text.truncate(rest.trim_end_matches('\x1a').len());
+    }
+    Ok(text)
+}
+
+fn legacy_text(what: &str, path: &Path, limit: u64) -> Result<String, Usage> {
     let bytes = unpacked_bytes(what, path, limit)?;
     let error = match decoded(path, &bytes) {
         Ok(text) => return Ok(text),
