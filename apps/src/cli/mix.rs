@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use super::request::{RequestArgs, is_word};
+use super::request::{Bodies, RequestArgs, is_word};
 use super::target::parse_url;
 use super::var::VariableArgs;
 use super::variables::{Draft, fill_in};
@@ -45,23 +45,25 @@ impl Mix<'_> {
         if self.sizes.len() > MAX_SIZES {
             refuse!("--body-sizes takes at most {MAX_SIZES} sizes; give fewer, with weights");
         }
+        let bodies = &mut Bodies::default();
         let entry = |&(size, weight): &(u64, u32)| {
             let url = parse_url(&format!("/bytes/{size}"), Some(url))?;
-            Ok(Entry { weight, ..self.request.entry(&url)? })
+            Ok(Entry { weight, ..self.request.entry(&url, bodies)? })
         };
         self.sizes.iter().map(entry).collect()
     }
 
     fn listed(&self, url: &Url) -> Result<Vec<Entry>, Usage> {
+        let bodies = &mut Bodies::default();
         if self.tables.is_empty() {
-            return Ok(vec![self.request.entry(url)?]);
+            return Ok(vec![self.request.entry(url, bodies)?]);
         }
-        let request = |entry: &MixArgs| -> Result<Entry, Usage> {
+        let mut request = |entry: &MixArgs| -> Result<Entry, Usage> {
             let own_url = parse_url(entry.path.as_deref().unwrap_or_default(), Some(url))?;
             if own_url[..url::Position::BeforePath] != url[..url::Position::BeforePath] {
                 refuse!("all requests go to the URL's host; give only a path, such as /index.html");
             }
-            let request = entry.request.clone().or(self.request).entry(&own_url)?;
+            let request = entry.request.clone().or(self.request).entry(&own_url, bodies)?;
             let name = entry.name.clone().unwrap_or(request.name);
             Ok(Entry { name, weight: entry.weight.unwrap_or(1), ..request })
         };

@@ -1,6 +1,8 @@
 //! The flags that describe a request, and the checked request that they give.
 
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::{Args, ValueEnum};
@@ -75,6 +77,31 @@ pub struct RequestArgs {
     pub check_body: Option<PathBuf>,
 }
 
+/// The bodies of a mix. Requests that have the same file or text share its bytes.
+#[derive(Default)]
+pub(super) struct Bodies {
+    files: HashMap<PathBuf, Content>,
+    texts: HashSet<Arc<[u8]>>,
+}
+
+impl Bodies {
+    fn file(&mut self, flag: &str, path: &Path) -> Result<Content, Usage> {
+        let name = input::identity(path);
+        if !self.files.contains_key(&name) {
+            let bytes = input::bytes(flag, path, MAX_FILE)?;
+            self.files.insert(name.clone(), Content::Bytes(bytes.into()));
+        }
+        Ok(self.files[&name].clone())
+    }
+
+    fn text(&mut self, text: &str) -> Content {
+        let bytes =
+            self.texts.get(text.as_bytes()).cloned().unwrap_or_else(|| text.as_bytes().into());
+        self.texts.insert(bytes.clone());
+        Content::Bytes(bytes)
+    }
+}
+
 impl RequestArgs {
     /// These settings, and where they are silent those of `common`.
     pub fn or(mut self, common: &Self) -> Self {
@@ -102,7 +129,7 @@ impl RequestArgs {
     }
 
     /// The request for `url`, as the only one of a mix.
-    pub(super) fn entry(&self, url: &Url) -> Result<Entry, Usage> {
+    pub(super) fn entry(&self, url: &Url, bodies: &mut Bodies) -> Result<Entry, Usage> {
         let named = self.body.as_ref().and_then(|text| text.strip_prefix('@'));
         if let Some(path) = named.filter(|path| Path::new(path).is_file()) {
             warn(format_args!(
@@ -110,34 +137,34 @@ impl RequestArgs {
             ));
         }
         let body = match (&self.body, &self.body_file) {
-            (Some(text), _) => Some(Content::Bytes(text.as_bytes().into())),
-            (_, Some(path)) => Some(file("--body-file", path)?),
+            (Some(text), _) => Some(bodies.text(text)),
+            (_, Some(path)) => Some(bodies.file("--body-file", path)?),
             _ => self.request_size.map(Content::Pattern),
         };
         let (name, request) = if matches!(url.scheme(), "tcp" | "tls") {
-            let request = self.raw(body)?;
+            let request = self.raw(body, bodies)?;
             (
                 format!("{} bytes out, {} back", request.body.size(), request.answer_size),
                 Request::Raw(request),
             )
         } else {
-            let request = self.http(url, body)?;
+            let request = self.http(url, body, bodies)?;
             (format!("{} {}", request.method, request.target), Request::Http(request))
         };
         Ok(Entry { name, weight: 1, request })
     }
 
     /// What the answer to a request with this `body` has to be.
-    fn check(&self, body: &Content) -> Result<Option<Check>, Usage> {
+    fn check(&self, body: &Content, bodies: &mut Bodies) -> Result<Option<Check>, Usage> {
         Ok(match self.check_body.as_deref() {
             None => None,
             Some(word) if is_word(word, "pattern") => Some(Check::Pattern),
             Some(word) if is_word(word, "echo") => Some(Check::Exactly(body.clone())),
-            Some(path) => Some(Check::Exactly(file("--check-body", path)?)),
+            Some(path) => Some(Check::Exactly(bodies.file("--check-body", path)?)),
         })
     }
 
-    fn raw(&self, body: Option<Content>) -> Result<raw::Request, Usage> {
+    fn raw(&self, body: Option<Content>, bodies: &mut Bodies) -> Result<raw::Request, Usage> {
         if self.method.is_some() || !self.header.is_empty() || self.http.is_some() {
             refuse!(
                 "tcp:// and tls:// have no method, headers or HTTP version; leave them out, or use http://"
@@ -155,14 +182,19 @@ impl RequestArgs {
         if body.size() == 0 && answer_size == 0 {
             refuse!("this request would neither send nor receive a byte; give a size above 0");
         }
-        let check = self.check(&body)?;
+        let check = self.check(&body, bodies)?;
         if check.is_some() && answer_size == 0 {
             refuse!("--check-body has nothing to check in an upload; leave it out");
         }
         Ok(raw::Request { body, answer_size, check })
     }
 
-    fn http(&self, url: &Url, body: Option<Content>) -> Result<protocol::http::Request, Usage> {
+    fn http(
+        &self,
+        url: &Url,
+        body: Option<Content>,
+        bodies: &mut Bodies,
+    ) -> Result<protocol::http::Request, Usage> {
         let raw = [
             ("--response-size", self.response_size),
             ("--upload", self.upload),
@@ -187,7 +219,7 @@ impl RequestArgs {
             version: self.http.unwrap_or_default().into(),
             varied: None,
             length: None,
-            check: self.check(&body)?,
+            check: self.check(&body, bodies)?,
             body,
         };
         if request.is_grpc() && request.version != protocol::http::Version::Http2 {
@@ -235,10 +267,6 @@ fn credentials(url: &Url) -> Option<String> {
         let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
         format!("Basic {}", BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<u8>>()))
     })
-}
-
-fn file(flag: &str, path: &Path) -> Result<Content, Usage> {
-    Ok(Content::Bytes(input::bytes(flag, path, MAX_FILE)?.into()))
 }
 
 /// The word that the value of `--check-body` is. In other capitals, a file of that name in `folder` comes first.

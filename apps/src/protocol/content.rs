@@ -35,6 +35,22 @@ pub enum Content {
     Bytes(Arc<[u8]>),
 }
 
+/// One core's payloads. Contents that share their bytes share one.
+#[derive(Default)]
+pub struct Payloads(Vec<(Arc<[u8]>, Payload)>);
+
+impl Payloads {
+    pub fn of(&mut self, content: &Content) -> Payload {
+        let Content::Bytes(bytes) = content else { return content.payload() };
+        if let Some(known) = self.0.iter().find(|known| Arc::ptr_eq(&known.0, bytes)) {
+            return known.1.clone();
+        }
+        let payload = content.payload();
+        self.0.push((bytes.clone(), payload.clone()));
+        payload
+    }
+}
+
 impl Content {
     pub fn size(&self) -> u64 {
         match self {

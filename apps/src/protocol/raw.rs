@@ -2,7 +2,7 @@
 
 use maar_engine::Payload;
 
-use super::content::{Check, Checked, Content, PERIOD};
+use super::content::{Check, Checked, Content, PERIOD, Payloads};
 use super::{Answer, Event, Kind, MAX_INLINE, Pick, Shape, Stream};
 
 #[derive(Clone, Debug)]
@@ -39,10 +39,14 @@ pub struct Client {
 impl Client {
     /// Either all of `requests` are downloads, or none is.
     pub fn new<'a>(requests: impl Iterator<Item = &'a Request>, pipeline: usize) -> Self {
+        let mut payloads = Payloads::default();
         let form = |request: &Request| {
             let (shape, body) = (request.shape(), &request.body);
-            let payload =
-                if shape.upload.is_some() { body.payload() } else { Payload::new(body.to_vec()) };
+            let payload = if shape.upload.is_some() {
+                payloads.of(body)
+            } else {
+                Payload::new(body.to_vec())
+            };
             Form { request: request.clone(), shape, payload }
         };
         Self { forms: requests.map(form).collect(), pipeline }

@@ -8,7 +8,7 @@ use maar_engine::Payload;
 
 use super::request::Opening;
 use super::{Body, Error, LastHead, Outgoing, PartialHead, ResponseHead};
-use crate::protocol::content::{Check, Checked};
+use crate::protocol::content::{Check, Checked, Payloads};
 use crate::protocol::http::{Length, Request};
 use crate::protocol::template::Turn;
 use crate::protocol::{self, Answer, Event, Kind, Pick, Serial, Shape, Stream};
@@ -134,6 +134,7 @@ impl<S> Client<S> {
         asks_to_close: bool,
         seat: Turn,
     ) -> Self {
+        let mut payloads = Payloads::default();
         let form = |request: &Request| {
             let (shape, is_head) = (request.shape(), request.method == Method::HEAD);
             let openings = [false, asks_to_close].map(|closes| Opening::new(request, closes));
@@ -145,7 +146,7 @@ impl<S> Client<S> {
                     .map(|opening| Payload::new(opening.fixed().unwrap_or_default())),
                 varied: openings[0].fixed().is_none().then(|| openings.into()),
                 is_echoed,
-                upload: shape.upload.map(|_| request.body.payload()),
+                upload: shape.upload.map(|_| payloads.of(&request.body)),
                 is_chunked: request.is_chunked(),
                 is_head,
                 closes: request.closes(),

@@ -13,7 +13,7 @@ use super::frame::{Code, MAX_31};
 use super::link::{Flow, Frame, Link};
 use super::request::{Block, Inserted};
 use super::writer::{Body, Writer};
-use crate::protocol::content::{Check, Checked};
+use crate::protocol::content::{Check, Checked, Payloads};
 use crate::protocol::http::{Length, Request};
 use crate::protocol::template::{Template, Turn};
 use crate::protocol::{self, Answer, Event, Kind, Loss, Pick, Shape, Stream, grpc};
@@ -117,11 +117,11 @@ impl Client {
         (streams, window): (usize, u32),
         seat: Turn,
     ) -> Self {
-        let mut known = Vec::new();
+        let (mut known, mut payloads) = (Vec::new(), Payloads::default());
         let form = |request: &Request| Form {
             shape: request.shape(),
             block: Block::new(request, scheme, &mut known),
-            body: request.body.payload(),
+            body: payloads.of(&request.body),
             varied_body: request.varied.as_ref().and_then(|texts| texts.body.clone()),
             is_echoed: request.varied.as_ref().is_some_and(|texts| texts.is_echoed),
             is_head: request.method == http::Method::HEAD,
