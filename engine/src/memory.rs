@@ -1,11 +1,15 @@
 //! Storage that keeps the allocator off the per-packet path.
 
-/// An empty vector with room for `capacity` items, or as many as the system grants. The pages are
-/// not touched, so memory follows use while growth never has to copy.
+/// An empty vector with room for `capacity` items. The pages are not touched, so memory follows use
+/// while growth never has to copy. Under a cap such as `ulimit -v`, it takes at most a sixteenth of
+/// what is left, since threads and buffers need the rest.
 pub(crate) fn reserved<T>(mut capacity: usize) -> Vec<T> {
     let mut items = Vec::new();
-    while items.try_reserve_exact(capacity).is_err() {
-        capacity /= 2;
+    if items.try_reserve_exact(capacity).is_err() {
+        while Vec::<T>::new().try_reserve_exact(capacity).is_err() {
+            capacity /= 2;
+        }
+        items.reserve_exact(capacity / 16);
     }
     // Millions of connections in random order would otherwise miss the TLB on every packet.
     #[cfg(feature = "dpdk")]
