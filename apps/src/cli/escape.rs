@@ -1,6 +1,7 @@
 //! Keeping a value text, wherever in a request it goes.
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::de::IgnoredAny;
 
 /// All but the unreserved characters of RFC 3986 §2.3.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -13,6 +14,8 @@ pub enum Escape {
     JsonString,
     /// In JSON, outside any string.
     JsonValue,
+    /// The same, where nothing else is in the body.
+    JsonDocument,
     Markup,
     Nothing,
 }
@@ -60,7 +63,8 @@ impl Escape {
             {
                 value.into()
             }
-            Self::JsonValue => quoted(),
+            Self::JsonDocument if serde_json::from_str::<IgnoredAny>(value).is_ok() => value.into(),
+            Self::JsonValue | Self::JsonDocument => quoted(),
             Self::Markup => {
                 [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")]
                     .iter()

@@ -2,6 +2,7 @@
 
 mod args;
 mod demo;
+mod dots;
 mod endpoint;
 mod entries;
 mod escape;
@@ -18,6 +19,7 @@ mod plans;
 mod request;
 mod rfc9411;
 mod scenario;
+mod scope;
 mod sheet;
 mod site;
 mod target;

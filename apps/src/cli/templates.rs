@@ -1,54 +1,48 @@
 //! From a text with names in braces to its template, with each value escaped for its place.
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::sync::Arc;
 
 use url::{Position, Url};
 
+use super::dots;
 use super::escape::Escape;
+use super::scope::{Scope, Variable, braced};
 use super::sheet::Sheet;
 use super::target::parse_url;
-use super::var::{Var, VariableArgs};
+use super::var::VariableArgs;
 use crate::protocol::content::Content;
 use crate::protocol::http::{self, Templates};
 use crate::protocol::template::{Column, MARK, Share, Source, Template, Value};
 use crate::protocol::{MAX_INLINE, http1};
 use crate::support::failure::{Usage, refuse};
+use crate::support::input;
 use crate::support::output::warn;
 
 /// Stands for a variable while a URL is parsed, with the variable's number and then a `q`.
 const STAND_IN: &str = "maar0variable0q";
 
-pub enum Variable {
-    Var(Var),
-    Sheet(Sheet),
-    Urls,
-}
-
-/// Each text in braces, with where the braces begin and end.
-pub fn braced(text: &[u8]) -> impl Iterator<Item = (usize, &str, usize)> {
-    let opens = text.iter().enumerate().filter(|(_, byte)| **byte == b'{');
-    opens.filter_map(|(at, _)| {
-        let len = text[at + 1..].iter().take(256).position(|byte| matches!(byte, b'{' | b'}'))?;
-        let name =
-            str::from_utf8(&text[at + 1..][..len]).ok().filter(|_| text[at + 1 + len] == b'}')?;
-        Some((at, name, at + len + 2))
-    })
-}
-
-/// The names that one request may use: each with its variable, and that one's column.
-pub type Scope = Vec<(String, usize, usize)>;
-
 pub struct Variables {
     pub all: Vec<Variable>,
     seed: u64,
-    escaped: HashMap<(usize, usize, Escape), Arc<Column>>,
+    /// However many requests name a file, it is read once, and each of these is made once.
+    sheets: HashMap<PathBuf, Rc<Sheet>>,
+    escaped: HashMap<(*const Sheet, usize, Escape), Arc<Column>>,
+    lists: HashMap<(usize, Scope), [Value; 2]>,
 }
 
 impl Variables {
     pub fn new(seed: u64) -> Self {
-        Self { all: Vec::new(), seed, escaped: HashMap::new() }
+        Self {
+            all: Vec::new(),
+            seed,
+            sheets: HashMap::new(),
+            escaped: HashMap::new(),
+            lists: HashMap::new(),
+        }
     }
 
     pub fn declare(
@@ -65,7 +59,10 @@ impl Variables {
             }
         }
         for path in &args.data {
-            let sheet = Sheet::read(path, wanted)?;
+            let sheet = match self.sheets.entry(input::identity(path)) {
+                Entry::Occupied(known) => known.get().clone(),
+                Entry::Vacant(room) => room.insert(Sheet::read(path, wanted)?.into()).clone(),
+            };
             for (column, (name, _)) in sheet.columns.iter().enumerate() {
                 if scope.iter().any(|known| known.0 == *name) {
                     refuse!(
@@ -85,11 +82,12 @@ impl Variables {
         &(ref name, variable, column): &(String, usize, usize),
         escape: Escape,
     ) -> Result<Value, Usage> {
+        let key = |sheet| (Rc::as_ptr(sheet), column, escape);
         let source = match &self.all[variable] {
             Variable::Var(var) => var.source(self.seed, variable),
             Variable::Urls => unreachable!("a list of URLs has no name"),
-            Variable::Sheet(_) if self.escaped.contains_key(&(variable, column, escape)) => {
-                Source::Rows(self.escaped[&(variable, column, escape)].clone())
+            Variable::Sheet(sheet) if self.escaped.contains_key(&key(sheet)) => {
+                Source::Rows(self.escaped[&key(sheet)].clone())
             }
             Variable::Sheet(sheet) => {
                 let mut ready = Column::default();
@@ -103,11 +101,7 @@ impl Variables {
                     ready.push(text.as_bytes());
                 }
                 Source::Rows(
-                    self.escaped
-                        .entry((variable, column, escape))
-                        .insert_entry(ready.into())
-                        .get()
-                        .clone(),
+                    self.escaped.entry(key(sheet)).insert_entry(ready.into()).get().clone(),
                 )
             }
         };
@@ -126,24 +120,11 @@ impl Variables {
             escape = escape.after(&text[done..start]);
             let is_text = matches!(&self.all[known.1], Variable::Var(var) if !var.is_number());
             let quote = if escape == Escape::JsonValue && is_text { "\"" } else { "" };
-            let is_segment = escape == Escape::Percent
-                && text[..start].ends_with(b"/")
-                && !text[..start].contains(&b'?')
-                && matches!(text.get(end), None | Some(b'/' | b'?'));
-            if let (true, Variable::Sheet(sheet)) = (is_segment, &self.all[known.1])
-                && let Some((_, line)) = sheet.columns[known.2]
-                    .1
-                    .rows()
-                    .zip(&sheet.lines)
-                    .find(|(cell, _)| matches!(*cell, b"." | b".."))
-            {
-                refuse!(
-                    "{}:{line}: '{name}' is only dots, and as a part of the path would lead to another; change it",
-                    sheet.path.display()
-                );
-            }
+            let is_whole = escape == Escape::JsonValue && text.trim_ascii().len() == end - start;
             template.push([&text[done..start], quote.as_bytes()].concat());
-            template.push_value(self.value(known, escape)?);
+            template.push_value(
+                self.value(known, if is_whole { Escape::JsonDocument } else { escape })?,
+            );
             template.push(quote);
             done = end;
         }
@@ -159,15 +140,21 @@ impl Variables {
         base: &Url,
         scope: &Scope,
     ) -> Result<[Value; 2], Usage> {
+        let varies = lines.iter().any(|line| line.1.contains('{'));
+        let key = (variable, if varies { scope.clone() } else { Scope::new() });
+        if let Some(known) = self.lists.get(&key) {
+            return Ok(known.clone());
+        }
         let (mut hosts, mut targets, mut used) = (Column::default(), Column::default(), Vec::new());
+        let mut checked = BTreeSet::new();
         for (line, text) in lines {
             let placed = |error: Usage| Usage(format!("{}:{line}: {error}", path.display()));
             let (url, mut target) = locate(text, Some(base), scope).map_err(placed)?;
-            if url.scheme() != base.scheme() {
-                return Err(placed(Usage(format!(
-                    "all requests go to the run's URL, which is {}://; write that here too, or only a path",
-                    base.scheme()
-                ))));
+            keep_to(&url, base).map_err(placed)?;
+            for segment in dots::varied_segments(&target) {
+                if checked.insert(segment.to_owned()) {
+                    dots::check(segment, scope, &self.all)?;
+                }
             }
             for known in scope.iter().filter(|_| text.contains('{')) {
                 let name = format!("{{{}}}", known.0);
@@ -195,11 +182,9 @@ impl Variables {
         } else {
             Source::Lines(targets.into(), inner)
         };
-        Ok([Source::Rows(hosts.into()), targets].map(|source| Value {
-            source,
-            variable,
-            share: Share::default(),
-        }))
+        let value = |source| Value { source, variable, share: Share::default() };
+        let values = [Source::Rows(hosts.into()), targets].map(value);
+        Ok(self.lists.entry(key).or_insert(values).clone())
     }
 
     /// Gives the request its templates, if it varies.
@@ -210,6 +195,8 @@ impl Variables {
         list: Option<([Value; 2], bool)>,
         checks_echo: bool,
     ) -> Result<(), Usage> {
+        dots::varied_segments(&request.target)
+            .try_for_each(|own| dots::check(own, scope, &self.all))?;
         let fields = request
             .fields
             .iter()
@@ -266,6 +253,28 @@ impl Variables {
         }
         Ok(())
     }
+}
+
+/// Refuses a `url` of a list if a part of it would be lost on a connection to `base`.
+fn keep_to(url: &Url, base: &Url) -> Result<(), Usage> {
+    if url.scheme() != base.scheme() {
+        refuse!(
+            "all requests go to the run's URL, which is {}://; write that here too, or only a path",
+            base.scheme()
+        );
+    }
+    if let Some(port) =
+        base.port_or_known_default().filter(|&own| url.port().is_some_and(|port| port != own))
+    {
+        refuse!(
+            "all requests go to the run's port, which is {port}; write that here too, or only a path"
+        );
+    }
+    let credentials = |url: &Url| url[Position::BeforeUsername..Position::AfterPassword].to_owned();
+    if !credentials(url).is_empty() && credentials(url) != credentials(base) {
+        refuse!("a listed URL cannot have credentials of its own; put them in the run's URL");
+    }
+    Ok(())
 }
 
 /// The URL, and its path and query with the declared names still in braces.

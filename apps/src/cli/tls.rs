@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use clap::Args;
-use url::Url;
+use url::{Position, Url};
 
 use crate::plan::{Load, Port, Site};
+use crate::protocol::template::Source;
 use crate::protocol::tls::{
     Certificates, ClientSetup, Identity, Key, KeyLog, Pem, ServerSetup, Settings, Trust,
 };
@@ -137,6 +138,27 @@ fn refuse_any(flags: &[(&str, bool)], remedy: &str) -> Result<(), Usage> {
         Some((flag, _)) => refuse!("{flag} is for TLS; leave it out, or {remedy}"),
         None => Ok(()),
     }
+}
+
+/// A host that a list of URLs puts in the Host header, and that is not the load's.
+fn other_listed_name(load: &Load) -> Option<String> {
+    let mut other = None;
+    for request in load.mix.iter().filter_map(|entry| entry.request.as_http()) {
+        let fields = request.fields.iter().zip(request.templates().fields);
+        // With braces, it is the user's own header.
+        let hosts = fields.filter(|((name, text), _)| name == "Host" && !text.contains('{'));
+        for (_, mut template) in hosts {
+            template.each_value(|value| {
+                let Source::Rows(hosts) = &value.source else { return };
+                let own = &load.url[Position::BeforeHost..Position::AfterPort];
+                let names = [own, load.url.host_str().unwrap_or_default()].map(str::as_bytes);
+                let found = hosts.rows().find(|host| !names.contains(host));
+                other =
+                    found.map(|host| String::from_utf8_lossy(host).into_owned()).or(other.take());
+            });
+        }
+    }
+    other
 }
 
 pub fn is_secure(url: &Url) -> bool {
@@ -296,6 +318,11 @@ impl ClientTlsArgs {
         let settings = self.common.settings()?;
         if settings.key.is_some() && made.is_none() {
             refuse!("--tls: key is for the certificate that serve makes; leave it out");
+        }
+        if let Some(other) = other_listed_name(load).filter(|_| self.sni.is_none()) {
+            refuse!(
+                "--urls names {other}, and every handshake of a run has one name; give each name a run of its own, or choose the name with --sni"
+            );
         }
         let trust = match &self.cacert {
             _ if self.insecure => Trust::Anyone,

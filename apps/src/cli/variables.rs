@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::templates::{Scope, Variable, Variables, braced, locate};
+use super::scope::{Scope, Variable, braced};
+use super::templates::{Variables, locate};
 use super::urls;
 use super::var::{Var, VariableArgs};
 use crate::plan::{Entry, Request};
@@ -55,6 +56,18 @@ fn share_out(variables: &[Variable], drafts: &mut [Draft<'_>]) -> Result<(), Usa
     }
 }
 
+/// Each name that is written as other tools do, and how.
+fn foreign_spellings(text: &[u8]) -> impl Iterator<Item = (String, String)> {
+    braced(text).filter_map(|(start, name, end)| {
+        let written = match (text[..start].last()?, text.get(end)) {
+            (b'{', Some(b'}')) => format!("{{{{{name}}}}}"),
+            (b'$', _) => format!("${{{name}}}"),
+            _ => return None,
+        };
+        Some((name.into(), written))
+    })
+}
+
 /// Puts what `common` and each request declare into the requests for `url`.
 pub fn fill_in(
     drafts: &mut [Draft<'_>],
@@ -91,6 +104,10 @@ pub fn fill_in(
         );
         texts.extend(if let Content::Bytes(body) = &request.body { Some(&**body) } else { None });
     }
+    // A body from a file may be that of many requests.
+    texts.sort_by_key(|text| (text.as_ptr(), text.len()));
+    texts.dedup_by_key(|text| (text.as_ptr(), text.len()));
+    let foreign: BTreeSet<_> = texts.iter().flat_map(|text| foreign_spellings(text)).collect();
     let wanted = texts
         .into_iter()
         .flat_map(braced)
@@ -144,6 +161,11 @@ pub fn fill_in(
             Variable::Urls => false,
         })
     };
+    for (name, written) in foreign.iter().filter(|own| is_declared(&&own.0)).take(3) {
+        warn(format_args!(
+            "maar writes a variable as {{{name}}}, so {written} sends its value with the other marks around it"
+        ));
+    }
     let is_word = |name: &&String| {
         !name.is_empty() && name.chars().all(|letter| letter.is_alphanumeric() || letter == '_')
     };

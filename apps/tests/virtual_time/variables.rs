@@ -130,8 +130,13 @@ fn an_echo_is_held_against_the_body_that_its_request_had() {
 fn a_table_reads_the_same_however_it_was_saved() {
     let plain = "id,name\n1,\"Zoë, A\"\n2,Bo\n";
     let utf_16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
-    let files: [Vec<u8>; 11] = [
+    let files: [Vec<u8>; 16] = [
         plain.into(),
+        "\u{feff}id,name\r\n1,\"Zoë, A\"\r\n\u{feff}id,name\r\n2,Bo\r\n".into(),
+        "| id | name |\n|---|:--:|\n| 1 | Zoë, A |\n| 2 | Bo |\n".into(),
+        format!("{plain}\x1a").into(),
+        "id, name\n1, \"Zoë, A\"\n2, Bo\n".into(),
+        "id,name\n1, \"Zoë, A\" \n2,Bo\x1a".into(),
         format!("\u{feff}{}", plain.replace('\n', "\r\n")).into(),
         "id;name\r1;Zoë, A\r2;Bo".into(),
         utf_16("\u{feff}id\tname\r\n1\tZoë, A\r\n2\tBo\r\n"),
@@ -171,10 +176,18 @@ fn a_list_of_urls_reads_the_same_however_it_was_saved() {
         "Page URL,Hits\n\"/a,1\",9\n/b;2,3\n",
         "\u{feff}Top pages, 2030/01\r\nurl\r\n\r\n\"/a,1\"\r\n  http://198.18.0.1/b;2#top  ",
         "hits\turl\n9\t/a,1\n3\t/b;2\n",
+        "\u{feff}/a,1\r\n\u{feff}/b;2\r\n\x1a",
+        "http://198.18.0.1:80/a,1\n/b;2",
         "url,hits\n\"/a,1\",9\n,\n/b;2,3\n",
     ] {
         assert_eq!(sent(&plan("/", "-n 2 --urls FILE", file).unwrap()), ["/a,1", "/b;2"], "{file}");
     }
+}
+
+#[test]
+fn dots_are_sent_where_they_lead_to_no_other_path() {
+    let load = plan("/{a}{b}?/{a}", "-n 2 --data FILE", "a,b\n..,1\n..,.\n").unwrap();
+    assert_eq!(sent(&load), ["/..1?/..", "/...?/.."]);
 }
 
 #[test]
@@ -194,8 +207,18 @@ fn a_million_rows_are_each_given_once() {
 #[test]
 fn what_is_unused_unsafe_or_ambiguous_is_refused_with_its_place() {
     let long = format!("a\n{}\n", "é".repeat(20_000));
-    let cases: [(&str, &str, &[u8], &str); 17] = [
-        ("/x/{a}/y", "--data FILE", b"a\n1\n..\n", "FILE:3: 'a' is only dots"),
+    let cases: [(&str, &str, &[u8], &str); 22] = [
+        ("/x/{a}/y", "--data FILE", b"a\n1\n..\n", "FILE:3: this row makes '{a}' only dots"),
+        ("/x/{a}{b}/y", "--data FILE", b"a,b\n..,1\n..,\n", "FILE:3: this row makes"),
+        ("/x/{a}{b}/y", "--data FILE", b"a,b\n.,.\n", "FILE:2: this row makes"),
+        ("/x/.{a}", "--data FILE", b"a\n.\n", "FILE:2: this row makes"),
+        (
+            "/",
+            "--urls FILE",
+            b"/a\nhttp://198.18.0.1:81/b\n",
+            "FILE:2: all requests go to the run's port",
+        ),
+        ("/", "--urls FILE", b"http://u:p@198.18.0.1/b\n", "FILE:1: a listed URL cannot have"),
         ("/", "--urls FILE", b"/a 200\n", "FILE:1: this path has a space"),
         ("/{N}", "--var n=1..2", b"", "--var n is never used"),
         ("/{b}", "--data FILE", b"a\n1\n", "FILE is never used"),

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use testbed::{Pki, Veth, cores, run};
 
 use crate::http2_client::{ORIGINS, nginx};
-use crate::{on_veth, report};
+use crate::{demo, maar, on_veth, report};
 
 const VERSIONS: [(&str, &str); 3] = [
     ("http://198.18.0.1", "--pipeline 4"),
@@ -41,7 +41,7 @@ fn values_stay_text_in_a_path_a_header_and_each_kind_of_body() {
     let text = "a \"b\"&c=/?#%\\é<\t>";
     let data = files.write(
         "rows.csv",
-        format!("id;text;lines\n1;\"{}\";\"x\ny\"\n", text.replace('"', "\"\"")),
+        format!("id;text;lines;doc\n1;\"{}\";\"x\ny\";{{\"n\":1}}\n", text.replace('"', "\"\"")),
     );
     let nginx = nginx(
         &veth,
@@ -78,6 +78,9 @@ fn values_stay_text_in_a_path_a_header_and_each_kind_of_body() {
             "<a>a &quot;b&quot;&amp;c=/?#%\\é&lt;\t&gt;</a>"
         );
         assert_eq!(stored("text/plain", "{text}"), text);
+        assert_eq!(stored("application/json", "{doc}"), r#"{"n":1}"#);
+        assert_eq!(stored("application/json", "[{doc}]"), r#"["{\"n\":1}"]"#);
+        assert_eq!(stored("application/json", "{lines}"), r#""x\ny""#);
     }
     assert_eq!(
         nginx.log().into_iter().map(|line| line[3].clone()).collect::<BTreeSet<_>>(),
@@ -91,6 +94,7 @@ fn a_list_of_urls_is_sent_in_turn_with_each_ones_host() {
     for (origin, flags) in VERSIONS {
         let nginx = nginx(&veth, "if ($host = other.test) { return 204; }");
         let scheme = origin.split(':').next().unwrap();
+        let name = if scheme == "https" { "--sni web.test" } else { "" };
         let urls = files.write(
             "urls.txt",
             format!("/?a b\n\n# none\n{scheme}://other.test/x/{{n}}\n//twice\n"),
@@ -99,12 +103,29 @@ fn a_list_of_urls_is_sent_in_turn_with_each_ones_host() {
             &run(&mut on_veth(
                 &veth,
                 "packet",
-                &format!("load {origin}/ --urls {urls} --var n=1..9 -n 5 -c 1 {flags}"),
+                &format!("load {origin}/ --urls {urls} --var n=1..9 -n 5 -c 1 {flags} {name}"),
             ))
             .ok(),
         );
         let logged: Vec<_> =
             nginx.log().iter().map(|line| format!("{} {}", line[1], line[3])).collect();
         assert_eq!(logged, ["200 /?a%20b", "204 /x/2", "404 //twice", "200 /?a%20b", "204 /x/5"]);
+    }
+}
+
+#[test]
+fn another_https_name_in_a_list_is_refused() {
+    let files = Pki::create();
+    let urls = files.write("urls.txt", "/a\nhttps://other.test/b\n");
+    let outcome =
+        run(&mut maar(&format!("load https://localhost/ --dev local -n 2 --urls {urls}")));
+    assert!(outcome.code == Some(2) && outcome.stderr.contains("names other.test"), "{outcome:?}");
+}
+
+#[test]
+fn another_tools_spelling_of_a_variable_is_warned_of() {
+    for (path, warns) in [("/{{id}}", true), ("/${id}", true), ("/{id}", false)] {
+        let outcome = demo(&format!("{path} --var id=007..009 -n 1")).ok();
+        assert_eq!(outcome.stderr.contains("writes a variable as {id}"), warns, "{outcome:?}");
     }
 }
