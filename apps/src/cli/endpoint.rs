@@ -2,7 +2,6 @@
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
-use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use anyhow::Result;
@@ -13,6 +12,7 @@ use maar_engine::{AddressRange, Config};
 use crate::plan::{Dpdk, Port, Slice};
 use crate::support::failure::{Usage, refuse};
 use crate::support::output::open_capture;
+use crate::support::pipe::is_pipe;
 use crate::support::values::{self, Cores};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -188,7 +188,6 @@ impl StackArgs {
         let impairment =
             (!self.impair.is_empty()).then(|| self.impair.join(",").parse()).transpose();
         // A pipe is opened only once, since its reader would take a close for the end.
-        let is_pipe = |path: &&Path| path.metadata().is_ok_and(|file| file.file_type().is_fifo());
         pcap.filter(|path| !is_pipe(path)).map(open_capture).transpose()?;
         Ok(Port {
             cores: self.cores.clone().unwrap_or_default().0,

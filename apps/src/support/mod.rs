@@ -10,6 +10,8 @@ pub mod machine;
 #[cfg(feature = "command")]
 pub mod output;
 #[cfg(feature = "command")]
+pub mod pipe;
+#[cfg(feature = "command")]
 pub mod plot;
 #[cfg(feature = "command")]
 pub mod signals;

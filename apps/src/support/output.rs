@@ -3,14 +3,33 @@
 use std::fmt::Arguments;
 use std::fs::{File, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
 use terminal_size::terminal_size_of;
 
 use crate::support::failure::{Usage, refuse};
+use crate::support::{input, pipe, signals};
+
+/// Each file that this process is to write, and the flag that names it.
+static CLAIMED: Mutex<Vec<(PathBuf, String)>> = Mutex::new(Vec::new());
+
+/// Refuses a file that is an input, or another flag's output.
+fn claim(flag: &str, path: &Path) -> Result<(), Usage> {
+    if input::was_read(path) {
+        refuse!("{flag} would replace {}, which is an input; choose another path", path.display());
+    }
+    let (file, mut claimed) = (input::identity(path), CLAIMED.lock().expect("no holder panics"));
+    if let Some((_, other)) = claimed.iter().find(|own| own.0 == file && own.1 != flag) {
+        refuse!("{other} and {flag} name the same file; give each its own");
+    }
+    let is_device = path.metadata().is_ok_and(|own| own.file_type().is_char_device());
+    claimed.extend((!is_device).then(|| (file, flag.into())));
+    Ok(())
+}
 
 /// Prints a line on standard error. A run goes on if nobody is reading.
 pub fn note(line: Arguments<'_>) {
@@ -26,6 +45,8 @@ pub fn print(text: &[u8]) -> io::Result<()> {
     let mut stdout = io::stdout();
     match stdout.write_all(text).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        // The terminal has hung up.
+        Err(error) if error.raw_os_error() == Some(libc::EIO) && signals::has_come() => Ok(()),
         outcome => outcome,
     }
 }
@@ -77,12 +98,7 @@ impl Destination {
         if path == Path::new("-") {
             return Ok(Self::Stdout);
         }
-        if crate::support::input::was_read(path) {
-            refuse!(
-                "{flag} would replace {}, which is an input; choose another path",
-                path.display()
-            );
-        }
+        claim(flag, path)?;
         let checked = match std::fs::metadata(path) {
             Ok(file) if file.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
             Ok(file) if !file.is_file() => Ok(Self::Stream(path.into())),
@@ -120,7 +136,7 @@ impl Destination {
     fn write_with(&self, bytes: &[u8], mode: Option<u32>) -> Result<()> {
         let (path, outcome) = match self {
             Self::Stdout => (Path::new("standard output"), print(bytes)),
-            Self::Stream(path) => (path.as_path(), std::fs::write(path, bytes)),
+            Self::Stream(path) => (path.as_path(), pipe::write(path, bytes)),
             Self::Replace(path) => (path.as_path(), replace(path, bytes, mode)),
         };
         outcome.with_context(|| format!("cannot write {}", path.display()))
@@ -129,7 +145,12 @@ impl Destination {
 
 /// It is not emptied yet: an earlier capture outlives a run that fails to start.
 pub fn open_capture(path: &Path) -> Result<File, Usage> {
-    let file = File::options().write(true).create(true).truncate(false).open(path);
+    claim("--pcap", path)?;
+    let file = if pipe::is_pipe(path) {
+        pipe::open(path)
+    } else {
+        File::options().write(true).create(true).truncate(false).open(path)
+    };
     file.map_err(|error| unwritable("--pcap", path, &error))
 }
 
@@ -137,6 +158,8 @@ fn unwritable(flag: &str, path: &Path, error: &io::Error) -> Usage {
     // The error's own text may name the draft.
     let cause = if error.kind() == io::ErrorKind::NotFound {
         "no such folder".into()
+    } else if error.kind() == io::ErrorKind::TimedOut {
+        error.to_string()
     } else {
         error.kind().to_string()
     };

@@ -56,12 +56,41 @@ fn an_input_past_its_limit_is_refused_under_a_memory_cap() {
         ("true", "report /dev/zero", "cannot be read: out of memory"),
         ("truncate -s 2G in", "demo --body-file in", "limit of 1024 MiB"),
         (huge_record, "analyze in", "limit of 4 MiB"),
+        (
+            "(echo -n a; head -c 20M /dev/zero | tr '\\0' ,) >in",
+            "demo /{a} --data in",
+            "limit of 4 MiB",
+        ),
+        ("yes '' | head -20000001 >in", "demo /{a} --data in", "20 million lines"),
     ] {
         let outcome = shell(&format!("{prepare}; prlimit --data=100000000 $0 {line}"));
         assert!(
             outcome.code.is_some_and(|code| code <= 2) && outcome.stderr.contains(complaint),
             "{line}: {outcome:?}"
         );
+    }
+}
+
+#[test]
+fn a_file_that_many_requests_name_is_read_once() {
+    for keys in
+        ["path = \"/{a}\"\\ndata = \"in\"", "urls = \"in\"", "path = \"/\"\\nbody-file = \"in\""]
+    {
+        let first = if keys.starts_with("urls") { "/a" } else { "a" };
+        let outcome = shell(&format!(
+            "(echo {first}; yes /$(seq -s x 300) | head -c 18M) >in; echo version = 1 >run.toml
+             for n in $(seq 100); do printf '[[request]]\\n{keys}\\n'; done >>run.toml
+             prlimit --data=1000000000 $0 demo --scenario run.toml -n 2 -c 1 --timeout 100s"
+        ));
+        assert!(outcome.text().contains("2 completed"), "{keys}: {outcome:?}");
+    }
+}
+
+#[test]
+fn two_outputs_cannot_be_one_file_however_it_is_written() {
+    for flags in ["--json x --pcap ./x", "--html x --json here/x", "--html $PWD/x --pcap x"] {
+        let outcome = shell(&format!("ln -s . here; $0 demo -n 1 {flags}"));
+        assert!(outcome.code == Some(2) && outcome.stderr.contains("same file"), "{outcome:?}");
     }
 }
 

@@ -29,6 +29,7 @@ mod rfc9411_settings;
 mod scenario;
 mod serve;
 mod sharing;
+mod signals;
 mod survival;
 mod tls_client;
 mod tls_files;

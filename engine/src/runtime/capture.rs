@@ -2,6 +2,8 @@
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
@@ -14,19 +16,29 @@ use crate::{Burst, Instant, Link};
 /// How many frames may wait for the disk. Any more are left out of the file, and counted.
 const BACKLOG: usize = 128 * 1024;
 
+/// At the end, the reader of a pipe may take no frame for this many times 10 ms.
+const PATIENCE: u32 = 200;
+
 pub(super) type Record = (Instant, Vec<u8>);
 
 /// The thread that writes the file. It ends when every sender has been dropped.
 #[derive(Debug)]
-pub(super) struct Writer(JoinHandle<Result<(), String>>);
+pub(super) struct Writer {
+    thread: JoinHandle<Result<(), String>>,
+    /// Set with each frame that is written. A regular file has none, since a disk is waited for.
+    has_written: Option<Arc<AtomicBool>>,
+}
 
 impl Writer {
     /// `origin` is the wall-clock time of [`Instant::ZERO`].
     pub fn start(file: File, origin: SystemTime) -> (Self, Sender<Record>) {
         let (sender, records) = bounded::<Record>(BACKLOG);
         let origin = origin.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let (is_file, progress) =
+            (file.metadata().is_ok_and(|own| own.is_file()), Arc::new(AtomicBool::new(false)));
+        let has_written = (!is_file).then(|| progress.clone());
         let write = move || -> Result<(), Box<dyn std::error::Error>> {
-            if file.metadata()?.is_file() {
+            if is_file {
                 file.set_len(0)?;
             }
             let mut writer = PcapWriter::with_header(BufWriter::new(file), PcapHeader::default())?;
@@ -40,17 +52,34 @@ impl Writer {
                             frame.len() as u32,
                             &frame[..],
                         )?)?;
+                        progress.store(true, Ordering::Relaxed);
                     }
                     Err(error) if error.is_empty() => std::thread::sleep(Duration::from_millis(2)),
                     Err(_) => return Ok(writer.into_inner().flush()?),
                 }
             }
         };
-        (Self(std::thread::spawn(move || write().map_err(|error| root_cause(&*error)))), sender)
+        let thread = std::thread::spawn(move || write().map_err(|error| root_cause(&*error)));
+        (Self { thread, has_written }, sender)
+    }
+
+    /// Waits for as long as the reader of a pipe goes on reading, and says whether it has stopped.
+    fn is_stuck(&self) -> bool {
+        let Some(has_written) = &self.has_written else { return false };
+        let mut idle = 0;
+        while !self.thread.is_finished() && idle < PATIENCE {
+            std::thread::sleep(Duration::from_millis(10));
+            idle = if has_written.swap(false, Ordering::Relaxed) { 0 } else { idle + 1 };
+        }
+        !self.thread.is_finished()
     }
 
     pub fn finish(self) -> Result<(), Error> {
-        let outcome = self.0.join().unwrap_or_else(|_| Err("its thread panicked".into()));
+        let outcome = if self.is_stuck() {
+            Err("the reader of its pipe has stopped reading".into())
+        } else {
+            self.thread.join().unwrap_or_else(|_| Err("its thread panicked".into()))
+        };
         outcome.map_err(|cause| Error::system(format!("the capture is incomplete: {cause}")))
     }
 }
