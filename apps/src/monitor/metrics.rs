@@ -1,8 +1,9 @@
 //! `--metrics`: the run's figures for Prometheus, on an ordinary kernel socket.
 
+use std::collections::VecDeque;
 use std::io::{self, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -15,8 +16,8 @@ use crate::protocol::http1::{PartialHead, RequestHead};
 use crate::report::{Counts, Distribution, Report};
 use crate::support::failure::Usage;
 
-/// Each of this many threads serves one scraper at a time, and gives it this long.
-const THREADS: usize = 4;
+/// Each client has a thread, for this long. Beyond this many, the one that came first is cut off.
+const MAX_CLIENTS: usize = 64;
 const PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Metrics {
@@ -31,17 +32,10 @@ impl Metrics {
         })?;
         let metrics = Self { address: listener.local_addr()?, page: Arc::default() };
         metrics.update(&Report::new());
-        for _ in 0..THREADS {
-            let (listener, page) = (listener.try_clone()?, metrics.page.clone());
-            std::thread::Builder::new().name("metrics".into()).spawn(move || {
-                for stream in listener.incoming() {
-                    // A scraper's trouble is its own; ours, such as a lack of descriptors, may pass.
-                    if stream.and_then(|stream| answer(stream, &page)).is_err() {
-                        std::thread::sleep(Duration::from_millis(10));
-                    }
-                }
-            })?;
-        }
+        let page = metrics.page.clone();
+        std::thread::Builder::new()
+            .name("metrics".into())
+            .spawn(move || accept(&listener, &page, PATIENCE))?;
         Ok(metrics)
     }
 
@@ -52,10 +46,29 @@ impl Metrics {
     }
 }
 
-fn answer(mut stream: TcpStream, page: &Mutex<String>) -> io::Result<()> {
+fn accept(listener: &TcpListener, page: &Arc<Mutex<String>>, patience: Duration) {
+    let mut clients = VecDeque::<Weak<TcpStream>>::new();
+    for stream in listener.incoming() {
+        clients.retain(|client| client.strong_count() > 0);
+        let first = if clients.len() < MAX_CLIENTS { None } else { clients.pop_front() };
+        first.iter().flat_map(Weak::upgrade).for_each(|own| _ = own.shutdown(Shutdown::Both));
+        let started = stream.map(Arc::new).and_then(|stream| {
+            clients.push_back(Arc::downgrade(&stream));
+            let (page, thread) = (page.clone(), std::thread::Builder::new().stack_size(128 << 10));
+            // A scraper's trouble is its own.
+            thread.spawn(move || _ = answer(&stream, &page, patience))
+        });
+        // Ours, such as a lack of descriptors, may pass.
+        if started.is_err() {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+}
+
+fn answer(mut stream: &TcpStream, page: &Mutex<String>, patience: Duration) -> io::Result<()> {
     let (deadline, mut partial, mut buffer) =
-        (Instant::now() + PATIENCE, PartialHead::default(), [0; 2048]);
-    stream.set_write_timeout(Some(PATIENCE))?;
+        (Instant::now() + patience, PartialHead::default(), [0; 2048]);
+    stream.set_write_timeout(Some(patience))?;
     let is_ours = |target: &[u8]| {
         matches!(target.split(|&byte| byte == b'?').next(), Some(b"/" | b"/metrics"))
     };
@@ -204,4 +217,24 @@ fn families(report: &Report) -> Vec<MetricFamily> {
     }
     families.retain(|family| !family.get_metric().is_empty());
     families
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_number_of_idle_clients_holds_a_scrape_up() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap();
+        let page = Arc::new(Mutex::new("the page".to_owned()));
+        std::thread::spawn(move || accept(&listener, &page, Duration::from_secs(3600)));
+        let connect = |_| TcpStream::connect(address).unwrap();
+        let (mut clients, mut text): (Vec<_>, _) =
+            ((0..=MAX_CLIENTS).map(connect).collect(), String::new());
+        clients[MAX_CLIENTS].write_all(b"GET /metrics HTTP/1.1\r\nHost: a\r\n\r\n").unwrap();
+        clients[MAX_CLIENTS].read_to_string(&mut text).unwrap();
+        assert!(text.ends_with("\r\n\r\nthe page"), "{text}");
+        assert_eq!(clients[0].read(&mut [0]).unwrap(), 0, "the oldest client is cut off");
+    }
 }
