@@ -50,6 +50,7 @@ impl Pki {
     fn key(&self, name: &str, kind: &str) {
         let options = match kind.strip_prefix("rsa") {
             Some(bits) => format!("RSA -pkeyopt rsa_keygen_bits:{bits}"),
+            None if kind == "pss" => "RSA-PSS".into(),
             None => format!("EC -pkeyopt ec_paramgen_curve:P-{}", &kind[1..]),
         };
         self.openssl(&format!("genpkey -algorithm {options} -out {name}.key"));
@@ -61,7 +62,7 @@ impl Pki {
         self.openssl(&format!("req -x509 -key {name}.key -subj /CN={name} -addext subjectAltName={names} -out {name}.crt"));
     }
 
-    /// `NAME.key` of a kind such as `p256` or `rsa2048`, its chain `NAME.crt`, and both as `NAME.pem`.
+    /// `NAME.key` of a kind such as `p256`, `rsa2048` or `pss`, its chain `NAME.crt`, and both as `NAME.pem`.
     /// It is for `web.test` and the test beds' addresses, and lasts for `days`. With none, it has expired.
     pub fn issue(&self, name: &str, kind: &str, days: u32) {
         self.key(name, kind);

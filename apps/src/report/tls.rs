@@ -9,8 +9,8 @@ use crate::support::units::{grouped, quantity};
 const NO_PROTOCOL: &str =
     "the target may not speak HTTP/2, or only that; see --http, and alpn in --tls";
 
-/// For each cause of a failure: what to say after its count, and what may mend it for `load`.
-const CAUSES: [(&str, &str, &str); 19] = [
+/// For each cause of a failure: what to say after its count, and the remedy for `load`.
+const CAUSES: [(&str, &str, &str); 21] = [
     ("expired", "the peer's certificate has expired", "renew it, or use -k"),
     ("not_yet_valid", "the peer's certificate is not yet valid", "check the clocks, or use -k"),
     (
@@ -27,6 +27,16 @@ const CAUSES: [(&str, &str, &str); 19] = [
         "bad_certificate",
         "the peer's certificate or signature is unusable",
         "it needs X.509 version 3, SHA-256 or better, and at least 2048 bits of RSA; -k needs only the last",
+    ),
+    (
+        "large_certificate",
+        "the peer's certificates are above the 64 KiB that rustls takes",
+        "give it a smaller chain",
+    ),
+    (
+        "unsupported_key",
+        "rustls cannot use that key, such as one for RSA-PSS in TLS 1.2 or in an issuer",
+        "use TLS 1.3, and -k if it is an issuer's",
     ),
     ("no_certificate", "the peer showed no certificate", "give it one"),
     ("no_shared_cipher", "there is no shared cipher", "see cipher in --tls"),
@@ -56,7 +66,7 @@ const CAUSES: [(&str, &str, &str); 19] = [
     ("overloaded", "too many handshakes and records were unfinished", "add --cores"),
 ];
 
-/// What an alert usually means, and what may mend it.
+/// What an alert usually means, and its remedy.
 fn alert(name: &str) -> (&'static str, &'static str) {
     match name {
         "handshake_failure" | "insufficient_security" => (

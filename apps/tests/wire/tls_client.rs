@@ -276,6 +276,36 @@ fn each_fault_of_a_certificate_is_named_and_insecure_runs_say_so() {
 }
 
 #[test]
+fn rare_keys_and_groups_work_or_are_named() {
+    let (veth, pki) = (Veth::create(), Pki::create());
+    pki.issue("p521", "p521", 2);
+    pki.issue("pss", "pss", 2);
+    pki.issue("web", "p256", 2);
+    let chain = pki.read("middle.crt").repeat(200);
+    pki.write("large.pem", [pki.read("web.crt"), chain, pki.read("web.key")].concat());
+    for (name, curves, version, fault) in [
+        ("p521", "secp521r1", "1.3", None),
+        ("p521", "secp521r1", "1.2", None),
+        ("p521", "X25519:secp521r1", "1.2", None),
+        ("pss", "X25519", "1.3", None),
+        ("pss", "X25519", "1.2", Some(("unsupported_key", "RSA-PSS"))),
+        ("large", "X25519", "1.3", Some(("large_certificate", "64 KiB"))),
+        ("large", "X25519", "1.2", Some(("large_certificate", "64 KiB"))),
+    ] {
+        let more = format!("ssl_ecdh_curve {curves}; ssl_conf_command MaxProtocol TLSv{version};");
+        let _nginx = nginx(&veth, &pki, name, &more);
+        let outcome = load(&veth, &pki, "https://198.18.0.1/ -n 2");
+        match fault {
+            Some((cause, words)) => assert_fails(&outcome, cause, words),
+            None => assert_eq!(
+                report(&outcome.ok()).has(&[("status.200", 2)]).text("tls.version"),
+                version
+            ),
+        }
+    }
+}
+
+#[test]
 fn the_systems_roots_are_trusted_unless_others_are_given() {
     let (veth, pki) = (Veth::create(), Pki::create());
     pki.issue("web", "p256", 2);

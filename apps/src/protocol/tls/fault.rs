@@ -9,6 +9,9 @@ pub enum Fault {
     WrongName,
     UnknownIssuer,
     BadCertificate,
+    /// A message of the handshake is above rustls' 64 KiB, which only one of certificates can be.
+    LargeCertificate,
+    UnsupportedKey,
     NoCertificate,
     NoSharedCipher,
     NoSharedGroup,
@@ -93,6 +96,9 @@ impl From<Error> for Fault {
                     Self::WrongName
                 }
                 Certificate::UnknownIssuer => Self::UnknownIssuer,
+                Certificate::UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
+                    Self::UnsupportedKey
+                }
                 _ => Self::BadCertificate,
             },
             Error::NoCertificatesPresented => Self::NoCertificate,
@@ -108,6 +114,9 @@ impl From<Error> for Fault {
                 | Lack::Tls12NotOfferedOrEnabled => Self::NoSharedVersion,
                 _ => Self::NoSharedCipher,
             },
+            Error::PeerMisbehaved(rustls::PeerMisbehaved::SignedKxWithWrongAlgorithm) => {
+                Self::UnsupportedKey
+            }
             Error::DecryptError => Self::BadRecord,
             Error::PeerSentOversizedRecord
             | Error::InvalidMessage(

@@ -10,6 +10,7 @@ use rustls::{ClientConfig, CommonState, HandshakeKind, NamedGroup, ProtocolVersi
 
 use super::fault::Fault;
 use super::inbox::Inbox;
+use super::settings::is_slow;
 use super::traffic::{Habits, Schedule, Traffic};
 use super::{hello, record};
 use crate::protocol::Stream;
@@ -21,7 +22,7 @@ const MAX_RECEIVED: usize = 128 * 1024;
 /// How handshakes begin.
 pub enum Role {
     Client(Arc<ClientConfig>, ServerName<'static>),
-    Server { whole: Arc<ServerConfig>, without_p384: Arc<ServerConfig> },
+    Server { whole: Arc<ServerConfig>, without_slow_curves: Arc<ServerConfig> },
 }
 
 enum Endpoint {
@@ -73,17 +74,14 @@ impl Endpoint {
             Role::Client(config, name) => {
                 Self::Client(UnbufferedClientConnection::new(config.clone(), name.clone())?.into())
             }
-            Role::Server { whole, without_p384 } => {
+            Role::Server { whole, without_slow_curves } => {
                 let is_ours = |&group: &NamedGroup| {
                     group != NamedGroup::X25519MLKEM768
                         && whole.crypto_provider().kx_groups.iter().any(|own| own.name() == group)
                 };
-                let favourite = hello::groups(records).and_then(|mut groups| groups.find(is_ours));
-                let config = if favourite.is_none_or(|group| group == NamedGroup::secp384r1) {
-                    whole
-                } else {
-                    without_p384
-                };
+                let preferred = hello::groups(records).and_then(|mut groups| groups.find(is_ours));
+                let config =
+                    if preferred.is_none_or(is_slow) { whole } else { without_slow_curves };
                 Self::Server(UnbufferedServerConnection::new(config.clone())?.into())
             }
         })
@@ -123,7 +121,8 @@ impl Endpoint {
                 Err(fault) => {
                     // Its alert.
                     while self.state().wants_write() && self.step(&mut [], wire, buffer).is_ok() {}
-                    return Err(fault);
+                    let is_chain = fault == Fault::TooLarge && matches!(self, Self::Client(_));
+                    return Err(if is_chain { Fault::LargeCertificate } else { fault });
                 }
             }
         }

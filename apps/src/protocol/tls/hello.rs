@@ -1,7 +1,7 @@
 //! A look at a ClientHello before rustls has it.
 //!
-//! As a server, rustls takes P-384 whenever a client lists it at all. That would cost most clients a
-//! second round trip and three times the work, so they get a configuration without it.
+//! As a server, rustls takes P-384 or P-521 whenever a client lists it at all. That would cost most clients a
+//! second round trip and three times the work, so they get a configuration without those.
 
 use rustls::NamedGroup;
 
@@ -15,7 +15,7 @@ fn vector<'a>(bytes: &mut &'a [u8], width: usize) -> Option<&'a [u8]> {
     bytes.split_off(..len)
 }
 
-/// The client's groups, its favourite first, if its hello is all in the first record (RFC 8446 §4.1.2).
+/// The client's groups, the preferred one first, if its hello is all in the first record (RFC 8446 §4.1.2).
 pub fn groups(records: &[u8]) -> Option<impl Iterator<Item = NamedGroup>> {
     let mut message = vector(&mut records.get(record::HEADER - 2..)?, 2)?.get(1..)?;
     // After the version and the random: the session, the suites and the compressions.

@@ -12,6 +12,7 @@ mod inbox;
 mod key_log;
 mod layer;
 mod optional;
+mod rare;
 mod record;
 mod sealed;
 mod settings;

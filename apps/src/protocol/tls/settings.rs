@@ -27,11 +27,12 @@ static SUITES: [SupportedCipherSuite; 9] = [
 const FAMILIES: [&str; 6] =
     ["aes128", "aes128gcm", "aes256", "aes256gcm", "chacha20", "chacha20poly1305"];
 /// A client sends a key share for the first that it has. With the hybrid it sends one for X25519 too, as browsers do.
-static GROUPS: [(&[&str], &dyn SupportedKxGroup); 4] = [
+static GROUPS: [(&[&str], &dyn SupportedKxGroup); 5] = [
     (&["x25519mlkem768"], kx_group::X25519MLKEM768),
     (&["x25519"], kx_group::X25519),
     (&["p256", "secp256r1", "prime256v1"], kx_group::SECP256R1),
     (&["p384", "secp384r1"], kx_group::SECP384R1),
+    (&["p521", "secp521r1"], &super::rare::P521),
 ];
 /// RFC 8446 §5.5 allows AES-GCM 2^24.5 records.
 const LONGEST_KEY_LIFE: u64 = 1 << 24;
@@ -113,7 +114,7 @@ impl Settings {
                 };
                 let groups = value.split(':').map(group).collect::<Option<_>>();
                 self.groups =
-                    groups.ok_or_else(|| wrong("x25519, p256, p384 or x25519mlkem768"))?;
+                    groups.ok_or_else(|| wrong("x25519, p256, p384, p521 or x25519mlkem768"))?;
             }
             "resume" => self.resumes = spelling::switch(value).ok_or_else(|| wrong("on or off"))?,
             "key" => {
@@ -149,10 +150,19 @@ impl Settings {
         Ok(())
     }
 
-    /// The same without P-384, unless no other curve would be left.
-    pub(super) fn without_p384(&self) -> Self {
+    /// The same for a server, which has P-521 only if the user has chosen the groups.
+    pub(super) fn for_server(&self) -> Self {
+        let mut own = self.clone();
+        if self.groups.iter().map(|own| own.name()).eq(GROUPS.iter().map(|own| own.1.name())) {
+            own.groups.retain(|group| group.name() != NamedGroup::secp521r1);
+        }
+        own
+    }
+
+    /// The same without the slow curves, unless no other would be left.
+    pub(super) fn without_slow_curves(&self) -> Self {
         let mut others = self.clone();
-        others.groups.retain(|group| group.name() != NamedGroup::secp384r1);
+        others.groups.retain(|group| !is_slow(group.name()));
         if others.groups.iter().any(|group| group.usable_for_version(TLS12.version)) {
             others
         } else {
@@ -164,6 +174,10 @@ impl Settings {
         let (cipher_suites, kx_groups) = (self.suites.clone(), self.groups.clone());
         Arc::new(CryptoProvider { cipher_suites, kx_groups, ..aws::default_provider() })
     }
+}
+
+pub(super) fn is_slow(group: NamedGroup) -> bool {
+    matches!(group, NamedGroup::secp384r1 | NamedGroup::secp521r1)
 }
 
 impl Default for Settings {

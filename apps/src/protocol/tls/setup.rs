@@ -126,7 +126,7 @@ impl ClientSetup {
 
 #[derive(Clone)]
 pub struct ServerSetup {
-    /// With all its groups, and without P-384.
+    /// With all its groups, and without P-384 and P-521.
     configs: [ServerConfig; 2],
     http_names: Vec<Vec<u8>>,
     pub(super) habits: Habits,
@@ -140,6 +140,7 @@ impl ServerSetup {
         identity: Identity,
         issuers: Option<Certificates>,
     ) -> Result<Self, String> {
+        let settings = &settings.for_server();
         let (provider, verifies) = (settings.provider(), issuers.is_some());
         let algorithm = if identity.is_rsa() {
             SignatureScheme::RSA_PSS_SHA256
@@ -188,7 +189,7 @@ impl ServerSetup {
             }
             Ok::<_, String>(config)
         };
-        let configs = [config(provider)?, config(settings.without_p384().provider())?];
+        let configs = [config(provider)?, config(settings.without_slow_curves().provider())?];
         let habits = Habits {
             is_client: false,
             needs_alpn: false,
@@ -225,8 +226,8 @@ impl ServerSetup {
     }
 
     pub(super) fn role(&self, is_http: bool) -> Role {
-        let [whole, without_p384] = self.for_rustls(is_http);
-        Role::Server { whole, without_p384 }
+        let [whole, without_slow_curves] = self.for_rustls(is_http);
+        Role::Server { whole, without_slow_curves }
     }
 }
 

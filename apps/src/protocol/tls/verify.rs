@@ -13,6 +13,8 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
+use super::rare;
+
 /// A chain is verified again after this many seconds, in case it has expired.
 const TRUSTED_FOR: u64 = 60;
 const MAX_CHAINS: usize = 1024;
@@ -129,11 +131,16 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature_with_raw_key(message, &public_key(leaf)?, signed, &self.algorithms)
+        let key = public_key(leaf)?;
+        match rare::verify_pss(signed.scheme, &key, message, signed.signature()) {
+            Some(true) => Ok(HandshakeSignatureValid::assertion()),
+            Some(false) => Err(CertificateError::BadSignature.into()),
+            None => verify_tls13_signature_with_raw_key(message, &key, signed, &self.algorithms),
+        }
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
+        self.algorithms.supported_schemes().into_iter().chain(rare::pss_schemes()).collect()
     }
 }
 
