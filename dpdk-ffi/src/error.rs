@@ -13,7 +13,7 @@ pub struct Error {
 }
 
 impl Error {
-    /// The [`call`](Self::call) that a smaller MTU would mend.
+    /// The [`call`](Self::call) that a smaller MTU would fix.
     pub const SETTING_MTU: &str = "setting the MTU";
 
     pub(crate) fn new(call: &'static str, errno: i32) -> Self {

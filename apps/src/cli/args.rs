@@ -41,7 +41,7 @@ pub enum Command {
     Analyze(AnalyzeArgs),
     /// Run a seeded experiment on the real engine, in virtual time
     Sim(SimArgs),
-    /// Check hugepages, the IOMMU, NICs and permissions, and say how to mend each problem
+    /// Check hugepages, the IOMMU, NICs and permissions, and say how to fix each problem
     Doctor,
     /// Reserve hugepages and bind NICs to vfio-pci, until the next reboot or --undo
     Setup(SetupArgs),

@@ -29,7 +29,7 @@ pub fn doctor() -> Result<()> {
     for finding in &findings {
         let text = match &finding.remedy {
             None => format!("ok       {}\n", finding.fact),
-            Some(remedy) => format!("problem  {}\n         to mend it: {remedy}\n", finding.fact),
+            Some(remedy) => format!("problem  {}\n         to fix it: {remedy}\n", finding.fact),
         };
         print(text.as_bytes())?;
     }
