@@ -61,7 +61,7 @@ struct Parts {
     link: DpdkLink,
     steering: Option<Steering>,
     records: Option<Sender<Record>>,
-    overheard: Option<PacketSocket>,
+    snooper: Option<PacketSocket>,
 }
 
 pub(super) fn launch<A: App + 'static>(
@@ -96,8 +96,8 @@ fn start_threads(dpdk: &Dpdk, options: EndpointOptions, run: Run) -> Result<Thre
         config.mtu = started.mtu;
         config.validate()?;
     }
-    let overheard = (0..shards).map(|_| sharing.overhear(&device, &config));
-    let mut overheard = overheard.collect::<Result<Vec<_>, _>>()?.into_iter().flatten();
+    let snooper = (0..shards).map(|_| sharing.snoop(&device, &config));
+    let mut snooper = snooper.collect::<Result<Vec<_>, _>>()?.into_iter().flatten();
     relay.iter_mut().for_each(Relay::admit);
     if !listens {
         wait_for_link(&device, || started.port.is_up() && sharing.has_carrier(), &mut relay)?;
@@ -140,7 +140,7 @@ fn start_threads(dpdk: &Dpdk, options: EndpointOptions, run: Run) -> Result<Thre
             link,
             steering: places.next(),
             records: records.clone(),
-            overheard: overheard.next(),
+            snooper: snooper.next(),
         };
         threads.add(spawn(shared.clone(), parts)?);
     }
@@ -227,7 +227,7 @@ fn divide_flows(started: &Started, shards: usize) -> Rss {
 }
 
 fn spawn(shared: Arc<Shared>, parts: Parts) -> Result<ShardThread, Error> {
-    let Parts { place, claim, link, steering, records, overheard } = parts;
+    let Parts { place, claim, link, steering, records, snooper } = parts;
     let (core, (jobs, inbox), failure) = (claim.core, unbounded(), Arc::new(OnceLock::new()));
     let cause = failure.clone();
     let thread = std::thread::Builder::new().name(format!("shard-{core}")).spawn(move || {
@@ -246,11 +246,10 @@ fn spawn(shared: Arc<Shared>, parts: Parts) -> Result<ShardThread, Error> {
             let (origin, has_guests) = (shared.origin, link.has_guests());
             let (jobs, gate) = (&inbox, &*shared.gate);
             let sleeper = shared.waking.as_ref().map(|(bell, signal)| {
-                Sleeper::new(bell.clone(), signal, place.shards, overheard.as_ref())
+                Sleeper::new(bell.clone(), signal, place.shards, snooper.as_ref())
             });
             let (claim, sleeper) = (&claim, sleeper.transpose()?);
-            let worker =
-                Worker { stats, origin, jobs, gate, has_guests, claim, overheard, sleeper };
+            let worker = Worker { stats, origin, jobs, gate, has_guests, claim, snooper, sleeper };
             let link = if shared.impairment.is_none() && records.is_none() {
                 link
             } else {

@@ -75,7 +75,7 @@ impl Sleeper {
         bell: Bell,
         signal: &Signal,
         shards: usize,
-        overheard: Option<&PacketSocket>,
+        snooper: Option<&PacketSocket>,
     ) -> io::Result<Self> {
         let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         // By edge, since a socket may be another shard's, which this one cannot empty.
@@ -83,7 +83,7 @@ impl Sleeper {
         if let Signal::Sockets(sockets) = signal {
             sockets.iter().try_for_each(|&socket| linux::watch_edges(epoll.as_fd(), socket))?;
         }
-        if let Some(socket) = overheard {
+        if let Some(socket) = snooper {
             epoll::add(&epoll, socket, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
         }
         // Otherwise the kernel may end each sleep 50 µs late.

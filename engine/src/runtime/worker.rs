@@ -28,7 +28,7 @@ pub(super) struct Worker<'a> {
     pub has_guests: bool,
     pub claim: &'a Claim,
     /// What the neighbours tell the kernel, on an interface that is shared with it.
-    pub overheard: Option<PacketSocket>,
+    pub snooper: Option<PacketSocket>,
     /// Without one, the shard spins.
     pub sleeper: Option<Sleeper>,
 }
@@ -62,11 +62,11 @@ impl Worker<'_> {
                     (0..4).for_each(|_| std::hint::spin_loop());
                 }
             }
-            if let Some(socket) = &self.overheard {
+            if let Some(socket) = &self.snooper {
                 let mut room = [0; 256];
                 for _ in 0..BURST {
                     let Some(frame) = socket.receive(&mut room) else { break };
-                    shard.overhear(frame);
+                    shard.snoop(frame);
                 }
             }
             if shard.is_link_full() {

@@ -146,7 +146,7 @@ impl<L: Link, A: App> Shard<L, A> {
 
     /// Learns from a neighbour's message to another host on the same interface.
     #[cfg(feature = "dpdk")]
-    pub(crate) fn overhear(&mut self, frame: &[u8]) {
+    pub(crate) fn snoop(&mut self, frame: &[u8]) {
         use crate::wire::parse::{Packet, parse};
         let (core, arrival) = (&mut self.core, inbound::Arrival::Handed);
         // The other host has the frame, so one that is of no use here has not been dropped.

@@ -324,12 +324,8 @@ impl KernelSharing {
     }
 
     /// A shard's copies of what the kernel hears from the neighbours.
-    pub fn overhear(
-        &self,
-        device: &Device,
-        config: &Config,
-    ) -> Result<Option<PacketSocket>, Error> {
-        let socket = self.filter.as_ref().map(|filter| filter.overhear(config.vlan));
+    pub fn snoop(&self, device: &Device, config: &Config) -> Result<Option<PacketSocket>, Error> {
+        let socket = self.filter.as_ref().map(|filter| filter.snoop(config.vlan));
         socket.transpose().map_err(|error| device.refused(&error))
     }
 }

@@ -79,7 +79,7 @@ impl Filter {
 
     /// A socket that gets copies of the ARP and the neighbour advertisements that go to the kernel.
     /// They tell of neighbours that move, and at a shared address they answer our own questions.
-    pub fn overhear(&self, vlan: Option<u16>) -> io::Result<PacketSocket> {
+    pub fn snoop(&self, vlan: Option<u16>) -> io::Result<PacketSocket> {
         const AND: u16 = 0x54;
         const RETURN: u16 = 0x06;
         let step = |code, k| libc::sock_filter { code, jt: 0, jf: 0, k };
