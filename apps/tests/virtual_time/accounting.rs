@@ -174,6 +174,18 @@ fn a_response_with_a_wrong_body_has_its_status_counted() {
 }
 
 #[test]
+fn the_result_and_the_limit_give_one_share_of_failures() {
+    let (report, _) =
+        play::<http1::Client>(&ends("http", "-R 1000 -d 2s -c 2"), 1, Fault::Reset(2), None);
+    let (own, text) = (&report.requests, summary(&report));
+    assert!(own.missed > own.started && own.unfinished == 0, "{own:?}");
+    let share = format!("{:.1}%", 100.0 * own.failed as f64 / own.started as f64);
+    for words in ["failed", "of the requests failed"] {
+        assert!(text.contains(&format!("{share} {words}")), "{text}");
+    }
+}
+
+#[test]
 fn the_four_verdicts() {
     let line = "/ -R 100 -d 2s";
     let whole = report(line, server(), "");
