@@ -257,6 +257,7 @@ impl<P: Protocol, T: Carrier> Measured for Generator<P, T> {
     }
 
     fn stop(&mut self, cx: &mut Context<'_, Session<P, T>>) {
+        self.timeline.is_stopped = true;
         if self.timeline.is_running() {
             self.end_starts(cx.now(), Ending::Stopped);
         }

@@ -28,6 +28,8 @@ pub struct Timeline {
     pub stage: Stage,
     /// The longest wait for answers after the end, if the user has chosen it.
     pub drain: Option<Duration>,
+    /// The control thread has ended the run, as it does after a signal.
+    pub is_stopped: bool,
     /// When the run was last looked at.
     pub reviewed: Instant,
     /// When the shard was last able to start work.

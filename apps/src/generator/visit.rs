@@ -39,7 +39,8 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             return;
         }
         self.ledger.tally.cut_short += 1;
-        if self.lets_visits_go_on() {
+        // Without think times, the rest of a visit was due at once.
+        if self.lets_visits_go_on() || !(terms.thinks || self.timeline.is_stopped) {
             self.ledger.tally.abandoned += rest;
         } else {
             self.ledger.tally.cancelled += rest;

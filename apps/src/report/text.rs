@@ -161,7 +161,7 @@ pub fn totals(report: &Report) -> Vec<Row> {
         (requests.missed, "more were due, but could not be sent in time"),
         (
             requests.abandoned,
-            "more were not sent, since their visit never began or lost its connection",
+            "more were not sent, since their visit never began, lost its connection or ran out of time",
         ),
         (requests.cancelled, "more were not yet due when the run ended"),
         (requests.late_surplus, "completed, but more bytes followed their response"),

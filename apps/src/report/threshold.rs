@@ -25,8 +25,8 @@ impl Threshold {
             Figure::Quantile(timing, quantile) => {
                 // The slowest requests must not improve a percentile by leaving no sample.
                 let timeouts = report.errors.get("timeout").copied().unwrap_or(0);
-                let slower =
-                    [timeouts, requests.unfinished, requests.missed].map(|count| count as f64);
+                let slower = [timeouts, requests.unfinished, requests.missed, requests.abandoned]
+                    .map(|count| count as f64);
                 let slower: f64 = match timing {
                     Timing::Connect => 0.0,
                     Timing::Handshake => report
@@ -104,6 +104,11 @@ mod tests {
         ] {
             assert!(holds(&report, kept) && !holds(&report, missed), "{kept} and {missed}");
         }
+        let abandoned = Report {
+            requests: crate::report::Requests { abandoned: 1, ..report.requests.clone() },
+            ..report.clone()
+        };
+        assert!(!holds(&abandoned, "max<1.1s"));
         report.errors.insert("timeout".into(), 20);
         assert!(
             !holds(&report, "p99<1h")

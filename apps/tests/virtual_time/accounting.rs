@@ -222,6 +222,14 @@ fn visits_that_the_end_cuts_short_are_counted() {
 }
 
 #[test]
+fn visits_that_outlast_the_wait_at_the_end_make_a_run_incomplete() {
+    let line = "/delay/50 --connection-rate 10 --requests-per-connection 1000 -d 1s";
+    let report = judged(report(line, server(), ""), "errors<1%");
+    assert_eq!(report.requests.started + report.requests.abandoned, 10_000);
+    assert_eq!(report.verdict.result, Decision::Incomplete);
+}
+
+#[test]
 fn a_download_is_waited_for_while_its_bytes_keep_coming() {
     let report = report("/bytes/10000000 -c 1 -d 1s", server(), "rate=20mbit");
     assert_eq!((report.requests.completed, report.requests.unfinished), (1, 0));

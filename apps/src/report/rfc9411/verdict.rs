@@ -27,7 +27,7 @@ impl Results {
             _ if self.pending.is_empty() && self.tests.iter().all(|test| test.complete) => None,
             _ => Some("not every test was run"),
         };
-        // That of a latency test is half of another's result, unless the user gave it.
+        // A latency test always has one: half of another's result, unless the user gave it.
         let has_goals = self.tests.iter().any(|test| test.objective.is_some());
         let missed = self.tests.iter().filter_map(Outcome::fault).collect();
         self.verdict = Verdict::new(gap.into_iter().map(String::from).collect(), missed, has_goals);
