@@ -34,6 +34,8 @@ pub struct Interval {
     pub handshakes: u64,
     /// The connections that a reset ended, at the generator and at the server.
     pub resets: [u64; 2],
+    /// Those at the server that had asked for an object by its size, and so were no health checks.
+    pub routed_resets: u64,
     /// The generator's own resets, which may be among those at the server.
     pub resets_sent: u64,
     /// The smallest MSS so far, in IPv4 and IPv6.
@@ -89,6 +91,7 @@ impl Interval {
             seconds: span(0).as_secs_f64(),
             bits: 8 * all.saturating_sub(ignored),
             served: each(&|end| end.total.completed)[1],
+            routed_resets: each(&|end| end.total.routed_resets)[1],
             resets_sent: each(&|end| end.counted(TcpEvent::ResetSent))[0],
             mss: [0, 1].map(mss),
             attempted: client(|tally| tally.started + tally.retried),

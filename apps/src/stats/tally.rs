@@ -117,7 +117,7 @@ pub struct Tally {
     pub retried: u64,
     /// Requests that were due and never started.
     pub missed: u64,
-    /// The later requests of visits that never began, or whose connection ended early.
+    /// The later requests of visits that never began, or that ended early.
     pub abandoned: u64,
     /// Requests that were not yet due when the run ended.
     pub cancelled: u64,
@@ -156,6 +156,9 @@ pub struct Tally {
     /// Connections that lacked the PROXY header that a server expects, or had one that it does not.
     pub missing_proxy_headers: u64,
     pub stray_proxy_headers: u64,
+    /// A server's connections that the peer reset after it had asked for a route other than the
+    /// root, such as `/bytes/N`. A health check never does.
+    pub routed_resets: u64,
     pub peak: u64,
     pub body_rx: u64,
     pub body_tx: u64,
@@ -200,6 +203,7 @@ impl Default for Tally {
             rejections: BTreeMap::new(),
             missing_proxy_headers: 0,
             stray_proxy_headers: 0,
+            routed_resets: 0,
             peak: 0,
             body_rx: 0,
             body_tx: 0,
@@ -276,6 +280,7 @@ impl Tally {
         other.rejections.iter().for_each(|(&rejection, &count)| self.reject(rejection, count));
         self.missing_proxy_headers += other.missing_proxy_headers;
         self.stray_proxy_headers += other.stray_proxy_headers;
+        self.routed_resets += other.routed_resets;
         self.peak += other.peak;
         self.body_rx += other.body_rx;
         self.body_tx += other.body_tx;

@@ -14,9 +14,14 @@ const SHORT: &str = "http-cps --sizes 1KiB --objective 500 --sustain 1s";
 
 /// The exit status and the first test, through haproxy with these lines.
 fn through_haproxy(line: &str, lines: &str) -> (Option<i32>, Value) {
+    let check = if lines.contains("chk") || lines.contains("-check") {
+        "check inter 100ms rise 1 fall 100"
+    } else {
+        ""
+    };
     let lab = lab(false);
     let config = format!(
-        "cache all\n total-max-size 4\nlisten web\n bind 198.18.0.1:80\n {lines}\n server a 198.18.1.2:80"
+        "cache all\n total-max-size 4\nlisten web\n bind 198.18.0.1:80\n {lines}\n server a 198.18.1.2:80 {check}"
     );
     let _haproxy = Haproxy::start(&lab.router, &config);
     let outcome = run(&mut through(&lab, &format!("{line} --target 198.18.0.1")));
@@ -47,6 +52,16 @@ fn resets_towards_the_server_fail_their_criterion() {
     let (code, test) = through_haproxy(SHORT, "mode tcp\n option nolinger");
     let resets = criterion(&test, "unexpected_resets");
     assert!(code == Some(3) && resets["value"].as_f64() > Some(0.8), "{test}");
+}
+
+#[test]
+fn health_checks_that_end_by_reset_are_not_the_tests_connections() {
+    for check in ["option tcp-check", "option httpchk GET /health"] {
+        let line = format!("{SHORT} --wait-ready 60s");
+        let (_, test) = through_haproxy(&line, &format!("mode tcp\n {check}"));
+        assert!(test["steps"][0]["kpis"]["server_resets"].as_u64() > Some(0), "{test}");
+        assert_eq!(criterion(&test, "unexpected_resets")["value"], 0.0, "{test}");
+    }
 }
 
 #[test]

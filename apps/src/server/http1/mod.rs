@@ -61,6 +61,8 @@ pub struct Session {
     closed: bool,
     /// The answer ends with the stream, so a reset would spoil it.
     needs_fin: bool,
+    /// It has asked for a route other than the root.
+    is_routed: bool,
 }
 
 pub struct Http1<R> {
@@ -240,7 +242,10 @@ impl<R: Routes> Service for Http1<R> {
 
     fn closed(&mut self, _: &mut impl Connection, mut session: Session, cause: Option<Cause>) {
         match cause {
-            Some(cause) => self.abandon(&mut session, cause),
+            Some(cause) => {
+                self.tally.routed_resets += u64::from(session.is_routed && cause == Cause::Reset);
+                self.abandon(&mut session, cause);
+            }
             None => self.put_back(&mut session),
         }
     }

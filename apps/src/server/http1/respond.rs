@@ -50,6 +50,7 @@ impl<R: Routes> Http1<R> {
     ) {
         let (mut status, mut payload, mut framing, mut echo) =
             (200, self.pattern.clone(), None, &[][..]);
+        session.is_routed |= request.target != Route::Root;
         let len = match request.target {
             Route::Delay(millis) => {
                 self.work(session).stage = Stage::Delay(Request { target: Route::Root, ..request });

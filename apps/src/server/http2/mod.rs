@@ -63,6 +63,8 @@ pub struct Session {
     /// The bytes in its bodies for `/echo`, and its part of what the shard holds.
     echoed: usize,
     held: usize,
+    /// It has asked for a route other than the root.
+    is_routed: bool,
     peer_closed: bool,
     closed: bool,
 }
@@ -123,7 +125,7 @@ impl<R: Routes> Http2<R> {
         self.writer.go_away(session.last_stream, code);
         self.writer.flush(conn);
         self.held -= session.held;
-        *session = Session { closed: true, ..Session::default() };
+        *session = Session { closed: true, is_routed: session.is_routed, ..Session::default() };
         service::close(conn, self.closing);
         conn.set_timer_in(LINGER.max(if code == Code::NoError {
             self.idle_timeout
@@ -219,6 +221,7 @@ impl<R: Routes> Service for Http2<R> {
     fn closed(&mut self, _: &mut impl Connection, mut session: Session, cause: Option<Cause>) {
         self.held -= session.held;
         if let Some(cause) = cause {
+            self.tally.routed_resets += u64::from(session.is_routed && cause == Cause::Reset);
             self.abandon(&mut session, cause, |_| true);
         }
     }

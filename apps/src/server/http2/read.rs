@@ -79,6 +79,7 @@ impl<R: Routes> Http2<R> {
         if route == Route::Echo && head.length > Some(MAX_ECHO as u64) {
             return self.reject(session, stream, 413, ends);
         }
+        session.is_routed |= !matches!(route, Route::Root);
         let is_head = head.method == Method::Head;
         let mut exchange =
             Exchange { stream, route, is_head, stage, flow: Flow::default(), echo: Vec::new() };

@@ -49,6 +49,14 @@ fn resets_towards_the_server_count() {
     let test = &through(line, &devices::resetting_the_server).tests[0];
     assert_eq!((missed(test), test.result), (vec!["7.2.3.3 b"], None));
     assert!(test.criteria[1].shown.contains("40 of 40 connections were reset towards the server"));
+    for other in [
+        line.replace("http", "https"),
+        format!("{line} --http 2"),
+        "mix --quick --objective 10M".into(),
+    ] {
+        let test = &through(&other, &devices::resetting_the_server).tests[0];
+        assert!(test.result.is_none() && test.criteria[1].value > 0.9, "{other}: {test:#?}");
+    }
 }
 
 #[test]
