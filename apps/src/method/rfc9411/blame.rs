@@ -12,6 +12,8 @@ const SATURATED: f64 = 0.9;
 /// A pause of this length can spoil a sample.
 const PAUSE: Duration = Duration::from_millis(10);
 
+const WENT_DOWN: &str = "went down";
+
 /// In words, if other work took a generator's core for that long.
 pub fn disturbance(trace: &Trace) -> Option<String> {
     let paused =
@@ -44,10 +46,18 @@ fn strain(of: &Interval) -> Option<(Culprit, String)> {
     Some((Culprit::Tester, reason))
 }
 
+/// Whether the link was full. One that went down says nothing about any maximum.
+pub fn is_full_link(limit: &Limit) -> bool {
+    limit.by == Culprit::Link && !limit.reason.ends_with(WENT_DOWN)
+}
+
 /// What was at its limit, if that was the link or the tester.
 pub fn other_limit(case: &Case, trace: &Trace) -> Option<Limit> {
     if let Some(name) = &trace.whole.lost_link {
-        return Some(Limit { by: Culprit::Link, reason: format!("the link of {name} went down") });
+        return Some(Limit {
+            by: Culprit::Link,
+            reason: format!("the link of {name} {WENT_DOWN}"),
+        });
     }
     let (at_line_rate, parts) =
         (trace.parts.iter().filter(|part| part.is_at_line_rate).count(), trace.parts.len());

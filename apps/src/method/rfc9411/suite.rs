@@ -1,5 +1,6 @@
 //! The cases of a benchmark in turn, and what only all of them together can tell.
 
+use super::blame::is_full_link;
 use super::judge::RARE;
 use super::procedure::{Procedure, Tester};
 use super::progress::Progress;
@@ -59,7 +60,10 @@ fn most_throughput(case: &Case, all: &[(&Case, &Outcome)]) -> Option<f64> {
     let is_peer = |(other, outcome): &&(&Case, &Outcome)| {
         other.topic.measure == Measure::Throughput
             && outcome.result.is_some()
-            && outcome.limit.as_ref().is_some_and(|limit| limit.by != Culprit::Tester)
+            && outcome
+                .limit
+                .as_ref()
+                .is_some_and(|limit| limit.by == Culprit::Device || is_full_link(limit))
     };
     let most_with = |cipher: &Option<String>| {
         let peers = all.iter().filter(is_peer).filter(|peer| peer.0.cipher == *cipher);
@@ -74,7 +78,7 @@ fn invalidity(own: &Outcome, all: &[(&Case, &Outcome)], case: &Case) -> Option<S
     own.result.filter(|_| case.topic.measure.is_of_connections())?;
     let is_at_most = most_throughput(case, all)
         .is_some_and(|most| own.kpis.throughput_bits_per_s >= NEAR_MAXIMUM * most);
-    let is_at_line_rate = own.limit.as_ref().is_some_and(|limit| limit.by == Culprit::Link);
+    let is_at_line_rate = own.limit.as_ref().is_some_and(is_full_link);
     (is_at_most || is_at_line_rate).then(|| {
         format!(
             "The throughput was at its maximum, so this test is not valid and has no result (§{}.4.2)",
