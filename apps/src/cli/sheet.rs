@@ -175,7 +175,7 @@ impl Sheet {
                 );
             }
             for ((_, column), &place) in sheet.columns.iter_mut().zip(&places) {
-                column.push(if is_spaced { name_of(&row[place]) } else { &row[place] }.as_bytes());
+                column.push(if is_spaced { row[place].trim() } else { &row[place] }.as_bytes());
             }
             sheet.lines.push(line);
         }

@@ -150,7 +150,7 @@ impl Variables {
         for (line, text) in lines {
             let placed = |error: Usage| Usage(format!("{}:{line}: {error}", path.display()));
             let (url, mut target) = locate(text, Some(base), scope).map_err(placed)?;
-            keep_to(&url, base).map_err(placed)?;
+            keep_to(text, &url, base).map_err(placed)?;
             for segment in dots::varied_segments(&target) {
                 if checked.insert(segment.to_owned()) {
                     dots::check(segment, scope, &self.all)?;
@@ -255,16 +255,23 @@ impl Variables {
     }
 }
 
-/// Refuses a `url` of a list if a part of it would be lost on a connection to `base`.
-fn keep_to(url: &Url, base: &Url) -> Result<(), Usage> {
+/// The port that `text` spells out. A parsed URL no longer has it if it is the scheme's own.
+fn written_port(text: &str) -> Option<u16> {
+    let (_, rest) = text.split_once("://").filter(|(scheme, _)| !scheme.contains('/'))?;
+    rest.split(['/', '?', '#']).next()?.rsplit_once(':')?.1.parse().ok()
+}
+
+/// Refuses a `url` of a list, written as `text`, if a part of it would be lost on a connection to `base`.
+fn keep_to(text: &str, url: &Url, base: &Url) -> Result<(), Usage> {
     if url.scheme() != base.scheme() {
         refuse!(
             "all requests go to the run's URL, which is {}://; write that here too, or only a path",
             base.scheme()
         );
     }
-    if let Some(port) =
-        base.port_or_known_default().filter(|&own| url.port().is_some_and(|port| port != own))
+    if let Some(port) = base
+        .port_or_known_default()
+        .filter(|&own| written_port(text).is_some_and(|port| port != own))
     {
         refuse!(
             "all requests go to the run's port, which is {port}; write that here too, or only a path"

@@ -112,6 +112,8 @@ pub fn fill_in(
         .into_iter()
         .flat_map(braced)
         .map(|found| found.1)
+        // JSON has {}, and a table may have a column with no name.
+        .filter(|name| !name.is_empty())
         .collect::<BTreeSet<_>>()
         .into_iter()
         .map(String::from)

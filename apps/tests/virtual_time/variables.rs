@@ -185,6 +185,15 @@ fn a_list_of_urls_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
+fn empty_braces_are_no_column_and_quotes_in_a_cell_are_kept() {
+    for file in [",id\n0,5\n", "id,\n5\n", "|id|\n|--|\n|5|\n"] {
+        assert_eq!(sent(&plan("/{id}?{}", "-n 1 --data FILE", file).unwrap()), ["/5?{}"]);
+    }
+    let load = plan("/{b}", "-n 1 --data FILE", "a, b\n1, \"\"\"x\"\"\"\n").unwrap();
+    assert_eq!(sent(&load), ["/%22x%22"]);
+}
+
+#[test]
 fn dots_are_sent_where_they_lead_to_no_other_path() {
     let load = plan("/{a}{b}?/{a}", "-n 2 --data FILE", "a,b\n..,1\n..,.\n").unwrap();
     assert_eq!(sent(&load), ["/..1?/..", "/...?/.."]);
@@ -207,7 +216,13 @@ fn a_million_rows_are_each_given_once() {
 #[test]
 fn what_is_unused_unsafe_or_ambiguous_is_refused_with_its_place() {
     let long = format!("a\n{}\n", "é".repeat(20_000));
-    let cases: [(&str, &str, &[u8], &str); 22] = [
+    let cases: [(&str, &str, &[u8], &str); 23] = [
+        (
+            ":8080/",
+            "--urls FILE",
+            b"/a/b:81\nhttp://h:80/a\n",
+            "FILE:2: all requests go to the run's port",
+        ),
         ("/x/{a}/y", "--data FILE", b"a\n1\n..\n", "FILE:3: this row makes '{a}' only dots"),
         ("/x/{a}{b}/y", "--data FILE", b"a,b\n..,1\n..,\n", "FILE:3: this row makes"),
         ("/x/{a}{b}/y", "--data FILE", b"a,b\n.,.\n", "FILE:2: this row makes"),
