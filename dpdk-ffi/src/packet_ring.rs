@@ -129,7 +129,9 @@ impl PacketRing {
         let is_whole = if has(libc::TP_STATUS_COPY) {
             let mut skipped = [0; VNET_HEADER];
             let mut parts = [IoSliceMut::new(&mut skipped), IoSliceMut::new(room)];
-            rustix::io::readv(&self.socket, &mut parts) == Ok(VNET_HEADER + len)
+            let mut read = || rustix::io::readv(&self.socket, &mut parts);
+            // After the interface has been down, the first read gives that error and leaves the copy.
+            read().or_else(|_| read()) == Ok(VNET_HEADER + len)
         } else if header.tp_snaplen == header.tp_len && len <= room.len() {
             room[..len].copy_from_slice(&frame[..len]);
             true

@@ -46,11 +46,19 @@ fn with_gro_on_a_peer_need_not_finish_its_checksums_and_other_rings_get_the_comm
     std::fs::write(&file, pattern(1_000_000)).unwrap();
     let upload = format!("/echo --data-binary @{}", file.path().display());
     assert!(curl(&veth, &upload) == pattern(1_000_000));
-    report(&server.stop().ok()).has(&[("drops.unfinished_checksum", 0), ("drops.truncated", 0)]);
+    veth.maar.ip("link set maar0 down\nlink set maar0 up");
+    assert!(curl(&veth, &upload) == pattern(1_000_000));
+    report(&server.stop().ok()).has(&[
+        ("drops.unfinished_checksum", 0),
+        ("drops.truncated", 0),
+        ("drops.device_missed", 0),
+    ]);
 
-    let line = format!("serve -d 10ms --dev packet:maar0,framecnt=64 --ip {MAAR_IP}/16");
-    let said = run(veth.maar.command(MAAR).args(testbed::arguments(&line))).ok().stderr;
-    assert!(said.contains("ethtool -K maar0 gro off"), "{said}");
+    for argument in ["framecnt=64", "qdisc_bypass=0"] {
+        let line = format!("serve -d 10ms --dev packet:maar0,{argument} --ip {MAAR_IP}/16");
+        let said = run(veth.maar.command(MAAR).args(testbed::arguments(&line))).ok().stderr;
+        assert!(said.contains("ethtool -K maar0 gro off"), "{said}");
+    }
 }
 
 #[test]

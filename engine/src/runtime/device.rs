@@ -112,10 +112,13 @@ impl Device {
         }
     }
 
-    /// Whether rings of our own may stand in for its driver's. They do not if the user has shaped those.
+    /// Whether rings of our own may stand in for its driver's. They do not if the user has shaped those,
+    /// or sends through the interface's queue, from which another socket would get our own frames.
     pub(super) fn can_split_frames(&self) -> bool {
         let shapes = ["qpairs", "framecnt", "framesz", "blocksz", "fanout_mode"];
-        self.kind == Kind::Packet && shapes.iter().all(|key| self.argument(key).is_none())
+        self.kind == Kind::Packet
+            && self.argument("qdisc_bypass") != Some("0")
+            && shapes.iter().all(|key| self.argument(key).is_none())
     }
 
     /// The driver's arguments, each after a comma.
