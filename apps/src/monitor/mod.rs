@@ -28,6 +28,7 @@ pub use interval::{Interval, Trace};
 use jiff::Timestamp;
 use maar_engine::runtime::{Idle, Runtime};
 use metrics::Metrics;
+pub use own_faults::rejected_certificate;
 pub use record::Record;
 pub use remote::Core;
 use reporter::Reporter;

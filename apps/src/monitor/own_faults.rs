@@ -6,6 +6,7 @@ use super::RunInfo;
 use super::advice::{OFFLOAD_REMEDY, REFUSED};
 use super::sample::Sample;
 use crate::report::{Bottleneck, Limit, Report, explain_tls, grouped, size};
+use crate::stats::TlsTally;
 
 /// The failures of TLS in which maar has refused what the target has shown.
 const REJECTIONS: [&str; 7] = [
@@ -22,6 +23,15 @@ fn settings(reason: String) -> Option<Limit> {
     Some(Limit { cause: Bottleneck::Settings, reason })
 }
 
+/// In words, if maar's refusal of a certificate explains at least half of the `failed` requests.
+pub fn rejected_certificate(tls: &TlsTally, failed: u64) -> Option<String> {
+    let rejections = tls.faults.iter().filter(|fault| REJECTIONS.contains(&&**fault.0));
+    let (cause, _) =
+        rejections.max_by_key(|fault| fault.1).filter(|fault| 2 * fault.1 >= failed)?;
+    let (words, remedy) = explain_tls(cause);
+    Some(format!("maar rejected the target's certificate, because {words}; {remedy}"))
+}
+
 /// What explains failed requests, and a target that seems silent.
 pub fn of_failures(last: &Sample, report: &Report) -> Option<Limit> {
     let devices = || last.devices.iter().map(|(_, stats)| stats);
@@ -32,14 +42,8 @@ pub fn of_failures(last: &Sample, report: &Report) -> Option<Limit> {
     if dropped(DropReason::UnfinishedChecksum.name()) {
         return settings(OFFLOAD_REMEDY.into());
     }
-    let rejections = last.total.tls.faults.iter().filter(|fault| REJECTIONS.contains(&&**fault.0));
-    if let Some((cause, &count)) = rejections.max_by_key(|fault| fault.1)
-        && 2 * count >= report.requests.failed
-    {
-        let (words, remedy) = explain_tls(cause);
-        return settings(format!(
-            "maar rejected the target's certificate, because {words}; {remedy}"
-        ));
+    if let Some(reason) = rejected_certificate(&last.total.tls, report.requests.failed) {
+        return settings(reason);
     }
     dropped("device_refused").then(|| Limit { cause: Bottleneck::Nic, reason: REFUSED.into() })
 }

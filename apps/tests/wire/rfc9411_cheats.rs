@@ -56,12 +56,22 @@ fn resets_towards_the_server_fail_their_criterion() {
 
 #[test]
 fn health_checks_that_end_by_reset_are_not_the_tests_connections() {
-    for check in ["option tcp-check", "option httpchk GET /health"] {
+    // If the server closed first, haproxy would not always reset.
+    let by_http = "option httpchk\n http-check send meth GET uri /health ver HTTP/1.1 hdr host a hdr connection keep-alive";
+    for check in ["option tcp-check", by_http] {
         let line = format!("{SHORT} --wait-ready 60s");
         let (_, test) = through_haproxy(&line, &format!("mode tcp\n {check}"));
-        assert!(test["steps"][0]["kpis"]["server_resets"].as_u64() > Some(0), "{test}");
+        assert!(test["steps"][0]["kpis"]["server_resets"].as_u64() > Some(0), "{check}: {test}");
         assert_eq!(criterion(&test, "unexpected_resets")["value"], 0.0, "{test}");
     }
+}
+
+#[test]
+fn an_objective_for_connections_is_not_met_at_the_links_speed() {
+    let line = "http-cps --sizes 64KiB --objective 85 --impair rate=50mbit --sustain 1s";
+    let outcome = run(&mut through(&lab(false), line));
+    let test = &outcome.json()["tests"][0];
+    assert!(outcome.code == Some(3) && test["passed"] == false, "{test}");
 }
 
 #[test]
@@ -112,6 +122,11 @@ fn the_servers_certificate_can_be_exported_and_given() {
     assert_clean(&run(&mut through(&lab, &format!("{line} {given}"))).json(), 1);
 
     pki.issue("web", "rsa2048", 2);
+    pki.self_signed("other", "DNS:other.test");
+    let given =
+        format!("--server-cert {} --server-key {}", pki.path("other.crt"), pki.path("other.key"));
+    let distrust = run(&mut through(&lab, &format!("{line} {given}"))).json();
+    assert_eq!(distrust["tests"][0]["limit"]["by"], "tester", "{distrust}");
     let given = format!("--server-cert {} --sni 198.18.0.1", pki.path("web.pem"));
     let results = run(&mut through(&lab, &format!("{line} {given}"))).json();
     assert_clean(&results, 1);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::monitor::{Interval, Trace};
+use crate::monitor::{Interval, Trace, rejected_certificate};
 use crate::plan::{Case, Unit};
 use crate::report::rfc9411::{Culprit, Limit};
 use crate::support::units::{grouped, percent};
@@ -51,6 +51,24 @@ pub fn is_full_link(limit: &Limit) -> bool {
     limit.by == Culprit::Link && !limit.reason.ends_with(WENT_DOWN)
 }
 
+/// The link, if it ran at its speed for most of the sustain phase.
+pub fn line_rate(trace: &Trace) -> Option<Limit> {
+    let full = trace.parts.iter().filter(|part| part.is_at_line_rate).count();
+    (2 * full > trace.parts.len()).then(|| {
+        let often = percent(full as u64, trace.parts.len() as u64);
+        Limit { by: Culprit::Link, reason: format!("it ran at its full speed {often} of the time") }
+    })
+}
+
+/// The tester, if it has refused the certificate for most of the transactions that failed.
+fn distrust(trace: &Trace) -> Option<Limit> {
+    let reason = rejected_certificate(
+        &trace.tls,
+        trace.whole.attempted.saturating_sub(trace.whole.transactions),
+    )?;
+    Some(Limit { by: Culprit::Tester, reason })
+}
+
 /// What was at its limit, if that was the link or the tester.
 pub fn other_limit(case: &Case, trace: &Trace) -> Option<Limit> {
     if let Some(name) = &trace.whole.lost_link {
@@ -59,17 +77,12 @@ pub fn other_limit(case: &Case, trace: &Trace) -> Option<Limit> {
             reason: format!("the link of {name} {WENT_DOWN}"),
         });
     }
-    let (at_line_rate, parts) =
-        (trace.parts.iter().filter(|part| part.is_at_line_rate).count(), trace.parts.len());
-    if 2 * at_line_rate > parts {
-        let often = percent(at_line_rate as u64, parts as u64);
-        return Some(Limit {
-            by: Culprit::Link,
-            reason: format!("it ran at its full speed {often} of the time"),
-        });
+    if let Some(limit) = line_rate(trace) {
+        return Some(limit);
     }
     // Concurrent connections take the most work while the last of them open.
     let opening = || strain(&trace.ramp_up).filter(|_| case.unit == Unit::Connections);
     let opening = || opening().map(|(by, reason)| (by, format!("in the ramp-up, {reason}")));
-    strain(&trace.sustain).or_else(opening).map(|(by, reason)| Limit { by, reason })
+    let strained = strain(&trace.sustain).or_else(opening);
+    distrust(trace).or(strained.map(|(by, reason)| Limit { by, reason }))
 }

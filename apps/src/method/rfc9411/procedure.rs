@@ -40,6 +40,8 @@ struct Run {
     step: Step,
     series: Vec<Point>,
     is_full_length: bool,
+    /// A step that passes may be at the link's speed too.
+    line_rate: Option<Limit>,
 }
 
 pub struct Procedure<'a> {
@@ -178,7 +180,9 @@ impl<'a> Procedure<'a> {
             rest.into_iter().for_each(|&rest| tester.rest(rest));
             let (is_final, has_passed) = (step.repeated.is_none(), step.passed);
             let is_full_length = purpose != Purpose::Search || phases.probe >= phases.sustain;
-            self.runs.push(Run { step, series: kpis::series(&schedule, &trace), is_full_length });
+            let line_rate = blame::line_rate(&trace).filter(|_| !self.method.is_reference);
+            let series = kpis::series(&schedule, &trace);
+            self.runs.push(Run { step, series, is_full_length, line_rate });
             if is_final {
                 self.has_carried = self.outage.is_none();
                 return Some(has_passed);
@@ -327,6 +331,7 @@ impl<'a> Procedure<'a> {
         ];
         let (case, shown) = (self.case, best.or(failed).or(self.runs.last()));
         let of_step = shown.map(|run| remarks::on(&run.step, case.unit)).unwrap_or_default();
+        let at_line_rate = best.and_then(|best| best.line_rate.clone());
         let has_met = |run: &Run| {
             run.step.purpose == Purpose::Objective
                 && Some(run.step.load) >= self.objective.map(f64::floor)
@@ -345,7 +350,7 @@ impl<'a> Procedure<'a> {
                 && best.is_some_and(|best| self.objective.is_none() || has_met(best)),
             valid: true,
             complete: is_complete,
-            limit: failed.and_then(|run| run.step.limit.clone()).or(at_ceiling),
+            limit: failed.and_then(|run| run.step.limit.clone()).or(at_ceiling).or(at_line_rate),
             remarks: remarks.into_iter().flatten().chain(of_step).collect(),
             kpis: shown.map(|run| run.step.kpis.clone()).unwrap_or_default(),
             criteria: shown.map(|run| run.step.criteria.clone()).unwrap_or_default(),

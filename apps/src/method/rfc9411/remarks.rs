@@ -31,7 +31,7 @@ pub fn on(step: &Step, unit: Unit) -> Vec<String> {
     let lack = 1.0 - step.achieved / step.load;
     let short = (step.passed && lack >= VISIBLE).then(|| {
         let (lack, load) = (100.0 * lack, amount(step.load, unit));
-        format!("The result is {lack:.1}% below the {load} that were offered, which is within the allowances")
+        format!("The measured load is {lack:.1}% below the {load} that were offered, which is within the allowances")
     });
     [absorbed, uneven, short].into_iter().flatten().collect()
 }
