@@ -132,6 +132,7 @@ impl Record {
         self.close_seconds(0, info);
         report.series = std::mem::take(&mut self.series);
         if self.role == Role::Load && report.requests.started > 0 {
+            report.lost_link.clone_from(&self.links.lost);
             report.limit = Some(limit::find([&self.first, &self.last], &self.links, info, &report));
         }
         report

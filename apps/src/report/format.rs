@@ -35,6 +35,9 @@ pub struct Report {
     pub interrupted: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub failure: Option<String>,
+    /// A generator's device whose link went down in the run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lost_link: Option<String>,
     pub hugepages: bool,
     #[serde(default)]
     pub idle_sleep: bool,

@@ -222,6 +222,7 @@ impl Report {
         }
         self.interrupted |= run.interrupted;
         self.failure = self.failure.take().or(run.failure);
+        self.lost_link = self.lost_link.take().or(run.lost_link);
         self.hugepages &= run.hugepages;
         self.idle_sleep |= run.idle_sleep;
         self.cores.extend(

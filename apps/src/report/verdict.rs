@@ -98,6 +98,11 @@ impl Report {
         if self.failure.is_some() {
             gaps.push("an error cut the run short".into());
         }
+        // With a schedule, the requests that an outage costs are counted.
+        let is_scheduled = self.workload.as_ref().is_some_and(|workload| workload.scheduled);
+        if let Some(device) = self.lost_link.as_ref().filter(|_| !is_scheduled) {
+            gaps.push(format!("the link of {device} went down, and no load was offered meanwhile"));
+        }
         if let Some(shards) = self.shards.as_ref().filter(|shards| !shards.missing.is_empty()) {
             gaps.push(format!("these shards are missing: {}", ranges(&shards.missing)));
         }

@@ -167,6 +167,20 @@ fn a_run_waits_for_the_carrier_and_names_a_link_that_goes_down() {
 }
 
 #[test]
+fn a_closed_loop_whose_link_goes_down_is_incomplete() {
+    let veth = Veth::create();
+    let _nginx = Nginx::start(&veth.linux, "");
+    let line = format!("load http://{LINUX_IP}/ -c 2 -d 200s --think-time 1ms");
+    let generator = Process::spawn(&mut on_veth(&veth, "packet", &line)).printed(" req/s ");
+    veth.linux.sh("ip link set linux0 down");
+    let report = report(&generator.printed("the link has gone down on ").stop());
+    assert!(
+        report.0["verdict"]["reasons"].to_string().contains("packet:maar0 went down"),
+        "{report:?}"
+    );
+}
+
+#[test]
 fn an_address_that_the_kernel_has_too_is_not_blamed_on_the_target() {
     let veth = Veth::create();
     let _nginx = Nginx::start(&veth.linux, "");
