@@ -6,7 +6,7 @@ use super::advice::link_down;
 use super::sample::Sample;
 use super::{RunInfo, own_faults};
 use crate::report::{
-    Bottleneck, Limit, Point, Report, dead_targets, grouped, of_class, quantity, time,
+    Bottleneck, Counts, Limit, Point, Report, dead_targets, grouped, of_class, quantity, time,
 };
 use crate::stats::Pressure;
 
@@ -93,7 +93,15 @@ fn outage(pressure: &Pressure, report: &Report) -> Option<String> {
     // No answer for this long is more than slowness.
     let long = Duration::from_millis(900)
         .max(pressure.slowest.min(Duration::from_secs_f64(report.latency_us.request.p99 / 1e6)));
+    // A response that fails its request is an answer all the same, and so is a TLS alert.
+    let has_answered = |status: &Counts, errors: &Counts| {
+        !status.is_empty()
+            || ["malformed", "surplus", "tls", "stream_reset"]
+                .iter()
+                .any(|own| errors.get(*own) > Some(&0))
+    };
     match (pressure.last_progress, pressure.last_wait) {
+        (None, Some(_)) if has_answered(&report.status, &report.errors) => return None,
         (None, Some(_)) => {
             return Some(report.rejections.first().map_or("it never answered".into(), |by| {
                 format!("connections were rejected by {}", by.shown)
@@ -107,7 +115,10 @@ fn outage(pressure: &Pressure, report: &Report) -> Option<String> {
         }
         _ => {}
     }
-    let is_silent = |point: &Point| point.completed + point.body_rx + point.body_tx == 0;
+    let is_silent = |point: &Point| {
+        point.completed + point.body_rx + point.body_tx == 0
+            && !has_answered(&point.status, &point.errors)
+    };
     let stretches = report.series.points.chunk_by(|a, b| is_silent(a) == is_silent(b));
     let outages = stretches
         .filter(|points| is_silent(&points[0]) && points.iter().any(|point| point.failed > 0));

@@ -169,7 +169,8 @@ fn a_response_with_a_wrong_body_has_its_status_counted() {
     assert!(half.thresholds[0].shown.contains("50") && half.enforce_verdict().is_err());
     assert_eq!(half.verdict.result, Decision::Fail);
 
-    let all = report("/status/503 --check-body pattern -R 100 -d 1s", server(), "");
+    let all = report("/status/503 --check-body pattern -R 100 -d 3s", server(), "");
+    assert!(all.limit.as_ref().unwrap().reason.contains("100% of the requests failed"), "{all:?}");
     assert_eq!(judged(all, "4xx<1%").verdict.result, Decision::Incomplete);
 }
 
