@@ -61,7 +61,7 @@ impl Length {
                 named_length(&scratch[..len]).or(root)
             }
         };
-        status != 200 || expected.is_none_or(|expected| expected == size)
+        !matches!(status, 200 | 206) || expected.is_none_or(|expected| expected == size)
     }
 
     /// What [`admits`](Self::admits) needs of `scratch`.
@@ -80,7 +80,7 @@ pub struct Request {
     pub version: Version,
     pub body: Content,
     pub check: Option<Check>,
-    /// That of a response with status 200, where maar knows what it asks for.
+    /// That of a response with status 200 or 206, where maar knows what it asks for.
     pub length: Option<Length>,
     /// If it varies, these take the place of the texts above, which show the variables' names.
     pub varied: Option<Box<Templates>>,
@@ -114,10 +114,10 @@ impl Request {
         }
     }
 
-    /// Has responses of another `length` fail, unless it lets a device on the path compress them.
+    /// Has responses of another `length` fail, unless it asks for a range, or lets a device compress them.
     pub fn expect_length(&mut self, length: Option<Length>) {
         let may_shrink = self.field("accept-encoding").is_some_and(|coding| coding != "identity");
-        self.length = if may_shrink { None } else { length };
+        self.length = if may_shrink || self.field("range").is_some() { None } else { length };
     }
 
     pub fn is_http_10(&self) -> bool {

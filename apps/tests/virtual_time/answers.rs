@@ -35,6 +35,18 @@ fn a_body_of_another_length_than_was_asked_for_is_wrong() {
 }
 
 #[test]
+fn a_part_of_the_object_is_wrong_unless_a_range_was_asked_for() {
+    let answer = b"HTTP/1.1 206 Partial Content\r\nContent-Length: 2\r\n\r\n\0\x01";
+    for (flags, wrong) in [("", 1), ("-H Range:bytes=0-1", 0)] {
+        let line = format!("/bytes/5000 --check-body pattern -n 1 -c 1 {flags}");
+        assert_eq!(
+            crate::report(&line, Script::new([answer], End::Stay), "").errors["wrong_body"],
+            wrong
+        );
+    }
+}
+
+#[test]
 fn surplus_bytes_fail_a_run_whether_they_come_with_the_answer_or_after_it() {
     let load = workload("-R 1 -d 1s -c 1 --response-size 5").load("tcp://198.18.0.1:80").unwrap();
     for (pieces, counts) in [(&["-NOAUTH no\r\n"][..], (1, 0)), (&["-NOAU", "TH no\r\n"], (0, 1))] {

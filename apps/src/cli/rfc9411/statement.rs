@@ -233,7 +233,7 @@ impl Statement<'_> {
             });
         vec![
             (!matches!(ends.ipv6_share, 0 | 100) && at_clients != at_server).then(|| format!("Of the addresses, {at_clients}% are IPv6 at the clients and {at_server}% at the server, where §4.3.2.3 has the same ratio at both.")),
-            is_blind.then(|| "The length of some responses is not checked (§4.3.1.4), since they may be compressed or echo a body that varies.".into()),
+            is_blind.then(|| "The length of some responses is not checked (§4.3.1.4), since they may be compressed, be a range, or echo a body that varies.".into()),
             (!changed.is_empty()).then(|| format!("These flags change the settings of §4.3: {changed}.")),
             (ends.addresses().count() > 1).then(|| "All the targets share one host name, where §4.3.2.3 has one for each.".into()),
             is_cut.then(|| format!("Clients connect to only the first {MAX_ADDRESSES} of the server's addresses.")),
