@@ -283,7 +283,16 @@ fn rare_keys_and_groups_work_or_are_named() {
     pki.issue("web", "p256", 2);
     let chain = pki.read("middle.crt").repeat(200);
     pki.write("large.pem", [pki.read("web.crt"), chain, pki.read("web.key")].concat());
+    pki.openssl("req -x509 -CA ca.crt -CAkey ca.key -key pss.key -subj /CN=issuer -out issuer.crt");
+    pki.openssl(
+        "x509 -req -in web.csr -CA issuer.crt -CAkey pss.key -extfile names -out under.crt",
+    );
+    pki.write(
+        "under.pem",
+        ["under.crt", "issuer.crt", "web.key"].map(|own| pki.read(own)).concat(),
+    );
     for (name, curves, version, fault) in [
+        ("under", "X25519", "1.3", Some(("unsupported_key", "RSA-PSS"))),
         ("p521", "secp521r1", "1.3", None),
         ("p521", "secp521r1", "1.2", None),
         ("p521", "X25519:secp521r1", "1.2", None),

@@ -99,6 +99,10 @@ impl From<Error> for Fault {
                 Certificate::UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
                     Self::UnsupportedKey
                 }
+                Certificate::UnsupportedSignatureAlgorithmContext {
+                    signature_algorithm_id: id,
+                    ..
+                } if id.starts_with(super::rare::PSS_OID) => Self::UnsupportedKey,
                 _ => Self::BadCertificate,
             },
             Error::NoCertificatesPresented => Self::NoCertificate,

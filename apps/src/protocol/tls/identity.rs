@@ -61,6 +61,11 @@ impl Certificates {
             None => vec![file.to_vec().into()],
         };
         if all.iter().all(|certificate| public_key(certificate).is_err()) {
+            if all.iter().any(|own| own.starts_with(&[0x30, 0x83])) && locked(file).is_none() {
+                return Err(
+                    "has a certificate above the 64 KiB that rustls takes; give a smaller one",
+                );
+            }
             return Err(locked(file).unwrap_or(
                 "holds no certificate; give one in PEM or DER, as openssl x509 -in FILE writes it",
             ));

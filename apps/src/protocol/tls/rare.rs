@@ -50,7 +50,7 @@ static PSS: [(u16, &RsaParameters); 3] = [
     (0x080b, &signature::RSA_PSS_2048_8192_SHA512),
 ];
 /// id-RSASSA-PSS, with its tag and length.
-const PSS_OID: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x0a";
+pub const PSS_OID: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x0a";
 
 pub fn pss_schemes() -> impl Iterator<Item = SignatureScheme> {
     PSS.iter().map(|own| own.0.into())
