@@ -112,6 +112,12 @@ impl Line<'_> {
         if self.after("-h").is_some_and(is_header) {
             return Some("-h shows the help; use -H for a header".into());
         }
+        // Other tools take a host there.
+        let is_host =
+            |text: &str| (text.contains('.') || text == "localhost") && !text.contains('/');
+        if self.after("-h").is_some_and(is_host) {
+            return Some("-h shows the help; the host is a part of the URL".into());
+        }
         let asks =
             |own: &String| ["-h", "--help", "-help", "help", "-V", "--version"].contains(&&**own);
         let is_row = |own: &&String| {

@@ -96,6 +96,7 @@ impl Destination {
 
     fn check(flag: &str, path: &Path) -> Result<Self> {
         if path == Path::new("-") {
+            claim(flag, Path::new("/dev/stdout"))?;
             return Ok(Self::Stdout);
         }
         claim(flag, path)?;

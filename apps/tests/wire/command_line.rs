@@ -115,6 +115,7 @@ fn a_mistake_gets_one_line_that_names_it() {
         ("demo -host a.test", 2, "use -H 'Host: NAME'"),
         ("demo -hx", 2, "maar has no -hx"),
         ("demo -h X:y", 2, "use -H"),
+        ("load -h 198.18.0.1 -c 5", 2, "part of the URL"),
         ("demo --rps 5", 2, "use -R"),
         ("demo -qps 100", 2, "use -R"),
         ("demo --ciphers x", 2, "use --tls cipher="),

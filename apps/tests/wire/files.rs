@@ -88,7 +88,12 @@ fn a_file_that_many_requests_name_is_read_once() {
 
 #[test]
 fn two_outputs_cannot_be_one_file_however_it_is_written() {
-    for flags in ["--json x --pcap ./x", "--html x --json here/x", "--html $PWD/x --pcap x"] {
+    for flags in [
+        "--json x --pcap ./x",
+        "--html x --json here/x",
+        "--html $PWD/x --pcap x",
+        "--json - --pcap /dev/stdout",
+    ] {
         let outcome = shell(&format!("ln -s . here; $0 demo -n 1 {flags}"));
         assert!(outcome.code == Some(2) && outcome.stderr.contains("same file"), "{outcome:?}");
     }
