@@ -8,7 +8,7 @@ use csv::{ReaderBuilder, StringRecord};
 use crate::protocol::template::Column;
 use crate::support::failure::{Usage, refuse};
 use crate::support::input;
-use crate::support::output::note;
+use crate::support::output::{note, warn};
 
 pub const MAX_BYTES: u64 = 256 << 20;
 /// The header is among this many rows.
@@ -112,6 +112,16 @@ fn is_rule(row: &StringRecord) -> bool {
     row.as_slice().contains("--") && row.as_slice().chars().all(|mark| "-: ".contains(mark))
 }
 
+/// Whether `row` has the names of `header` in another order, as a file that was joined to it may.
+fn is_reordered(row: &StringRecord, header: &StringRecord) -> bool {
+    let is_within = |all: &StringRecord, other: &StringRecord| {
+        all.iter().all(|cell| other.iter().any(|own| name_of(own) == name_of(cell)))
+    };
+    is_within(header, row)
+        && is_within(row, header)
+        && !row.iter().map(name_of).eq(header.iter().map(name_of))
+}
+
 impl Sheet {
     /// Reads the columns whose names are among `wanted`, which are all that the requests have in braces.
     pub fn read(path: &Path, wanted: &BTreeSet<String>) -> Result<Self, Usage> {
@@ -156,22 +166,32 @@ impl Sheet {
                 text[..offset(&header)].matches('\n').count() + 1
             ));
         }
-        let (mut line, mut counted) = (1, 0);
+        let (mut line, mut counted, mut is_markdown, mut has_warned) = (1, 0, false, false);
         for row in rows(&text, separator)
             .filter(|row| offset(row) > offset(&header) && (width == 1 || row != &header))
         {
-            if separator == b'|' && sheet.lines.is_empty() && is_rule(&row) {
+            if separator == b'|' && (is_markdown || sheet.lines.is_empty()) && is_rule(&row) {
+                is_markdown = true;
                 continue;
             }
             let start = text.len() - text[offset(&row)..].trim_start_matches('\n').len();
             line +=
                 text[std::mem::replace(&mut counted, start)..start].matches('\n').count() as u32;
-            if row.len() < width
-                || row.iter().skip(header.len()).any(|cell| !cell.trim().is_empty())
-            {
+            let overruns = |len| row.iter().skip(len).any(|cell| !cell.trim().is_empty());
+            if row.len() < width || overruns(if is_markdown { width } else { header.len() }) {
                 refuse!(
                     "{file}:{line}: this row has {} cells and the header {width}; put a cell that holds the separator in quotes, and remove notes and totals",
                     row.len()
+                );
+            }
+            if overruns(width) && !std::mem::replace(&mut has_warned, true) {
+                warn(format_args!(
+                    "{file}:{line}: a cell after the last named column is not sent; if it is part of the cell before, put that in quotes"
+                ));
+            }
+            if width > 1 && is_reordered(&row, &header) {
+                refuse!(
+                    "{file}:{line}: this is the header with its columns in another order; give all rows one order"
                 );
             }
             for ((_, column), &place) in sheet.columns.iter_mut().zip(&places) {

@@ -93,8 +93,9 @@ pub fn lines_of_text(what: &str, path: &Path, limit: u64) -> Result<String, Usag
             refuse!("{name}:{number}: this line is above the limit of 4 MiB; shorten it");
         }
     }
-    if let Some(rest) = text.trim_end().strip_suffix('\x1a') {
-        text.truncate(rest.trim_end_matches('\x1a').len());
+    // It may have been joined to another.
+    if text.contains('\x1a') {
+        text = text.replace("\n\x1a", "\n").replace('\x1a', "\n");
     }
     Ok(text)
 }

@@ -130,7 +130,9 @@ fn an_echo_is_held_against_the_body_that_its_request_had() {
 fn a_table_reads_the_same_however_it_was_saved() {
     let plain = "id,name\n1,\"Zoë, A\"\n2,Bo\n";
     let utf_16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
-    let files: [Vec<u8>; 16] = [
+    let files: [Vec<u8>; 18] = [
+        "|id|name|\n|--|--|\n|1|Zoë, A|\n|id|name|\n|--|--|\n|2|Bo|\n".into(),
+        "id,name\n1,\"Zoë, A\"\n\x1aid,name\n2,Bo\n\x1a".into(),
         plain.into(),
         "\u{feff}id,name\r\n1,\"Zoë, A\"\r\n\u{feff}id,name\r\n2,Bo\r\n".into(),
         "| id | name |\n|---|:--:|\n| 1 | Zoë, A |\n| 2 | Bo |\n".into(),
@@ -216,7 +218,9 @@ fn a_million_rows_are_each_given_once() {
 #[test]
 fn what_is_unused_unsafe_or_ambiguous_is_refused_with_its_place() {
     let long = format!("a\n{}\n", "é".repeat(20_000));
-    let cases: [(&str, &str, &[u8], &str); 23] = [
+    let cases: [(&str, &str, &[u8], &str); 25] = [
+        ("/{a}", "--data FILE", b"|a|b|\n|--|--|\n|p\\|q|2|\n", "FILE:3: this row has"),
+        ("/{a}", "--data FILE", b"a,b\n1,2\nb,a\n4,3\n", "FILE:3: this is the header"),
         (
             ":8080/",
             "--urls FILE",
