@@ -90,13 +90,12 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
                 (Event::Part { body, end }, Some((ticket, transfer))) => {
                     let first_byte = *transfer.first_byte.get_or_insert(conn.now());
                     self.ledger.receive(ticket, body, first_byte, conn.now());
-                    if let Some(mut answer) = end {
+                    if let Some(answer) = end {
                         if !rest.is_empty()
                             && transfer.behind.is_empty()
                             && self.protocol.is_surplus(rest)
                         {
-                            (answer.fault, answer.persists) = (Some(Cause::Surplus), false);
-                            self.complete(conn, session, answer);
+                            self.complete(conn, session, answer.with_surplus());
                             self.ledger.tally.surplus += 1;
                             self.give_up(conn, session, Cause::Surplus);
                             return bytes.len();
@@ -235,7 +234,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         };
         let (first_byte, sent) =
             (transfer.first_byte.take(), self.protocol.inline_size(ticket.pick()));
-        if let Some(cause) = answer.fault {
+        if let Some(cause) = answer.fault() {
             self.ledger.deliver(ticket, sent, conn.now());
             self.ledger.fail(ticket, cause, answer.status, conn);
         } else {

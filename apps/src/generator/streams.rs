@@ -43,10 +43,10 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
                     let (ticket, first_byte) = session.remove(place);
                     let (first_byte, sent) =
                         (first_byte.unwrap_or(now), self.protocol.inline_size(ticket.pick()));
-                    if let Some(code) = answer.grpc_status {
+                    if let Some(code) = answer.grpc_status() {
                         self.ledger.count_grpc_status(ticket, code);
                     }
-                    if let Some(cause) = answer.fault {
+                    if let Some(cause) = answer.fault() {
                         self.ledger.receive(ticket, body, first_byte, now);
                         self.ledger.deliver(ticket, sent, now);
                         self.ledger.fail(ticket, cause, answer.status, conn);

@@ -17,7 +17,7 @@ use crate::protocol::content::{Check, Checked, Payloads};
 use crate::protocol::http::{Length, Request};
 use crate::protocol::template::{Template, Turn};
 use crate::protocol::{self, Answer, Event, Kind, Loss, Pick, Shape, Stream, grpc};
-use crate::stats::{Cause, Tally};
+use crate::stats::Tally;
 
 /// RFC 9110 §10.1.1: a client does not wait for 100 Continue for ever.
 const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
@@ -246,11 +246,7 @@ impl Client {
                 && form.length.as_ref().is_none_or(has_length));
         let mut answer = Answer::checked(status, true, is_right);
         if form.is_grpc {
-            let code = grpc_status.unwrap_or_else(|| grpc::of_http(status));
-            answer.grpc_status = Some(code);
-            if code != 0 {
-                answer.fault = Some(Cause::Grpc);
-            }
+            answer = answer.with_grpc_status(grpc_status.unwrap_or_else(|| grpc::of_http(status)));
         }
         Event::Stream { place, body, end: Some(answer) }
     }
