@@ -53,14 +53,18 @@ pub fn in_words(counts: &Counts, glossary: &words::Glossary) -> Vec<String> {
 }
 
 /// A line for each status code, the commonest first.
-fn statuses(report: &Report) -> Vec<String> {
-    let mut codes: Vec<_> = report.status.iter().filter(|entry| *entry.1 > 0).collect();
+/// A line for each code in `counts`, the commonest first, with how many of them have `failed`.
+fn by_code(
+    counts: &Counts,
+    failed: &Counts,
+    name: fn(&str) -> Option<&'static str>,
+) -> Vec<String> {
+    let mut codes: Vec<_> = counts.iter().filter(|entry| *entry.1 > 0).collect();
     codes.sort_by_key(|entry| std::cmp::Reverse(entry.1));
-    let all = total(&report.status);
+    let all = total(counts);
     let line = |(code, &count): (&String, &u64)| {
-        let reason = code.parse::<http::StatusCode>().ok().and_then(|code| code.canonical_reason());
-        let name = reason.map_or(code.clone(), |reason| format!("{code} {reason}"));
-        let failed = report.failed_status.get(code).copied().unwrap_or(0);
+        let name = name(code).map_or(code.clone(), |name| format!("{code} {name}"));
+        let failed = failed.get(code).copied().unwrap_or(0);
         let failed: String = nonzero([(failed, "did not complete")])
             .map(|part| format!(", of which {part}"))
             .collect();
@@ -69,16 +73,14 @@ fn statuses(report: &Report) -> Vec<String> {
     first_few(codes.into_iter().map(line).collect())
 }
 
-/// The same for gRPC's statuses.
+fn statuses(report: &Report) -> Vec<String> {
+    let reason = |code: &str| code.parse::<http::StatusCode>().ok()?.canonical_reason();
+    by_code(&report.status, &report.failed_status, reason)
+}
+
 fn grpc_statuses(report: &Report) -> Vec<String> {
-    let all = total(&report.grpc_status);
-    let mut codes: Vec<_> = report.grpc_status.iter().collect();
-    codes.sort_by_key(|entry| std::cmp::Reverse(entry.1));
-    let line = |(code, &count): (&String, &u64)| {
-        let name = code.parse().ok().and_then(|code: usize| grpc::NAMES.get(code));
-        format!("{code} {}: {} ({})", name.unwrap_or(&""), grouped(count), percent(count, all))
-    };
-    first_few(codes.into_iter().map(line).collect())
+    let name = |code: &str| grpc::NAMES.get(code.parse::<usize>().ok()?).copied();
+    by_code(&report.grpc_status, &Counts::new(), name)
 }
 
 /// The error statuses among these answers, to follow other counts: `, 12 answered 5xx`.
@@ -167,7 +169,6 @@ pub fn totals(report: &Report) -> Vec<Row> {
         (requests.late_surplus, "completed, but more bytes followed their response"),
         (requests.retried, "were sent again because the server had closed the connection"),
     ]);
-
     let [opened, peak, failed] =
         [connections.opened, connections.peak, connections.failed].map(grouped);
     let opened = format!(

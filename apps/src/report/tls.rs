@@ -156,7 +156,7 @@ impl Tls {
         self.handshakes = sum(&mut all.iter().map(|terms| terms.handshakes));
         self.resumed =
             sum(&mut all.iter().filter(|terms| terms.resumed).map(|terms| terms.handshakes));
-        self.failed = sum(&mut self.failures.values().copied());
+        self.failed = super::total(&self.failures);
         self.version = all.first().map(|terms| terms.version.clone());
         self.cipher = all.first().map(|terms| terms.cipher.clone());
         self.alpn = all.first().and_then(|terms| terms.alpn.clone());
