@@ -149,7 +149,6 @@ impl Advisor {
         if let Some(name) = lost_link {
             self.lost_link = Some(name.into());
         }
-        let is_refusing = now.devices.iter().any(|(_, stats)| stats.device_refused > 0);
         let problems = [
             (now.dropped(DropReason::UnfinishedChecksum) > 0).then(|| OFFLOAD_REMEDY.to_owned()),
             (now.total.unreachable > 0).then(|| self.silent_neighbour()),
@@ -160,7 +159,7 @@ impl Advisor {
                 .then(|| "a client sent a PROXY header; add --proxy-protocol".to_owned()),
             (now.total.missing_proxy_headers > 0).then(|| NO_PROXY_HEADER.to_owned()),
             (now.total.other_protocol > 0).then(|| NO_HTTP2.to_owned()),
-            (is_refusing && self.lost_link.is_none()).then(|| REFUSED.to_owned()),
+            (now.has_refused_frames() && self.lost_link.is_none()).then(|| REFUSED.to_owned()),
             lost_link.map(link_down),
         ];
         problems
@@ -201,14 +200,13 @@ impl Advisor {
             .cores()
             .map(|core| core.counters.rx_packets - core.counters.drops(DropReason::Unsupported))
             .sum();
-        let devices = || last.devices.iter().map(|(_, stats)| stats);
-        if let Some(clash) = devices().find_map(|stats| stats.device.clash.clone()) {
+        if let Some(clash) = last.clash() {
             clash
         } else if let Some(device) = &self.lost_link {
             link_down(device)
         } else if last.dropped(DropReason::UnfinishedChecksum) > 0 {
             OFFLOAD_REMEDY.into()
-        } else if last.total.opened > 0 && devices().any(|stats| stats.device_refused > 0) {
+        } else if last.total.opened > 0 && last.has_refused_frames() {
             REFUSED.into()
         } else if let Some(rejection) = last.total.rejections.keys().next() {
             format!("connections are rejected by {rejection}; check its rules and routes")

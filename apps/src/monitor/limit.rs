@@ -16,14 +16,6 @@ const FRAME_OVERHEAD: u64 = 24;
 /// With `--idle sleep`, waking a core may add this many seconds to a response.
 const WAKING: f64 = 0.002;
 
-/// What the links have done in a run.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Links {
-    pub at_line_rate: Duration,
-    /// A device whose link went down.
-    pub lost: Option<String>,
-}
-
 /// Shares are from 0 to 1.
 #[derive(Clone, Debug, Default)]
 struct Evidence {
@@ -154,14 +146,14 @@ pub(super) fn blame_server(limit: &mut Option<Limit>, server: &Report) {
     }
 }
 
-/// The run went from `first` to `last`.
+/// The run went from `first` to `last`, and a link was `at_line_rate` for that much of it.
 pub(super) fn find(
     [first, last]: [&Sample; 2],
-    links: &Links,
+    at_line_rate: Duration,
     info: &RunInfo,
     report: &Report,
 ) -> Limit {
-    if let Some(device) = &links.lost {
+    if let Some(device) = &report.lost_link {
         return Limit { cause: Bottleneck::Nic, reason: link_down(device) };
     }
     let Pressure { watched, paused, late, starved, portless, waiting, quickest, .. } =
@@ -195,7 +187,7 @@ pub(super) fn find(
         is_small: info
             .requests
             .is_some_and(|all| all <= report.connections.opened && all <= report.connections.peak),
-        at_line_rate: links.at_line_rate.div_duration_f64(last.elapsed).min(1.0),
+        at_line_rate: at_line_rate.div_duration_f64(last.elapsed).min(1.0),
         link_full: worst(last.shares(first, span, |core| core.link_full)),
         busy: worst(report.cores.iter().map(|core| core.busy).collect()),
         paused: of_time(paused),

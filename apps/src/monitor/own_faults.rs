@@ -34,9 +34,8 @@ pub fn rejected_certificate(tls: &TlsTally, failed: u64) -> Option<String> {
 
 /// What explains failed requests, and a target that seems silent.
 pub fn of_failures(last: &Sample, report: &Report) -> Option<Limit> {
-    let devices = || last.devices.iter().map(|(_, stats)| stats);
     let dropped = |name: &str| report.drops.get(name).is_some_and(|&count| count > 0);
-    if let Some(clash) = devices().find_map(|stats| stats.device.clash.clone()) {
+    if let Some(clash) = last.clash() {
         return settings(clash);
     }
     if dropped(DropReason::UnfinishedChecksum.name()) {

@@ -1,8 +1,8 @@
 //! From the samples of one run to its report. It reads no clock, so it also works in virtual time.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use super::limit::Links;
 use super::sample::{Sample, nonzero};
 use super::{RunInfo, limit};
 use crate::report::{Point, Report, Role, Series};
@@ -24,7 +24,8 @@ pub struct Record {
     interval: Latencies,
     seconds: BTreeMap<u64, Second>,
     series: Series,
-    links: Links,
+    at_line_rate: Duration,
+    lost_link: Option<String>,
 }
 
 impl Record {
@@ -41,7 +42,8 @@ impl Record {
             interval,
             seconds,
             series,
-            links: Links::default(),
+            at_line_rate: Duration::ZERO,
+            lost_link: None,
         }
     }
 
@@ -63,10 +65,10 @@ impl Record {
             ..sample.point(&self.base, &mut self.interval)
         };
         if limit::is_at_line_rate(&self.base, &sample) {
-            self.links.at_line_rate += sample.uptime.saturating_sub(self.base.uptime);
+            self.at_line_rate += sample.uptime.saturating_sub(self.base.uptime);
         }
         if let Some(name) = sample.link_lost_since(&self.base) {
-            self.links.lost = Some(name.into());
+            self.lost_link = Some(name.into());
         }
         self.series.push(match (self.role, point.clone()) {
             (Role::Serve, point) => point,
@@ -132,8 +134,9 @@ impl Record {
         self.close_seconds(0, info);
         report.series = std::mem::take(&mut self.series);
         if self.role == Role::Load && report.requests.started > 0 {
-            report.lost_link.clone_from(&self.links.lost);
-            report.limit = Some(limit::find([&self.first, &self.last], &self.links, info, &report));
+            report.lost_link.clone_from(&self.lost_link);
+            report.limit =
+                Some(limit::find([&self.first, &self.last], self.at_line_rate, info, &report));
         }
         report
     }

@@ -92,6 +92,15 @@ impl Sample {
         grown.iter().map(|&nanos| (nanos as f64 / span.as_nanos().max(1) as f64).min(1.0)).collect()
     }
 
+    /// Why the kernel breaks connections on one of the devices, if it does.
+    pub fn clash(&self) -> Option<String> {
+        self.devices.iter().find_map(|(_, stats)| stats.device.clash.clone())
+    }
+
+    pub fn has_refused_frames(&self) -> bool {
+        self.devices.iter().any(|(_, stats)| stats.device_refused > 0)
+    }
+
     /// The name of a device whose link is down, or has been since `before`.
     pub fn link_lost_since(&self, before: &Self) -> Option<&str> {
         let earlier = before.devices.iter().map(|(_, stats)| stats.link_losses);
