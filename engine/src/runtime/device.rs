@@ -112,12 +112,17 @@ impl Device {
         }
     }
 
-    /// Whether rings of our own may stand in for its driver's. They do not if the user has shaped those,
-    /// or sends through the interface's queue, from which another socket would get our own frames.
+    /// Whether it is AF_PACKET and sends past the interface's queue. Through that queue, a socket's
+    /// frames come back to every other socket.
+    pub(super) fn bypasses_qdisc(&self) -> bool {
+        self.is_af_packet() && self.argument("qdisc_bypass") != Some("0")
+    }
+
+    /// Whether rings of our own may stand in for its driver's. They do not if the user has shaped those.
     pub(super) fn can_split_frames(&self) -> bool {
         let shapes = ["qpairs", "framecnt", "framesz", "blocksz", "fanout_mode"];
         self.kind == Kind::Packet
-            && self.argument("qdisc_bypass") != Some("0")
+            && self.bypasses_qdisc()
             && shapes.iter().all(|key| self.argument(key).is_none())
     }
 

@@ -90,8 +90,7 @@ impl Device {
             ipv6: config.addresses.iter().any(crate::AddressRange::is_ipv6),
             vlan: config.vlan,
             rss_key: &Rss::STANDARD_KEY,
-            // Through the interface's queue, another socket's frames would come back to the driver's.
-            sends_by_socket: self.is_af_packet() && self.argument("qdisc_bypass") != Some("0"),
+            sends_by_socket: self.bypasses_qdisc(),
         })
     }
 
@@ -147,7 +146,6 @@ impl Device {
                 own.extend(program.as_ref().map(|path| ("xdp_prog", path as _)));
                 add("net_af_xdp", &own)
             }
-
             Kind::Packet | Kind::Local => {
                 let name = if self.is_local() { kernel::INNER } else { name };
                 let (frames, block) = (kernel::PACKET_SLOTS * shards, 2 * room);
