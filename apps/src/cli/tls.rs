@@ -240,6 +240,22 @@ fn read_identity(
     })
 }
 
+/// A server's identity: the one that `flag` has `given`, or else a new one for `names`, with its files' text.
+fn given_or_made(
+    given: Option<Identity>,
+    flag: &str,
+    settings: &Settings,
+    names: impl FnOnce() -> Result<Vec<String>, Usage>,
+) -> Result<(Identity, Pem)> {
+    match given {
+        Some(_) if settings.key.is_some() => {
+            refuse!("--tls: key is for a certificate that maar makes; leave out it or {flag}")
+        }
+        Some(identity) => Ok((identity, Pem::default())),
+        None => Identity::make(settings.key.unwrap_or_default(), names()?),
+    }
+}
+
 impl FarTlsArgs {
     pub fn is_exported(&self) -> bool {
         self.write_cert.is_some()
@@ -253,16 +269,10 @@ impl FarTlsArgs {
     }
 
     fn identity(&self, settings: &Settings, names: Vec<String>) -> Result<Identity> {
-        if let Some(cert) = &self.server_cert {
-            if settings.key.is_some() {
-                refuse!(
-                    "--tls: key is for a certificate that maar makes; leave out it or --server-cert"
-                );
-            }
-            let flags = ["--server-cert", "--server-key"];
-            return Ok(read_identity(flags, cert, self.server_key.as_deref())?);
-        }
-        let (identity, pem) = Identity::make(settings.key.unwrap_or_default(), names)?;
+        let flags = ["--server-cert", "--server-key"];
+        let read = |cert| read_identity(flags, cert, self.server_key.as_deref());
+        let given = self.server_cert.as_deref().map(read).transpose()?;
+        let (identity, pem) = given_or_made(given, flags[0], settings, || Ok(names))?;
         let cert_file = Destination::of("--write-cert", self.write_cert.as_deref())?;
         let key_file = Destination::of("--write-key", self.write_key.as_deref())?;
         cert_file.iter().try_for_each(|file| file.write(pem.certificate.as_bytes()))?;
@@ -277,6 +287,7 @@ impl ClientTlsArgs {
         let tls = settings.chain(self.common.tls.clone()).collect();
         Self { common: TlsArgs { tls }, ..self.clone() }
     }
+
     /// A `far_end` with TLS gets its certificate, which is trusted unless the user says what is.
     pub fn setup(
         &self,
@@ -319,7 +330,9 @@ impl ClientTlsArgs {
         if settings.key.is_some() && made.is_none() {
             refuse!("--tls: key is for the certificate that serve makes; leave it out");
         }
-        if let Some(other) = other_listed_name(load).filter(|_| self.sni.is_none()) {
+        if self.sni.is_none()
+            && let Some(other) = other_listed_name(load)
+        {
             refuse!(
                 "--urls names {other}, and every handshake of a run has one name; give each name a run of its own, or choose the name with --sni"
             );
@@ -350,13 +363,8 @@ impl ServerTlsArgs {
         }
         let (settings, issuers) =
             (self.common.settings()?, self.cacert.as_deref().map(issuers).transpose()?);
-        let (identity, made) = match self.own.identity()? {
-            Some(_) if settings.key.is_some() => {
-                refuse!("--tls: key is for a certificate that maar makes; leave out it or --cert")
-            }
-            Some(identity) => (identity, Pem::default()),
-            None => Identity::make(settings.key.unwrap_or_default(), self.names(ports)?)?,
-        };
+        let (identity, made) =
+            given_or_made(self.own.identity()?, "--cert", &settings, || self.names(ports))?;
         let mut setup = ServerSetup::new(&settings, identity, issuers).map_err(Usage)?;
         key_log()?.into_iter().for_each(|log| setup.log_keys(log));
         if let Some(file) = Destination::of("--write-cert", self.write_cert.as_deref())? {

@@ -168,9 +168,8 @@ pub fn fill_in(
             "maar writes a variable as {{{name}}}, so {written} sends its value with the other marks around it"
         ));
     }
-    let is_word = |name: &&String| {
-        !name.is_empty() && name.chars().all(|letter| letter.is_alphanumeric() || letter == '_')
-    };
+    let is_word =
+        |name: &&String| name.chars().all(|letter| letter.is_alphanumeric() || letter == '_');
     for name in wanted.iter().filter(is_word).filter(|name| !is_declared(name)).take(3) {
         warn(format_args!("{{{name}}} is not a variable or a column, so it is sent as it is"));
     }

@@ -12,7 +12,6 @@ use super::suites::Suite;
 use crate::cli::mix::Mix;
 use crate::cli::request::{RequestArgs, Version};
 use crate::cli::site::ROOT_SIZE;
-
 use crate::cli::var::VariableArgs;
 use crate::plan::{Load, LoadOptions, MIXED_OBJECTS, Measure, Objects, Request, Site};
 use crate::protocol::http::{self, Length};
