@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use anyhow::{Context, Result};
+use rustix::io::Errno;
 use tempfile::NamedTempFile;
 use terminal_size::terminal_size_of;
 
@@ -46,7 +47,9 @@ pub fn print(text: &[u8]) -> io::Result<()> {
     match stdout.write_all(text).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         // The terminal has hung up.
-        Err(error) if error.raw_os_error() == Some(libc::EIO) && signals::has_come() => Ok(()),
+        Err(error) if Errno::from_io_error(&error) == Some(Errno::IO) && signals::has_come() => {
+            Ok(())
+        }
         outcome => outcome,
     }
 }

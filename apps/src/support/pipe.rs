@@ -2,9 +2,12 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
+
+use rustix::fs::{Mode, OFlags, fcntl_setfl};
+use rustix::io::Errno;
 
 use super::signals;
 
@@ -16,11 +19,11 @@ pub fn is_pipe(path: &Path) -> bool {
 }
 
 /// Tries `step` for as long as it fails with `code`.
-fn patiently<T>(code: i32, mut step: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+fn patiently<T>(code: Errno, mut step: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let began = Instant::now();
     loop {
         match step() {
-            Err(error) if error.raw_os_error() != Some(code) => return Err(error),
+            Err(error) if Errno::from_io_error(&error) != Some(code) => return Err(error),
             Err(_) if signals::has_come() && began.elapsed() > PATIENCE => {
                 return Err(io::Error::new(io::ErrorKind::TimedOut, "nothing reads it"));
             }
@@ -32,13 +35,15 @@ fn patiently<T>(code: i32, mut step: impl FnMut() -> io::Result<T>) -> io::Resul
 
 /// Waits for a reader. Writes to the file do not block.
 fn await_reader(path: &Path) -> io::Result<File> {
-    patiently(libc::ENXIO, || File::options().write(true).custom_flags(libc::O_NONBLOCK).open(path))
+    let flags = OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    patiently(Errno::NXIO, || Ok(rustix::fs::open(path, flags, Mode::empty())?.into()))
 }
 
 /// Waits for a reader, and opens the pipe for writes that block.
 pub fn open(path: &Path) -> io::Result<File> {
-    let _first = await_reader(path)?;
-    File::options().write(true).open(path)
+    let file = await_reader(path)?;
+    fcntl_setfl(&file, OFlags::empty())?;
+    Ok(file)
 }
 
 pub fn write(path: &Path, mut bytes: &[u8]) -> io::Result<()> {
@@ -47,7 +52,7 @@ pub fn write(path: &Path, mut bytes: &[u8]) -> io::Result<()> {
     }
     let mut file = await_reader(path)?;
     while !bytes.is_empty() {
-        bytes = &bytes[patiently(libc::EAGAIN, || file.write(bytes))?..];
+        bytes = &bytes[patiently(Errno::AGAIN, || file.write(bytes))?..];
     }
     Ok(())
 }
