@@ -171,10 +171,18 @@ fn the_search_shows_its_steps_and_reports_the_best() {
     let report = report(&outcome);
     let (steps, best) =
         (report.0["search"]["steps"].as_array().unwrap(), report.number("search.max_rate"));
-    let is_judged_right =
-        |step: &serde_json::Value| step["passed"] == (step["rate"].as_f64().unwrap() <= best);
+    // Only a rate that has failed is tried again, and then its second try decides.
+    let is_judged_right = |(at, step): (usize, &serde_json::Value)| {
+        let is_repeated = steps[at + 1..].iter().any(|later| later["rate"] == step["rate"]);
+        step["passed"] == (!is_repeated && step["rate"].as_f64().unwrap() <= best)
+    };
+    let above = steps.iter().map(|step| step["rate"].as_f64().unwrap()).filter(|&rate| rate > best);
+    let bound = above.reduce(f64::min).unwrap();
+    assert_eq!(steps.iter().filter(|step| step["rate"] == bound).count(), 2, "{steps:?}");
     assert!(
-        (80.0..110.0).contains(&best) && steps.len() > 3 && steps.iter().all(is_judged_right),
+        (80.0..110.0).contains(&best)
+            && steps.len() > 3
+            && steps.iter().enumerate().all(is_judged_right),
         "{}",
         report.0
     );
