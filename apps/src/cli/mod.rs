@@ -40,8 +40,8 @@ pub use tls::TlsArgs;
 pub use workload::{MixArgs, StageArgs, WorkloadArgs};
 
 use crate::commands;
+use crate::support::console::note;
 use crate::support::failure::exit_code;
-use crate::support::output::note;
 
 fn run(command: Command) -> Result<()> {
     match command {

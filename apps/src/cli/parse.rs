@@ -9,8 +9,8 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
 use super::args::{Cli, Command};
 use super::scenario::{SHARD, Scenario, in_any_case};
 use crate::plan::Slice;
+use crate::support::console::note;
 use crate::support::failure::Usage;
-use crate::support::output::note;
 
 const NAMES_WITH_SHARD: [&str; 6] =
     ["--write-cert", "--json", "--html", "--pcap", "--dev", "--metrics"];

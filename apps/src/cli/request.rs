@@ -14,8 +14,8 @@ use super::header::Header;
 use crate::plan::{Entry, Request};
 use crate::protocol::content::{Check, Content};
 use crate::protocol::{self, http1, raw};
+use crate::support::console::warn;
 use crate::support::failure::{Usage, refuse};
-use crate::support::output::warn;
 use crate::support::{input, values};
 
 const MAX_FILE: u64 = 1 << 30;

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use csv::{ReaderBuilder, StringRecord};
 
 use crate::protocol::template::Column;
+use crate::support::console::{note, warn};
 use crate::support::failure::{Usage, refuse};
 use crate::support::input;
-use crate::support::output::{note, warn};
 
 pub const MAX_BYTES: u64 = 256 << 20;
 /// The header is among this many rows.

@@ -8,8 +8,8 @@ use std::time::Duration;
 use maar_engine::Config;
 use url::Url;
 
+use crate::support::console::warn;
 use crate::support::failure::{Usage, refuse};
-use crate::support::output::warn;
 use crate::support::{machine, values};
 use clap::Args;
 

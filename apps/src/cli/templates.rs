@@ -18,9 +18,9 @@ use crate::protocol::content::Content;
 use crate::protocol::http::{self, Templates};
 use crate::protocol::template::{Column, MARK, Share, Source, Template, Value};
 use crate::protocol::{MAX_INLINE, http1};
+use crate::support::console::warn;
 use crate::support::failure::{Usage, refuse};
 use crate::support::input;
-use crate::support::output::warn;
 
 /// Stands for a variable while a URL is parsed, with the variable's number and then a `q`.
 const STAND_IN: &str = "maar0variable0q";

@@ -12,9 +12,10 @@ use crate::protocol::template::Source;
 use crate::protocol::tls::{
     Certificates, ClientSetup, Identity, Key, KeyLog, Pem, ServerSetup, Settings, Trust,
 };
+use crate::support::console::{note, warn};
 use crate::support::failure::{Usage, refuse};
 use crate::support::input;
-use crate::support::output::{Destination, note, warn};
+use crate::support::output::Destination;
 
 const MAX_FILE: u64 = 16 << 20;
 /// Of a server's addresses, this many are named in the certificate that it makes.

@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use super::sheet::{MAX_BYTES, SEPARATORS, rows};
+use crate::support::console::note;
 use crate::support::failure::{Usage, refuse};
 use crate::support::input;
-use crate::support::output::note;
 
 fn is_url(text: &str) -> bool {
     text.starts_with('/')

@@ -10,8 +10,8 @@ use crate::plan::{Entry, Request};
 use crate::protocol::content::Content;
 use crate::protocol::http;
 use crate::protocol::template::{Share, Value};
+use crate::support::console::warn;
 use crate::support::failure::{Usage, refuse};
-use crate::support::output::warn;
 
 /// One request of the mix, before its variables are put in.
 pub struct Draft<'a> {

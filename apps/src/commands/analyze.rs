@@ -6,8 +6,9 @@ use anyhow::Result;
 use maar_engine::icn::Settings;
 
 use crate::analyze::{Source, examine};
+use crate::support::console::warn;
 use crate::support::failure::refuse;
-use crate::support::output::{self, Destination, warn};
+use crate::support::output::{self, Destination};
 use crate::support::plot;
 
 #[derive(Debug)]

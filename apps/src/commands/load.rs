@@ -7,7 +7,7 @@ use crate::method;
 use crate::monitor::Monitor;
 use crate::plan::{Port, Test};
 use crate::report::{Outputs, Role, Workload};
-use crate::support::output::warn;
+use crate::support::console::warn;
 use crate::support::{machine, units};
 
 pub fn load(test: &Test) -> Result<()> {

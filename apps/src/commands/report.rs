@@ -9,8 +9,8 @@ use crate::plan::{Files, Threshold};
 use crate::report::rfc9411::Results;
 use crate::report::{Comparison, Origin, Outputs, Report, Sheet, Stored, merge};
 use crate::sim;
+use crate::support::console::warn;
 use crate::support::failure::{Usage, refuse};
-use crate::support::output::warn;
 
 /// A report of a run. Others have nothing to merge, or to hold against a threshold.
 fn of_run(stored: Stored) -> Result<(String, Report), Usage> {

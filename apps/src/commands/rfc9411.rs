@@ -7,7 +7,7 @@ use crate::method::rfc9411::benchmark;
 use crate::monitor::Monitor;
 use crate::plan::{Benchmark, Port};
 use crate::report::{Outputs, Role};
-use crate::support::output::warn;
+use crate::support::console::warn;
 
 pub fn run(plan: &Benchmark) -> Result<()> {
     let test = &plan.test;

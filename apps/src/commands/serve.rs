@@ -10,7 +10,7 @@ use crate::monitor::{Ends, Monitor, RunInfo};
 use crate::plan::{Behaviour, Listen, Port, Serve, Serving};
 use crate::report::{Outputs, Role};
 use crate::server::Server;
-use crate::support::output::note;
+use crate::support::console::note;
 
 pub fn run(serve: &Serve) -> Result<()> {
     let outputs = Outputs::new(&serve.reporting.files)?;

@@ -9,7 +9,7 @@ use crate::monitor::{Samples, Watcher, is_hopeless, pause_until};
 use crate::plan::{Load, Profile, Slice};
 use crate::report::Role;
 use crate::stats::{Latencies, RecentStats, Tally};
-use crate::support::output::note;
+use crate::support::console::note;
 use crate::support::signals;
 
 /// Between two rounds of probes.

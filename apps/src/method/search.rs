@@ -6,7 +6,7 @@ use super::bracket::Bracket;
 use super::rig::Rig;
 use crate::plan::{Profile, Test, Threshold};
 use crate::report::{Report, Search, SearchStep, error_statuses, quantity, step_line};
-use crate::support::output::note;
+use crate::support::console::note;
 use crate::support::signals;
 
 /// The search ends when the lowest rate that failed is within this share of the highest that passed.

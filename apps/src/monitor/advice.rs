@@ -10,7 +10,7 @@ use super::sample::Sample;
 use super::watcher::Samples;
 use crate::report::{Role, explain_tls};
 use crate::stats::{Cause, Tally};
-use crate::support::output::{note, warn};
+use crate::support::console::{note, warn};
 
 pub(super) const OFFLOAD_REMEDY: &str = "the peer leaves its TCP checksums unfinished, as Linux does on a veth; \
      on the peer's end of the link, run: ethtool -K IFACE tx off";

@@ -12,7 +12,7 @@ use super::sample::free_buffers;
 use super::sampler::Sampler;
 use super::watcher::{Ends, Samples, Watcher};
 use crate::report::Role;
-use crate::support::output::{note, warn};
+use crate::support::console::{note, warn};
 use crate::support::signals;
 
 /// How often the control thread wakes. It may have to take a shard's core to do so.

@@ -9,7 +9,8 @@ use maar_engine::runtime::{EndpointOptions, EndpointStats, Runtime};
 use super::remote::{Answer, AnyEndpoint, Core, Job};
 use crate::plan::Port;
 use crate::stats::Measured;
-use crate::support::output::{open_capture, warn};
+use crate::support::console::warn;
+use crate::support::output::open_capture;
 
 /// Which of a run's shards an application is for.
 #[derive(Clone, Copy, Debug)]

@@ -7,7 +7,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::RunInfo;
 use super::sample::Sample;
 use crate::report::{Point, bad_answers, bit_rate, grouped, quantity, time};
-use crate::support::output::note;
+use crate::support::console::note;
 use crate::support::units::clock;
 
 const STEPS: u64 = 1000;

@@ -39,7 +39,7 @@ pub use watcher::{Ends, Samples, Watcher};
 
 use crate::plan::Reporting;
 use crate::report::{Document, Outputs, Report, Role};
-use crate::support::output::note;
+use crate::support::console::note;
 use crate::support::signals;
 
 pub struct Monitor {

@@ -8,7 +8,7 @@ use super::watcher::{Samples, Watcher};
 use super::{Record, RunInfo, Sample};
 use crate::report::Role;
 use crate::stats::RecentStats;
-use crate::support::output::warn;
+use crate::support::console::warn;
 
 pub struct Reporter<'a> {
     role: Role,

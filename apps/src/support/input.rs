@@ -8,8 +8,8 @@ use std::sync::Mutex;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::support::compressed::{is_compressed, unpacked};
+use crate::support::console::warn;
 use crate::support::failure::{Usage, refuse};
-use crate::support::output::warn;
 
 const MAX_LINES: usize = 20_000_000;
 const MAX_LINE: usize = 4 << 20;

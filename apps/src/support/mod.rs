@@ -2,6 +2,8 @@
 
 #[cfg(feature = "command")]
 pub mod compressed;
+#[cfg(feature = "command")]
+pub mod console;
 pub mod failure;
 #[cfg(feature = "command")]
 pub mod input;

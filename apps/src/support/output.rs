@@ -1,6 +1,5 @@
 //! Printing and writing files, in ways that a closed pipe or a full disk cannot turn into lost results.
 
-use std::fmt::Arguments;
 use std::fs::{File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
@@ -12,6 +11,7 @@ use rustix::io::Errno;
 use tempfile::NamedTempFile;
 use terminal_size::terminal_size_of;
 
+use crate::support::console::note;
 use crate::support::failure::{Usage, refuse};
 use crate::support::{input, pipe, signals};
 
@@ -30,15 +30,6 @@ fn claim(flag: &str, path: &Path) -> Result<(), Usage> {
     let is_device = path.metadata().is_ok_and(|own| own.file_type().is_char_device());
     claimed.extend((!is_device).then(|| (file, flag.into())));
     Ok(())
-}
-
-/// Prints a line on standard error. A run goes on if nobody is reading.
-pub fn note(line: Arguments<'_>) {
-    let _ = writeln!(io::stderr(), "{line}");
-}
-
-pub fn warn(line: Arguments<'_>) {
-    note(format_args!("warning: {line}"));
 }
 
 /// Prints on standard output. A reader that has left is no error.

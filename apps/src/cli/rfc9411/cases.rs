@@ -5,8 +5,8 @@ use anyhow::Result;
 use super::args::Rfc9411Args;
 use super::loads::{Loads, Security};
 use crate::plan::{Case, Measure, Objects, Phases, Topic, Unit};
+use crate::support::console::note;
 use crate::support::failure::{Usage, refuse};
-use crate::support::output::note;
 
 impl Rfc9411Args {
     /// In the order of their sections. The mix needs a scenario, unless it is named.

@@ -7,7 +7,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use crate::monitor::{Display, Interval};
 use crate::plan::{Case, Load, Measure, Method, Phases, Unit};
 use crate::report::rfc9411::{Culprit, Purpose, Step, amount};
-use crate::support::output::{note, warn};
+use crate::support::console::{note, warn};
 use crate::support::units::{bit_rate, clock, grouped, quantity};
 
 /// About as many steps as a search takes, after a missed objective and with none.
