@@ -89,10 +89,10 @@ pub struct WorkloadArgs {
     /// Close a connection after this many requests; 1 measures connections a second [default: unlimited]
     #[arg(long, value_name = "N", value_parser = values::count)]
     pub requests_per_connection: Option<u64>,
-    /// Requests under way at once on each connection [default: 1]
+    /// Requests in flight at once on each connection [default: 1]
     #[arg(long, value_name = "N", value_parser = values::count)]
     pub pipeline: Option<u64>,
-    /// With --http 2, requests under way at once on each connection, as far as the server allows [default: 1]
+    /// With --http 2, requests in flight at once on each connection, as far as the server allows [default: 1]
     #[arg(long, value_name = "N", value_parser = values::count, conflicts_with = "pipeline")]
     pub streams: Option<u64>,
     /// With --http 2, the flow-control window that each stream is offered [default: 1GiB]

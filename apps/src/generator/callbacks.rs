@@ -23,7 +23,7 @@ impl<P: Protocol, T: Carrier> Host<T> for Reading<'_, '_, P, T> {
     }
 
     #[inline(always)]
-    fn on_text(&mut self, text: &[u8]) -> usize {
+    fn on_plaintext(&mut self, text: &[u8]) -> usize {
         let Self { generator, conn, session } = self;
         if P::MULTIPLEXES {
             generator.read_streams(conn, session, text);

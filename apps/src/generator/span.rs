@@ -32,7 +32,7 @@ pub struct Outline {
 /// Requests completed, and bytes of bodies.
 pub type Work = [u64; 2];
 
-/// How far the requests that are under way at some moment reach beyond it.
+/// How far the requests that are in flight at some moment reach beyond it.
 #[derive(Clone, Copy, Debug, Default)]
 struct Reach {
     count: u32,

@@ -18,7 +18,7 @@ pub trait Host<T: Transport> {
     fn parts(&mut self) -> (&mut T, &mut T::State, &mut impl Stream);
 
     /// The peer's next bytes. Returns how many it took; the rest come again once it resumes reading.
-    fn on_text(&mut self, text: &[u8]) -> usize;
+    fn on_plaintext(&mut self, plaintext: &[u8]) -> usize;
 
     /// The peer has said that it will send no more. Its FIN may yet follow.
     fn on_end(&mut self);
@@ -93,6 +93,6 @@ impl Transport for Plain {
 
     #[inline(always)]
     fn receive(host: &mut impl Host<Self>, bytes: &[u8]) -> usize {
-        host.on_text(bytes)
+        host.on_plaintext(bytes)
     }
 }

@@ -102,7 +102,7 @@ impl Raw {
         arrived - left as usize
     }
 
-    /// Fails the request that is under way, if one is.
+    /// Fails the request that is in flight, if one is.
     fn abandon(&mut self, session: &mut Session, cause: Cause) {
         if session.behaviour == Behaviour::Reply && (session.read > 0 || session.sent.is_some()) {
             self.tally.fail(cause);

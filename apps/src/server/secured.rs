@@ -80,7 +80,7 @@ impl<S: Service, C: Connection> Host<Layer> for Serving<'_, S, C> {
     }
 
     #[inline(always)]
-    fn on_text(&mut self, text: &[u8]) -> usize {
+    fn on_plaintext(&mut self, text: &[u8]) -> usize {
         self.pass(|service, conn, session| service.data(conn, session, text)).unwrap_or(text.len())
     }
 

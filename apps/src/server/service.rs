@@ -98,7 +98,7 @@ pub trait Service: 'static {
 
     fn timer(&mut self, conn: &mut impl Connection, session: &mut Self::Session);
 
-    /// A request that is under way fails with `cause`. There is none if the server itself has aborted.
+    /// A request that is in flight fails with `cause`. There is none if the server itself has aborted.
     fn closed(&mut self, conn: &mut impl Connection, session: Self::Session, cause: Option<Cause>);
 
     /// The server stops, and this is the last chance to count something for the connection.

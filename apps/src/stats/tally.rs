@@ -76,7 +76,7 @@ pub struct Pressure {
     pub starved: Duration,
     /// No source port was free.
     pub portless: Duration,
-    /// The seconds that all requests together were under way.
+    /// The seconds that all requests together were in flight.
     pub waiting: f64,
     /// The quickest answer of the warm-up.
     pub quickest: Option<Duration>,

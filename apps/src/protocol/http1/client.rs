@@ -97,14 +97,14 @@ impl Reader {
 
 /// What a head says of an answer that may have come whole.
 #[derive(Clone, Copy, Debug, Default)]
-struct Gist {
+struct HeadSummary {
     /// The body's length. If the head gives none, or is not the last, more than any segment has.
     body: u64,
     status: u16,
     persists: bool,
 }
 
-impl Gist {
+impl HeadSummary {
     fn parse(bytes: &[u8]) -> Option<(Self, usize)> {
         let (head, len) = ResponseHead::parse_plain(bytes, false)?;
         let body = match head.body {
@@ -119,7 +119,7 @@ impl Gist {
 pub struct Client<S = ()> {
     forms: Vec<Form>,
     pipeline: usize,
-    last_head: LastHead<Gist>,
+    last_head: LastHead<HeadSummary>,
     /// Where a body that varies is written again, and the shard's place among all.
     room: Box<[u8]>,
     seat: Turn,
@@ -274,7 +274,8 @@ impl<S: Serial> protocol::Client for Client<S> {
     #[inline(always)]
     fn read_whole(&mut self, kind: Kind, bytes: &[u8]) -> Option<(Answer, u64)> {
         let form = Some(&self.forms[usize::from(kind)]).filter(|form| form.is_plain)?;
-        let (&Gist { body, status, persists }, len) = self.last_head.parse(bytes, Gist::parse)?;
+        let (&HeadSummary { body, status, persists }, len) =
+            self.last_head.parse(bytes, HeadSummary::parse)?;
         let answer = Answer::checked(status, persists && !form.closes, true);
         (body == (bytes.len() - len) as u64 && form.usual_lengths.contains(&body))
             .then_some((answer, body))

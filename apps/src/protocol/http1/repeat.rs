@@ -1,5 +1,5 @@
 //! A load test's messages are much alike: most heads differ from the one before only in a date or
-//! an ID. So a head is first held against the last one's stencil, which checks every byte of it.
+//! an ID. So a head is first compared with a cached one, which checks every byte of it.
 
 use wide::u8x16;
 
@@ -7,7 +7,7 @@ use super::head::free_values;
 use super::scan::{LANES, excess};
 use crate::support::cold_path;
 
-/// Making a stencil costs more than parsing, so this many heads that do not fit go by between two.
+/// Caching a head costs more than parsing it, so the cache is replaced only after this many misses.
 const PATIENCE: u32 = 64;
 
 /// What sixteen bytes may be: each from its `least` to `span` more.
@@ -33,7 +33,7 @@ fn excess_of_pair([first, second]: &[Strip; 2], bytes: &[u8; 2 * LANES]) -> u8x1
 /// The heads of one length that have the same start line and fields, and the same values wherever
 /// a value has a bearing on the meaning.
 #[derive(Debug, Default)]
-struct Stencil {
+struct CachedHead {
     len: usize,
     pairs: Vec<[Strip; 2]>,
     /// For the last 32 bytes, which may overlap the others. A head shorter than that has none.
@@ -42,8 +42,8 @@ struct Stencil {
     draft: [Vec<u8>; 2],
 }
 
-impl Stencil {
-    fn cut(&mut self, head: &[u8]) {
+impl CachedHead {
+    fn store(&mut self, head: &[u8]) {
         let [least, span] = &mut self.draft;
         head.clone_into(least);
         span.clear();
@@ -65,7 +65,7 @@ impl Stencil {
 
     /// Whether `bytes` begin with one of these heads.
     #[inline(always)]
-    fn fits(&self, bytes: &[u8]) -> bool {
+    fn matches(&self, bytes: &[u8]) -> bool {
         let Some((head, end)) =
             bytes.get(..self.len).and_then(|head| Some((head, head.last_chunk()?)))
         else {
@@ -79,12 +79,12 @@ impl Stencil {
     }
 }
 
-/// A recent head's stencil, and what the heads that fit it mean.
+/// A cached head, and what the heads that match it mean.
 #[derive(Debug, Default)]
 pub struct LastHead<T> {
-    stencil: Stencil,
+    cached: CachedHead,
     meaning: T,
-    /// That of the latest head that did not fit.
+    /// The meaning of the latest head that did not match.
     other: T,
     /// How many more heads are only parsed.
     patience: u32,
@@ -99,8 +99,8 @@ impl<T: Copy> LastHead<T> {
         bytes: &[u8],
         parse: impl FnOnce(&[u8]) -> Option<(T, usize)>,
     ) -> Option<(&T, usize)> {
-        if self.stencil.fits(bytes) {
-            return Some((&self.meaning, self.stencil.len));
+        if self.cached.matches(bytes) {
+            return Some((&self.meaning, self.cached.len));
         }
         cold_path();
         let len = self.parse_other(bytes, parse)?;
@@ -117,7 +117,7 @@ impl<T: Copy> LastHead<T> {
         self.other = head;
         self.patience = self.patience.saturating_sub(1);
         if self.patience == 0 && len >= 2 * LANES {
-            self.stencil.cut(&bytes[..len]);
+            self.cached.store(&bytes[..len]);
             (self.meaning, self.patience) = (head, PATIENCE);
         }
         Some(len)

@@ -9,7 +9,7 @@ pub(super) enum Stage {
     /// Before TCP's handshake, or after a fault. What arrives is ignored.
     #[default]
     Off,
-    Shaking(Handshake),
+    Handshaking(Handshake),
     Open(Traffic),
 }
 

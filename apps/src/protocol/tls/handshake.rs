@@ -11,7 +11,7 @@ use rustls::{ClientConfig, CommonState, HandshakeKind, NamedGroup, ProtocolVersi
 use super::fault::Fault;
 use super::inbox::Inbox;
 use super::settings::is_slow;
-use super::traffic::{Habits, Schedule, Traffic};
+use super::traffic::{Options, Schedule, Traffic};
 use super::{hello, record};
 use crate::protocol::Stream;
 use crate::stats::Agreement;
@@ -144,7 +144,7 @@ impl Endpoint {
         self.state().protocol_version() == Some(ProtocolVersion::TLSv1_3)
     }
 
-    fn into_traffic(self, habits: Habits) -> Result<Traffic, Fault> {
+    fn into_traffic(self, options: Options) -> Result<Traffic, Fault> {
         let is_tls13 = self.is_tls13();
         let (secrets, schedule) = match self {
             Self::Client(client) => client
@@ -154,7 +154,7 @@ impl Endpoint {
                 .dangerous_into_kernel_connection()
                 .map(|(keys, rest)| (keys, Schedule::Server(rest))),
         }?;
-        Traffic::new(secrets, is_tls13.then_some(schedule), habits)
+        Traffic::new(secrets, is_tls13.then_some(schedule), options)
     }
 }
 
@@ -198,7 +198,7 @@ impl Handshake {
         wire: &mut impl Stream,
         inbox: &mut Inbox,
         buffer: &mut [u8],
-        (role, habits): (&Role, Habits),
+        (role, options): (&Role, Options),
     ) -> Result<Option<(Traffic, Agreement)>, Fault> {
         let mut endpoint = match self.endpoint.take() {
             Some(endpoint) => endpoint,
@@ -218,10 +218,10 @@ impl Handshake {
             if !endpoint.state().is_handshaking() {
                 inbox.discard(self.fed);
                 let agreement = endpoint.agreement();
-                if habits.needs_alpn && agreement.alpn.is_none() {
+                if options.needs_alpn && agreement.alpn.is_none() {
                     return Err(Fault::NoSharedProtocol);
                 }
-                return Ok(Some((endpoint.into_traffic(habits)?, agreement)));
+                return Ok(Some((endpoint.into_traffic(options)?, agreement)));
             }
             inbox.discard(done);
             self.fed -= done;

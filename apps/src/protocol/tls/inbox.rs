@@ -9,7 +9,7 @@ pub struct Inbox {
     records: Vec<u8>,
     start: usize,
     /// Decrypted, and left unread by the protocol.
-    pub text: Vec<u8>,
+    pub plaintext: Vec<u8>,
     /// The beginning of a message that comes after the handshake.
     pub message: Vec<u8>,
     /// What the shard has counted for all this.
@@ -29,11 +29,14 @@ impl Inbox {
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        !self.has_records() && self.text.is_empty() && self.message.is_empty()
+        !self.has_records() && self.plaintext.is_empty() && self.message.is_empty()
     }
 
     pub fn memory(&self) -> usize {
-        size_of::<Self>() + self.records.capacity() + self.text.capacity() + self.message.capacity()
+        size_of::<Self>()
+            + self.records.capacity()
+            + self.plaintext.capacity()
+            + self.message.capacity()
     }
 
     #[inline]
@@ -73,6 +76,6 @@ impl Inbox {
     pub fn clear(&mut self) {
         self.records.clear();
         self.records.shrink_to(2 * record::MAX_BODY);
-        (self.start, self.text, self.message, self.charge) = Default::default();
+        (self.start, self.plaintext, self.message, self.charge) = Default::default();
     }
 }

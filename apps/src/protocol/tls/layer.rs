@@ -9,7 +9,7 @@ use super::inbox::Inbox;
 use super::record::{self, Buffer};
 use super::sealed::Sealed;
 use super::setup::{ClientSetup, ServerSetup};
-use super::traffic::Habits;
+use super::traffic::Options;
 use super::turns::Turns;
 use crate::protocol::{Host, Progress, Stream, Transport};
 use crate::stats::{Tally, TlsTally};
@@ -24,7 +24,7 @@ const LAST_WORDS: usize = 128;
 
 enum Input {
     /// This many bytes for the protocol.
-    Text(usize),
+    Plaintext(usize),
     End,
     Nothing,
     /// The handshake waits for its turn.
@@ -33,11 +33,11 @@ enum Input {
 
 pub struct Layer {
     roles: Vec<Role>,
-    habits: Habits,
+    options: Options,
     turns: Turns,
-    /// For the record that is being sealed, and for the text of the last that was opened.
+    /// For the record that is being sealed, and for the plaintext of the last that was opened.
     outgoing: Box<Buffer>,
-    text: Option<Box<Buffer>>,
+    plaintext: Option<Box<Buffer>>,
     inboxes: Spares<Inbox>,
     /// The memory of unfinished handshakes and records.
     held: usize,
@@ -46,26 +46,26 @@ pub struct Layer {
 }
 
 impl Layer {
-    fn new(roles: Vec<Role>, habits: Habits, held_limit: usize) -> Self {
+    fn new(roles: Vec<Role>, options: Options, held_limit: usize) -> Self {
         // A thread's first random bytes take milliseconds, which must not count for a handshake.
         aws_lc_rs::rand::fill(&mut [0]).expect("the system has randomness");
         let (turns, inboxes, tally) = Default::default();
-        let (outgoing, text) = (Box::new([0; _]), Some(Box::new([0; _])));
-        Self { roles, habits, turns, outgoing, text, inboxes, held: 0, held_limit, tally }
+        let (outgoing, plaintext) = (Box::new([0; _]), Some(Box::new([0; _])));
+        Self { roles, options, turns, outgoing, plaintext, inboxes, held: 0, held_limit, tally }
     }
 
     pub fn client(setup: &ClientSetup) -> Self {
-        Self::new(vec![setup.role()], setup.habits, usize::MAX)
+        Self::new(vec![setup.role()], setup.options, usize::MAX)
     }
 
     /// It gives up connections that would take its memory beyond `held_limit`.
     pub fn server(setup: &ServerSetup, held_limit: usize) -> Self {
-        Self::new(vec![setup.role(false), setup.role(true)], setup.habits, held_limit)
+        Self::new(vec![setup.role(false), setup.role(true)], setup.options, held_limit)
     }
 
     /// Awaits a client's handshake. Only HTTP has names for ALPN.
     pub fn accept(&mut self, channel: &mut Channel, is_http: bool) {
-        channel.stage = Stage::Shaking(Handshake::new(is_http.into()));
+        channel.stage = Stage::Handshaking(Handshake::new(is_http.into()));
     }
 
     #[inline(always)]
@@ -74,7 +74,7 @@ impl Layer {
         wire: &'a mut S,
         channel: &'a mut Channel,
     ) -> Sealed<'a, S> {
-        Sealed::new(wire, channel.traffic(), &mut self.outgoing, &self.habits)
+        Sealed::new(wire, channel.traffic(), &mut self.outgoing, &self.options)
     }
 
     #[cold]
@@ -102,10 +102,10 @@ impl Layer {
     /// Counts what the connection holds now. Returns false if that is more than the shard has room for.
     #[inline]
     fn charge(&mut self, channel: &mut Channel) -> bool {
-        let is_shaking = matches!(channel.stage, Stage::Shaking(_));
+        let is_handshaking = matches!(channel.stage, Stage::Handshaking(_));
         match channel.inbox.as_deref_mut() {
-            Some(inbox) if is_shaking || !inbox.is_empty() => {
-                let charge = inbox.memory() + if is_shaking { HANDSHAKE_MEMORY } else { 0 };
+            Some(inbox) if is_handshaking || !inbox.is_empty() => {
+                let charge = inbox.memory() + if is_handshaking { HANDSHAKE_MEMORY } else { 0 };
                 let before = std::mem::replace(&mut inbox.charge, charge);
                 self.held = self.held + charge - before;
                 return charge <= before || self.held <= self.held_limit;
@@ -123,16 +123,16 @@ impl Layer {
         wire: &mut impl Stream,
         channel: &mut Channel,
         bytes: &mut &[u8],
-        text: &mut Buffer,
+        plaintext: &mut Buffer,
     ) -> Result<Input, Fault> {
         loop {
             let (traffic, inbox) = match &mut channel.stage {
                 Stage::Open(traffic) if !traffic.peer_has_closed => (traffic, &mut channel.inbox),
                 _ => return self.read_unopened(wire, channel, std::mem::take(bytes)),
             };
-            if let Some(inbox) = inbox.as_deref_mut().filter(|inbox| !inbox.text.is_empty()) {
-                text[..inbox.text.len()].copy_from_slice(&inbox.text);
-                return Ok(Input::Text(inbox.text.drain(..).len()));
+            if let Some(inbox) = inbox.as_deref_mut().filter(|inbox| !inbox.plaintext.is_empty()) {
+                plaintext[..inbox.plaintext.len()].copy_from_slice(&inbox.plaintext);
+                return Ok(Input::Plaintext(inbox.plaintext.drain(..).len()));
             }
             let is_begun = inbox.as_ref().is_some_and(|inbox| inbox.has_records());
             let whole = if is_begun {
@@ -148,14 +148,14 @@ impl Layer {
                     None => return Ok(Input::Nothing),
                 },
             };
-            let (kind, len) = traffic.rx.open(record, text)?;
+            let (kind, len) = traffic.rx.open(record, plaintext)?;
             // RFC 8446 §5.1: nothing comes between the parts of a message.
             let is_amid = inbox.as_ref().is_some_and(|inbox| !inbox.message.is_empty());
             if kind == record::DATA && len > 0 && !is_amid {
-                traffic.note_text();
-                return Ok(Input::Text(len));
+                traffic.note_plaintext();
+                return Ok(Input::Plaintext(len));
             }
-            self.on_own_record(wire, channel, kind, &text[..len])?;
+            self.on_own_record(wire, channel, kind, &plaintext[..len])?;
             if channel.has_ended() {
                 return Ok(Input::End);
             }
@@ -169,22 +169,22 @@ impl Layer {
         wire: &mut impl Stream,
         channel: &mut Channel,
         kind: u8,
-        text: &[u8],
+        plaintext: &[u8],
     ) -> Result<(), Fault> {
         let Stage::Open(traffic) = &mut channel.stage else { return Ok(()) };
         let pending = &mut channel.inbox.get_or_insert_with(|| self.inboxes.take()).message;
         match kind {
-            record::HANDSHAKE if !text.is_empty() => {
-                pending.extend_from_slice(text);
+            record::HANDSHAKE if !plaintext.is_empty() => {
+                pending.extend_from_slice(plaintext);
                 let is_updated =
-                    traffic.on_messages(wire, &mut self.outgoing, pending, self.habits)?;
+                    traffic.on_messages(wire, &mut self.outgoing, pending, self.options)?;
                 self.tally.key_updates += u64::from(is_updated);
                 // A peer that uses Nagle's algorithm holds its answer back behind a ticket.
                 wire.acknowledge();
                 Ok(())
             }
             record::ALERT if pending.is_empty() => {
-                traffic.note_idle().and_then(|()| traffic.on_alert(text))
+                traffic.note_idle().and_then(|()| traffic.on_alert(plaintext))
             }
             record::DATA if pending.is_empty() => traffic.note_idle(),
             _ => Err(Fault::UNEXPECTED),
@@ -198,7 +198,7 @@ impl Layer {
         channel: &mut Channel,
         bytes: &[u8],
     ) -> Result<Input, Fault> {
-        let Stage::Shaking(handshake) = &mut channel.stage else { return Ok(Input::Nothing) };
+        let Stage::Handshaking(handshake) = &mut channel.stage else { return Ok(Input::Nothing) };
         let inbox = channel.inbox.get_or_insert_with(|| self.inboxes.take());
         handshake.receive(inbox, bytes)?;
         // The peer must not take the wait for a turn as a loss.
@@ -218,9 +218,9 @@ impl Layer {
         wire: &mut impl Stream,
         channel: &mut Channel,
     ) -> Result<Option<bool>, Fault> {
-        let Stage::Shaking(handshake) = &mut channel.stage else { return Ok(None) };
+        let Stage::Handshaking(handshake) = &mut channel.stage else { return Ok(None) };
         let inbox = channel.inbox.get_or_insert_with(|| self.inboxes.take());
-        let terms = (&self.roles[usize::from(handshake.role)], self.habits);
+        let terms = (&self.roles[usize::from(handshake.role)], self.options);
         handshake.is_queued = false;
         let Some((traffic, agreement)) =
             handshake.advance(wire, inbox, &mut *self.outgoing, terms)?
@@ -253,19 +253,19 @@ impl Transport for Layer {
         else {
             return 0;
         };
-        let mut text = layer.text.take().expect("callbacks do not nest");
+        let mut plaintext = layer.plaintext.take().expect("callbacks do not nest");
         let is_paused = loop {
             let (layer, channel, wire) = host.parts();
             if !wire.is_wanted() {
                 break false;
             }
-            match layer.read(wire, channel, &mut rest, &mut text) {
-                Ok(Input::Text(len)) => {
-                    let taken = host.on_text(&text[..len]);
+            match layer.read(wire, channel, &mut rest, &mut plaintext) {
+                Ok(Input::Plaintext(len)) => {
+                    let taken = host.on_plaintext(&plaintext[..len]);
                     if taken < len {
                         let (layer, channel, _) = host.parts();
                         let inbox = channel.inbox.get_or_insert_with(|| layer.inboxes.take());
-                        inbox.text.extend_from_slice(&text[taken..len]);
+                        inbox.plaintext.extend_from_slice(&plaintext[taken..len]);
                         break true;
                     }
                 }
@@ -279,7 +279,7 @@ impl Transport for Layer {
             }
         };
         let (layer, channel, wire) = host.parts();
-        layer.text = Some(text);
+        layer.plaintext = Some(plaintext);
         if !layer.charge(channel) {
             layer.fail(wire, channel, Fault::Overloaded);
             host.on_fault();
@@ -300,7 +300,7 @@ impl Transport for Layer {
     fn open(&mut self, wire: &mut impl Stream, channel: &mut Channel) -> bool {
         let mut handshake = Handshake::default();
         handshake.is_queued = self.turns.join(wire.id(), false);
-        channel.stage = Stage::Shaking(handshake);
+        channel.stage = Stage::Handshaking(handshake);
         false
     }
 
@@ -342,13 +342,16 @@ impl Transport for Layer {
         match &channel.stage {
             Stage::Open(traffic) if traffic.peer_has_closed || !is_amid => return true,
             Stage::Open(_) => self.fail(wire, channel, Fault::Truncated),
-            Stage::Shaking(_) | Stage::Off => self.release(wire, channel, CloseReason::Finished),
+            Stage::Handshaking(_) | Stage::Off => {
+                self.release(wire, channel, CloseReason::Finished)
+            }
         }
         false
     }
 
     fn release(&mut self, wire: &mut impl Stream, channel: &mut Channel, reason: CloseReason) {
-        let (Stage::Shaking(handshake), false) = (&channel.stage, reason == CloseReason::Aborted)
+        let (Stage::Handshaking(handshake), false) =
+            (&channel.stage, reason == CloseReason::Aborted)
         else {
             return self.turn_off(channel);
         };
@@ -356,7 +359,7 @@ impl Transport for Layer {
             return self.fail(wire, channel, Fault::Timeout);
         }
         // A health check only connects.
-        if !self.habits.is_client && !handshake.has_heard() {
+        if !self.options.is_client && !handshake.has_heard() {
             return self.turn_off(channel);
         }
         // A reset may have overtaken the turn in which those would have been read.

@@ -43,8 +43,8 @@ impl<H: Host<Optional>> Host<Layer> for Inside<'_, H> {
         (layer, channel, wire)
     }
 
-    fn on_text(&mut self, text: &[u8]) -> usize {
-        self.0.on_text(text)
+    fn on_plaintext(&mut self, plaintext: &[u8]) -> usize {
+        self.0.on_plaintext(plaintext)
     }
 
     fn on_end(&mut self) {
@@ -76,7 +76,7 @@ impl Transport for Optional {
         if host.parts().1.is_some() {
             Layer::receive(&mut Inside(host), bytes)
         } else {
-            host.on_text(bytes)
+            host.on_plaintext(bytes)
         }
     }
 

@@ -8,9 +8,9 @@ use super::fault::Fault;
 use crate::protocol::Stream;
 
 pub const HEADER: usize = 5;
-pub const MAX_TEXT: usize = 1 << 14;
+pub const MAX_PLAINTEXT: usize = 1 << 14;
 /// RFC 8446 §5.2. The ciphers of TLS 1.2 that are offered add less.
-pub const MAX_BODY: usize = MAX_TEXT + 256;
+pub const MAX_BODY: usize = MAX_PLAINTEXT + 256;
 const TAG: usize = 16;
 /// The part of its nonce that a record of TLS 1.2 with GCM carries.
 const EXPLICIT: usize = 8;
@@ -20,7 +20,7 @@ pub const ALERT: u8 = 21;
 pub const HANDSHAKE: u8 = 22;
 pub const DATA: u8 = 23;
 
-/// Room for a record's text.
+/// Room for a record's plaintext.
 pub type Buffer = [u8; MAX_BODY];
 
 /// The length of the record that `bytes` begin, once they have its header.
@@ -87,29 +87,36 @@ impl Cipher {
         (sequence, nonce)
     }
 
-    /// Sends a record of the first `len` bytes of `text`.
+    /// Sends a record of the first `len` bytes of `plaintext`.
     #[inline]
-    pub fn seal(&mut self, wire: &mut impl Stream, kind: u8, text: &mut Buffer, len: usize) {
+    pub fn seal(&mut self, wire: &mut impl Stream, kind: u8, plaintext: &mut Buffer, len: usize) {
         let ((sequence, nonce), is_tls13) = (self.next(), self.form == Form::Tls13);
-        text[len] = kind;
-        let text = &text[..len + usize::from(is_tls13)];
+        plaintext[len] = kind;
+        let plaintext = &plaintext[..len + usize::from(is_tls13)];
         let explicit =
             &nonce[nonce.len() - if self.form == Form::Tls12Gcm { EXPLICIT } else { 0 }..];
-        let body = explicit.len() + text.len() + TAG;
+        let body = explicit.len() + plaintext.len() + TAG;
         wire.send_made(HEADER + body, |record| {
             let (outer, unique) = (
                 header(if is_tls13 { DATA } else { kind }, body),
                 Nonce::assume_unique_for_key(nonce),
             );
             record[..HEADER].copy_from_slice(&outer);
-            let (sealed, tag) = record[HEADER + explicit.len()..].split_at_mut(text.len());
+            let (sealed, tag) = record[HEADER + explicit.len()..].split_at_mut(plaintext.len());
             let outcome = if is_tls13 {
-                self.key.seal_out_of_place_scatter(unique, Aad::from(outer), text, sealed, &[], tag)
+                self.key.seal_out_of_place_scatter(
+                    unique,
+                    Aad::from(outer),
+                    plaintext,
+                    sealed,
+                    &[],
+                    tag,
+                )
             } else {
                 self.key.seal_out_of_place_scatter(
                     unique,
                     tls12_aad(sequence, header(kind, len)),
-                    text,
+                    plaintext,
                     sealed,
                     &[],
                     tag,
@@ -124,7 +131,7 @@ impl Cipher {
     }
 
     /// Decrypts a record whose [`length`] was checked to the start of `out`. Returns its kind and
-    /// the length of its text.
+    /// the length of its plaintext.
     #[inline]
     pub fn open(&mut self, record: &[u8], out: &mut [u8]) -> Result<(u8, usize), Fault> {
         let (sequence, mut nonce) = self.next();
@@ -136,24 +143,24 @@ impl Cipher {
         if self.form == Form::Tls12Gcm {
             nonce[4..].copy_from_slice(sealed.split_off(..EXPLICIT).ok_or(Fault::BadRecord)?);
         }
-        let (nonce, text) = (Nonce::assume_unique_for_key(nonce), &mut out[..sealed.len()]);
+        let (nonce, plaintext) = (Nonce::assume_unique_for_key(nonce), &mut out[..sealed.len()]);
         let opened = if self.form == Form::Tls13 {
-            self.key.open_separate_gather(nonce, Aad::from(outer), sealed, tag, text)
+            self.key.open_separate_gather(nonce, Aad::from(outer), sealed, tag, plaintext)
         } else {
             let [.., high, low] = header(0, sealed.len());
             let aad = tls12_aad(sequence, [outer[0], outer[1], outer[2], high, low]);
-            self.key.open_separate_gather(nonce, aad, sealed, tag, text)
+            self.key.open_separate_gather(nonce, aad, sealed, tag, plaintext)
         };
         opened.map_err(|_| Fault::BadRecord)?;
-        if text.len() > MAX_TEXT + usize::from(self.form == Form::Tls13) {
+        if plaintext.len() > MAX_PLAINTEXT + usize::from(self.form == Form::Tls13) {
             return Err(Fault::TooLarge);
         }
         if self.form != Form::Tls13 {
-            return Ok((outer[0], text.len()));
+            return Ok((outer[0], plaintext.len()));
         }
         // RFC 8446 §5.4: the kind is the last byte before the padding.
-        let len = text.iter().rposition(|&byte| byte != 0).ok_or(Fault::UNEXPECTED)?;
-        Ok((text[len], len))
+        let len = plaintext.iter().rposition(|&byte| byte != 0).ok_or(Fault::UNEXPECTED)?;
+        Ok((plaintext[len], len))
     }
 }
 

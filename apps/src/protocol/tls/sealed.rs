@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use maar_engine::{ConnId, Payload};
 
-use super::record::{Buffer, MAX_TEXT};
-use super::traffic::{Habits, Traffic};
+use super::record::{Buffer, MAX_PLAINTEXT};
+use super::traffic::{Options, Traffic};
 use crate::protocol::Stream;
 
 /// How far the connection's queue may be overfilled. Protocols count on a message of 16 KiB and its
@@ -20,8 +20,8 @@ pub struct Sealed<'a, S: Stream> {
     /// Without it, nothing more can be sent.
     traffic: Option<&'a mut Traffic>,
     buffer: &'a mut Buffer,
-    habits: &'a Habits,
-    /// The text in `buffer`.
+    options: &'a Options,
+    /// The plaintext in `buffer`.
     staged: usize,
 }
 
@@ -31,9 +31,9 @@ impl<'a, S: Stream> Sealed<'a, S> {
         wire: &'a mut S,
         traffic: Option<&'a mut Traffic>,
         buffer: &'a mut Buffer,
-        habits: &'a Habits,
+        options: &'a Options,
     ) -> Self {
-        Self { wire, traffic, buffer, habits, staged: 0 }
+        Self { wire, traffic, buffer, options, staged: 0 }
     }
 
     /// How many bytes it has taken in the connection's life, unless that has failed.
@@ -60,12 +60,12 @@ impl<'a, S: Stream> Sealed<'a, S> {
             return 0;
         }
         let room = self.room().max(0) as u64;
-        if wanted <= room || (self.habits.is_client && wanted <= MAX_REQUEST) {
+        if wanted <= room || (self.options.is_client && wanted <= MAX_REQUEST) {
             return wanted;
         }
         self.wire.notify_writable();
         // If it can, it stops where a record is full.
-        let odd = (room + self.staged as u64) % MAX_TEXT as u64;
+        let odd = (room + self.staged as u64) % MAX_PLAINTEXT as u64;
         if odd < room { room - odd } else { room }
     }
 }
@@ -109,12 +109,12 @@ impl<S: Stream> Stream for Sealed<'_, S> {
             && let Some(traffic) = self.traffic.as_mut().filter(|traffic| !traffic.has_closed)
         {
             if self.staged == 0 && traffic.needs_new_key() {
-                traffic.update_key(self.wire, self.buffer, *self.habits);
+                traffic.update_key(self.wire, self.buffer, *self.options);
             }
-            let (part, rest) = bytes.split_at(bytes.len().min(MAX_TEXT - self.staged));
+            let (part, rest) = bytes.split_at(bytes.len().min(MAX_PLAINTEXT - self.staged));
             self.buffer[self.staged..][..part.len()].copy_from_slice(part);
             (self.staged, bytes) = (self.staged + part.len(), rest);
-            if self.staged == MAX_TEXT {
+            if self.staged == MAX_PLAINTEXT {
                 self.flush();
             }
         }
@@ -122,11 +122,11 @@ impl<S: Stream> Stream for Sealed<'_, S> {
 
     #[inline]
     fn send_made(&mut self, most: usize, fill: impl FnOnce(&mut [u8]) -> usize) {
-        if most > MAX_TEXT - self.staged {
+        if most > MAX_PLAINTEXT - self.staged {
             self.flush();
         }
         match self.traffic.as_mut().filter(|traffic| !traffic.has_closed) {
-            Some(traffic) if most < MAX_TEXT - self.staged && !traffic.needs_new_key() => {
+            Some(traffic) if most < MAX_PLAINTEXT - self.staged && !traffic.needs_new_key() => {
                 self.staged += fill(&mut self.buffer[self.staged..][..most]);
             }
             _ => {

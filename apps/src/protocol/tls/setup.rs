@@ -15,7 +15,7 @@ use super::identity::{Certificates, Identity};
 use super::key_log::KeyLog;
 use super::settings::Settings;
 use super::tickets::Tickets;
-use super::traffic::Habits;
+use super::traffic::Options;
 use super::verify::{Doorkeeper, Named, Verifier};
 
 /// For clients of TLS 1.2 that take no ticket.
@@ -46,7 +46,7 @@ fn alpn(settings: &Settings, usual: &[&str]) -> Vec<Vec<u8>> {
 pub struct ClientSetup {
     config: ClientConfig,
     name: ServerName<'static>,
-    pub(super) habits: Habits,
+    pub(super) options: Options,
     pub verifies: bool,
     /// Where TLS is [optional](super::Optional), connections to this port go without.
     pub plain_port: Option<u16>,
@@ -92,13 +92,13 @@ impl ClientSetup {
         };
         (config.enable_secret_extraction, config.resumption) = (true, Resumption::disabled());
         config.alpn_protocols = alpn(settings, protocols);
-        let habits = Habits {
+        let options = Options {
             is_client: true,
             needs_alpn: protocols == ["h2"] && settings.alpn.is_none(),
             keeps_tickets: settings.resumes,
             key_life: settings.key_life,
         };
-        Ok(Self { config, name, habits, verifies, plain_port: None })
+        Ok(Self { config, name, options, verifies, plain_port: None })
     }
 
     pub fn log_keys(&mut self, log: Arc<KeyLog>) {
@@ -106,7 +106,7 @@ impl ClientSetup {
     }
 
     pub fn resumes(&self) -> bool {
-        self.habits.keeps_tickets
+        self.options.keeps_tickets
     }
 
     /// For one shard, which has tickets of its own.
@@ -129,7 +129,7 @@ pub struct ServerSetup {
     /// With all its groups, and without P-384 and P-521.
     configs: [ServerConfig; 2],
     http_names: Vec<Vec<u8>>,
-    pub(super) habits: Habits,
+    pub(super) options: Options,
     pub verifies: bool,
 }
 
@@ -190,7 +190,7 @@ impl ServerSetup {
             Ok::<_, String>(config)
         };
         let configs = [config(provider)?, config(settings.without_slow_curves().provider())?];
-        let habits = Habits {
+        let options = Options {
             is_client: false,
             needs_alpn: false,
             keeps_tickets: false,
@@ -199,7 +199,7 @@ impl ServerSetup {
         Ok(Self {
             configs,
             http_names: alpn(settings, &["h2", "http/1.1", "http/1.0"]),
-            habits,
+            options,
             verifies,
         })
     }

@@ -26,9 +26,9 @@ pub enum Schedule {
     Server(KernelConnection<ServerConnectionData>),
 }
 
-/// How a shard's connections behave.
+/// The TLS options that apply after the handshake.
 #[derive(Clone, Copy, Debug)]
-pub struct Habits {
+pub struct Options {
     pub is_client: bool,
     /// RFC 9113 §3.2: HTTP/2 may be spoken only if the server has chosen it.
     pub needs_alpn: bool,
@@ -55,7 +55,7 @@ impl Traffic {
     pub fn new(
         secrets: ExtractedSecrets,
         schedule: Option<Schedule>,
-        habits: Habits,
+        options: Options,
     ) -> Result<Self, Fault> {
         let is_tls13 = schedule.is_some();
         Ok(Self {
@@ -63,7 +63,7 @@ impl Traffic {
             rx: Cipher::new(secrets.rx, is_tls13)?,
             schedule: schedule.map(Box::new),
             sent: 0,
-            update_at: if is_tls13 { habits.key_life } else { u64::MAX },
+            update_at: if is_tls13 { options.key_life } else { u64::MAX },
             idle: 0,
             has_closed: false,
             peer_has_closed: false,
@@ -77,10 +77,16 @@ impl Traffic {
         self.sent += len as u64;
     }
 
-    fn send_own(&mut self, wire: &mut impl Stream, buffer: &mut Buffer, kind: u8, text: &[u8]) {
+    fn send_own(
+        &mut self,
+        wire: &mut impl Stream,
+        buffer: &mut Buffer,
+        kind: u8,
+        plaintext: &[u8],
+    ) {
         if !self.has_closed {
-            buffer[..text.len()].copy_from_slice(text);
-            self.tx.seal(wire, kind, buffer, text.len());
+            buffer[..plaintext.len()].copy_from_slice(plaintext);
+            self.tx.seal(wire, kind, buffer, plaintext.len());
         }
     }
 
@@ -91,7 +97,7 @@ impl Traffic {
 
     /// RFC 8446 §4.6.3: tells the peer, and changes the key that seals.
     #[cold]
-    pub fn update_key(&mut self, wire: &mut impl Stream, buffer: &mut Buffer, habits: Habits) {
+    pub fn update_key(&mut self, wire: &mut impl Stream, buffer: &mut Buffer, options: Options) {
         let secrets = match self.schedule.as_deref_mut() {
             Some(Schedule::Client(schedule)) => schedule.update_tx_secret(),
             Some(Schedule::Server(schedule)) => schedule.update_tx_secret(),
@@ -99,7 +105,7 @@ impl Traffic {
         };
         let next = secrets.map_err(Fault::from).and_then(|secrets| Cipher::new(secrets, true));
         self.send_own(wire, buffer, record::HANDSHAKE, &[KEY_UPDATE, 0, 0, 1, 0]);
-        (self.tx, self.update_at) = (next.expect("the cipher is the one in use"), habits.key_life);
+        (self.tx, self.update_at) = (next.expect("the cipher is the one in use"), options.key_life);
     }
 
     /// Sends close_notify, or the alert for a `fault`. Nothing follows either.
@@ -115,7 +121,7 @@ impl Traffic {
     }
 
     #[inline(always)]
-    pub fn note_text(&mut self) {
+    pub fn note_plaintext(&mut self) {
         self.idle = 0;
     }
 
@@ -144,7 +150,7 @@ impl Traffic {
         wire: &mut impl Stream,
         buffer: &mut Buffer,
         pending: &mut Vec<u8>,
-        habits: Habits,
+        options: Options,
     ) -> Result<bool, Fault> {
         let (mut rest, mut is_updated) = (&pending[..], false);
         while let Some((&[kind, a, b, c], after)) = rest.split_first_chunk::<MESSAGE_HEADER>() {
@@ -158,7 +164,7 @@ impl Traffic {
             self.note_idle()?;
             match (kind, self.schedule.as_deref_mut(), body) {
                 (NEW_SESSION_TICKET, Some(Schedule::Client(schedule)), _) => {
-                    if habits.keeps_tickets {
+                    if options.keeps_tickets {
                         schedule.handle_new_session_ticket(body)?;
                     }
                 }
@@ -179,7 +185,7 @@ impl Traffic {
                 (KEY_UPDATE, Some(_), [] | [_, _, ..]) => return Err(Fault::MISSHAPEN),
                 // RFC 5246 §7.2.2.
                 (HELLO_REQUEST | CLIENT_HELLO, None, _)
-                    if habits.is_client == (kind == HELLO_REQUEST) =>
+                    if options.is_client == (kind == HELLO_REQUEST) =>
                 {
                     let refusal = [WARNING, AlertDescription::NoRenegotiation.into()];
                     if wire.is_writable() {

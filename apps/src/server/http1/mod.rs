@@ -152,7 +152,7 @@ impl<R: Routes> Http1<R> {
         service::close(conn, if session.needs_fin { Closing::Fin } else { self.closing });
     }
 
-    /// Fails the request that is under way, if one is.
+    /// Fails the request that is in flight, if one is.
     fn abandon(&mut self, session: &mut Session, cause: Cause) {
         if session.work.as_ref().is_some_and(|work| !matches!(work.stage, Stage::Head)) {
             self.tally.fail(cause);

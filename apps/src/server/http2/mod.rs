@@ -109,7 +109,7 @@ impl<R: Routes> Http2<R> {
         exchange
     }
 
-    /// Fails the requests that are under way, or only those that `is_lost` chooses.
+    /// Fails the requests that are in flight, or only those that `is_lost` chooses.
     fn abandon(&mut self, session: &mut Session, cause: Cause, is_lost: fn(&Stage) -> bool) {
         for place in (0..session.exchanges.len()).rev() {
             if is_lost(&session.exchanges[place].stage) {
