@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::Closing;
 use crate::protocol::content::Content;
+use crate::protocol::route::Route;
 use crate::protocol::{http2, tls};
 use crate::support::values;
 
@@ -94,6 +95,11 @@ pub struct Site {
 }
 
 impl Site {
+    /// What answers a path that has no route of its own.
+    pub fn fallback(&self) -> Route {
+        if self.any_path { Route::Root } else { Route::Status(404) }
+    }
+
     pub fn with_size(size: u64) -> Self {
         Self {
             listeners: Vec::new(),

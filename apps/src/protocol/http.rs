@@ -3,6 +3,7 @@
 use http::Method;
 
 use super::content::{Check, Content};
+use super::route::Route;
 use super::template::{Template, Turn, Value};
 use super::{MAX_INLINE, Shape};
 
@@ -37,16 +38,9 @@ impl Templates {
 #[derive(Clone, Debug)]
 pub enum Length {
     Fixed(u64),
-    /// The one that each request's target [names](named_length), if it names one.
+    /// The length that each request's target names, as `/bytes/N` does.
     /// Otherwise it is that of the server's root, if that is known and answers any other path.
     Named(Template, Option<u64>),
-}
-
-/// The N in the paths `/bytes/N`, `/chunked/N` and `/until-close/N` of maar's server.
-pub fn named_length(target: &[u8]) -> Option<u64> {
-    let path = str::from_utf8(target).ok()?.split('?').next()?;
-    let routes = ["/bytes/", "/chunked/", "/until-close/"];
-    routes.iter().find_map(|route| path.strip_prefix(route))?.parse().ok()
 }
 
 impl Length {
@@ -56,9 +50,7 @@ impl Length {
             Self::Fixed(length) => Some(*length),
             Self::Named(target, root) => {
                 let len = target.write(scratch, turn);
-                let is_other = |route: &&str| scratch[..len].starts_with(route.as_bytes());
-                let root = root.filter(|_| !["/echo", "/status/"].iter().any(is_other));
-                named_length(&scratch[..len]).or(root)
+                Route::of(&scratch[..len]).unwrap_or(Route::Root).length(*root)
             }
         };
         !matches!(status, 200 | 206) || expected.is_none_or(|expected| expected == size)
@@ -109,7 +101,7 @@ impl Request {
     pub fn named_length(&self) -> Option<Length> {
         let target = self.templates().target;
         match target.fixed() {
-            Some(fixed) => named_length(fixed).map(Length::Fixed),
+            Some(fixed) => Route::of(fixed)?.length(None).map(Length::Fixed),
             None => Some(Length::Named(target, None)),
         }
     }

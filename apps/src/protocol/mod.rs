@@ -8,6 +8,7 @@ pub mod http1;
 pub mod http2;
 pub mod proxy;
 pub mod raw;
+pub mod route;
 mod stream;
 pub mod template;
 pub mod tls;

@@ -18,7 +18,7 @@ use http2::Http2;
 pub use listener::Listener;
 use proxied::Proxied;
 use raw::Raw;
-pub use routes::{Paths, Route, Routes};
+use routes::Routes;
 use secured::Secured;
 pub use service::{Connection, Service};
 use versions::Versions;
@@ -26,18 +26,18 @@ use versions::Versions;
 use crate::plan::{Behaviour, Site};
 
 /// That of `maar serve`.
-pub type Server = Listener<Proxied<Secured<ByPort<Versions<Http1<Paths>, Http2<Paths>>, Raw>>>>;
+pub type Server = Listener<Proxied<Secured<ByPort<Versions<Http1, Http2>, Raw>>>>;
 
 const _: () = assert!(size_of::<<Server as maar_engine::App>::State>() <= 16);
 
 impl Server {
     pub fn new(site: &Site) -> Self {
         let raw = site.listeners.iter().filter(|listen| listen.behaviour != Behaviour::Http);
-        let (paths, root) = (Paths::of(site), site.root.payload());
+        let routes = Routes::of(site);
         let services = ByPort {
             usual: Versions {
-                first: Http1::new(paths.clone(), root.clone(), site),
-                second: Http2::new(paths, root, site),
+                first: Http1::new(routes.clone(), site),
+                second: Http2::new(routes, site),
             },
             other: Raw::new(site),
             other_ports: raw.map(|listen| listen.ports.clone()).collect(),

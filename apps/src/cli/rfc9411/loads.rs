@@ -15,8 +15,8 @@ use crate::cli::site::ROOT_SIZE;
 use crate::cli::var::VariableArgs;
 use crate::plan::{Load, LoadOptions, MIXED_OBJECTS, Measure, Objects, Request, Site};
 use crate::protocol::http::{self, Length};
+use crate::protocol::route::Route;
 use crate::protocol::tls::ClientSetup;
-use crate::server::{Paths, Route, Routes};
 use crate::support::failure::refuse;
 
 /// For several addresses, none of which would do as the name of all.
@@ -46,13 +46,9 @@ fn answer_length(request: &http::Request, site: &Site) -> Option<Length> {
     if texts.target.fixed().is_none() && (path.contains('{') || !request.target.contains('{')) {
         return Some(Length::Named(texts.target, Some(site.root.size())));
     }
-    Some(Length::Fixed(match Paths::of(site).find(path.as_bytes()) {
-        Route::Bytes(size) | Route::Chunked(size) | Route::UntilClose(size) => size,
-        Route::Root | Route::Delay(_) => site.root.size(),
-        Route::Echo if texts.body.is_none() => request.body.size(),
-        Route::Echo => return None,
-        Route::Status(_) => 0,
-    }))
+    let route = Route::of(path.as_bytes()).unwrap_or(site.fallback());
+    let varies = route == Route::Echo && texts.body.is_some();
+    (!varies).then(|| Length::Fixed(route.response(site.root.size(), request.body.size()).length))
 }
 
 impl Loads<'_> {

@@ -3,7 +3,7 @@
 use super::kpis;
 use crate::monitor::{Interval, Trace};
 use crate::plan::{Case, Load, Measure, Unit};
-use crate::protocol::http::named_length;
+use crate::protocol::route::Route;
 use crate::report::rfc9411::{Criterion, Purpose};
 use crate::stats::Cause;
 use crate::support::units::grouped;
@@ -124,7 +124,8 @@ impl Evaluation<'_> {
         let opened_in = if self.case.unit == Unit::Connections { whole } else { span };
         // Health checks often end by reset. They can be told from the test only by what they ask for.
         let requests = || self.case.load.mix.iter().filter_map(|entry| entry.request.as_http());
-        let is_routed = requests().all(|own| named_length(own.target.as_bytes()).is_some());
+        let is_routed = requests()
+            .all(|own| Route::of(own.target.as_bytes()).is_some_and(|route| route != Route::Root));
         let at_server = if is_routed { span.routed_resets } else { span.resets[1] };
         let (at_client, at_server) = (span.resets[0], at_server.saturating_sub(span.resets_sent));
         let end = if at_server > at_client { " towards the server" } else { "" };

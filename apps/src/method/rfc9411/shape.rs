@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use crate::plan::{Case, Load, Method, Phases, Profile, Site, Step, Unit};
 use crate::protocol::http;
+use crate::protocol::route::Route;
 use crate::protocol::template::{Turn, scramble};
-use crate::server::{Paths, Route, Routes};
 
 /// In the tests of concurrency, a connection's requests (§7.5.3.2).
 const ROUNDS: u32 = 10;
@@ -55,19 +55,14 @@ impl Gauge {
 /// The size of the body that the server answers with, over a sample of a target's values.
 fn mean_answer(request: &http::Request, site: &Site) -> f64 {
     const SAMPLES: u64 = 256;
-    let (paths, target) = (Paths::of(site), request.templates().target);
+    let target = request.templates().target;
     let mut text = vec![0; target.room()];
     let size = |sample| {
         // Counters and rows are taken in turn, so the sample is spread over them.
         let turn = Turn { serial: scramble(0, sample) >> 32, index: 0, count: 1 };
         let len = target.write(&mut text, turn);
-        let size = match paths.find(&text[..len]) {
-            Route::Bytes(size) | Route::Chunked(size) | Route::UntilClose(size) => size,
-            Route::Root | Route::Delay(_) => site.root.size(),
-            Route::Echo => request.body.size(),
-            Route::Status(_) => 0,
-        };
-        size as f64
+        let route = Route::of(&text[..len]).unwrap_or(site.fallback());
+        route.response(site.root.size(), request.body.size()).length as f64
     };
     (0..SAMPLES).map(size).sum::<f64>() / SAMPLES as f64
 }

@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use maar_engine::Payload;
 
-use super::routes::{Route, Routes};
+use super::routes::Routes;
 use super::service::{self, Connection, Service};
 use crate::plan::Closing;
 use crate::plan::Site;
-use crate::protocol::content::pattern;
 use crate::protocol::http1::{
     Framing, LastHead, Outgoing, PartialHead, Persistence, RequestHead, write_head,
 };
+use crate::protocol::route::Route;
 use crate::stats::{Cause, Tally};
 use crate::support::cold_path;
 use crate::support::spares::Spares;
@@ -65,13 +65,10 @@ pub struct Session {
     is_routed: bool,
 }
 
-pub struct Http1<R> {
-    routes: R,
+pub struct Http1 {
+    routes: Routes,
     /// The answer to `/` for each [`Persistence`], with its body if that is small, and the head's length.
     root: [(Payload, u64); 3],
-    root_body: Payload,
-    root_size: u64,
-    pattern: Payload,
     idle_timeout: Duration,
     head: Vec<u8>,
     /// How a head is answered, and whether it is HEAD's, if the prebuilt answer is all that it takes.
@@ -87,26 +84,22 @@ fn is_prebuilt(route: Route, root_size: u64) -> bool {
     route == Route::Root && root_size <= MAX_INLINE
 }
 
-impl<R: Routes> Http1<R> {
-    /// `root_body` is the payload of the routes' usual body.
-    pub fn new(routes: R, root_body: Payload, site: &Site) -> Self {
-        let size = routes.root().size();
+impl Http1 {
+    pub fn new(routes: Routes, site: &Site) -> Self {
+        let size = routes.root_size;
         let root =
             [Persistence::Implied, Persistence::KeepAlive, Persistence::Close].map(|persistence| {
                 let mut bytes = Vec::new();
                 write_head(&mut bytes, 200, Framing::Length(size), persistence);
                 let head_len = bytes.len() as u64;
                 if size <= MAX_INLINE {
-                    bytes.extend(routes.root().to_vec());
+                    bytes.extend(site.root.to_vec());
                 }
                 (Payload::new(bytes), head_len)
             });
         Self {
             root,
-            root_body,
-            root_size: size,
             routes,
-            pattern: pattern(),
             idle_timeout: site.idle_timeout,
             head: Vec::new(),
             last_head: LastHead::default(),
@@ -161,7 +154,7 @@ impl<R: Routes> Http1<R> {
     }
 }
 
-impl<R: Routes> Service for Http1<R> {
+impl Service for Http1 {
     type Session = Session;
 
     fn connected(&mut self, conn: &mut impl Connection, _: &mut Session) {
@@ -177,8 +170,8 @@ impl<R: Routes> Service for Http1<R> {
                 self.last_head.parse(bytes, |bytes| {
                     let (request, len) =
                         Request::parse_plain(bytes, |target| self.routes.find(target))?;
-                    let is_prebuilt =
-                        request.body.is_done() && is_prebuilt(request.target, self.root_size);
+                    let is_prebuilt = request.body.is_done()
+                        && is_prebuilt(request.target, self.routes.root_size);
                     Some((
                         is_prebuilt.then(|| (Persistence::after(&request), request.is_head)),
                         len,

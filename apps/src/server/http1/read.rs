@@ -2,10 +2,11 @@
 
 use super::{HEAD_TIMEOUT, Http1, Request, Session, Stage, Work};
 use crate::protocol::http1::{self as http, Body};
-use crate::server::routes::{MAX_ECHO, Route, Routes};
+use crate::protocol::route::Route;
+use crate::server::routes::MAX_ECHO;
 use crate::server::service::Connection;
 
-impl<R: Routes> Http1<R> {
+impl Http1 {
     #[inline(never)]
     pub(super) fn read_parts(
         &mut self,

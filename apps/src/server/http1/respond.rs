@@ -1,17 +1,14 @@
 //! Answering a request.
 
-use std::time::Duration;
-
 use maar_engine::Payload;
 
 use super::{Http1, MAX_INLINE, Request, Session, Stage, is_prebuilt};
-use crate::protocol::http1::Outgoing;
-use crate::protocol::http1::{Framing, Persistence, write_head};
-use crate::server::routes::{Route, Routes};
+use crate::protocol::http1::{Framing, Outgoing, Persistence, write_head};
+use crate::protocol::route::{Delimiter, Response, Route, Source};
 use crate::server::service::Connection;
 use crate::stats::Cause;
 
-impl<R: Routes> Http1<R> {
+impl Http1 {
     /// Answers a request that has been read to its end. The connection is writable.
     pub(super) fn respond(
         &mut self,
@@ -19,7 +16,7 @@ impl<R: Routes> Http1<R> {
         session: &mut Session,
         request: Request,
     ) {
-        if is_prebuilt(request.target, self.root_size) {
+        if is_prebuilt(request.target, self.routes.root_size) {
             self.respond_with_root(conn, session, Persistence::after(&request), request.is_head);
         } else {
             self.respond_in_parts(conn, session, request);
@@ -35,7 +32,7 @@ impl<R: Routes> Http1<R> {
         is_head: bool,
     ) {
         let (response, head_len) = &self.root[persistence as usize];
-        let body_len = if is_head { 0 } else { self.root_size };
+        let body_len = if is_head { 0 } else { self.routes.root_size };
         conn.send_shared(response, 0..head_len + body_len);
         self.tally.body_tx += body_len;
         self.finish(conn, session, 200, persistence != Persistence::Close);
@@ -48,58 +45,39 @@ impl<R: Routes> Http1<R> {
         session: &mut Session,
         mut request: Request,
     ) {
-        let (mut status, mut payload, mut framing, mut echo) =
-            (200, self.pattern.clone(), None, &[][..]);
         session.is_routed |= request.target != Route::Root;
-        let len = match request.target {
-            Route::Delay(millis) => {
-                self.work(session).stage = Stage::Delay(Request { target: Route::Root, ..request });
-                return conn.set_timer_in(Duration::from_millis(millis.into()));
+        let mut kept = session.work.as_deref_mut().map(|work| &mut work.echo);
+        let Response { status, source, length: len, delimiter, delay } =
+            self.routes.response(request.target, kept.as_deref().map_or(&[], |body| body));
+        if let Some(delay) = delay {
+            self.work(session).stage = Stage::Delay(Request { target: Route::Root, ..request });
+            return conn.set_timer_in(delay);
+        }
+        let payload = match (source, &mut kept) {
+            (Source::Root, _) => self.routes.root.clone(),
+            (Source::Echo, Some(body)) if len > MAX_INLINE => Payload::new(std::mem::take(*body)),
+            (Source::Echo | Source::Pattern, _) => self.routes.pattern.clone(),
+        };
+        // A short body for `/echo` is still there, and is copied.
+        let echo = kept.map_or(&[][..], |body| body);
+        let framing = match delimiter {
+            // HTTP/1.0 has no chunks.
+            Delimiter::Chunks if !request.is_http_10 => Framing::Chunked,
+            Delimiter::Chunks | Delimiter::ContentLength => Framing::Length(len),
+            Delimiter::Close => {
+                request.persists = false;
+                session.needs_fin = true;
+                Framing::UntilClose
             }
-            Route::Root => {
-                payload = self.root_body.clone();
-                self.root_size
-            }
-            Route::Bytes(len) => len,
-            Route::Chunked(len) => {
-                // HTTP/1.0 has no chunks.
-                framing = (!request.is_http_10).then_some(Framing::Chunked);
-                len
-            }
-            Route::UntilClose(len) => {
-                (framing, request.persists, session.needs_fin) =
-                    (Some(Framing::UntilClose), false, true);
-                len
-            }
-            Route::Status(code) => {
-                status = code;
-                0
-            }
-            Route::Echo => match session.work.as_deref_mut() {
-                Some(work) if work.echo.len() > MAX_INLINE as usize => {
-                    payload = Payload::new(std::mem::take(&mut work.echo));
-                    payload.bytes().len() as u64
-                }
-                Some(work) => {
-                    echo = &work.echo;
-                    echo.len() as u64
-                }
-                None => 0,
-            },
         };
         self.head.clear();
-        write_head(
-            &mut self.head,
-            status,
-            framing.unwrap_or(Framing::Length(len)),
-            Persistence::after(&request),
-        );
+        write_head(&mut self.head, status, framing, Persistence::after(&request));
         conn.send(&self.head);
         if !request.is_head {
             let copied = conn.send(echo) as u64;
             self.tally.body_tx += copied;
-            let copy = request.target == Route::Echo && copied < len;
-            let chunked = framing == Some(Framing::Chunked);
+            let copy = source == Source::Echo && copied < len;
+            let chunked = framing == Framing::Chunked;
             let mut body = Outgoing { payload, range: copied..len, chunked, copy };
             if !self.send_body(conn, &mut body) {
                 self.work(session).stage =

@@ -7,13 +7,13 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
-use maar_engine::{Instant, Payload};
+use maar_engine::Instant;
 
-use super::routes::{Route, Routes};
+use super::routes::Routes;
 use super::service::{self, Connection, Service};
 use crate::plan::{Closing, Site};
-use crate::protocol::content::pattern;
 use crate::protocol::http2::{Code, Decoder, Flow, Link, Writer};
+use crate::protocol::route::{Route, Source};
 use crate::stats::{Cause, Tally};
 
 const MAX_STREAMS: usize = 1024;
@@ -30,6 +30,7 @@ enum Stage {
     Delayed(Instant),
     Sending {
         status: u16,
+        source: Source,
         rest: Range<u64>,
     },
 }
@@ -69,10 +70,8 @@ pub struct Session {
     closed: bool,
 }
 
-pub struct Http2<R> {
-    routes: R,
-    root: Payload,
-    pattern: Payload,
+pub struct Http2 {
+    routes: Routes,
     decoder: Decoder<Route>,
     writer: Writer,
     idle_timeout: Duration,
@@ -82,24 +81,17 @@ pub struct Http2<R> {
     tally: Tally,
 }
 
-impl<R: Routes> Http2<R> {
-    /// `root` is the payload of the routes' usual body.
-    pub fn new(routes: R, root: Payload, site: &Site) -> Self {
-        let writer = Writer::new(site.stream_window);
-        let (decoder, (held, tally)) =
-            (Decoder::new(&|path| routes.find(path)), Default::default());
-        let &Site { idle_timeout, held_limit, closing, .. } = site;
+impl Http2 {
+    pub fn new(routes: Routes, site: &Site) -> Self {
         Self {
+            decoder: Decoder::new(&|path| routes.find(path)),
             routes,
-            root,
-            pattern: pattern(),
-            decoder,
-            writer,
-            idle_timeout,
-            held,
-            held_limit,
-            closing,
-            tally,
+            writer: Writer::new(site.stream_window),
+            idle_timeout: site.idle_timeout,
+            held: 0,
+            held_limit: site.held_limit,
+            closing: site.closing,
+            tally: Tally::default(),
         }
     }
 
@@ -156,7 +148,7 @@ impl<R: Routes> Http2<R> {
     }
 }
 
-impl<R: Routes> Service for Http2<R> {
+impl Service for Http2 {
     type Session = Session;
 
     /// [`data`](Self::data) follows at once.

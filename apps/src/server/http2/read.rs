@@ -2,7 +2,8 @@
 
 use super::{Exchange, Http2, MAX_STREAMS, Session, Stage};
 use crate::protocol::http2::{Code, Flow, Frame, Head, Method, response_head};
-use crate::server::routes::{MAX_ECHO, Route, Routes};
+use crate::protocol::route::Route;
+use crate::server::routes::MAX_ECHO;
 use crate::server::service::Connection;
 use crate::stats::Cause;
 
@@ -19,7 +20,7 @@ impl Session {
     }
 }
 
-impl<R: Routes> Http2<R> {
+impl Http2 {
     #[inline(always)]
     pub(super) fn read(
         &mut self,

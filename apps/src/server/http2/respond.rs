@@ -1,18 +1,16 @@
 //! Answering, as far as the windows and the connection allow.
 
-use std::time::Duration;
-
 use maar_engine::Instant;
 
 use super::{Exchange, Http2, Session, Stage};
 use crate::protocol::http2::{Body, Link, response_head};
-use crate::server::routes::{Route, Routes};
+use crate::protocol::route::{Delimiter, Response, Route, Source};
 use crate::server::service::Connection;
 
 /// A body up to this size goes with its head. A longer one takes turns with the others.
 const MAX_PROMPT: u64 = 1024;
 
-impl<R: Routes> Http2<R> {
+impl Http2 {
     /// Begins the answer to a request that has been read to its end. Returns whether that was all of it.
     #[inline(always)]
     pub(super) fn respond(
@@ -21,30 +19,24 @@ impl<R: Routes> Http2<R> {
         link: &mut Link<Route>,
         exchange: &mut Exchange,
     ) -> bool {
-        let (status, len, is_told) = match exchange.route {
-            Route::Root => (200, self.routes.root().size(), true),
-            Route::Bytes(len) => (200, len, true),
-            Route::Chunked(len) | Route::UntilClose(len) => (200, len, false),
-            Route::Status(status) => (status, 0, true),
-            Route::Echo => (200, exchange.echo.len() as u64, true),
-            Route::Delay(millis) => {
-                (exchange.route, exchange.stage) = (
-                    Route::Root,
-                    Stage::Delayed(conn.now() + Duration::from_millis(millis.into())),
-                );
-                return false;
-            }
-        };
+        let Response { status, source, length: len, delimiter, delay } =
+            self.routes.response(exchange.route, &exchange.echo);
+        if let Some(delay) = delay {
+            exchange.route = Route::Root;
+            exchange.stage = Stage::Delayed(conn.now() + delay);
+            return false;
+        }
+        let content_length = (delimiter == Delimiter::ContentLength).then_some(len);
         let rest = 0..if exchange.is_head { 0 } else { len };
         link.send_head(
             &mut self.writer,
             exchange.stream,
             rest.is_empty(),
             #[inline(always)]
-            |out| response_head(out, status, is_told.then_some(len)),
+            |out| response_head(out, status, content_length),
         );
         let is_prompt = rest.end <= MAX_PROMPT;
-        exchange.stage = Stage::Sending { status, rest };
+        exchange.stage = Stage::Sending { status, source, rest };
         is_prompt && self.send_frame(conn, link, exchange).1
     }
 
@@ -56,11 +48,13 @@ impl<R: Routes> Http2<R> {
         link: &mut Link<Route>,
         exchange: &mut Exchange,
     ) -> (bool, bool) {
-        let Stage::Sending { status, rest } = &mut exchange.stage else { return (false, false) };
-        let body = match exchange.route {
-            Route::Root => Body::Shared(&self.root),
-            Route::Echo => Body::Bytes(&exchange.echo),
-            _ => Body::Shared(&self.pattern),
+        let Stage::Sending { status, source, rest } = &mut exchange.stage else {
+            return (false, false);
+        };
+        let body = match source {
+            Source::Root => Body::Shared(&self.routes.root),
+            Source::Echo => Body::Bytes(&exchange.echo),
+            Source::Pattern => Body::Shared(&self.routes.pattern),
         };
         let len = link.send_data(
             (&mut self.writer, conn),
