@@ -1,6 +1,6 @@
 //! Reading a request that does not come whole, plain and alone.
 
-use super::{HEAD_TIMEOUT, Http1, Request, Session, Stage, Work};
+use super::state::{HEAD_TIMEOUT, Http1, Request, Session, Stage, Work};
 use crate::protocol::http1::{self as http, Body};
 use crate::protocol::route::Route;
 use crate::server::routes::MAX_ECHO;

@@ -2,7 +2,7 @@
 
 use maar_engine::Payload;
 
-use super::{Http1, MAX_INLINE, Request, Session, Stage, is_prebuilt};
+use super::state::{Http1, MAX_INLINE, Request, Session, Stage, is_prebuilt};
 use crate::protocol::http1::{Framing, Outgoing, Persistence, write_head};
 use crate::protocol::route::{Delimiter, Response, Route, Source};
 use crate::server::service::Connection;

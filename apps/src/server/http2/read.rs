@@ -1,6 +1,6 @@
 //! What each frame does to its stream (RFC 9113 §5.1).
 
-use super::{Exchange, Http2, MAX_STREAMS, Session, Stage};
+use super::state::{Exchange, Http2, MAX_STREAMS, Session, Stage};
 use crate::protocol::http2::{Code, Flow, Frame, Head, Method, response_head};
 use crate::protocol::route::Route;
 use crate::server::routes::MAX_ECHO;

@@ -2,7 +2,7 @@
 
 use maar_engine::Instant;
 
-use super::{Exchange, Http2, Session, Stage};
+use super::state::{Exchange, Http2, Session, Stage};
 use crate::protocol::http2::{Body, Link, response_head};
 use crate::protocol::route::{Delimiter, Response, Route, Source};
 use crate::server::service::Connection;
