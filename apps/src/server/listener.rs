@@ -1,26 +1,123 @@
-//! The server on one shard: it accepts connections, counts them by address, and hands them to a service.
+//! Accepting connections, counting them by address, and taking each through its port's layers.
 
 use std::time::Duration;
 
 use maar_engine::{App, BURST, CloseReason, Conn, Context, Instant};
 
 use super::addresses::Addresses;
-use super::service::Service;
-use crate::stats::{Breakdown, Measured, Share, Tally};
+use super::http1::HEAD_TIMEOUT;
+use super::ports::{Port, Ports};
+use super::secure::Serving;
+use super::service::Event;
+use super::services::{Secure, Services, Session};
+use crate::plan::{Behaviour, Site};
+use crate::protocol::tls::{Channel, Layer};
+use crate::protocol::{Transport, proxy};
+use crate::stats::{Breakdown, Cause, Measured, Share, Tally};
+use crate::support::cold_path;
 
-pub struct Listener<S> {
-    service: S,
-    /// Only connections are counted here.
+/// The server of `maar serve`, on one core.
+pub struct Server {
+    ports: Ports,
+    tls: Option<Box<Layer>>,
+    services: Services,
+    /// How long a PROXY header may take, and then a TLS handshake.
+    opening_timeout: Duration,
+    /// The services count the requests.
     tally: Tally,
     addresses: Addresses,
     began: Instant,
     ended: Option<Instant>,
 }
 
-impl<S: Service> Listener<S> {
-    pub fn serving(service: S) -> Self {
-        let (tally, addresses) = Default::default();
-        Self { service, tally, addresses, began: Instant::ZERO, ended: None }
+impl Server {
+    pub fn new(site: &Site) -> Self {
+        Self {
+            ports: Ports::of(site),
+            tls: site.tls.as_ref().map(|setup| Box::new(Layer::server(setup, site.held_limit))),
+            services: Services::new(site),
+            opening_timeout: site.idle_timeout.min(HEAD_TIMEOUT),
+            tally: Tally::default(),
+            addresses: Addresses::default(),
+            began: Instant::ZERO,
+            ended: None,
+        }
+    }
+
+    /// The state of a connection that has yet to go through the layers of `port`.
+    #[inline(never)]
+    fn enter(&mut self, conn: &mut Conn<'_>, port: Port) -> Session {
+        if port.expects_proxy {
+            conn.set_timer_in(self.opening_timeout);
+            return Session::Proxy(None);
+        }
+        match &mut self.tls {
+            Some(layer) if port.is_secure => {
+                let mut channel = Channel::default();
+                layer.accept(&mut channel, port.behaviour == Behaviour::Http);
+                conn.set_timer_in(self.opening_timeout);
+                let behaviour = port.behaviour;
+                Session::Tls(Box::new(Secure { channel, behaviour, inner: Session::Unserved }))
+            }
+            _ => self.services.connected(conn, port.behaviour),
+        }
+    }
+
+    fn serving<'a, 'c>(
+        &'a mut self,
+        conn: &'a mut Conn<'c>,
+        secure: &'a mut Secure,
+    ) -> Serving<'a, 'c> {
+        let layer = self.tls.as_deref_mut().expect("only a server with TLS has such a connection");
+        Serving { services: &mut self.services, layer, conn, secure }
+    }
+
+    /// Returns how many of `bytes` were taken.
+    #[inline(always)]
+    fn receive(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) -> usize {
+        match session {
+            Session::Proxy(_) => self.read_proxy_header(conn, session, bytes),
+            Session::Tls(secure) => self.serving(conn, secure).data(bytes),
+            _ => self.services.data(conn, session, bytes),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn read_proxy_header(
+        &mut self,
+        conn: &mut Conn<'_>,
+        session: &mut Session,
+        bytes: &[u8],
+    ) -> usize {
+        let mut reader = match std::mem::replace(session, Session::Unserved) {
+            Session::Proxy(Some(reader)) => *reader,
+            _ => proxy::Reader::default(),
+        };
+        match reader.feed(bytes) {
+            Ok(Some(rest)) => {
+                let port = self.ports.get(conn.local_addr().port());
+                *session = self.enter(conn, Port { expects_proxy: false, ..port });
+                let taken = if rest.is_empty() { 0 } else { self.receive(conn, session, rest) };
+                return bytes.len() - rest.len() + taken;
+            }
+            Ok(None) => *session = Session::Proxy(Some(Box::new(reader))),
+            Err(proxy::NoHeader) => {
+                self.tally.started += 1;
+                self.tally.missing_proxy_headers += 1;
+                self.tally.fail(Cause::Malformed);
+                conn.abort();
+            }
+        }
+        bytes.len()
+    }
+
+    #[inline(always)]
+    fn on_event(&mut self, conn: &mut Conn<'_>, session: &mut Session, event: Event) {
+        match session {
+            Session::Tls(secure) => self.serving(conn, secure).on_event(event),
+            _ => self.services.on_event(conn, session, event),
+        }
     }
 
     /// Runs a callback, and counts the requests that it completes for the connection's address.
@@ -28,67 +125,85 @@ impl<S: Service> Listener<S> {
     fn counting<R>(
         &mut self,
         conn: &mut Conn<'_>,
-        callback: impl FnOnce(&mut S, &mut Conn<'_>) -> R,
+        callback: impl FnOnce(&mut Self, &mut Conn<'_>) -> R,
     ) -> R {
-        let before = self.addresses.are_several().then(|| self.service.completed());
-        let result = callback(&mut self.service, conn);
-        if let Some(completed @ 1..) = before.map(|before| self.service.completed() - before) {
+        let before = self.addresses.are_several().then(|| self.services.completed());
+        let result = callback(self, conn);
+        if let Some(completed @ 1..) = before.map(|before| self.services.completed() - before) {
             self.addresses.count(conn.local_addr(), Share { completed, ..Share::default() });
         }
         result
     }
-}
-
-impl<S: Service> App for Listener<S> {
-    type State = S::Session;
 
     #[inline(always)]
-    fn poll(&mut self, cx: &mut Context<'_, S::Session>) {
-        if self.service.has_turns()
-            && let Some(id) = self.service.next_turn(cx.now(), cx.headroom() < BURST)
-            && let Some((mut conn, session)) = cx.conn(id)
+    fn has_handshakes(&self) -> bool {
+        self.tls.as_ref().is_some_and(|layer| layer.has_turns())
+    }
+
+    /// Processes one flight of one of the TLS handshakes that are queued.
+    fn advance_handshake(&mut self, cx: &mut Context<'_, Session>) {
+        if let Some(layer) = &mut self.tls
+            && let Some(id) = layer.next_turn(cx.now(), cx.headroom() < BURST)
+            && let Some((mut conn, Session::Tls(secure))) = cx.conn(id)
         {
-            self.service.take_turn(&mut conn, session);
+            self.serving(&mut conn, secure).advance_handshake();
+        }
+    }
+}
+
+impl App for Server {
+    type State = Session;
+
+    #[inline(always)]
+    fn poll(&mut self, cx: &mut Context<'_, Session>) {
+        if self.has_handshakes() {
+            self.advance_handshake(cx);
         }
     }
 
     fn next_poll(&self) -> Option<Instant> {
-        self.service.has_turns().then_some(Instant::ZERO)
+        self.has_handshakes().then_some(Instant::ZERO)
     }
 
-    fn connected(&mut self, conn: &mut Conn<'_>, session: &mut S::Session) {
+    fn connected(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
         self.tally.open_connection();
         self.addresses.count(conn.local_addr(), Share { opened: 1, ..Share::default() });
-        self.service.connected(conn, session);
+        if self.ports.are_all_plain_http() {
+            // The session is the default one already.
+            self.services.connected(conn, Behaviour::Http);
+        } else {
+            cold_path();
+            *session = self.enter(conn, self.ports.get(conn.local_addr().port()));
+        }
     }
 
     #[inline(never)]
-    fn data(&mut self, conn: &mut Conn<'_>, session: &mut S::Session, bytes: &[u8]) -> usize {
+    fn data(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) -> usize {
         self.counting(
             conn,
             #[inline(always)]
-            |service, conn| service.data(conn, session, bytes),
+            |server, conn| server.receive(conn, session, bytes),
         )
     }
 
-    fn writable(&mut self, conn: &mut Conn<'_>, session: &mut S::Session) {
-        self.counting(conn, |service, conn| service.writable(conn, session));
+    fn writable(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+        self.counting(conn, |server, conn| server.on_event(conn, session, Event::Writable));
     }
 
-    /// Only [`abort_when_delivered`](super::Connection::abort_when_delivered) asks for this.
-    fn delivered(&mut self, conn: &mut Conn<'_>, _: &mut S::Session) {
+    /// Only a service that ends its connection with a reset asks for this callback.
+    fn delivered(&mut self, conn: &mut Conn<'_>, _: &mut Session) {
         conn.abort();
     }
 
-    fn peer_closed(&mut self, conn: &mut Conn<'_>, session: &mut S::Session) {
-        self.service.peer_closed(conn, session);
+    fn peer_closed(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+        self.on_event(conn, session, Event::PeerClosed);
     }
 
-    fn timer(&mut self, conn: &mut Conn<'_>, session: &mut S::Session) {
-        self.counting(conn, |service, conn| service.timer(conn, session));
+    fn timer(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
+        self.counting(conn, |server, conn| server.on_event(conn, session, Event::Timer));
     }
 
-    fn closed(&mut self, conn: &mut Conn<'_>, session: S::Session, reason: CloseReason) {
+    fn closed(&mut self, conn: &mut Conn<'_>, mut session: Session, reason: CloseReason) {
         self.tally.closed += 1;
         if reason == CloseReason::Rejected
             && let Some(rejection) = conn.rejection()
@@ -96,20 +211,22 @@ impl<S: Service> App for Listener<S> {
             self.tally.reject(rejection, 1);
         }
         // The server aborts a request only after it has counted why, or when it stops.
-        self.service.closed(conn, session, (reason != CloseReason::Aborted).then(|| reason.into()));
+        let cause = (reason != CloseReason::Aborted).then(|| reason.into());
+        self.on_event(conn, &mut session, Event::Closed(cause));
     }
 }
 
-impl<S: Service> Measured for Listener<S> {
+impl Measured for Server {
     fn tally(&self, now: Instant) -> (Tally, Duration) {
         let mut tally = self.tally.clone();
-        self.service.count(&mut tally);
+        self.services.tallies().into_iter().for_each(|part| tally.add(part));
+        self.tls.iter().for_each(|layer| layer.count(&mut tally));
         (tally, self.ended.unwrap_or(now) - self.began)
     }
 
     fn take_breakdown(&mut self) -> Breakdown {
-        let (completed, opened) = (self.service.completed(), self.tally.opened);
-        let whole = Share { completed, opened, ..Share::default() };
+        let completed = self.services.completed();
+        let whole = Share { completed, opened: self.tally.opened, ..Share::default() };
         Breakdown {
             addresses: std::mem::take(&mut self.addresses).divide(whole),
             ..Breakdown::default()
@@ -121,10 +238,10 @@ impl<S: Service> Measured for Listener<S> {
     }
 
     /// Clients are reset, so that they need not wait for a timeout to learn that the server is gone.
-    fn stop(&mut self, cx: &mut Context<'_, S::Session>) {
+    fn stop(&mut self, cx: &mut Context<'_, Session>) {
         self.ended = Some(cx.now());
         cx.for_each(|conn, session| {
-            self.service.stopping(conn, session);
+            self.on_event(conn, session, Event::Stop);
             conn.abort();
         });
     }

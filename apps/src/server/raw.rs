@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use maar_engine::{Instant, Payload};
 
-use super::service::{self, Connection, Service};
-use crate::plan::Closing;
-use crate::plan::{Behaviour, Listen, Site};
+use super::service::{self, Connection, Event, Service};
+use crate::plan::{Behaviour, Closing, Site};
 use crate::stats::{Cause, Tally};
 
 /// How often the progress of a connection that has bytes on their way is counted.
@@ -26,7 +25,6 @@ pub struct Session {
 }
 
 pub struct Raw {
-    listeners: Vec<Listen>,
     pattern: Payload,
     request_size: u64,
     response_size: u64,
@@ -38,7 +36,6 @@ pub struct Raw {
 impl Raw {
     pub fn new(site: &Site) -> Self {
         Self {
-            listeners: site.listeners.clone(),
             pattern: crate::protocol::content::pattern(),
             request_size: site.reply.0,
             response_size: site.reply.1,
@@ -109,34 +106,17 @@ impl Raw {
             (session.read, session.sent) = (0, None);
         }
     }
-}
 
-impl Service for Raw {
-    type Session = Session;
-
-    fn connected(&mut self, conn: &mut impl Connection, session: &mut Session) {
-        let listen = self.listeners.iter().find(|listen| listen.ports.contains(&conn.local_port()));
-        session.behaviour = listen.map_or(Behaviour::Discard, |listen| listen.behaviour);
-        session.sent = (session.behaviour == Behaviour::Source).then_some(0);
-        (session.delivered, session.active) = (conn.delivered().unwrap_or(0), conn.now());
-        self.writable(conn, session);
-    }
-
-    fn data(&mut self, conn: &mut impl Connection, session: &mut Session, bytes: &[u8]) -> usize {
-        let taken = match session.behaviour {
-            // Taking only what can be sent closes the window on a peer that does not read.
-            Behaviour::Echo => conn.send(bytes),
-            Behaviour::Reply => self.reply(conn, session, bytes.len()),
-            _ => bytes.len(),
+    pub fn connected(&mut self, conn: &mut impl Connection, behaviour: Behaviour) -> Session {
+        let mut session = Session {
+            behaviour,
+            sent: (behaviour == Behaviour::Source).then_some(0),
+            delivered: conn.delivered().unwrap_or(0),
+            active: conn.now(),
+            ..Session::default()
         };
-        if matches!(session.behaviour, Behaviour::Discard | Behaviour::Source) {
-            // There is no answer for the ACK to ride on, and an upload ends with it.
-            conn.acknowledge();
-        }
-        self.tally.body_rx += taken as u64;
-        session.active = conn.now();
-        self.keep_time(conn, session);
-        taken
+        self.writable(conn, &mut session);
+        session
     }
 
     fn writable(&mut self, conn: &mut impl Connection, session: &mut Session) {
@@ -166,22 +146,46 @@ impl Service for Raw {
         }
     }
 
-    fn closed(&mut self, conn: &mut impl Connection, mut session: Session, cause: Option<Cause>) {
-        self.count_delivered(conn, &mut session);
+    fn closed(&mut self, conn: &mut impl Connection, session: &mut Session, cause: Option<Cause>) {
+        self.count_delivered(conn, session);
         if let Some(cause) = cause {
-            self.abandon(&mut session, cause);
+            self.abandon(session, cause);
+        }
+    }
+}
+
+impl Service for Raw {
+    type Session = Session;
+
+    fn data(&mut self, conn: &mut impl Connection, session: &mut Session, bytes: &[u8]) -> usize {
+        let taken = match session.behaviour {
+            // Taking only what can be sent closes the window on a peer that does not read.
+            Behaviour::Echo => conn.send(bytes),
+            Behaviour::Reply => self.reply(conn, session, bytes.len()),
+            _ => bytes.len(),
+        };
+        if matches!(session.behaviour, Behaviour::Discard | Behaviour::Source) {
+            // There is no answer for the ACK to ride on, and an upload ends with it.
+            conn.acknowledge();
+        }
+        self.tally.body_rx += taken as u64;
+        session.active = conn.now();
+        self.keep_time(conn, session);
+        taken
+    }
+
+    #[inline(always)]
+    fn on_event(&mut self, conn: &mut impl Connection, session: &mut Session, event: Event) {
+        match event {
+            Event::Writable => self.writable(conn, session),
+            Event::PeerClosed => self.peer_closed(conn, session),
+            Event::Timer => self.timer(conn, session),
+            Event::Stop => self.count_delivered(conn, session),
+            Event::Closed(cause) => self.closed(conn, session, cause),
         }
     }
 
-    fn stopping(&mut self, conn: &mut impl Connection, session: &mut Session) {
-        self.count_delivered(conn, session);
-    }
-
-    fn completed(&self) -> u64 {
-        self.tally.completed
-    }
-
-    fn count(&self, total: &mut Tally) {
-        total.add(&self.tally);
+    fn tally(&self) -> &Tally {
+        &self.tally
     }
 }

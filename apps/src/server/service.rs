@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use maar_engine::{Conn, ConnId, DeliveryMark, Instant};
+use maar_engine::{Conn, DeliveryMark, Instant};
 
 use crate::plan::Closing;
 use crate::protocol::Stream;
+use crate::protocol::tls::Sealed;
 use crate::stats::{Cause, Tally};
 
 /// An accepted connection: its stream, and what a service needs to time it out and to count.
@@ -14,8 +15,6 @@ pub trait Connection: Stream {
 
     fn set_timer(&mut self, at: Instant);
     fn set_timer_in(&mut self, wait: Duration);
-
-    fn local_port(&self) -> u16;
 
     /// The bytes that are queued and not yet acknowledged.
     fn backlog(&self) -> u32;
@@ -45,10 +44,6 @@ impl Connection for Conn<'_> {
         Conn::set_timer_in(self, wait);
     }
 
-    fn local_port(&self) -> u16 {
-        self.local_addr().port()
-    }
-
     fn backlog(&self) -> u32 {
         let info = self.info();
         info.flight_size + info.unsent
@@ -68,6 +63,39 @@ impl Connection for Conn<'_> {
     }
 }
 
+impl<C: Connection> Connection for Sealed<'_, C> {
+    #[inline(always)]
+    fn now(&self) -> Instant {
+        self.wire.now()
+    }
+
+    fn set_timer(&mut self, at: Instant) {
+        self.wire.set_timer(at);
+    }
+
+    #[inline(always)]
+    fn set_timer_in(&mut self, wait: Duration) {
+        self.wire.set_timer_in(wait);
+    }
+
+    fn backlog(&self) -> u32 {
+        self.wire.backlog()
+    }
+
+    /// The backlog has the records' framing too, so this is a little behind until that is empty.
+    fn delivered(&self) -> Option<u32> {
+        Some(self.sent()?.saturating_sub(self.backlog().into()) as u32)
+    }
+
+    fn abort_when_delivered(&mut self) {
+        self.wire.abort_when_delivered();
+    }
+
+    fn abort(&mut self) {
+        self.wire.abort();
+    }
+}
+
 /// Ends a connection after its queued bytes.
 #[inline]
 pub fn close(conn: &mut impl Connection, closing: Closing) {
@@ -77,12 +105,22 @@ pub fn close(conn: &mut impl Connection, closing: Closing) {
     }
 }
 
-/// The server's side of a protocol, on one shard. The callbacks are those of [`maar_engine::App`].
-/// A service may wrap another, to read something first or to change the bytes.
-pub trait Service: 'static {
-    type Session: Default;
+/// What happens to a connection, other than bytes arriving.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    Writable,
+    PeerClosed,
+    Timer,
+    /// The server stops. A service may say goodbye and close; otherwise the connection is reset.
+    Stop,
+    /// The last event. A request in flight fails with this cause, of which there is none if the
+    /// server itself has aborted.
+    Closed(Option<Cause>),
+}
 
-    fn connected(&mut self, conn: &mut impl Connection, session: &mut Self::Session);
+/// The server's side of a protocol, on one core. No method has a default, so none can be forgotten.
+pub trait Service {
+    type Session;
 
     /// Returns how many of `bytes` it took.
     fn data(
@@ -92,32 +130,8 @@ pub trait Service: 'static {
         bytes: &[u8],
     ) -> usize;
 
-    fn writable(&mut self, conn: &mut impl Connection, session: &mut Self::Session);
+    fn on_event(&mut self, conn: &mut impl Connection, session: &mut Self::Session, event: Event);
 
-    fn peer_closed(&mut self, conn: &mut impl Connection, session: &mut Self::Session);
-
-    fn timer(&mut self, conn: &mut impl Connection, session: &mut Self::Session);
-
-    /// A request that is in flight fails with `cause`. There is none if the server itself has aborted.
-    fn closed(&mut self, conn: &mut impl Connection, session: Self::Session, cause: Option<Cause>);
-
-    /// The server stops, and this is the last chance to count something for the connection.
-    fn stopping(&mut self, _: &mut impl Connection, _: &mut Self::Session) {}
-
-    /// These three are as a [`Transport`](crate::protocol::Transport) has them, for slow work.
-    fn has_turns(&self) -> bool {
-        false
-    }
-
-    fn next_turn(&mut self, _: Instant, _is_pressed: bool) -> Option<ConnId> {
-        None
-    }
-
-    fn take_turn(&mut self, _: &mut impl Connection, _: &mut Self::Session) {}
-
-    /// How many requests it has answered.
-    fn completed(&self) -> u64;
-
-    /// Adds its counts of requests and bytes to `total`.
-    fn count(&self, total: &mut Tally);
+    /// Its counts of requests and bytes.
+    fn tally(&self) -> &Tally;
 }

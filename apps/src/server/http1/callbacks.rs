@@ -2,42 +2,14 @@
 
 use super::state::{Http1, Request, Session, Stage, Work, is_prebuilt};
 use crate::protocol::http1::Persistence;
-use crate::server::service::{Connection, Service};
+use crate::server::service::{Connection, Event, Service};
 use crate::stats::{Cause, Tally};
 use crate::support::cold_path;
 
-impl Service for Http1 {
-    type Session = Session;
-
-    fn connected(&mut self, conn: &mut impl Connection, _: &mut Session) {
-        conn.set_timer_in(self.idle_timeout);
-    }
-
+impl Http1 {
     #[inline(always)]
-    fn data(&mut self, conn: &mut impl Connection, session: &mut Session, bytes: &[u8]) -> usize {
-        // Most requests arrive whole and alone, have no body, and get the one prebuilt answer.
-        if session.work.is_none()
-            && !session.closed
-            && let Some((&Some((persistence, is_head)), len)) =
-                self.last_head.parse(bytes, |bytes| {
-                    let (request, len) =
-                        Request::parse_plain(bytes, |target| self.routes.find(target))?;
-                    let is_prebuilt = request.body.is_done()
-                        && is_prebuilt(request.target, self.routes.root_size);
-                    Some((
-                        is_prebuilt.then(|| (Persistence::after(&request), request.is_head)),
-                        len,
-                    ))
-                })
-            && len == bytes.len()
-            && conn.is_writable()
-        {
-            self.begin(conn);
-            self.respond_with_root(conn, session, persistence, is_head);
-            return len;
-        }
-        cold_path();
-        self.read_parts(conn, session, bytes)
+    pub fn connected(&mut self, conn: &mut impl Connection) {
+        conn.set_timer_in(self.idle_timeout);
     }
 
     fn writable(&mut self, conn: &mut impl Connection, session: &mut Session) {
@@ -54,6 +26,7 @@ impl Service for Http1 {
         conn.resume_reading();
     }
 
+    #[inline]
     fn peer_closed(&mut self, conn: &mut impl Connection, session: &mut Session) {
         session.peer_closed = true;
         // A client may close its direction and still wait for the answer.
@@ -85,22 +58,60 @@ impl Service for Http1 {
         }
     }
 
-    fn closed(&mut self, _: &mut impl Connection, mut session: Session, cause: Option<Cause>) {
+    #[inline]
+    fn closed(&mut self, session: &mut Session, cause: Option<Cause>) {
         match cause {
             Some(cause) => {
                 self.tally.routed_resets += u64::from(session.is_routed && cause == Cause::Reset);
-                self.abandon(&mut session, cause);
+                self.abandon(session, cause);
             }
-            None => self.put_back(&mut session),
+            None => self.put_back(session),
+        }
+    }
+}
+
+impl Service for Http1 {
+    type Session = Session;
+
+    #[inline(always)]
+    fn data(&mut self, conn: &mut impl Connection, session: &mut Session, bytes: &[u8]) -> usize {
+        // Most requests arrive whole and alone, have no body, and get the one prebuilt answer.
+        if session.work.is_none()
+            && !session.closed
+            && let Some((&Some((persistence, is_head)), len)) =
+                self.last_head.parse(bytes, |bytes| {
+                    let (request, len) =
+                        Request::parse_plain(bytes, |target| self.routes.find(target))?;
+                    let is_prebuilt = request.body.is_done()
+                        && is_prebuilt(request.target, self.routes.root_size);
+                    Some((
+                        is_prebuilt.then(|| (Persistence::after(&request), request.is_head)),
+                        len,
+                    ))
+                })
+            && len == bytes.len()
+            && conn.is_writable()
+        {
+            self.begin(conn);
+            self.respond_with_root(conn, session, persistence, is_head);
+            return len;
+        }
+        cold_path();
+        self.read_parts(conn, session, bytes)
+    }
+
+    #[inline(always)]
+    fn on_event(&mut self, conn: &mut impl Connection, session: &mut Session, event: Event) {
+        match event {
+            Event::Writable => self.writable(conn, session),
+            Event::PeerClosed => self.peer_closed(conn, session),
+            Event::Timer => self.timer(conn, session),
+            Event::Stop => {}
+            Event::Closed(cause) => self.closed(session, cause),
         }
     }
 
-    #[inline]
-    fn completed(&self) -> u64 {
-        self.tally.completed
-    }
-
-    fn count(&self, total: &mut Tally) {
-        total.add(&self.tally);
+    fn tally(&self) -> &Tally {
+        &self.tally
     }
 }

@@ -5,4 +5,4 @@ mod read;
 mod respond;
 mod state;
 
-pub use state::{HEAD_TIMEOUT, Http1};
+pub use state::{HEAD_TIMEOUT, Http1, Session};

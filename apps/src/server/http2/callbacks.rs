@@ -2,7 +2,7 @@
 
 use super::state::{Exchange, Http2, MAX_STREAMS, Session, Stage};
 use crate::protocol::http2::Code;
-use crate::server::service::{Connection, Service};
+use crate::server::service::{Connection, Event, Service};
 use crate::stats::{Cause, Tally};
 
 impl Http2 {
@@ -26,28 +26,11 @@ impl Http2 {
             conn.set_timer(wake.unwrap_or(session.active + self.idle_timeout));
         }
     }
-}
 
-impl Service for Http2 {
-    type Session = Session;
-
-    /// [`data`](Self::data) follows at once.
-    fn connected(&mut self, conn: &mut impl Connection, session: &mut Session) {
+    /// The client's preface has come. [`Service::data`] follows at once, and sends what this writes.
+    pub fn connected(&mut self, conn: &mut impl Connection, session: &mut Session) {
         session.link.open(&mut self.writer, Some(MAX_STREAMS as u32));
         session.active = conn.now();
-    }
-
-    #[inline(never)]
-    fn data(&mut self, conn: &mut impl Connection, session: &mut Session, bytes: &[u8]) -> usize {
-        if session.closed {
-            return bytes.len();
-        }
-        let mut rest = bytes;
-        match self.read(conn, session, &mut rest) {
-            Ok(()) => self.settle(conn, session),
-            Err(code) => self.go_away(conn, session, code),
-        }
-        if session.closed { bytes.len() } else { bytes.len() - rest.len() }
     }
 
     fn writable(&mut self, conn: &mut impl Connection, session: &mut Session) {
@@ -90,20 +73,43 @@ impl Service for Http2 {
         }
     }
 
-    fn closed(&mut self, _: &mut impl Connection, mut session: Session, cause: Option<Cause>) {
+    fn closed(&mut self, session: &mut Session, cause: Option<Cause>) {
         self.held -= session.held;
         if let Some(cause) = cause {
             self.tally.routed_resets += u64::from(session.is_routed && cause == Cause::Reset);
-            self.abandon(&mut session, cause, |_| true);
+            self.abandon(session, cause, |_| true);
+        }
+    }
+}
+
+impl Service for Http2 {
+    type Session = Session;
+
+    #[inline(never)]
+    fn data(&mut self, conn: &mut impl Connection, session: &mut Session, bytes: &[u8]) -> usize {
+        if session.closed {
+            return bytes.len();
+        }
+        let mut rest = bytes;
+        match self.read(conn, session, &mut rest) {
+            Ok(()) => self.settle(conn, session),
+            Err(code) => self.go_away(conn, session, code),
+        }
+        if session.closed { bytes.len() } else { bytes.len() - rest.len() }
+    }
+
+    #[inline(always)]
+    fn on_event(&mut self, conn: &mut impl Connection, session: &mut Session, event: Event) {
+        match event {
+            Event::Writable => self.writable(conn, session),
+            Event::PeerClosed => self.peer_closed(conn, session),
+            Event::Timer => self.timer(conn, session),
+            Event::Stop => {}
+            Event::Closed(cause) => self.closed(session, cause),
         }
     }
 
-    #[inline]
-    fn completed(&self) -> u64 {
-        self.tally.completed
-    }
-
-    fn count(&self, total: &mut Tally) {
-        total.add(&self.tally);
+    fn tally(&self) -> &Tally {
+        &self.tally
     }
 }

@@ -5,4 +5,4 @@ mod read;
 mod respond;
 mod state;
 
-pub use state::Http2;
+pub use state::{Http2, Session};
