@@ -13,6 +13,8 @@ use crate::server::Server;
 /// How long a new run waits for a moment without connections.
 const PATIENCE: Duration = Duration::from_secs(5);
 
+const POLL: Duration = Duration::from_millis(5);
+
 pub struct OwnServer {
     pub fleet: Fleet,
     /// What it serves once it is renewed.
@@ -31,7 +33,7 @@ impl OwnServer {
         })
     }
 
-    /// If a device stands between, resets the connections that are left, which a proxy would take
+    /// If a device stands between, ends the connections that are left, which a proxy would take
     /// for alive. It is an error if a core has failed.
     pub fn hang_up(&self) -> Result<()> {
         let is_far = self.info.is_some();
@@ -44,6 +46,9 @@ impl OwnServer {
             return Ok(());
         }
         self.hang_up()?;
+        while self.fleet.any(|core| !core.is_done())? {
+            std::thread::sleep(POLL);
+        }
         let deadline = Instant::now() + PATIENCE;
         while Instant::now() < deadline {
             let site = self.site.clone();
@@ -59,7 +64,7 @@ impl OwnServer {
             if !are_new.contains(&false) {
                 return Ok(());
             }
-            std::thread::sleep(Duration::from_millis(5));
+            std::thread::sleep(POLL);
         }
         bail!("connections keep reaching the server between steps; stop any other traffic to it")
     }

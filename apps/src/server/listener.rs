@@ -16,6 +16,9 @@ use crate::protocol::{Transport, proxy};
 use crate::stats::{Breakdown, Cause, Measured, Share, Tally};
 use crate::support::cold_path;
 
+/// When the server stops, connections of HTTP/2 get this long to close before they are reset.
+const LAST_CLOSES: Duration = Duration::from_millis(100);
+
 /// The server of `maar serve`, on one core.
 pub struct Server {
     ports: Ports,
@@ -28,6 +31,8 @@ pub struct Server {
     addresses: Addresses,
     began: Instant,
     ended: Option<Instant>,
+    /// The end of the wait for the last closes.
+    reset_at: Option<Instant>,
 }
 
 impl Server {
@@ -41,6 +46,7 @@ impl Server {
             addresses: Addresses::default(),
             began: Instant::ZERO,
             ended: None,
+            reset_at: None,
         }
     }
 
@@ -159,10 +165,13 @@ impl App for Server {
         if self.has_handshakes() {
             self.advance_handshake(cx);
         }
+        if self.reset_at.take_if(|at| cx.now() >= *at || self.tally.open() == 0).is_some() {
+            cx.for_each(|conn, _| conn.abort());
+        }
     }
 
     fn next_poll(&self) -> Option<Instant> {
-        self.has_handshakes().then_some(Instant::ZERO)
+        self.has_handshakes().then_some(Instant::ZERO).or(self.reset_at)
     }
 
     fn connected(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
@@ -237,16 +246,22 @@ impl Measured for Server {
         self.began = at;
     }
 
-    /// Clients are reset, so that they need not wait for a timeout to learn that the server is gone.
+    /// Clients of HTTP/2 get GOAWAY and a FIN. The others are reset, so that they need not wait for a
+    /// timeout to learn that the server is gone. A second call resets all.
     fn stop(&mut self, cx: &mut Context<'_, Session>) {
-        self.ended = Some(cx.now());
+        let is_first = self.ended.replace(cx.now()).is_none();
+        self.reset_at = None;
         cx.for_each(|conn, session| {
             self.on_event(conn, session, Event::Stop);
-            conn.abort();
+            if is_first && session.is_http2() {
+                self.reset_at = Some(conn.now() + LAST_CLOSES);
+            } else {
+                conn.abort();
+            }
         });
     }
 
     fn is_done(&self) -> bool {
-        self.ended.is_some()
+        self.ended.is_some() && self.reset_at.is_none()
     }
 }

@@ -111,7 +111,7 @@ pub enum Event {
     Writable,
     PeerClosed,
     Timer,
-    /// The server stops. A service may say goodbye and close; otherwise the connection is reset.
+    /// The server stops, and this is the last chance to send or count something.
     Stop,
     /// The last event. A request in flight fails with this cause, of which there is none if the
     /// server itself has aborted.

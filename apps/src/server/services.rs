@@ -33,6 +33,15 @@ impl Default for Session {
     }
 }
 
+impl Session {
+    pub fn is_http2(&self) -> bool {
+        match self {
+            Self::Tls(secure) => secure.inner.is_http2(),
+            session => matches!(session, Self::Http2(_)),
+        }
+    }
+}
+
 pub struct Secure {
     pub channel: Channel,
     /// The service that gets the connection after the handshake.

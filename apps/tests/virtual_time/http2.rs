@@ -279,6 +279,24 @@ fn a_client_that_does_not_read_stops_being_read_and_is_timed_out() {
 }
 
 #[test]
+fn a_server_that_stops_sends_goaway_before_it_closes() {
+    let mut script = Script::new([opening(), frame(1, 5, 1, GET)], End::Stay);
+    script.is_client = true;
+    let mut client = host(2, 1, script, |_| {});
+    client.parts_mut().1.connect(([198, 18, 0, 1], 80).into(), ()).unwrap();
+    let target = host(1, 1, server(), |config| config.listen = vec![80]);
+    let mut pair = Pair::new(client, target, &"delay=50us".parse().unwrap());
+    pair.run(Duration::from_millis(20));
+    let (target, mut cx) = pair.server.parts_mut();
+    target.stop(&mut cx);
+    assert!(!target.is_done());
+    pair.run(Duration::from_millis(200));
+    let client = pair.client.parts_mut().0;
+    assert_eq!(heard(client).last(), Some(&(7, 0, vec![0, 0, 0, 1, 0, 0, 0, 0])));
+    assert!(client.heard_fin && pair.server.parts_mut().0.is_done());
+}
+
+#[test]
 fn a_short_body_does_not_wait_for_long_ones() {
     let mut args = workload("--http 2 -n 32 -c 1 --streams 32 --timeout 9m");
     let entry =

@@ -73,6 +73,17 @@ impl Http2 {
         }
     }
 
+    /// RFC 9113 §6.8: GOAWAY tells the client which of its requests may have been processed. Those
+    /// in flight stay unfinished.
+    fn stop(&mut self, conn: &mut impl Connection, session: &mut Session) {
+        if !std::mem::replace(&mut session.closed, true) {
+            session.exchanges.clear();
+            self.writer.go_away(session.last_stream, Code::NoError);
+            self.writer.flush(conn);
+            conn.close();
+        }
+    }
+
     fn closed(&mut self, session: &mut Session, cause: Option<Cause>) {
         self.held -= session.held;
         if let Some(cause) = cause {
@@ -104,7 +115,7 @@ impl Service for Http2 {
             Event::Writable => self.writable(conn, session),
             Event::PeerClosed => self.peer_closed(conn, session),
             Event::Timer => self.timer(conn, session),
-            Event::Stop => {}
+            Event::Stop => self.stop(conn, session),
             Event::Closed(cause) => self.closed(session, cause),
         }
     }
