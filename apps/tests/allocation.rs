@@ -68,7 +68,7 @@ struct Flags {
 fn steady<P: Protocol, T: Carrier>(runtime: &Runtime, url: &str, requests: u64) {
     let flags = Flags::parse_from(format!("maar {url} -c 256 -n 1000000000").split(' '));
     let (mut plan, mut site) = (flags.workload.load(&flags.url).unwrap(), Site::with_size(64));
-    (plan.tls, site.tls) = TlsArgs::default().pair(&plan).unwrap().unzip();
+    (plan.origin.tls, site.tls) = TlsArgs::default().pair(&plan).unwrap().unzip();
     site.listeners.extend(site.tls.iter().map(|_| "https:80".parse().unwrap()));
     let (client, server) =
         (move || Generator::<P, T>::new(&plan, 0, 1), move || Server::new(&site));

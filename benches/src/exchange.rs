@@ -43,7 +43,7 @@ impl Exchange<Layer> {
         limit: Option<u32>,
     ) -> Self {
         let mut plan = endless_load(([198, 18, 0, 1], 80).into(), connections, limit);
-        plan.tls = Some(client.clone());
+        plan.origin.tls = Some(client.clone());
         if let Request::Http(request) = &mut plan.mix[0].request {
             request.target = path.into();
         }

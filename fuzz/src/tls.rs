@@ -36,7 +36,7 @@ thread_local! {
     static ENDS: [(Load, Site); 4] = ["version=1.2", "version=1.2,cipher=chacha20", "resume=on", "key-update=1"].map(|settings| {
         let (mut load, tls) = (plan("https://198.18.0.1:80/", "-n 2 -c 1"), vec![format!("group=x25519,{settings}")]);
         let (client, server) = TlsArgs { tls }.pair(&load).expect("they are valid").unzip();
-        load.tls = client;
+        load.origin.tls = client;
         (load, Site { listeners: vec!["https:80".parse().expect("it is valid")], tls: server, ..Site::with_size(5) })
     });
 }
@@ -146,7 +146,7 @@ pub fn tls(input: &[u8]) -> bool {
         };
         let link = "delay=100us".parse().expect("it is valid");
         if mode & 4 == 0 {
-            let (config, name) = load.tls.as_ref().expect("it has TLS").for_rustls();
+            let (config, name) = load.origin.tls.as_ref().expect("it has TLS").for_rustls();
             let handshake = ClientConnection::new(config, name).expect("it is valid").into();
             let mut client = host(2, 1, peer(handshake, b"GET / HTTP/1.1\r\n\r\n"), small);
             client

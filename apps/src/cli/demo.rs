@@ -50,15 +50,16 @@ impl DemoArgs {
         }
         let mut load = workload.load(&url)?;
         let server_tls;
-        (load.tls, server_tls) = secure.pair(&load)?.unzip();
+        (load.origin.tls, server_tls) = secure.pair(&load)?.unzip();
         // As few addresses as will do, at half their ports, so that finding a free one is quick.
         let addresses = load.most_connections().div_ceil(32_000).min(500) as u16;
         let [high, low] = (addresses + 1).to_be_bytes();
         let own = vec![format!("198.18.0.2-198.18.{high}.{low}/16").parse()?];
         let [client, mut server] =
             link(&stack, [own, vec!["198.18.0.1/16".parse()?]], output.pcap.as_deref())?;
-        server.config.listen = vec![load.targets[0].port()];
-        let next_hops = target::check(&load.targets, load.most_connections(), &[&client.config])?;
+        server.config.listen = vec![load.origin.targets[0].port()];
+        let next_hops =
+            target::check(&load.origin.targets, load.most_connections(), &[&client.config])?;
         let site = Site {
             any_path: content.any_path,
             tls: server_tls,

@@ -97,7 +97,7 @@ mod tests {
     fn the_cores_of_all_machines_together_give_each_target_one_connection() {
         let workload = WorkloadArgs { connections: Some(61), ..WorkloadArgs::default() };
         let mut plan = workload.load("http://198.18.0.1/").unwrap();
-        plan.targets = vec![plan.targets[0]; 61];
+        plan.origin.targets = vec![plan.origin.targets[0]; 61];
         let mut used = Vec::new();
         for (machine, core) in (0..3).flat_map(|machine| (0..8).map(move |core| (machine, core))) {
             (plan.slice.index, plan.slice.count) = (machine, 3);

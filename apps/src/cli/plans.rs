@@ -65,22 +65,23 @@ impl LoadArgs {
             );
         }
         let is_local = self.device.is_local();
-        let device =
-            self.device.addressed(is_local && target::needs_ipv6(&load.url, &self.target)?)?;
+        let device = self
+            .device
+            .addressed(is_local && target::needs_ipv6(&load.origin.url, &self.target)?)?;
         let mut ports = device.ports(stack, output.pcap.as_deref(), load.slice)?;
         ports.iter_mut().try_for_each(Port::settle)?;
         let configs: Vec<_> = ports.iter().map(|port| &port.config).collect();
-        load.targets = target::find(&load.url, &self.target, &configs)?;
+        load.origin.targets = target::find(&load.origin.url, &self.target, &configs)?;
         if is_local {
-            load.targets.iter_mut().for_each(target::mean_loopback);
+            load.origin.targets.iter_mut().for_each(target::mean_loopback);
         }
-        let next_hops = target::check(&load.targets, load.most_connections(), &configs)?;
+        let next_hops = target::check(&load.origin.targets, load.most_connections(), &configs)?;
         let mut server = self.far_end.serving(&load, (&self.device, stack), &ports)?;
         if server.is_some() {
             load.mix.iter_mut().for_each(|entry| entry.request.expect_named_length());
         }
         let far_end = server.as_mut().map(|server| (&mut server.site, &self.far_end.tls));
-        load.tls = self.secure.setup(&load, far_end)?;
+        load.origin.tls = self.secure.setup(&load, far_end)?;
         workload.prepare_search(&mut load, team)?;
         Ok(Test {
             load,

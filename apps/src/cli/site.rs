@@ -25,9 +25,14 @@ pub fn answering(load: &Load, body_size: u64) -> Result<Site, Usage> {
             "the built-in server has one service, and these requests need several; use maar serve and maar load"
         );
     }
-    let ports = load.targets[0].port()..=load.targets[load.targets.len() - 1].port();
+    let ports =
+        load.origin.targets[0].port()..=load.origin.targets[load.origin.targets.len() - 1].port();
     Ok(Site {
-        listeners: vec![Listen { behaviour, is_secure: super::tls::is_secure(&load.url), ports }],
+        listeners: vec![Listen {
+            behaviour,
+            is_secure: super::tls::is_secure(&load.origin.url),
+            ports,
+        }],
         reply,
         expects_proxy: load.proxy.is_some(),
         stream_window: load.stream_window,

@@ -151,8 +151,9 @@ fn other_listed_name(load: &Load) -> Option<String> {
         for (_, mut template) in hosts {
             template.each_value(|value| {
                 let Source::Rows(hosts) = &value.source else { return };
-                let own = &load.url[Position::BeforeHost..Position::AfterPort];
-                let names = [own, load.url.host_str().unwrap_or_default()].map(str::as_bytes);
+                let own = &load.origin.url[Position::BeforeHost..Position::AfterPort];
+                let names =
+                    [own, load.origin.url.host_str().unwrap_or_default()].map(str::as_bytes);
                 let found = hosts.rows().find(|host| !names.contains(host));
                 other =
                     found.map(|host| String::from_utf8_lossy(host).into_owned()).or(other.take());
@@ -173,12 +174,12 @@ fn client(
     trust: Trust,
     identity: Option<Identity>,
 ) -> Result<ClientSetup, Usage> {
-    let protocols: &[&str] = match load.url.scheme() {
+    let protocols: &[&str] = match load.origin.url.scheme() {
         "https" if load.is_http2() => &["h2"],
         "https" => &["http/1.1"],
         _ => &[],
     };
-    let name = name.or(load.url.host_str()).unwrap_or_default();
+    let name = name.or(load.origin.url.host_str()).unwrap_or_default();
     let mut setup = ClientSetup::new(settings, name, protocols, trust, identity).map_err(Usage)?;
     key_log()?.into_iter().for_each(|log| setup.log_keys(log));
     Ok(setup)
@@ -191,7 +192,7 @@ impl TlsArgs {
 
     /// Both ends of the demo. The client verifies the certificate that the server makes.
     pub fn pair(&self, load: &Load) -> Result<Option<(ClientSetup, ServerSetup)>> {
-        let url = &load.url;
+        let url = &load.origin.url;
         if !is_secure(url) {
             refuse_any(&[("--tls", !self.tls.is_empty())], "ask for https:// or tls://")?;
             return Ok(None);
@@ -302,7 +303,7 @@ impl ClientTlsArgs {
                 return Ok(self.client(load, None)?);
             }
             let settings = self.common.settings()?;
-            let name = self.sni.as_deref().or(load.url.host_str());
+            let name = self.sni.as_deref().or(load.origin.url.host_str());
             let names = name.iter().map(|name| name.trim_matches(['[', ']']).into()).collect();
             let identity = far.identity(&settings, names)?;
             made = Some(identity.certificates());
@@ -316,7 +317,7 @@ impl ClientTlsArgs {
         load: &Load,
         made: Option<Certificates>,
     ) -> Result<Option<ClientSetup>, Usage> {
-        if !is_secure(&load.url) {
+        if !is_secure(&load.origin.url) {
             let flags = [
                 ("--insecure", self.insecure),
                 ("--cacert", self.cacert.is_some()),

@@ -39,7 +39,7 @@ fn run(test: &Test, headline: &str) -> Result<()> {
 
 fn described(test: &Test) -> String {
     let Workload { url, description, .. } = Workload::of(&test.load);
-    let address = test.load.targets[0].ip().to_string();
+    let address = test.load.origin.targets[0].ip().to_string();
     let mut parts =
         vec![if url.contains(&address) { url } else { format!("{url} at {address}") }, description];
     parts.extend(test.finds_max.then(|| "as the first step of a search".into()));

@@ -76,7 +76,8 @@ fn nanos(from: Instant, to: Instant) -> u64 {
 
 impl Ledger {
     pub fn new(load: &Load) -> Self {
-        let (shares, stopwatch) = (Shares::new(&load.targets), Stopwatch::new(load).map(Box::new));
+        let (shares, stopwatch) =
+            (Shares::new(&load.origin.targets), Stopwatch::new(load).map(Box::new));
         Self {
             tally: Tally { kinds: vec![[0; 2]; load.mix.len()], ..Tally::default() },
             usual_status: load.usual_status(),

@@ -26,7 +26,12 @@ impl<S: Serial> Protocol for http1::Client<S> {
 impl Protocol for http2::Client {
     fn for_load(load: &Load, slice: Slice) -> Self {
         let requests = load.mix.iter().filter_map(|entry| entry.request.as_http());
-        Self::new(requests, load.url.scheme(), (load.pipeline, load.stream_window), seat(slice))
+        Self::new(
+            requests,
+            load.origin.url.scheme(),
+            (load.pipeline, load.stream_window),
+            seat(slice),
+        )
     }
 }
 
@@ -53,13 +58,15 @@ impl Carrier for Plain {
 
 impl Carrier for tls::Layer {
     fn for_load(load: &Load) -> Self {
-        Self::client(load.tls.as_ref().expect("this transport is chosen for a load with TLS"))
+        Self::client(
+            load.origin.tls.as_ref().expect("this transport is chosen for a load with TLS"),
+        )
     }
 }
 
 impl Carrier for tls::Optional {
     fn for_load(load: &Load) -> Self {
-        Self::new(load.tls.as_ref())
+        Self::new(load.origin.tls.as_ref())
     }
 
     fn choose(&self, conn: &Conn<'_>, state: &mut Self::State) {

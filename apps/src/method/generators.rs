@@ -37,7 +37,7 @@ impl Generators {
     }
 
     fn speaking<P: Protocol>(load: &Load) -> Self {
-        if load.tls.is_some() { Self::of::<P, tls::Layer>() } else { Self::of::<P, Plain>() }
+        if load.origin.tls.is_some() { Self::of::<P, tls::Layer>() } else { Self::of::<P, Plain>() }
     }
 
     fn of<P: Protocol, T: Carrier>() -> Self {

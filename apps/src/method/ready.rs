@@ -41,7 +41,7 @@ impl Watcher for Silent {
 
 /// One round: the load's first request, on a new connection to each target.
 fn probes(load: &Load, timeout: Duration) -> Load {
-    let count = load.targets.len().min(MAX_PROBES) as u64;
+    let count = load.origin.targets.len().min(MAX_PROBES) as u64;
     Load {
         slice: Slice::default(),
         connections: Profile::constant(count as f64),

@@ -45,7 +45,7 @@ impl RunInfo {
             think_time: load.think_time,
             usual_status: load.usual_status(),
             is_http: load.mix[0].request.as_raw().is_none(),
-            verifies: load.tls.as_ref().map(|tls| tls.verifies),
+            verifies: load.origin.tls.as_ref().map(|tls| tls.verifies),
             depth: load.pipeline,
             workload: Some(Workload::of(load)),
             ..Self::default()

@@ -1,14 +1,13 @@
 //! A generator's work, checked and with its defaults filled in.
 
-use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Duration;
 
 use maar_engine::Config;
 use url::Url;
 
-use super::{Closing, Entry, Profile, Slice};
-use crate::protocol::{MAX_INLINE, http2, proxy, tls};
+use super::{Closing, Entry, Origin, Profile, Slice};
+use crate::protocol::{MAX_INLINE, http2, proxy};
 use crate::support::failure::{Usage, refuse};
 
 /// Each request is one piece of a connection's send queue, and this many always fit.
@@ -98,9 +97,7 @@ impl LoadOptions {
 
 #[derive(Clone, Debug)]
 pub struct Load {
-    pub url: Url,
-    /// Connections go to each in turn.
-    pub targets: Vec<SocketAddr>,
+    pub origin: Origin,
     /// Every this-manyth shard has the same targets.
     pub peers_every: u64,
     /// This machine's part of the connections, the rate and the requests.
@@ -129,7 +126,6 @@ pub struct Load {
     /// The server is not asked to close after a connection's last request.
     pub closes_first: bool,
     pub proxy: Option<proxy::Version>,
-    pub tls: Option<tls::ClientSetup>,
 }
 
 impl Load {
@@ -148,15 +144,10 @@ impl Load {
         let streams = options.streams(&mix)?;
         let limit = options.requests_per_connection.or(options.visits.then_some(1));
         let limit = if requests().all(|request| request.closes()) { Some(1) } else { limit };
-        let literal = format!(
-            "{}:{}",
-            url.host_str().unwrap_or_default(),
-            url.port_or_known_default().unwrap_or_default()
-        );
+
         let usual = || Profile::constant(LoadOptions::CONNECTIONS as f64);
         Ok(Self {
-            targets: literal.parse().into_iter().collect(),
-            url,
+            origin: Origin::new(url),
             peers_every: 1,
             slice: Slice::default(),
             connections: options.connections.unwrap_or_else(usual),
@@ -178,13 +169,12 @@ impl Load {
             // An endless stream cannot be read to its end.
             closing: if is_download { Closing::Rst } else { options.closing },
             proxy: options.proxy,
-            tls: None,
         })
     }
 
     /// The status that most answers are expected to have. Without HTTP it is zero.
     pub fn usual_status(&self) -> u16 {
-        if self.url.scheme().starts_with("http") { 200 } else { 0 }
+        if self.origin.url.scheme().starts_with("http") { 200 } else { 0 }
     }
 
     pub fn is_http2(&self) -> bool {
@@ -217,19 +207,20 @@ impl Load {
 
     /// The plan with only the targets that a device with `config` has a route to.
     pub fn for_device(&self, config: &Config, devices: usize) -> Self {
-        let targets = self.targets.iter().filter(|target| config.route(target.ip()).is_some());
-        let targets: Vec<_> = targets.copied().collect();
-        let peers_every = if targets.len() == self.targets.len() { 1 } else { devices as u64 };
-        Self { targets, peers_every, ..self.clone() }
+        let mut own = self.clone();
+        own.origin.targets.retain(|target| config.route(target.ip()).is_some());
+        let has_all = own.origin.targets.len() == self.origin.targets.len();
+        own.peers_every = if has_all { 1 } else { devices as u64 };
+        own
     }
 
-    /// Where a core begins among the targets: past those that earlier cores' connections take.
-    pub fn first_target(&self, core: Slice) -> usize {
+    /// Where a core begins among an origin's targets, which wrap around: past those that earlier
+    /// cores' connections take.
+    pub fn first_target(&self, core: Slice) -> u64 {
         let earlier =
             (core.index % self.peers_every..core.index).step_by(self.peers_every as usize);
         let taken: u64 =
             earlier.map(|index| Slice { index, ..core }.of(self.most_connections())).sum();
-        ((self.slice.before(self.connections.peak() as u64) + taken) % self.targets.len() as u64)
-            as usize
+        self.slice.before(self.connections.peak() as u64) + taken
     }
 }

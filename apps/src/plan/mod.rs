@@ -3,6 +3,7 @@
 mod benchmark;
 mod closing;
 mod load;
+mod origin;
 mod port;
 mod profile;
 mod request;
@@ -17,6 +18,7 @@ pub use topic::{KB, MIXED_OBJECTS, Measure, Objects, Topic, Unit};
 
 pub use closing::Closing;
 pub use load::{Load, LoadOptions};
+pub use origin::Origin;
 pub use port::{Dpdk, Port};
 pub use profile::{Leg, Profile, Step};
 pub use request::{Entry, Request};

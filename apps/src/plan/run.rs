@@ -68,7 +68,7 @@ pub struct Test {
 impl Test {
     /// The least memory that the connections take if all of them open, at the ends that run here.
     pub fn memory(&self) -> u64 {
-        let each = if self.load.tls.is_some() { 2500 } else { 180 };
+        let each = if self.load.origin.tls.is_some() { 2500 } else { 180 };
         let ends = 1 + u64::from(self.server.is_some());
         self.load.most_connections().saturating_mul(each * ends)
     }

@@ -14,7 +14,7 @@ fn shown((name, value): &(String, String)) -> String {
 impl Workload {
     /// That of the whole run, on all machines.
     pub fn of(load: &Load) -> Self {
-        let mut url = load.url.clone();
+        let mut url = load.origin.url.clone();
         // These fail only where there is no password or name to hide.
         let _ = (url.set_password(None), url.set_username(""));
         let up_to = |profile: &Profile| if profile.is_constant() { "" } else { "up to " };

@@ -105,7 +105,7 @@ fn ends(scheme: &str, flags: &str) -> (Load, Site) {
     }
     let (mut load, tls);
     load = args.load(&format!("{scheme}://198.18.0.1:80")).unwrap();
-    (load.tls, tls) = TlsArgs::default().pair(&load).unwrap().unzip();
+    (load.origin.tls, tls) = TlsArgs::default().pair(&load).unwrap().unzip();
     let listener = format!("{}:80", scheme.replace("tcp", "echo")).parse().unwrap();
     (load, Site { listeners: vec![listener], tls, ..Site::with_size(64) })
 }

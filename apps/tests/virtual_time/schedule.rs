@@ -261,7 +261,7 @@ fn a_server_that_resets_is_not_kept_waiting_for_a_delayed_ack() {
 #[test]
 fn every_source_address_reaches_every_target() {
     let mut plan = crate::plan("/ -n 2000 --requests-per-connection 1");
-    plan.targets = (1..=8).map(|last| ([198, 18, 1, last], 80).into()).collect();
+    plan.origin.targets = (1..=8).map(|last| ([198, 18, 1, last], 80).into()).collect();
     let mut client = host(2, 1, Client::new(&plan, 0, 1), |config| {
         config.addresses = vec!["198.18.2.1-198.18.2.8/16".parse().unwrap()]
     });

@@ -22,7 +22,7 @@ fn both_ends(line: &str, settings: &str) -> (Load, Site) {
     let (path, flags) = line.split_once(' ').unwrap();
     let mut load = workload(flags).load(&format!("https://198.18.0.1:80{path}")).unwrap();
     let tls;
-    (load.tls, tls) = TlsArgs { tls: vec![settings.into()] }.pair(&load).unwrap().unzip();
+    (load.origin.tls, tls) = TlsArgs { tls: vec![settings.into()] }.pair(&load).unwrap().unzip();
     let listeners: Vec<Listen> = vec!["https:80".parse().unwrap()];
     (load, Site { listeners, tls, ..Site::with_size(64) })
 }

@@ -64,7 +64,8 @@ fn a_dead_target_is_named_and_the_targets_add_up() {
         "-c 8 -d 1s --pipeline 3 --warmup 1s --timeout 1500ms",
     ] {
         let mut plan = plan(&format!("/delay/1 {flags}"));
-        plan.targets = (80..84).map(|port| SocketAddr::from(([198, 18, 0, 1], port))).collect();
+        plan.origin.targets =
+            (80..84).map(|port| SocketAddr::from(([198, 18, 0, 1], port))).collect();
         let mut cores = [0, 1].map(|core| {
             let mut client = host(2, 1, Client::new(&plan, core, 2), |_| {});
             client.parts_mut().0.start(Instant::ZERO);

@@ -13,7 +13,7 @@ use crate::cli::mix::Mix;
 use crate::cli::request::{RequestArgs, Version};
 use crate::cli::site::ROOT_SIZE;
 use crate::cli::var::VariableArgs;
-use crate::plan::{Load, LoadOptions, MIXED_OBJECTS, Measure, Objects, Request, Site};
+use crate::plan::{Load, LoadOptions, MIXED_OBJECTS, Measure, Objects, Origin, Request, Site};
 use crate::protocol::http::{self, Length};
 use crate::protocol::route::Route;
 use crate::protocol::tls::ClientSetup;
@@ -127,7 +127,7 @@ impl Loads<'_> {
                 "--encrypted is 0% or 100% with HTTP/2, whose requests name their scheme; use either, or HTTP/1.1"
             );
         }
-        Ok(Load { targets: blend(both, encrypted), ..load })
+        Ok(Load { origin: Origin { targets: blend(both, encrypted), ..load.origin }, ..load })
     }
 
     /// Makes the server's certificate, if it has a port for TLS. The client has none unless `is_used`.
@@ -179,8 +179,8 @@ impl Loads<'_> {
                 request.expect_length(answer_length(request, &security.site));
             }
         }
-        load.tls = security.client.clone().filter(|_| encrypted > 0);
-        if let Some(tls) = load.tls.as_mut().filter(|_| encrypted < 100) {
+        load.origin.tls = security.client.clone().filter(|_| encrypted > 0);
+        if let Some(tls) = load.origin.tls.as_mut().filter(|_| encrypted < 100) {
             tls.plain_port = Some(self.ends.targets(false)?[0].port());
         }
         Ok(load)

@@ -78,7 +78,7 @@ impl Rfc9411Args {
         for case @ Case { load, objective, .. } in &cases {
             let (wanted, room) = (
                 objective.filter(|_| case.unit == Unit::Connections),
-                target::capacity(&load.targets, &configs),
+                target::capacity(&load.origin.targets, &configs),
             );
             if let Some(wanted) =
                 wanted.filter(|&wanted| wanted > room.min(capacity) as f64 && room > 0)
@@ -88,7 +88,7 @@ impl Rfc9411Args {
                     room.min(capacity)
                 );
             }
-            next_hops.append(&mut target::check(&load.targets, 1, &configs)?);
+            next_hops.append(&mut target::check(&load.origin.targets, 1, &configs)?);
             capacity = capacity.min(room);
         }
         let memory = machine::free_memory().unwrap_or(USUAL_MEMORY) / 2;

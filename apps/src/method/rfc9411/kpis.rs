@@ -43,7 +43,7 @@ pub fn of(load: &Load, trace: &Trace) -> Kpis {
         transactions_per_s: per_s(sustain, sustain.transactions),
         concurrent_connections: concurrent(trace),
         throughput_bits_per_s: per_s(sustain, sustain.bits),
-        tls_handshakes_per_s: load.tls.as_ref().map(|_| per_s(sustain, sustain.handshakes)),
+        tls_handshakes_per_s: load.origin.tls.as_ref().map(|_| per_s(sustain, sustain.handshakes)),
         ttfb_ms: overall(&sustained.first_byte),
         ttlb_ms: overall(&sustained.last_byte),
         tls: (!terms.is_empty()).then(|| terms.join(", ")),
@@ -67,7 +67,7 @@ pub fn series(load: &Load, trace: &Trace) -> Vec<Point> {
             transactions_per_s: per_s(part, part.transactions),
             concurrent_connections: part.open,
             throughput_bits_per_s: per_s(part, part.bits),
-            tls_handshakes_per_s: load.tls.as_ref().map(|_| per_s(part, part.handshakes)),
+            tls_handshakes_per_s: load.origin.tls.as_ref().map(|_| per_s(part, part.handshakes)),
             ttfb_ms: then(&trace.sustained.first_byte),
             ttlb_ms: then(&trace.sustained.last_byte),
         }

@@ -38,7 +38,7 @@ impl Gauge {
             bytes += f64::from(entry.weight) * (300.0 + 1.08 * bodies);
             weights += f64::from(entry.weight);
         }
-        let handshakes = if case.load.tls.is_some() { 2000.0 } else { 450.0 };
+        let handshakes = if case.load.origin.tls.is_some() { 2000.0 } else { 450.0 };
         Self { bits: 8.0 * (handshakes + f64::from(case.transactions()) * bytes / weights), pace }
     }
 
@@ -69,7 +69,7 @@ fn mean_answer(request: &http::Request, site: &Site) -> f64 {
 
 /// The most connections that the tester can hold, and what holds that back.
 pub fn most_connections(case: &Case, method: &Method) -> (u64, &'static str) {
-    let by_memory = method.memory / MEMORY[usize::from(case.load.tls.is_some())];
+    let by_memory = method.memory / MEMORY[usize::from(case.load.origin.tls.is_some())];
     (method.capacity, "its addresses and ports allow no more connections; give more in --ip")
         .min((by_memory, "its memory allows no more connections"))
 }
