@@ -51,8 +51,8 @@ fn neither_end_allocates_per_request() {
     steady::<Fixed, Plain>(&runtime, "http://198.18.0.1/", 200_000);
     steady::<Fixed, Plain>(&runtime, "http://198.18.0.1/ --requests-per-connection 1", 50_000);
     steady::<Fixed, Plain>(&runtime, "http://198.18.0.1/bytes/9000", 50_000);
-    steady::<Fixed, tls::Layer>(&runtime, "https://198.18.0.1:80/", 50_000);
-    steady::<Fixed, tls::Layer>(&runtime, "https://198.18.0.1:80/bytes/9000", 20_000);
+    steady::<Fixed, tls::Connector>(&runtime, "https://198.18.0.1:80/", 50_000);
+    steady::<Fixed, tls::Connector>(&runtime, "https://198.18.0.1:80/bytes/9000", 20_000);
     let varied = "http://198.18.0.1/?{a} --var a=1..9999 --var b=uuid --body {b}";
     steady::<http1::Client<u64>, Plain>(&runtime, varied, 50_000);
     steady::<http2::Client, Plain>(&runtime, &format!("{varied} --http 2 --streams 4"), 100_000);

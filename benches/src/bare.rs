@@ -35,7 +35,7 @@ pub struct BareRustls {
 impl BareRustls {
     /// For those two ends.
     pub fn new((client, server): &(ClientSetup, ServerSetup)) -> Self {
-        Self { client: client.for_rustls(), server: server.for_rustls(true)[1].clone() }
+        Self { client: client.for_rustls(256), server: server.for_rustls(true)[1].clone() }
     }
 
     /// The seconds that the client and the server take for one, with no request.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use maar::generator::{Carrier, Generator};
 use maar::plan::{Behaviour, Listen, Load, Request, Site};
-use maar::protocol::tls::{ClientSetup, Layer, ServerSetup};
+use maar::protocol::tls::{ClientSetup, Connector, ServerSetup};
 use maar::protocol::{Plain, http1};
 use maar::server::Server;
 use maar::stats::Measured;
@@ -34,7 +34,7 @@ impl Exchange {
     }
 }
 
-impl Exchange<Layer> {
+impl Exchange<Connector> {
     /// The same over TLS.
     pub fn secure(
         (client, server): &(ClientSetup, ServerSetup),

@@ -6,7 +6,7 @@ use maar::cli::TlsArgs;
 use maar::generator::Generator;
 use maar::plan::{Load, Site};
 use maar::protocol::http1;
-use maar::protocol::tls::Layer;
+use maar::protocol::tls::Connector;
 use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::sim::{Pair, host};
@@ -146,7 +146,7 @@ pub fn tls(input: &[u8]) -> bool {
         };
         let link = "delay=100us".parse().expect("it is valid");
         if mode & 4 == 0 {
-            let (config, name) = load.origin.tls.as_ref().expect("it has TLS").for_rustls();
+            let (config, name) = load.origin.tls.as_ref().expect("it has TLS").for_rustls(256);
             let handshake = ClientConnection::new(config, name).expect("it is valid").into();
             let mut client = host(2, 1, peer(handshake, b"GET / HTTP/1.1\r\n\r\n"), small);
             client
@@ -164,7 +164,7 @@ pub fn tls(input: &[u8]) -> bool {
         let [config, _] = site.tls.as_ref().expect("it has TLS").for_rustls(true);
         let handshake = ServerConnection::new(config).expect("it is valid").into();
         let server = host(1, 1, peer(handshake, b"HTTP/1.1 204 No Content\r\n\r\n"), small);
-        let mut client = host(2, 1, Generator::<http1::Client, Layer>::new(load, 0, 1), small);
+        let mut client = host(2, 1, Generator::<http1::Client, Connector>::new(load, 0, 1), small);
         client.parts_mut().0.start(Instant::ZERO);
         let mut pair = Pair::new(client, server, &link);
         let has_ended = pair.run_until(Duration::from_secs(30), &mut |_, _, _| true, |pair| {

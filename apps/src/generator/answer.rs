@@ -81,7 +81,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
                 )
             });
             let event = self.protocol.read(
-                &mut self.transport.stream(conn, &mut session.transport),
+                &mut self.transport.stream(conn),
                 &mut session.protocol,
                 awaited,
                 &mut rest,
@@ -188,7 +188,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         let upload = session.transfer.as_mut().and_then(|transfer| transfer.upload.as_mut());
         if let Some((ticket, upload)) = first.zip(upload) {
             upload.advance(conn, |conn, offset| {
-                let stream = &mut self.transport.stream(conn, &mut session.transport);
+                let stream = &mut self.transport.stream(conn);
                 self.protocol.send_body(stream, &mut session.protocol, ticket.kind, offset)
             });
         }

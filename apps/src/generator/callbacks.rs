@@ -18,8 +18,8 @@ struct Reading<'a, 'c, P: Protocol, T: Carrier> {
 
 impl<P: Protocol, T: Carrier> Host<T> for Reading<'_, '_, P, T> {
     #[inline(always)]
-    fn parts(&mut self) -> (&mut T, &mut T::State, &mut impl Stream) {
-        (&mut self.generator.transport, &mut self.session.transport, self.conn)
+    fn parts(&mut self) -> (&mut T, &mut impl Stream) {
+        (&mut self.generator.transport, self.conn)
     }
 
     #[inline(always)]
@@ -39,7 +39,9 @@ impl<P: Protocol, T: Carrier> Host<T> for Reading<'_, '_, P, T> {
 
     fn on_end(&mut self) {
         // One that lingers goes on waiting for the FIN, so that TIME-WAIT is the server's.
-        if !matches!(self.session.phase(), Phase::Lingering | Phase::Lingered) {
+        if matches!(self.session.phase(), Phase::Lingering | Phase::Lingered) {
+            self.generator.transport.answer_close(self.conn);
+        } else {
             self.generator.on_end(self.conn, self.session);
         }
     }
@@ -62,7 +64,7 @@ impl<P: Protocol, T: Carrier> App for Generator<P, T> {
     }
 
     fn next_poll(&self) -> Option<Instant> {
-        if self.transport.has_turns() { Some(Instant::ZERO) } else { self.next_event() }
+        if self.transport.has_handshakes() { Some(Instant::ZERO) } else { self.next_event() }
     }
 
     fn connected(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
@@ -86,7 +88,7 @@ impl<P: Protocol, T: Carrier> App for Generator<P, T> {
     #[inline(always)]
     fn peer_closed(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         let in_message = !session.is_between_answers() && !self.ends_on_delivery(session);
-        if self.transport.ends_well(conn, &mut session.transport, in_message) {
+        if self.transport.ends_well(conn, in_message) {
             self.on_end(conn, session);
         } else {
             self.on_fault(conn, session);
@@ -129,7 +131,7 @@ impl<P: Protocol, T: Carrier> App for Generator<P, T> {
                     self.ledger.fail_handshake(conn);
                 }
                 if phase.is_securing() {
-                    self.transport.release(conn, &mut session.transport, CloseReason::TimedOut);
+                    self.transport.release(conn, CloseReason::TimedOut);
                 }
                 self.count_if_unusable(session);
                 self.give_up(conn, session, Cause::Timeout);
@@ -140,11 +142,7 @@ impl<P: Protocol, T: Carrier> App for Generator<P, T> {
     #[inline(always)]
     fn closed(&mut self, conn: &mut Conn<'_>, mut session: Session<P, T>, reason: CloseReason) {
         let is_securing = session.phase().is_securing();
-        self.transport.release(
-            conn,
-            &mut session.transport,
-            if is_securing { reason } else { CloseReason::Aborted },
-        );
+        self.transport.release(conn, if is_securing { reason } else { CloseReason::Aborted });
         if matches!(self.timeline.stage, Stage::Waiting | Stage::Done) {
             return;
         }

@@ -21,8 +21,8 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         if self.timeout != self.handshake_timeout && session.first().is_some() {
             conn.set_timer(opened + self.timeout);
         }
-        self.transport.choose(conn, &mut session.transport);
-        if self.transport.open(conn, &mut session.transport) {
+        let target = conn.peer_addr();
+        if self.transport.open(conn, 0, target) {
             self.begin(conn, session, opened);
         } else {
             session.step(Step::Secure);
@@ -36,8 +36,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         let is_retry = session.is_opening_for_retry();
         self.note_if_only_a_retry(session);
         session.step(Step::Establish);
-        self.protocol
-            .open(&mut self.transport.stream(conn, &mut session.transport), &mut session.protocol);
+        self.protocol.open(&mut self.transport.stream(conn), &mut session.protocol);
         if let Some(ticket) = session.first() {
             self.send(conn, session, ticket, opened);
         }
@@ -61,20 +60,20 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
     /// Gives one of the transport's handshakes its turn, if one is due.
     #[inline(always)]
     pub(super) fn secure_some(&mut self, cx: &mut Context<'_, Session<P, T>>) {
-        if !self.transport.has_turns() {
+        if !self.transport.has_handshakes() {
             return;
         }
         let now = cx.now();
         self.ledger.time_handshake(now);
-        let id = self.transport.next_turn(now, cx.headroom() < BURST);
+        let id = self.transport.next_handshake(now, cx.headroom() < BURST);
         let Some((mut conn, session)) =
             id.and_then(|id| cx.conn(id)).filter(|(_, session)| session.phase().is_securing())
         else {
             return;
         };
-        match self.transport.take_turn(&mut conn, &mut session.transport) {
+        match self.transport.advance_handshake(&mut conn) {
             Progress::Waiting => {}
-            Progress::Ready { is_resumed } => {
+            Progress::Ready { is_resumed, .. } => {
                 let began =
                     Instant::from_nanos(now.as_nanos().saturating_sub(session.connected(now)));
                 self.ledger.secure(began, is_resumed);

@@ -1,7 +1,5 @@
 //! From a plan to a protocol's client, and to the transport under it.
 
-use maar_engine::Conn;
-
 use crate::plan::{Closing, Load, Slice};
 use crate::protocol::template::Turn;
 use crate::protocol::{Client, Plain, Serial, Transport, http1, http2, raw, tls};
@@ -44,10 +42,6 @@ impl Protocol for raw::Client {
 pub trait Carrier: Transport {
     /// The transport for one shard.
     fn for_load(load: &Load) -> Self;
-
-    /// Chooses how a connection is carried, just before it is opened.
-    #[inline(always)]
-    fn choose(&self, _: &Conn<'_>, _: &mut Self::State) {}
 }
 
 impl Carrier for Plain {
@@ -56,20 +50,8 @@ impl Carrier for Plain {
     }
 }
 
-impl Carrier for tls::Layer {
+impl Carrier for tls::Connector {
     fn for_load(load: &Load) -> Self {
-        Self::client(
-            load.origin.tls.as_ref().expect("this transport is chosen for a load with TLS"),
-        )
-    }
-}
-
-impl Carrier for tls::Optional {
-    fn for_load(load: &Load) -> Self {
-        Self::new(load.origin.tls.as_ref())
-    }
-
-    fn choose(&self, conn: &Conn<'_>, state: &mut Self::State) {
-        *state = self.channel_to(conn.peer_addr().port());
+        Self::new([(load.origin.tls.as_ref(), load.origin.targets.len())].into_iter())
     }
 }

@@ -22,7 +22,7 @@ pub struct Session<P: Client, T: Transport = Plain> {
     serial: P::Serial,
     phase: Phase,
     pub protocol: P::Connection,
-    pub transport: T::State,
+    transport: std::marker::PhantomData<T>,
 }
 
 const _: () =

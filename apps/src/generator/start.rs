@@ -54,7 +54,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         let is_last = session.requests == self.pool.terms.requests;
         let is_upload = self.protocol.shape(ticket.kind).upload.is_some();
         self.protocol.send(
-            &mut self.transport.stream(conn, &mut session.transport),
+            &mut self.transport.stream(conn),
             &mut session.protocol,
             ticket.pick(),
             is_last,
@@ -189,10 +189,9 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
     pub(super) fn close(&mut self, conn: &mut Conn<'_>, session: &mut Session<P, T>) {
         session.step(Step::Close);
         match self.pool.terms.closing {
-            Closing::Fin => self.protocol.close(
-                &mut self.transport.stream(conn, &mut session.transport),
-                &mut session.protocol,
-            ),
+            Closing::Fin => {
+                self.protocol.close(&mut self.transport.stream(conn), &mut session.protocol)
+            }
             Closing::Rst => conn.abort(),
         }
     }
@@ -227,7 +226,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
     #[inline(always)]
     fn open(&mut self, cx: &mut Context<'_, Session<P, T>>) -> bool {
         let now = cx.now();
-        let may_open = self.pool.may_open(now) && self.transport.admits(now);
+        let may_open = self.pool.may_open(now) && self.transport.admits(0, now);
         let Some((mut conn, session)) = may_open.then(|| self.pool.open(cx)).flatten() else {
             return false;
         };

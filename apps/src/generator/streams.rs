@@ -26,7 +26,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         let (mut rest, now, mut has_ended, mut is_amid) = (bytes, conn.now(), false, true);
         loop {
             let event = self.protocol.read(
-                &mut self.transport.stream(conn, &mut session.transport),
+                &mut self.transport.stream(conn),
                 &mut session.protocol,
                 None,
                 &mut rest,
@@ -105,7 +105,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
         self.abandon(conn, session, Cause::Malformed, false);
         session.step(Step::Close);
         conn.set_timer_in(GRACE);
-        crate::protocol::Stream::close(&mut self.transport.stream(conn, &mut session.transport));
+        crate::protocol::Stream::close(&mut self.transport.stream(conn));
     }
 
     /// Cancels the requests whose time is up. The others on the connection go on.
@@ -163,7 +163,7 @@ impl<P: Protocol, T: Carrier> Generator<P, T> {
             ticket.into_iter().for_each(|ticket| ledger.deliver(ticket, bytes, now));
         };
         let wake = self.protocol.flush(
-            &mut self.transport.stream(conn, &mut session.transport),
+            &mut self.transport.stream(conn),
             &mut session.protocol,
             now,
             on_upload,

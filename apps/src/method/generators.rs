@@ -30,14 +30,18 @@ impl Generators {
     /// For any runs in the same version of HTTP as `load`, with TLS or without.
     pub fn for_benchmark(load: &Load) -> Self {
         if load.is_http2() {
-            Self::of::<http2::Client, tls::Optional>()
+            Self::of::<http2::Client, tls::Connector>()
         } else {
-            Self::of::<http1::Client<u64>, tls::Optional>()
+            Self::of::<http1::Client<u64>, tls::Connector>()
         }
     }
 
     fn speaking<P: Protocol>(load: &Load) -> Self {
-        if load.origin.tls.is_some() { Self::of::<P, tls::Layer>() } else { Self::of::<P, Plain>() }
+        if load.origin.tls.is_some() {
+            Self::of::<P, tls::Connector>()
+        } else {
+            Self::of::<P, Plain>()
+        }
     }
 
     fn of<P: Protocol, T: Carrier>() -> Self {

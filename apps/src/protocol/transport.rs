@@ -1,79 +1,80 @@
-//! What lies between a protocol and its TCP connection: nothing, or TLS.
+//! What lies between the generator's protocols and their TCP connections: nothing, or TLS.
+
+use std::net::SocketAddr;
 
 use maar_engine::{CloseReason, ConnId, Instant};
 
 use super::Stream;
 use crate::stats::Tally;
 
-/// How far a transport's own handshake has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// How far a TLS handshake has come.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Progress {
     Waiting,
-    Ready { is_resumed: bool },
+    /// With the protocol that ALPN has chosen, if it has.
+    Ready {
+        is_resumed: bool,
+        protocol: Option<String>,
+    },
     Failed,
 }
 
-/// One connection's user, while bytes that have arrived for it are read.
-pub trait Host<T: Transport> {
-    fn parts(&mut self) -> (&mut T, &mut T::State, &mut impl Stream);
+/// The owner of a connection, while `T` reads the bytes that have arrived on it.
+pub trait Host<T> {
+    fn parts(&mut self) -> (&mut T, &mut impl Stream);
 
     /// The peer's next bytes. Returns how many it took; the rest come again once it resumes reading.
     fn on_plaintext(&mut self, plaintext: &[u8]) -> usize;
 
-    /// The peer has said that it will send no more. Its FIN may yet follow.
+    /// The peer has sent close_notify. Its FIN may yet follow.
     fn on_end(&mut self);
 
-    /// The connection is of no more use. The transport has counted why.
+    /// The connection's TLS has failed, and the cause has been counted.
     fn on_fault(&mut self);
 }
 
-/// A transport on one shard. The defaults are those of one that has no handshake.
+/// The transport of one core's connections. The defaults are those of plain TCP.
 pub trait Transport: Sized + 'static {
-    /// What it keeps for each connection.
-    type State: Default;
-
-    /// What the protocol writes to, in place of `wire`.
-    fn stream<'a>(
-        &'a mut self,
-        wire: &'a mut impl Stream,
-        state: &'a mut Self::State,
-    ) -> impl Stream;
+    /// What a protocol writes to, in place of `wire`.
+    fn stream<'a>(&'a mut self, wire: &'a mut impl Stream) -> impl Stream;
 
     /// Reads `bytes` for `host`, and returns how many it took.
     fn receive(host: &mut impl Host<Self>, bytes: &[u8]) -> usize;
 
-    /// Whether another connection may be opened now, which then counts as done.
-    fn admits(&mut self, _: Instant) -> bool {
+    /// Whether another connection to this origin may be opened now. If so, it counts as opened.
+    fn admits(&mut self, _origin: usize, _: Instant) -> bool {
         true
     }
 
-    /// TCP's handshake is done. Returns whether the stream can be used at once.
-    fn open(&mut self, _: &mut impl Stream, _: &mut Self::State) -> bool {
+    /// TCP's handshake with one of an origin's targets is done. Returns whether the stream can be used at once.
+    fn open(&mut self, _: &mut impl Stream, _origin: usize, _target: SocketAddr) -> bool {
         true
     }
 
-    /// Asked in each poll step: the connection whose handshake may take a turn in it. The shard
-    /// `is_pressed` if it has other work waiting.
-    fn next_turn(&mut self, _: Instant, _is_pressed: bool) -> Option<ConnId> {
-        None
-    }
-
-    /// Whether [`next_turn`](Self::next_turn) has work.
-    fn has_turns(&self) -> bool {
+    /// Whether [`next_handshake`](Self::next_handshake) has work.
+    fn has_handshakes(&self) -> bool {
         false
     }
 
-    fn take_turn(&mut self, _: &mut impl Stream, _: &mut Self::State) -> Progress {
+    /// The connection whose handshake may advance in this poll step. The core `is_busy` if other work is waiting.
+    fn next_handshake(&mut self, _: Instant, _is_busy: bool) -> Option<ConnId> {
+        None
+    }
+
+    fn advance_handshake(&mut self, _: &mut impl Stream) -> Progress {
         Progress::Waiting
     }
 
+    /// Answers the peer's close_notify, and leaves TCP open.
+    fn answer_close(&mut self, _: &mut impl Stream) {}
+
     /// The peer's FIN has come, perhaps `in_message`. Returns false if that is a fault.
-    fn ends_well(&mut self, _: &mut impl Stream, _: &mut Self::State, _in_message: bool) -> bool {
+    fn ends_well(&mut self, _: &mut impl Stream, _in_message: bool) -> bool {
         true
     }
 
     /// The connection is over, or is about to be given up for this reason.
-    fn release(&mut self, _: &mut impl Stream, _: &mut Self::State, _: CloseReason) {}
+    fn release(&mut self, _: &mut impl Stream, _: CloseReason) {}
 
     /// Adds its counts to `total`.
     fn count(&self, _total: &mut Tally) {}
@@ -84,10 +85,8 @@ pub trait Transport: Sized + 'static {
 pub struct Plain;
 
 impl Transport for Plain {
-    type State = ();
-
     #[inline(always)]
-    fn stream<'a>(&'a mut self, wire: &'a mut impl Stream, (): &'a mut ()) -> impl Stream {
+    fn stream<'a>(&'a mut self, wire: &'a mut impl Stream) -> impl Stream {
         wire
     }
 

@@ -11,8 +11,8 @@ use super::secure::Serving;
 use super::service::Event;
 use super::services::{Secure, Services, Session};
 use crate::plan::{Behaviour, Site};
+use crate::protocol::proxy;
 use crate::protocol::tls::{Channel, Layer};
-use crate::protocol::{Transport, proxy};
 use crate::stats::{Breakdown, Cause, Measured, Share, Tally};
 use crate::support::cold_path;
 
@@ -75,7 +75,7 @@ impl Server {
         secure: &'a mut Secure,
     ) -> Serving<'a, 'c> {
         let layer = self.tls.as_deref_mut().expect("only a server with TLS has such a connection");
-        Serving { services: &mut self.services, layer, conn, secure }
+        Serving::new(&mut self.services, layer, conn, secure)
     }
 
     /// Returns how many of `bytes` were taken.
@@ -143,13 +143,13 @@ impl Server {
 
     #[inline(always)]
     fn has_handshakes(&self) -> bool {
-        self.tls.as_ref().is_some_and(|layer| layer.has_turns())
+        self.tls.as_ref().is_some_and(|layer| layer.has_handshakes())
     }
 
     /// Processes one flight of one of the TLS handshakes that are queued.
     fn advance_handshake(&mut self, cx: &mut Context<'_, Session>) {
         if let Some(layer) = &mut self.tls
-            && let Some(id) = layer.next_turn(cx.now(), cx.headroom() < BURST)
+            && let Some(id) = layer.next_handshake(cx.now(), cx.headroom() < BURST)
             && let Some((mut conn, Session::Tls(secure))) = cx.conn(id)
         {
             self.serving(&mut conn, secure).advance_handshake();

@@ -1,5 +1,6 @@
 //! The small parts that every layer uses: errors, files, units, tables and plots.
 
+pub mod by_slot;
 #[cfg(feature = "command")]
 pub mod compressed;
 #[cfg(feature = "command")]

@@ -87,7 +87,7 @@ fn play<P: Protocol>(
     signal: Option<Duration>,
 ) -> (Report, u64) {
     let end =
-        |core| pair(Generator::<P, tls::Optional>::new(load, core, cores), Server::new(site), "");
+        |core| pair(Generator::<P, tls::Connector>::new(load, core, cores), Server::new(site), "");
     let mut pairs: Vec<_> = (0..cores).map(end).collect();
     let report = report_until(signal, &mut *fault.wire(), load, &mut pairs);
     let sent = pairs.iter_mut().map(|pair| pair.server.parts_mut().0.tally(pair.now).0.status[503]);

@@ -44,7 +44,7 @@ fn the_demo_runs_on_one_core_and_writes_its_report_to_a_file() {
 
 /// Under round-robin scheduling a time slice is 100 ms. With two for each round trip, this would take an hour.
 #[test]
-fn two_shards_on_one_core_take_turns_by_step() {
+fn two_shards_on_one_core_advance_handshakes_by_step() {
     let _alone = alone();
     let mut command = Command::new("chrt");
     command.args(["--rr", "1", "taskset", "-c", &cores(1), MAAR]);

@@ -21,8 +21,16 @@ const MAX_RECEIVED: usize = 128 * 1024;
 
 /// How handshakes begin.
 pub enum Role {
-    Client(Arc<ClientConfig>, ServerName<'static>),
-    Server { whole: Arc<ServerConfig>, without_slow_curves: Arc<ServerConfig> },
+    Client {
+        config: Arc<ClientConfig>,
+        name: ServerName<'static>,
+        /// RFC 9113 §3.2: HTTP/2 may be spoken only if the server has chosen it.
+        needs_alpn: bool,
+    },
+    Server {
+        whole: Arc<ServerConfig>,
+        without_slow_curves: Arc<ServerConfig>,
+    },
 }
 
 enum Endpoint {
@@ -38,7 +46,7 @@ pub struct Handshake {
     fed: usize,
     received: usize,
     /// Which of the shard's roles it has.
-    pub role: u8,
+    pub role: u32,
     pub is_queued: bool,
 }
 
@@ -71,7 +79,7 @@ fn obey<Data>(
 impl Endpoint {
     fn new(role: &Role, records: &[u8]) -> Result<Self, rustls::Error> {
         Ok(match role {
-            Role::Client(config, name) => {
+            Role::Client { config, name, .. } => {
                 Self::Client(UnbufferedClientConnection::new(config.clone(), name.clone())?.into())
             }
             Role::Server { whole, without_slow_curves } => {
@@ -159,7 +167,7 @@ impl Endpoint {
 }
 
 impl Handshake {
-    pub fn new(role: u8) -> Self {
+    pub fn new(role: u32) -> Self {
         Self { role, ..Self::default() }
     }
 
@@ -218,7 +226,8 @@ impl Handshake {
             if !endpoint.state().is_handshaking() {
                 inbox.discard(self.fed);
                 let agreement = endpoint.agreement();
-                if options.needs_alpn && agreement.alpn.is_none() {
+                if matches!(role, Role::Client { needs_alpn: true, .. }) && agreement.alpn.is_none()
+                {
                     return Err(Fault::NoSharedProtocol);
                 }
                 return Ok(Some((endpoint.into_traffic(options)?, agreement)));

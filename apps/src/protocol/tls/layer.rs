@@ -11,7 +11,7 @@ use super::sealed::Sealed;
 use super::setup::{ClientSetup, ServerSetup};
 use super::traffic::Options;
 use super::turns::Turns;
-use crate::protocol::{Host, Progress, Stream, Transport};
+use crate::protocol::{Host, Progress, Stream};
 use crate::stats::{Tally, TlsTally};
 use crate::support::spares::Spares;
 
@@ -29,6 +29,20 @@ enum Input {
     Nothing,
     /// The handshake waits for its turn.
     Queued,
+}
+
+/// What holds the TLS of a connection that is being read.
+pub trait Channels {
+    fn channel(&mut self, id: ConnId) -> (&mut Layer, &mut Channel);
+}
+
+#[inline(always)]
+fn parts<'a, T: Channels + 'a>(
+    host: &'a mut impl Host<T>,
+) -> (&'a mut Layer, &'a mut Channel, &'a mut impl Stream) {
+    let (channels, wire) = host.parts();
+    let (layer, channel) = channels.channel(wire.id());
+    (layer, channel, wire)
 }
 
 pub struct Layer {
@@ -54,8 +68,34 @@ impl Layer {
         Self { roles, options, turns, outgoing, plaintext, inboxes, held: 0, held_limit, tally }
     }
 
-    pub fn client(setup: &ClientSetup) -> Self {
-        Self::new(vec![setup.role()], setup.options, usize::MAX)
+    /// For a client with any of these `setups`, if there is one. It has no role yet.
+    pub(super) fn client<'a>(setups: impl Iterator<Item = &'a ClientSetup>) -> Option<Self> {
+        let options = setups.map(|setup| setup.options).reduce(|all, one| Options {
+            keeps_tickets: all.keeps_tickets || one.keeps_tickets,
+            key_life: all.key_life.min(one.key_life),
+            ..all
+        })?;
+        Some(Self::new(Vec::new(), options, usize::MAX))
+    }
+
+    /// Returns the number by which [`connect`](Self::connect) takes it.
+    pub(super) fn add_role(&mut self, role: Role) -> u32 {
+        self.roles.push(role);
+        self.roles.len() as u32 - 1
+    }
+
+    /// Queues a client's handshake.
+    pub(super) fn connect(&mut self, id: ConnId, role: u32) -> Channel {
+        let mut handshake = Handshake::new(role);
+        handshake.is_queued = self.turns.join(id, false);
+        Channel { stage: Stage::Handshaking(handshake), ..Channel::default() }
+    }
+
+    /// RFC 5246 §7.2.1: the peer's close_notify is answered at once.
+    pub(super) fn send_close_notify(&mut self, wire: &mut impl Stream, channel: &mut Channel) {
+        if let Some(traffic) = channel.traffic() {
+            traffic.close(wire, &mut self.outgoing, None);
+        }
     }
 
     /// It gives up connections that would take its memory beyond `held_limit`.
@@ -212,50 +252,40 @@ impl Layer {
         Ok(if handshake.is_queued { Input::Queued } else { Input::Nothing })
     }
 
-    /// Returns whether the handshake was resumed, if it is done now.
     fn advance(
         &mut self,
         wire: &mut impl Stream,
         channel: &mut Channel,
-    ) -> Result<Option<bool>, Fault> {
-        let Stage::Handshaking(handshake) = &mut channel.stage else { return Ok(None) };
+    ) -> Result<Progress, Fault> {
+        let Stage::Handshaking(handshake) = &mut channel.stage else {
+            return Ok(Progress::Waiting);
+        };
         let inbox = channel.inbox.get_or_insert_with(|| self.inboxes.take());
-        let terms = (&self.roles[usize::from(handshake.role)], self.options);
+        let terms = (&self.roles[handshake.role as usize], self.options);
         handshake.is_queued = false;
         let Some((traffic, agreement)) =
             handshake.advance(wire, inbox, &mut *self.outgoing, terms)?
         else {
-            return Ok(None);
+            return Ok(Progress::Waiting);
         };
-        let is_resumed = agreement.is_resumed;
+        let ready =
+            Progress::Ready { is_resumed: agreement.is_resumed, protocol: agreement.alpn.clone() };
         *self.tally.agreements.entry(agreement).or_default() += 1;
         channel.stage = Stage::Open(traffic);
-        Ok(Some(is_resumed))
-    }
-}
-
-impl Transport for Layer {
-    type State = Channel;
-
-    #[inline(always)]
-    fn stream<'a>(
-        &'a mut self,
-        wire: &'a mut impl Stream,
-        channel: &'a mut Channel,
-    ) -> impl Stream {
-        self.seal(wire, channel)
+        Ok(ready)
     }
 
+    /// Reads `bytes` for `host`, and returns how many it took.
     #[inline(never)]
-    fn receive(host: &mut impl Host<Self>, bytes: &[u8]) -> usize {
-        let (layer, channel, _) = host.parts();
+    pub fn receive<T: Channels>(host: &mut impl Host<T>, bytes: &[u8]) -> usize {
+        let (layer, channel, _) = parts(host);
         let Some(mut rest) = bytes.get(usize::from(std::mem::take(&mut channel.has_bookmark))..)
         else {
             return 0;
         };
         let mut plaintext = layer.plaintext.take().expect("callbacks do not nest");
         let is_paused = loop {
-            let (layer, channel, wire) = host.parts();
+            let (layer, channel, wire) = parts(host);
             if !wire.is_wanted() {
                 break false;
             }
@@ -263,7 +293,7 @@ impl Transport for Layer {
                 Ok(Input::Plaintext(len)) => {
                     let taken = host.on_plaintext(&plaintext[..len]);
                     if taken < len {
-                        let (layer, channel, _) = host.parts();
+                        let (layer, channel, _) = parts(host);
                         let inbox = channel.inbox.get_or_insert_with(|| layer.inboxes.take());
                         inbox.plaintext.extend_from_slice(&plaintext[taken..len]);
                         break true;
@@ -278,7 +308,7 @@ impl Transport for Layer {
                 }
             }
         };
-        let (layer, channel, wire) = host.parts();
+        let (layer, channel, wire) = parts(host);
         layer.plaintext = Some(plaintext);
         if !layer.charge(channel) {
             layer.fail(wire, channel, Fault::Overloaded);
@@ -293,28 +323,21 @@ impl Transport for Layer {
         bytes.len()
     }
 
-    fn admits(&mut self, now: Instant) -> bool {
+    pub fn admits(&mut self, now: Instant) -> bool {
         self.turns.admits(now)
     }
 
-    fn open(&mut self, wire: &mut impl Stream, channel: &mut Channel) -> bool {
-        let mut handshake = Handshake::default();
-        handshake.is_queued = self.turns.join(wire.id(), false);
-        channel.stage = Stage::Handshaking(handshake);
-        false
-    }
-
     #[inline(always)]
-    fn next_turn(&mut self, now: Instant, is_pressed: bool) -> Option<ConnId> {
-        if self.turns.has_work() { self.turns.next(now, is_pressed) } else { None }
+    pub fn next_handshake(&mut self, now: Instant, is_busy: bool) -> Option<ConnId> {
+        if self.turns.has_work() { self.turns.next(now, is_busy) } else { None }
     }
 
-    fn has_turns(&self) -> bool {
+    pub fn has_handshakes(&self) -> bool {
         self.turns.has_work()
     }
 
     #[inline(never)]
-    fn take_turn(&mut self, wire: &mut impl Stream, channel: &mut Channel) -> Progress {
+    pub fn advance_handshake(&mut self, wire: &mut impl Stream, channel: &mut Channel) -> Progress {
         if !wire.is_wanted() {
             return Progress::Waiting;
         }
@@ -323,8 +346,7 @@ impl Transport for Layer {
         match advanced
             .and_then(|done| self.charge(channel).then_some(done).ok_or(Fault::Overloaded))
         {
-            Ok(Some(is_resumed)) => Progress::Ready { is_resumed },
-            Ok(None) => Progress::Waiting,
+            Ok(progress) => progress,
             Err(fault) => {
                 self.fail(wire, channel, fault);
                 Progress::Failed
@@ -332,7 +354,7 @@ impl Transport for Layer {
         }
     }
 
-    fn ends_well(
+    pub fn ends_well(
         &mut self,
         wire: &mut impl Stream,
         channel: &mut Channel,
@@ -349,7 +371,7 @@ impl Transport for Layer {
         false
     }
 
-    fn release(&mut self, wire: &mut impl Stream, channel: &mut Channel, reason: CloseReason) {
+    pub fn release(&mut self, wire: &mut impl Stream, channel: &mut Channel, reason: CloseReason) {
         let (Stage::Handshaking(handshake), false) =
             (&channel.stage, reason == CloseReason::Aborted)
         else {
@@ -367,15 +389,15 @@ impl Transport for Layer {
         match if (1..=LAST_WORDS).contains(&unseen) {
             self.advance(wire, channel)
         } else {
-            Ok(None)
+            Ok(Progress::Waiting)
         } {
-            Ok(Some(_)) => self.turn_off(channel),
-            Ok(None) => self.fail(wire, channel, Fault::Closed),
+            Ok(Progress::Ready { .. }) => self.turn_off(channel),
+            Ok(_) => self.fail(wire, channel, Fault::Closed),
             Err(fault) => self.fail(wire, channel, fault),
         }
     }
 
-    fn count(&self, total: &mut Tally) {
+    pub fn count(&self, total: &mut Tally) {
         total.tls.add(&self.tally);
         total.tls.busy += self.turns.busy;
     }

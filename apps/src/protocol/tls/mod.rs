@@ -4,6 +4,8 @@
 //! and sealed by aws-lc, so that an idle connection holds no buffer and a request allocates nothing.
 
 mod channel;
+mod connector;
+mod either;
 mod fault;
 mod handshake;
 mod hello;
@@ -11,7 +13,6 @@ mod identity;
 mod inbox;
 mod key_log;
 mod layer;
-mod optional;
 mod rare;
 mod record;
 mod sealed;
@@ -23,10 +24,10 @@ mod turns;
 mod verify;
 
 pub use channel::Channel;
+pub use connector::Connector;
 pub use identity::{Certificates, Identity, Key, Pem};
 pub use key_log::KeyLog;
-pub use layer::Layer;
-pub use optional::Optional;
+pub use layer::{Channels, Layer};
 pub use sealed::Sealed;
 pub use settings::{KeyKind, Settings};
 pub use setup::{ClientSetup, ServerSetup, Trust};

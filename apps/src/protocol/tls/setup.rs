@@ -47,8 +47,9 @@ pub struct ClientSetup {
     config: ClientConfig,
     name: ServerName<'static>,
     pub(super) options: Options,
+    needs_alpn: bool,
     pub verifies: bool,
-    /// Where TLS is [optional](super::Optional), connections to this port go without.
+    /// Connections to this port go without TLS.
     pub plain_port: Option<u16>,
 }
 
@@ -94,11 +95,11 @@ impl ClientSetup {
         config.alpn_protocols = alpn(settings, protocols);
         let options = Options {
             is_client: true,
-            needs_alpn: protocols == ["h2"] && settings.alpn.is_none(),
             keeps_tickets: settings.resumes,
             key_life: settings.key_life,
         };
-        Ok(Self { config, name, options, verifies, plain_port: None })
+        let needs_alpn = protocols == ["h2"] && settings.alpn.is_none();
+        Ok(Self { config, name, options, needs_alpn, verifies, plain_port: None })
     }
 
     pub fn log_keys(&mut self, log: Arc<KeyLog>) {
@@ -109,18 +110,23 @@ impl ClientSetup {
         self.options.keeps_tickets
     }
 
-    /// For one shard, which has tickets of its own.
-    pub fn for_rustls(&self) -> (Arc<ClientConfig>, ServerName<'static>) {
+    /// The protocols that it offers by ALPN.
+    pub fn offers(&self) -> impl Iterator<Item = &str> {
+        self.config.alpn_protocols.iter().filter_map(|name| str::from_utf8(name).ok())
+    }
+
+    /// With a store of its own for this many session tickets.
+    pub fn for_rustls(&self, tickets: usize) -> (Arc<ClientConfig>, ServerName<'static>) {
         let mut config = self.config.clone();
         if self.resumes() {
-            config.resumption = Resumption::store(Arc::new(Tickets::default()));
+            config.resumption = Resumption::store(Arc::new(Tickets::new(tickets)));
         }
         (Arc::new(config), self.name.clone())
     }
 
-    pub(super) fn role(&self) -> Role {
-        let (config, name) = self.for_rustls();
-        Role::Client(config, name)
+    pub(super) fn role(&self, tickets: usize) -> Role {
+        let (config, name) = self.for_rustls(tickets);
+        Role::Client { config, name, needs_alpn: self.needs_alpn }
     }
 }
 
@@ -190,12 +196,8 @@ impl ServerSetup {
             Ok::<_, String>(config)
         };
         let configs = [config(provider)?, config(settings.without_slow_curves().provider())?];
-        let options = Options {
-            is_client: false,
-            needs_alpn: false,
-            keeps_tickets: false,
-            key_life: settings.key_life,
-        };
+        let options =
+            Options { is_client: false, keeps_tickets: false, key_life: settings.key_life };
         Ok(Self {
             configs,
             http_names: alpn(settings, &["h2", "http/1.1", "http/1.0"]),

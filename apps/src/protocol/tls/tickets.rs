@@ -1,4 +1,4 @@
-//! What one shard's client keeps to resume sessions with its one server name. rustls's own store
+//! What one core keeps to resume sessions with one target. rustls's own store
 //! has eight tickets, which as many handshakes at once use up.
 
 use std::collections::VecDeque;
@@ -8,8 +8,6 @@ use rustls::NamedGroup;
 use rustls::client::{ClientSessionStore, Tls12ClientSessionValue, Tls13ClientSessionValue};
 use rustls::pki_types::ServerName;
 
-const MAX_TICKETS: usize = 16 * 1024;
-
 #[derive(Default)]
 struct Kept {
     group: Option<NamedGroup>,
@@ -18,8 +16,10 @@ struct Kept {
     tickets: VecDeque<Tls13ClientSessionValue>,
 }
 
-#[derive(Default)]
-pub struct Tickets(Mutex<Kept>);
+pub struct Tickets {
+    kept: Mutex<Kept>,
+    limit: usize,
+}
 
 impl std::fmt::Debug for Tickets {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -28,8 +28,13 @@ impl std::fmt::Debug for Tickets {
 }
 
 impl Tickets {
+    /// It keeps the newest `limit` tickets.
+    pub fn new(limit: usize) -> Self {
+        Self { kept: Mutex::default(), limit }
+    }
+
     fn kept(&self) -> MutexGuard<'_, Kept> {
-        self.0.lock().expect("no holder panics")
+        self.kept.lock().expect("no holder panics")
     }
 }
 
@@ -56,7 +61,7 @@ impl ClientSessionStore for Tickets {
 
     fn insert_tls13_ticket(&self, _: ServerName<'static>, ticket: Tls13ClientSessionValue) {
         let tickets = &mut self.kept().tickets;
-        tickets.truncate(MAX_TICKETS - 1);
+        tickets.truncate(self.limit.saturating_sub(1));
         tickets.push_front(ticket);
     }
 

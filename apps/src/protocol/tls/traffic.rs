@@ -30,8 +30,6 @@ pub enum Schedule {
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
     pub is_client: bool,
-    /// RFC 9113 §3.2: HTTP/2 may be spoken only if the server has chosen it.
-    pub needs_alpn: bool,
     pub keeps_tickets: bool,
     /// A key of TLS 1.3 seals this many records.
     pub key_life: u64,

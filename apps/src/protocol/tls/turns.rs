@@ -6,7 +6,7 @@ use std::time::Duration;
 use maar_engine::{ConnId, Instant};
 
 /// A shard that has other work waiting gives a turn in one step of this many.
-const STEPS_WHEN_PRESSED: u8 = 4;
+const STEPS_WHEN_BUSY: u8 = 4;
 /// A generator opens no connection while this many wait.
 const SHORT_QUEUE: usize = 64;
 /// Nor does it open them faster than this, which no core could follow, but for a first few.
@@ -46,9 +46,9 @@ impl Turns {
         has_room
     }
 
-    pub fn next(&mut self, now: Instant, is_pressed: bool) -> Option<ConnId> {
+    pub fn next(&mut self, now: Instant, is_busy: bool) -> Option<ConnId> {
         self.busy += self.latest.take().map_or(Duration::ZERO, |began| now - began);
-        self.passed = if is_pressed { (self.passed + 1) % STEPS_WHEN_PRESSED } else { 0 };
+        self.passed = if is_busy { (self.passed + 1) % STEPS_WHEN_BUSY } else { 0 };
         if self.passed > 0 {
             return None;
         }

@@ -55,7 +55,8 @@ fn sample<A: Measured>(host: &mut Host<A>, now: Instant) -> Sample {
 impl Bench<'_> {
     fn trace<P: Protocol>(&self, case: &Case, schedule: &Load, progress: &Progress) -> Trace {
         let test = &self.plan.test;
-        let mut client = end(2, Generator::<P, tls::Optional>::new(schedule, 0, 1), &test.ports[0]);
+        let mut client =
+            end(2, Generator::<P, tls::Connector>::new(schedule, 0, 1), &test.ports[0]);
         client.parts_mut().0.start(Instant::ZERO);
         let server = end(1, Server::new(&case.site), &test.server.as_ref().unwrap().ports[0]);
         let (mut pair, mut device) =
