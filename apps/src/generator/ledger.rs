@@ -361,7 +361,8 @@ impl Ledger {
     pub fn retry(&mut self, ticket: Ticket) {
         // As a transaction through a device, this attempt has failed.
         self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.fail(ticket, Some(Cause::Closed)));
-        self.tally.retried += u64::from(self.counts(ticket));
+        self.tally.retries[crate::stats::RetryCause::IdleClose as usize] +=
+            u64::from(self.counts(ticket));
     }
 
     pub fn connect(&mut self, nanos: u64, conn: &Conn<'_>) {

@@ -223,6 +223,8 @@ impl Advisor {
             NO_HTTP2.into()
         } else if count(Cause::StreamReset) > 0 {
             "the target resets each stream; see its log".into()
+        } else if count(Cause::RefusedStream) > 0 {
+            "the target refuses each stream; if it is a proxy, check its backends".into()
         } else if count(Cause::WrongBody) > 0 {
             "every body differs from the length that was asked for, or from what --check-body expects; fetch one and compare".into()
         } else if count(Cause::Surplus) > 0 {

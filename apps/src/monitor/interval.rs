@@ -94,7 +94,7 @@ impl Interval {
             routed_resets: each(&|end| end.total.routed_resets)[1],
             resets_sent: each(&|end| end.counted(TcpEvent::ResetSent))[0],
             mss: [0, 1].map(mss),
-            attempted: client(|tally| tally.started + tally.retried),
+            attempted: client(|tally| tally.started + tally.retried()),
             transactions: client(|tally| tally.status[200]),
             opened: client(|tally| tally.opened),
             not_opened: client(|tally| tally.failed_connections),

@@ -88,7 +88,7 @@ fn outage(pressure: &Pressure, report: &Report) -> Option<String> {
     // A response that fails its request is an answer all the same, and so is a TLS alert.
     let has_answered = |status: &Counts, errors: &Counts| {
         !status.is_empty()
-            || ["malformed", "surplus", "tls", "stream_reset"]
+            || ["malformed", "surplus", "tls", "stream_reset", "refused_stream"]
                 .iter()
                 .any(|own| errors.get(*own) > Some(&0))
     };

@@ -7,7 +7,7 @@ use maar_engine::{DropReason, Rejection, TcpEvent};
 
 use super::RunInfo;
 use crate::report::{self, Counts, Distribution, Histograms, Point, Report};
-use crate::stats::{Cause, Latencies, Tally};
+use crate::stats::{Cause, Latencies, RetryCause, Tally};
 
 #[derive(Clone, Debug, Default)]
 pub struct Sample {
@@ -240,7 +240,7 @@ impl Sample {
                 completed: total.completed,
                 failed: total.failed(),
                 unfinished: total.unfinished(),
-                retried: total.retried,
+                retried: total.retried(),
                 missed: total.missed,
                 abandoned: total.abandoned,
                 cancelled: total.cancelled,
@@ -273,6 +273,7 @@ impl Sample {
             failed_status: counts(total.failed_status.iter().map(|(code, &count)| (code, count))),
             grpc_status: nonzero(total.grpc_status.into_iter().enumerate()),
             errors: self.errors(),
+            retries: counts(RetryCause::NAMES.into_iter().zip(total.retries)),
             drops: self.drops_since(first),
             tcp: since(self.tcp(), &first.tcp()),
             cores: self.cores().zip(&self.opened).enumerate().map(core).collect(),

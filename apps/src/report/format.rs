@@ -69,6 +69,9 @@ pub struct Report {
     #[serde(default, skip_serializing_if = "Counts::is_empty")]
     pub grpc_status: Counts,
     pub errors: Counts,
+    /// `requests.retried`, by cause.
+    #[serde(default)]
+    pub retries: Counts,
     pub drops: Counts,
     pub tcp: Counts,
     #[serde(skip_serializing_if = "Option::is_none")]

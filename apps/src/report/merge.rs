@@ -208,6 +208,7 @@ impl Report {
         add_counts(&mut self.status, &run.status);
         add_counts(&mut self.failed_status, &run.failed_status);
         add_counts(&mut self.grpc_status, &run.grpc_status);
+        add_counts(&mut self.retries, &run.retries);
         add_counts(&mut self.errors, &run.errors);
         add_counts(&mut self.drops, &run.drops);
         add_counts(&mut self.tcp, &run.tcp);

@@ -50,6 +50,7 @@ fn figures(report: &Report) -> Vec<Figure> {
     all.extend(counters(&report.status, |code| format!("status {code}")));
     all.extend(counters(&report.grpc_status, |code| format!("gRPC status {code}")));
     all.extend(counters(&report.errors, |cause| format!("failed: {cause}")));
+    all.extend(counters(&report.retries, |cause| format!("retried: {cause}")));
     all.extend(counters(&report.tcp, |key| in_words(words::TCP, key)));
     all.extend(counters(&report.drops, |reason| format!("dropped: {reason}")));
     if let Some(between) = &report.between {

@@ -167,8 +167,10 @@ pub fn totals(report: &Report) -> Vec<Row> {
         ),
         (requests.cancelled, "more were not yet due when the run ended"),
         (requests.late_surplus, "completed, but more bytes followed their response"),
-        (requests.retried, "were sent again because the server had closed the connection"),
-    ]);
+        // A report from an earlier version has no causes.
+        (requests.retried.saturating_sub(total(&report.retries)), "were sent again"),
+    ])
+    .chain(in_words(&report.retries, words::RETRIES));
     let [opened, peak, failed] =
         [connections.opened, connections.peak, connections.failed].map(grouped);
     let opened = format!(

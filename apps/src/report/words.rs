@@ -12,12 +12,20 @@ pub const ERRORS: &Glossary = &[
     ("tls", "were lost to a failure of TLS"),
     ("reset", "had their connection reset"),
     ("stream_reset", "had their HTTP/2 stream reset"),
+    ("refused_stream", "had their HTTP/2 stream refused at every try"),
     ("closed", "had their connection closed before any response"),
     ("truncated", "were cut off in mid-message"),
     ("malformed", "were malformed, or had a malformed response"),
     ("wrong_body", "had a response body of the wrong length or content"),
     ("surplus", "had more bytes after their response"),
     ("grpc", "ended with a gRPC status other than OK"),
+];
+
+/// Of requests that were sent again.
+pub const RETRIES: &Glossary = &[
+    ("refused", "retries, because the server had refused the HTTP/2 stream"),
+    ("idle_close", "retries, because the server had closed a reused connection with no response"),
+    ("unread", "retries, because the server had announced a close and left the request unread"),
 ];
 
 pub const TCP: &Glossary = &[
@@ -111,6 +119,7 @@ mod tests {
             assert!(glossary.iter().any(|entry| entry.0 == name), "{name}")
         };
         Cause::NAMES.iter().for_each(|name| has(ERRORS, name));
+        crate::stats::RetryCause::NAMES.iter().for_each(|name| has(RETRIES, name));
         TcpEvent::ALL.iter().for_each(|event| has(TCP, event.name()));
         DropReason::ALL.iter().for_each(|reason| has(DROPS, reason.name()));
     }

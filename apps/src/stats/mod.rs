@@ -13,5 +13,5 @@ pub use latency::{Latency, empty_histogram};
 pub use measured::Measured;
 pub use seconds::{Latencies, RecentStats, Second};
 pub use sustained::{Extent, Sustained};
-pub use tally::{Cause, Pressure, Tally};
+pub use tally::{Cause, Pressure, RetryCause, Tally};
 pub use tls::{Agreement, TlsTally};

@@ -25,16 +25,33 @@ pub enum Cause {
     Closed,
     /// Its connection's TLS failed.
     Tls,
-    /// Its stream of HTTP/2 was reset, or refused for a whole timeout.
+    /// Its stream of HTTP/2 was reset, or the server ended the connection with an error.
     StreamReset,
     /// More bytes came with its answer than belong to one.
     Surplus,
     /// It is a gRPC call whose status is not OK.
     Grpc,
+    /// The server refused its stream of HTTP/2 at every try.
+    RefusedStream,
+}
+
+/// Why a request is sent again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RetryCause {
+    /// The server answered others, and closed in good order without reading this request.
+    Unread,
+    /// By REFUSED_STREAM, or by GOAWAY on a connection that answered nothing.
+    Refused,
+    /// The server closed a connection that had been used, with no byte of the answer.
+    IdleClose,
+}
+
+impl RetryCause {
+    pub const NAMES: [&str; 3] = ["unread", "refused", "idle_close"];
 }
 
 impl Cause {
-    pub const NAMES: [&str; 13] = [
+    pub const NAMES: [&str; 14] = [
         "refused",
         "reset",
         "timeout",
@@ -48,6 +65,7 @@ impl Cause {
         "stream_reset",
         "surplus",
         "grpc",
+        "refused_stream",
     ];
 }
 
@@ -113,8 +131,8 @@ const MAX_REJECTIONS: usize = 16;
 pub struct Tally {
     pub started: u64,
     pub completed: u64,
-    /// Requests sent again because the server had closed their connection as idle.
-    pub retried: u64,
+    /// How often a request was sent again, for each [`RetryCause`].
+    pub retries: [u64; RetryCause::NAMES.len()],
     /// Requests that were due and never started.
     pub missed: u64,
     /// The later requests of visits that never began, or that ended early.
@@ -179,7 +197,7 @@ impl Default for Tally {
         Self {
             started: 0,
             completed: 0,
-            retried: 0,
+            retries: [0; _],
             missed: 0,
             abandoned: 0,
             cancelled: 0,
@@ -247,6 +265,10 @@ impl Tally {
         self.errors.iter().sum()
     }
 
+    pub fn retried(&self) -> u64 {
+        self.retries.iter().sum()
+    }
+
     pub fn unfinished(&self) -> u64 {
         self.started - self.completed - self.failed()
     }
@@ -254,7 +276,6 @@ impl Tally {
     pub fn add(&mut self, other: &Self) {
         self.started += other.started;
         self.completed += other.completed;
-        self.retried += other.retried;
         self.missed += other.missed;
         self.abandoned += other.abandoned;
         self.cancelled += other.cancelled;
@@ -291,6 +312,7 @@ impl Tally {
             .errors
             .iter_mut()
             .zip(&other.errors)
+            .chain(self.retries.iter_mut().zip(&other.retries))
             .chain(self.status.iter_mut().zip(&other.status))
             .chain(self.grpc_status.iter_mut().zip(&other.grpc_status))
             .chain(self.kinds.iter_mut().flatten().zip(other.kinds.iter().flatten()));

@@ -144,7 +144,7 @@ fn only_an_idempotent_request_is_sent_again_after_an_idle_close() {
             &format!("/ -n 2 -c 1 --timeout 50ms -X {method}"),
             Script::new([PLAIN], End::Fin),
         );
-        assert_eq!((run.tally.retried, run.errors(Cause::Closed)), (retried, 1 - retried));
+        assert_eq!((run.tally.retried(), run.errors(Cause::Closed)), (retried, 1 - retried));
     }
 }
 
