@@ -2,11 +2,11 @@
 
 mod benchmark;
 mod closing;
+mod entry;
 mod load;
 mod origin;
 mod port;
 mod profile;
-mod request;
 mod run;
 mod site;
 mod slice;
@@ -16,12 +16,13 @@ mod topic;
 pub use benchmark::{Benchmark, Case, Fact, Method, Phases, TCP_FACT, mss_words};
 pub use topic::{KB, MIXED_OBJECTS, Measure, Objects, Topic, Unit};
 
+pub use crate::protocol::Request;
 pub use closing::Closing;
+pub use entry::Entry;
 pub use load::{Load, LoadOptions};
 pub use origin::Origin;
 pub use port::{Dpdk, Port};
 pub use profile::{Leg, Profile, Step};
-pub use request::{Entry, Request};
 pub use run::{Files, Reporting, Serve, Serving, Test};
 pub use site::{Behaviour, Listen, Site};
 pub use slice::{MAX_SHARDS, Slice};

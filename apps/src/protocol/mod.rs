@@ -8,6 +8,7 @@ pub mod http1;
 pub mod http2;
 pub mod proxy;
 pub mod raw;
+mod request;
 pub mod route;
 mod stream;
 pub mod template;
@@ -15,5 +16,6 @@ pub mod tls;
 mod transport;
 
 pub use client::{Answer, Client, Event, Kind, Loss, MAX_INLINE, Pick, Serial, Shape};
+pub use request::Request;
 pub use stream::Stream;
 pub use transport::{Host, Plain, Progress, Transport};

@@ -1,17 +1,8 @@
-//! The requests of a mix.
+//! A request in any protocol.
 
-use crate::protocol::content::Check;
-use crate::protocol::{http, raw};
+use super::content::Check;
+use super::{http, raw};
 
-#[derive(Clone, Debug)]
-pub struct Entry {
-    /// What the report calls it.
-    pub name: String,
-    pub weight: u32,
-    pub request: Request,
-}
-
-/// All those of one mix are in the same protocol.
 #[derive(Clone, Debug)]
 pub enum Request {
     Http(http::Request),
