@@ -9,8 +9,8 @@ pub trait Protocol: Client {
     fn for_load(load: &Load, slice: Slice) -> Self;
 }
 
-fn seat(Slice { index, count }: Slice) -> Turn {
-    Turn { serial: 0, index, count }
+fn seat(Slice { index, count }: Slice) -> Turn<'static> {
+    Turn { serial: 0, index, count, values: &[] }
 }
 
 impl<S: Serial> Protocol for http1::Client<S> {

@@ -2,6 +2,7 @@
 
 mod client;
 pub mod content;
+pub mod extract;
 pub mod grpc;
 pub mod http;
 pub mod http1;

@@ -1,9 +1,11 @@
 //! Text with values in it that differ from request to request.
 //!
-//! A value follows from its request's number alone. So a request that is sent again is the same, and
-//! cores need not agree on anything.
+//! A value follows from its request's number, or is one that its user has extracted. So a request that
+//! is sent again is the same, and cores need not agree on anything.
 
 use std::sync::Arc;
+
+use super::extract::MAX_VALUE;
 
 /// A text up to this long is copied as one block, which may overrun its end.
 const BLOCK: usize = 32;
@@ -71,6 +73,8 @@ pub enum Source {
     Rows(Arc<Column>),
     /// Rows with other values in them.
     Lines(Arc<Column>, Vec<Value>),
+    /// The user's value in this slot.
+    Extracted(usize),
 }
 
 /// In each round of the mix, a variable is used `total` times: `weight` times by this request, after
@@ -91,11 +95,13 @@ pub struct Value {
 }
 
 /// Which request is written: the `serial`th of its kind on shard `index` of `count`.
-#[derive(Clone, Copy, Debug)]
-pub struct Turn {
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Turn<'a> {
     pub serial: u64,
     pub index: u64,
     pub count: u64,
+    /// What its user has extracted so far.
+    pub values: &'a [Vec<u8>],
 }
 
 /// SplitMix64's output for this step of this sequence.
@@ -175,7 +181,7 @@ fn put_uuid(out: &mut [u8], high: u64, low: u64) -> usize {
 impl Value {
     /// Shards take a variable's values in turn.
     #[inline(always)]
-    fn place(&self, Turn { serial, index, count }: Turn) -> u64 {
+    fn place(&self, Turn { serial, index, count, .. }: Turn) -> u64 {
         let Share { weight, offset, total } = self.share;
         let used = if weight == total {
             serial
@@ -196,6 +202,7 @@ impl Value {
             Source::Lines(column, values) => {
                 Self::write_line(out, column.in_turn(place), values, turn)
             }
+            Source::Extracted(slot) => turn.values.get(*slot).map_or(0, |value| put(out, value)),
         }
     }
 
@@ -216,6 +223,7 @@ impl Value {
                 all.width.max((all.first + (all.count - 1)).to_string().len())
             }
             Source::Uuid(_) => UUID_LEN,
+            Source::Extracted(_) => MAX_VALUE,
             Source::Rows(column) => column.longest,
             Source::Lines(column, values) => {
                 let each = values.iter().map(Self::longest).max().unwrap_or(0);
@@ -361,7 +369,11 @@ impl Template {
 
     /// Numbers between short texts, each variable being this request's alone.
     #[inline(always)]
-    fn write_simple(&self, out: &mut [u8], Turn { serial, index, count }: Turn) -> Option<usize> {
+    fn write_simple(
+        &self,
+        out: &mut [u8],
+        Turn { serial, index, count, .. }: Turn,
+    ) -> Option<usize> {
         let (place, room, mut rest) =
             (serial.wrapping_mul(count).wrapping_add(index), out.len(), out);
         for step in &self.steps {

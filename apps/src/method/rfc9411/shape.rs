@@ -59,7 +59,7 @@ fn mean_answer(request: &http::Request, site: &Site) -> f64 {
     let mut text = vec![0; target.room()];
     let size = |sample| {
         // Counters and rows are taken in turn, so the sample is spread over them.
-        let turn = Turn { serial: scramble(0, sample) >> 32, index: 0, count: 1 };
+        let turn = Turn { serial: scramble(0, sample) >> 32, count: 1, ..Turn::default() };
         let len = target.write(&mut text, turn);
         let route = Route::of(&text[..len]).unwrap_or(site.fallback());
         route.response(site.root.size(), request.body.size()).length as f64

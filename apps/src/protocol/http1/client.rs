@@ -122,7 +122,7 @@ pub struct Client<S = ()> {
     last_head: LastHead<HeadSummary>,
     /// Where a body that varies is written again, and the shard's place among all.
     room: Box<[u8]>,
-    seat: Turn,
+    seat: Turn<'static>,
     serial: PhantomData<S>,
 }
 
@@ -132,7 +132,7 @@ impl<S> Client<S> {
         requests: impl Iterator<Item = &'a Request>,
         pipeline: usize,
         asks_to_close: bool,
-        seat: Turn,
+        seat: Turn<'static>,
     ) -> Self {
         let mut payloads = Payloads::default();
         let form = |request: &Request| {

@@ -106,7 +106,7 @@ pub struct Client {
     /// The lowest limit that a server has set on them.
     stream_limit: Option<u32>,
     scratch: Box<[u8]>,
-    seat: Turn,
+    seat: Turn<'static>,
 }
 
 impl Client {
@@ -115,7 +115,7 @@ impl Client {
         requests: impl Iterator<Item = &'a Request>,
         scheme: &str,
         (streams, window): (usize, u32),
-        seat: Turn,
+        seat: Turn<'static>,
     ) -> Self {
         let (mut known, mut payloads) = (Vec::new(), Payloads::default());
         let form = |request: &Request| Form {
