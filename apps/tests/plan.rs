@@ -58,8 +58,12 @@ fn plans_of_different_protocols_run_one_after_another_and_each_report_is_its_own
         body: Content::Pattern(0),
         check: None,
     });
-    let echo =
-        Request::Raw(raw::Request { body: Content::Pattern(10), answer_size: 10, check: None });
+    let echo = Request::Raw(raw::Request {
+        body: Content::Pattern(10),
+        varied: None,
+        answer_size: 10,
+        check: None,
+    });
     let tests = [
         test("http://198.18.0.1/", get.clone(), Behaviour::Http, 3000),
         test("tcp://198.18.0.1:80", echo, Behaviour::Echo, 200),

@@ -270,6 +270,12 @@ impl Conn<'_> {
         }
     }
 
+    /// The time that the timer was last set for, also in [`App::timer`] and [`App::closed`]. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn timer_set_for(&self) -> Instant {
+        self.tcb.app_timer_set_for(self.env)
+    }
+
     /// Stops the timer.
     #[inline]
     pub fn cancel_timer(&mut self) {

@@ -186,7 +186,7 @@ impl RequestArgs {
         if check.is_some() && answer_size == 0 {
             refuse!("--check-body has nothing to check in an upload; leave it out");
         }
-        Ok(raw::Request { body, answer_size, check })
+        Ok(raw::Request { body, varied: None, answer_size, check })
     }
 
     fn http(

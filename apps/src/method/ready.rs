@@ -46,6 +46,7 @@ fn probes(load: &Load, timeout: Duration) -> Load {
         slice: Slice::default(),
         connections: Profile::constant(count as f64),
         rate: None,
+        journeys: Vec::new(),
         visits: false,
         sustain: None,
         poisson_seed: None,

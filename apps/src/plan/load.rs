@@ -6,8 +6,8 @@ use std::time::Duration;
 use maar_engine::Config;
 use url::Url;
 
-use super::{Closing, Entry, Origin, Profile, Slice};
-use crate::protocol::{MAX_INLINE, http2, proxy};
+use super::{Closing, Entry, Journey, JourneyStep, Origin, Profile, Slice};
+use crate::protocol::{Kind, MAX_INLINE, http2, proxy};
 use crate::support::failure::{Usage, refuse};
 
 /// Each request is one piece of a connection's send queue, and this many always fit.
@@ -98,6 +98,11 @@ impl LoadOptions {
 #[derive(Clone, Debug)]
 pub struct Load {
     pub origin: Origin,
+    /// Those that only journeys use. They are numbered from 1.
+    pub other_origins: Vec<Origin>,
+    /// What users do. Without any, [`journeys`](Self::journeys) makes one of the mix. With some,
+    /// `rate` and `requests` count users, and `connections` is how many there may be at once.
+    pub journeys: Vec<Journey>,
     /// Every this-manyth shard has the same targets.
     pub peers_every: u64,
     /// This machine's part of the connections, the rate and the requests.
@@ -147,7 +152,9 @@ impl Load {
 
         let usual = || Profile::constant(LoadOptions::CONNECTIONS as f64);
         Ok(Self {
-            origin: Origin::new(url),
+            origin: Origin::new(url, &mix[0].request),
+            other_origins: Vec::new(),
+            journeys: Vec::new(),
             peers_every: 1,
             slice: Slice::default(),
             connections: options.connections.unwrap_or_else(usual),
@@ -172,6 +179,33 @@ impl Load {
         })
     }
 
+    pub fn origins(&self) -> impl Iterator<Item = &Origin> {
+        std::iter::once(&self.origin).chain(&self.other_origins)
+    }
+
+    /// The journeys of its users. An open or a closed loop has one step with one request, and a
+    /// visit has one step that repeats.
+    pub fn journeys(&self) -> Vec<Journey> {
+        if !self.journeys.is_empty() {
+            return self.journeys.clone();
+        }
+        let repeat = if self.visits { self.requests_per_connection.unwrap_or(u32::MAX) } else { 1 };
+        let step = JourneyStep {
+            requests: 0..self.mix.len() as Kind,
+            repeat,
+            think_time: self.think_time,
+            ..JourneyStep::new(0, 0)
+        };
+        vec![Journey {
+            // A visit of one request only needs a connection that takes no second one.
+            owns_connection: self.visits && (repeat > 1 || !self.think_time.is_zero()),
+            // RFC 9411 fixes the transactions on each connection.
+            reconnects: self.sustain.is_none(),
+            ends_on_failure: false,
+            ..Journey::new(vec![step])
+        }]
+    }
+
     /// The status that most answers are expected to have. Without HTTP it is zero.
     pub fn usual_status(&self) -> u16 {
         if self.origin.url.scheme().starts_with("http") { 200 } else { 0 }
@@ -183,10 +217,7 @@ impl Load {
 
     /// Whether any of its requests has a variable.
     pub fn varies(&self) -> bool {
-        self.mix
-            .iter()
-            .filter_map(|entry| entry.request.as_http())
-            .any(|request| request.varied.is_some())
+        self.mix.iter().any(|entry| entry.request.varies())
     }
 
     /// Leaves this machine only its part.
@@ -208,7 +239,9 @@ impl Load {
     /// The plan with only the targets that a device with `config` has a route to.
     pub fn for_device(&self, config: &Config, devices: usize) -> Self {
         let mut own = self.clone();
-        own.origin.targets.retain(|target| config.route(target.ip()).is_some());
+        for origin in std::iter::once(&mut own.origin).chain(&mut own.other_origins) {
+            origin.targets.retain(|target| config.route(target.ip()).is_some());
+        }
         let has_all = own.origin.targets.len() == self.origin.targets.len();
         own.peers_every = if has_all { 1 } else { devices as u64 };
         own

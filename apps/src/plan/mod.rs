@@ -3,6 +3,7 @@
 mod benchmark;
 mod closing;
 mod entry;
+mod journey;
 mod load;
 mod origin;
 mod port;
@@ -19,6 +20,7 @@ pub use topic::{KB, MIXED_OBJECTS, Measure, Objects, Topic, Unit};
 pub use crate::protocol::Request;
 pub use closing::Closing;
 pub use entry::Entry;
+pub use journey::{Journey, JourneyStep};
 pub use load::{Load, LoadOptions};
 pub use origin::Origin;
 pub use port::{Dpdk, Port};

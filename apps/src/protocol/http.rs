@@ -7,6 +7,10 @@ use super::route::Route;
 use super::template::{Template, Turn, Value};
 use super::{MAX_INLINE, Shape};
 
+/// The protocols' names, as ALPN has them.
+pub const HTTP1: &str = "http/1.1";
+pub const HTTP2: &str = "h2";
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Version {
     Http10,

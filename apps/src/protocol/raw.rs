@@ -3,11 +3,16 @@
 use maar_engine::Payload;
 
 use super::content::{Check, Checked, Content, PERIOD, Payloads};
+use super::template::Template;
 use super::{Answer, Event, Kind, MAX_INLINE, Pick, Shape, Stream};
+
+pub const NAME: &str = "tcp";
 
 #[derive(Clone, Debug)]
 pub struct Request {
     pub body: Content,
+    /// If it varies, this takes the place of `body`, which shows the variables' names.
+    pub varied: Option<Template>,
     /// With zero, the request ends when the peer has acknowledged it.
     pub answer_size: u64,
     pub check: Option<Check>,

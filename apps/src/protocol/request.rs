@@ -14,6 +14,16 @@ impl Request {
         if let Self::Http(request) = self { Some(request) } else { None }
     }
 
+    /// The name of the protocol that it is sent in, to a URL of this `scheme`.
+    pub fn protocol<'a>(&self, scheme: &'a str) -> &'a str {
+        match self {
+            Self::Http(_) if self.is_http2() => http::HTTP2,
+            Self::Http(_) => http::HTTP1,
+            Self::Raw(_) if scheme == "tls" => raw::NAME,
+            Self::Raw(_) => scheme,
+        }
+    }
+
     pub fn as_raw(&self) -> Option<&raw::Request> {
         if let Self::Raw(request) = self { Some(request) } else { None }
     }
@@ -22,6 +32,14 @@ impl Request {
     pub fn expect_named_length(&mut self) {
         if let Self::Http(request) = self {
             request.expect_length(request.named_length());
+        }
+    }
+
+    /// Whether it has a variable.
+    pub fn varies(&self) -> bool {
+        match self {
+            Self::Http(request) => request.varied.is_some(),
+            Self::Raw(request) => request.varied.is_some(),
         }
     }
 

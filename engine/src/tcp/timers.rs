@@ -135,6 +135,12 @@ impl Tcb {
         self.note_deadline(at);
     }
 
+    pub fn app_timer_set_for(&self, env: &Env) -> Instant {
+        let laps = if self.has(Flags::APP_TIMER_FAR) { self.cold.app_timer_laps } else { 0 };
+        let tick = env.clock.widen(self.app_timer_at) + u64::from(laps) * LAP;
+        Instant::from_nanos(tick * TICK_NANOS)
+    }
+
     /// The application's timer is in the past, or too far `ahead` for a deadline.
     #[cold]
     fn start_in_laps(&mut self, ahead: u64, env: &Env) {
