@@ -192,6 +192,13 @@ impl Conn<'_> {
         self.tcb.queue_made(most, self.env, fill);
     }
 
+    /// At most how many of the bytes that have not been sent are copies. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn unsent_copies(&self) -> u32 {
+        self.tcb.unsent_copies()
+    }
+
     /// False once it has been aborted or reset. Not part of the stable API.
     #[doc(hidden)]
     #[inline]
@@ -204,7 +211,7 @@ impl Conn<'_> {
     #[inline(always)]
     pub fn send_shared(&mut self, payload: &Payload, range: Range<u64>) -> u64 {
         let wanted = range.end.saturating_sub(range.start);
-        let queued = self.tcb.queue_shared(payload, range, self.env).into();
+        let queued = self.tcb.queue_shared(payload, range, self.env);
         if queued < wanted && !payload.bytes().is_empty() {
             cold_path();
             self.notify_writable();

@@ -241,20 +241,34 @@ impl Tcb {
 
     /// Queues as much of `range` of the endlessly repeated `payload` as there is room for.
     #[inline(always)]
-    pub fn queue_shared(&mut self, payload: &Payload, range: Range<u64>, env: &mut Env) -> u32 {
+    pub fn queue_shared(&mut self, payload: &Payload, range: Range<u64>, env: &mut Env) -> u64 {
         // Nearly always, a short message goes from its start into an empty queue.
         if range.start == 0
             && (1..=payload.bytes().len().min(MAX_QUEUED as usize) as u64).contains(&range.end)
-            && self.payload.is_none()
-            && !self.has(Flags::PIECES | Flags::FIN_QUEUED)
-            && self.state != State::Closed
+            && self.can_begin_queue()
         {
-            (self.payload, self.payload_base) = (Some(payload.clone()), self.snd_end);
-            self.snd_end += range.end as u32;
-            return range.end as u32;
+            self.begin_queue(payload.clone(), range.end as u32);
+            return range.end;
         }
         cold_path();
-        self.queue_any_shared(payload, range, env)
+        self.queue_any_shared(payload, range, env).into()
+    }
+
+    /// Whether the queue is empty, and takes bytes.
+    #[inline(always)]
+    fn can_begin_queue(&self) -> bool {
+        self.state != State::Closed
+            && self.payload.is_none()
+            && !self.has(Flags::PIECES | Flags::FIN_QUEUED)
+    }
+
+    /// Puts the first `len` bytes of `payload` in a queue that is empty.
+    #[inline(always)]
+    fn begin_queue(&mut self, payload: Payload, len: u32) {
+        // There is none to drop, which an assignment would check again.
+        std::mem::forget(self.payload.replace(payload));
+        self.payload_base = self.snd_end;
+        self.snd_end += len;
     }
 
     #[inline(never)]
@@ -301,6 +315,11 @@ impl Tcb {
         (i64::from(limit) - i64::from(held)).min(i64::from(MOST_UNSENT) - i64::from(self.unsent()))
     }
 
+    #[inline(always)]
+    pub fn unsent_copies(&self) -> u32 {
+        self.queued_pieces().map_or(0, |pieces| self.unsent().min(pieces.held() as u32))
+    }
+
     /// Queues what `fill` writes to a room of `most`, whatever the limit on copies, and paces the connection.
     #[inline(always)]
     pub fn queue_made(
@@ -311,14 +330,11 @@ impl Tcb {
     ) {
         // Nearly always, a short message goes into an empty queue, and needs no pooled record.
         if (1..=NOTE).contains(&most)
-            && self.payload.is_none()
-            && !self.has(Flags::PIECES | Flags::FIN_QUEUED)
-            && self.state != State::Closed
+            && self.can_begin_queue()
             && let Some(mut note) = env.spare_copies.notes.pop()
         {
             let len = note.write_note(0..most, fill);
-            (self.payload, self.payload_base) = (Some(note), self.snd_end);
-            self.snd_end += len as u32;
+            self.begin_queue(note, len as u32);
         } else {
             self.queue_any_made(most, env, fill);
         }
