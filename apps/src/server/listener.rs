@@ -8,7 +8,7 @@ use super::addresses::Addresses;
 use super::http1::HEAD_TIMEOUT;
 use super::ports::{Port, Ports};
 use super::secure::Serving;
-use super::service::Event;
+use super::service::{Event, Service};
 use super::services::{Secure, Services, Session};
 use crate::plan::{Behaviour, Site};
 use crate::protocol::proxy;
@@ -81,6 +81,14 @@ impl Server {
     /// Returns how many of `bytes` were taken.
     #[inline(always)]
     fn receive(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) -> usize {
+        match session.as_http1(bytes) {
+            Some(session) => self.services.http1.data(conn, session, bytes),
+            None => self.receive_other(conn, session, bytes),
+        }
+    }
+
+    #[inline(never)]
+    fn receive_other(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) -> usize {
         match session {
             Session::Proxy(_) => self.read_proxy_header(conn, session, bytes),
             Session::Tls(secure) => self.serving(conn, secure).data(bytes),
@@ -104,7 +112,8 @@ impl Server {
             Ok(Some(rest)) => {
                 let port = self.ports.get(conn.local_addr().port());
                 *session = self.enter(conn, Port { expects_proxy: false, ..port });
-                let taken = if rest.is_empty() { 0 } else { self.receive(conn, session, rest) };
+                let taken =
+                    if rest.is_empty() { 0 } else { self.receive_other(conn, session, rest) };
                 return bytes.len() - rest.len() + taken;
             }
             Ok(None) => *session = Session::Proxy(Some(Box::new(reader))),
@@ -120,6 +129,14 @@ impl Server {
 
     #[inline(always)]
     fn on_event(&mut self, conn: &mut Conn<'_>, session: &mut Session, event: Event) {
+        match session {
+            Session::Http1(session) => self.services.http1.on_event(conn, session, event),
+            _ => self.on_other_event(conn, session, event),
+        }
+    }
+
+    #[inline(never)]
+    fn on_other_event(&mut self, conn: &mut Conn<'_>, session: &mut Session, event: Event) {
         match session {
             Session::Tls(secure) => self.serving(conn, secure).on_event(event),
             _ => self.services.on_event(conn, session, event),
@@ -179,7 +196,7 @@ impl App for Server {
         self.addresses.count(conn.local_addr(), Share { opened: 1, ..Share::default() });
         if self.ports.are_all_plain_http() {
             // The session is the default one already.
-            self.services.connected(conn, Behaviour::Http);
+            self.services.http1.connected(conn);
         } else {
             cold_path();
             *session = self.enter(conn, self.ports.get(conn.local_addr().port()));
@@ -212,7 +229,7 @@ impl App for Server {
         self.counting(conn, |server, conn| server.on_event(conn, session, Event::Timer));
     }
 
-    fn closed(&mut self, conn: &mut Conn<'_>, mut session: Session, reason: CloseReason) {
+    fn closed(&mut self, conn: &mut Conn<'_>, session: Session, reason: CloseReason) {
         self.tally.closed += 1;
         if reason == CloseReason::Rejected
             && let Some(rejection) = conn.rejection()
@@ -220,8 +237,11 @@ impl App for Server {
             self.tally.reject(rejection, 1);
         }
         // The server aborts a request only after it has counted why, or when it stops.
-        let cause = (reason != CloseReason::Aborted).then(|| reason.into());
-        self.on_event(conn, &mut session, Event::Closed(cause));
+        let event = Event::Closed((reason != CloseReason::Aborted).then(|| reason.into()));
+        match session {
+            Session::Http1(mut session) => self.services.http1.on_event(conn, &mut session, event),
+            mut session => self.on_other_event(conn, &mut session, event),
+        }
     }
 }
 

@@ -34,6 +34,19 @@ impl Default for Session {
 }
 
 impl Session {
+    /// The state of plain HTTP/1.1, if the connection speaks that, or shows by these first `bytes` that it does.
+    #[inline(always)]
+    pub fn as_http1(&mut self, bytes: &[u8]) -> Option<&mut http1::Session> {
+        if !matches!(self, Self::Http1(_)) {
+            if !matches!(self, Self::Undecided(0)) || bytes.first() == PREFACE.first() {
+                return None;
+            }
+            // There is nothing to drop, and an assignment would call the code that finds that out.
+            std::mem::forget(std::mem::replace(self, Self::Http1(http1::Session::default())));
+        }
+        if let Self::Http1(session) = self { Some(session) } else { None }
+    }
+
     pub fn is_http2(&self) -> bool {
         match self {
             Self::Tls(secure) => secure.inner.is_http2(),
@@ -51,7 +64,7 @@ pub struct Secure {
 }
 
 pub struct Services {
-    http1: Http1,
+    pub http1: Http1,
     http2: Http2,
     raw: Raw,
 }
@@ -85,9 +98,6 @@ impl Services {
         session: &mut Session,
         bytes: &[u8],
     ) -> usize {
-        if matches!(session, Session::Undecided(0)) && bytes.first() != PREFACE.first() {
-            *session = Session::Http1(http1::Session::default());
-        }
         match session {
             Session::Http1(session) => self.http1.data(conn, session, bytes),
             Session::Http2(session) => self.http2.data(conn, session, bytes),
