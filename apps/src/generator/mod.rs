@@ -18,6 +18,8 @@ mod phase;
 mod pool;
 mod protocols;
 mod requests;
+#[allow(dead_code, reason = "the generator moves to it next")]
+mod retry;
 mod schedule;
 mod session;
 mod shares;
@@ -26,6 +28,8 @@ mod start;
 mod steer;
 mod stopwatch;
 mod streams;
+#[allow(dead_code, reason = "the generator moves to it next")]
+mod ticket;
 mod timeline;
 mod upload;
 mod visit;
