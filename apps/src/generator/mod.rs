@@ -13,6 +13,8 @@
 mod answer;
 mod callbacks;
 mod ledger;
+#[allow(dead_code, reason = "the generator moves to it next")]
+mod mix;
 mod open;
 mod phase;
 mod pool;
@@ -32,6 +34,8 @@ mod streams;
 mod ticket;
 mod timeline;
 mod upload;
+#[allow(dead_code, reason = "the generator moves to it next")]
+mod users;
 mod visit;
 
 use std::time::Duration;
