@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use clap::Parser;
 use maar::cli::{TlsArgs, WorkloadArgs};
-use maar::generator::{Carrier, Generator, Protocol};
+use maar::generator::{Carrier, Generator};
 use maar::plan::Site;
-use maar::protocol::{Plain, http1, http2, tls};
+use maar::protocol::{AnyCodec, Codec, Plain, http1, tls};
 use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::runtime::{Device, Endpoint, EndpointOptions, Idle, Runtime, RuntimeOptions};
@@ -47,15 +47,15 @@ fn neither_end_allocates_per_request() {
     // Each launch keeps its packet buffers.
     (options.shards, options.idle) = (28, Idle::Sleep);
     let runtime = Runtime::start(&options).unwrap();
-    type Fixed = http1::Client;
-    steady::<Fixed, Plain>(&runtime, "http://198.18.0.1/", 200_000);
-    steady::<Fixed, Plain>(&runtime, "http://198.18.0.1/ --requests-per-connection 1", 50_000);
-    steady::<Fixed, Plain>(&runtime, "http://198.18.0.1/bytes/9000", 50_000);
-    steady::<Fixed, tls::Connector>(&runtime, "https://198.18.0.1:80/", 50_000);
-    steady::<Fixed, tls::Connector>(&runtime, "https://198.18.0.1:80/bytes/9000", 20_000);
+    let (plain, any) = (steady::<http1::Client, Plain>, steady::<AnyCodec, tls::Connector>);
+    plain(&runtime, "http://198.18.0.1/", 200_000);
+    plain(&runtime, "http://198.18.0.1/ --requests-per-connection 1", 50_000);
+    plain(&runtime, "http://198.18.0.1/bytes/9000", 50_000);
+    any(&runtime, "https://198.18.0.1:80/", 50_000);
+    any(&runtime, "https://198.18.0.1:80/bytes/9000", 20_000);
     let varied = "http://198.18.0.1/?{a} --var a=1..9999 --var b=uuid --body {b}";
-    steady::<http1::Client<u64>, Plain>(&runtime, varied, 50_000);
-    steady::<http2::Client, Plain>(&runtime, &format!("{varied} --http 2 --streams 4"), 100_000);
+    plain(&runtime, varied, 50_000);
+    any(&runtime, &format!("{varied} --http 2 --streams 4"), 100_000);
 }
 
 #[derive(Parser)]
@@ -65,7 +65,7 @@ struct Flags {
     workload: WorkloadArgs,
 }
 
-fn steady<P: Protocol, T: Carrier>(runtime: &Runtime, url: &str, requests: u64) {
+fn steady<P: Codec, T: Carrier>(runtime: &Runtime, url: &str, requests: u64) {
     let flags = Flags::parse_from(format!("maar {url} -c 256 -n 1000000000").split(' '));
     let (mut plan, mut site) = (flags.workload.load(&flags.url).unwrap(), Site::with_size(64));
     (plan.origin.tls, site.tls) = TlsArgs::default().pair(&plan).unwrap().unzip();

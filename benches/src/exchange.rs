@@ -5,7 +5,7 @@ use std::time::Duration;
 use maar::generator::{Carrier, Generator};
 use maar::plan::{Behaviour, Listen, Load, Request, Site};
 use maar::protocol::tls::{ClientSetup, Connector, ServerSetup};
-use maar::protocol::{Plain, http1};
+use maar::protocol::{AnyCodec, Codec, Plain, http1};
 use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::sim::NicLink;
@@ -20,8 +20,8 @@ fn host<A: App>(number: u8, app: A) -> Shard<NicLink, A> {
 }
 
 /// Two shards that exchange requests for as long as they are asked to.
-pub struct Exchange<T: Carrier = Plain> {
-    client: Shard<NicLink, Generator<http1::Client, T>>,
+pub struct Exchange<C: Codec = http1::Client, T: Carrier = Plain> {
+    client: Shard<NicLink, Generator<C, T>>,
     server: Shard<NicLink, Server>,
     now: Instant,
 }
@@ -34,7 +34,7 @@ impl Exchange {
     }
 }
 
-impl Exchange<Connector> {
+impl Exchange<AnyCodec, Connector> {
     /// The same over TLS.
     pub fn secure(
         (client, server): &(ClientSetup, ServerSetup),
@@ -53,7 +53,7 @@ impl Exchange<Connector> {
     }
 }
 
-impl<T: Carrier> Exchange<T> {
+impl<C: Codec, T: Carrier> Exchange<C, T> {
     fn of(plan: &Load, site: &Site) -> Self {
         let (server, mut client) =
             (host(1, Server::new(site)), host(2, Generator::new(plan, 0, 1)));

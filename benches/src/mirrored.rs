@@ -3,9 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use maar::generator::Generator;
+use maar::generator::PlainHttp;
 use maar::plan::Site;
-use maar::protocol::http1;
 use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::runtime::{Device, DpdkLink, EndpointOptions, Runtime, RuntimeOptions};
@@ -133,14 +132,13 @@ impl Work {
         options.config.max_time_wait = options.config.max_time_wait.min(requests as usize / 2);
         let (config, runtime) = (&options.config, Runtime::start(&dpdk).expect("DPDK starts"));
         let work = |link| match self.role {
-            Role::Load if self.varies => {
-                let mut load = endless_load(self.target(), self.connections, None);
-                vary(&mut load);
-                drive(config, link, Generator::<http1::Client<u64>>::new(&load, 0, 1), requests)
-            }
             Role::Load => {
-                let load = endless_load(self.target(), self.connections, self.closes.then_some(1));
-                drive(config, link, Generator::<http1::Client>::new(&load, 0, 1), requests)
+                let mut load =
+                    endless_load(self.target(), self.connections, self.closes.then_some(1));
+                if self.varies {
+                    vary(&mut load);
+                }
+                drive(config, link, PlainHttp::new(&load, 0, 1), requests)
             }
             Role::Serve => drive(config, link, Server::new(&Site::with_size(self.body)), requests),
         };

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use clap::Parser;
 use maar::cli::WorkloadArgs;
-use maar::generator::{Generator, Protocol};
+use maar::generator::{Carrier, Generator, PlainHttp};
 use maar::plan::{Load, Site};
-use maar::protocol::http1;
+use maar::protocol::Codec;
 use maar::server::Server;
 use maar::stats::{Measured, Tally};
 use maar_engine::sim::{Pair, host};
@@ -151,13 +151,12 @@ thread_local! {
 /// Runs the target. Useful work is a completed request.
 pub fn http_client(input: &[u8]) -> bool {
     let Some((&mode, input)) = input.split_first() else { return false };
-    let client =
-        PLANS.with(|plans| Generator::<http1::Client>::new(&plans[usize::from(mode & 7)], 0, 1));
+    let client = PLANS.with(|plans| PlainHttp::new(&plans[usize::from(mode & 7)], 0, 1));
     load(client, Script::new(input, RESPONSE_WORDS, mode & 8 != 0))
 }
 
 /// Runs six requests against this server, and returns whether any completed.
-pub(crate) fn load<P: Protocol>(client: Generator<P>, script: Script) -> bool {
+pub(crate) fn load<C: Codec, T: Carrier>(client: Generator<C, T>, script: Script) -> bool {
     let mut client = host(2, 1, client, small);
     client.parts_mut().0.start(Instant::ZERO);
     let server = host(1, 1, script, small);

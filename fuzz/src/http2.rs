@@ -2,7 +2,7 @@
 
 use maar::generator::Generator;
 use maar::plan::Load;
-use maar::protocol::http2::{Client, PREFACE};
+use maar::protocol::http2::PREFACE;
 
 use crate::http::{Script, load, plan, serve};
 
@@ -69,7 +69,7 @@ pub fn http2(input: &[u8]) -> bool {
         return serve(script(PREFACE, b"\x82\x86\x84"), mode & 2).completed > 0;
     }
     load(
-        PLANS.with(|plans| Generator::<Client>::new(&plans[usize::from(mode >> 3 & 3)], 0, 1)),
+        PLANS.with(|plans| <Generator>::new(&plans[usize::from(mode >> 3 & 3)], 0, 1)),
         script(b"", b"\x88"),
     )
 }

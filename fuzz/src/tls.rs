@@ -5,8 +5,6 @@ use std::time::Duration;
 use maar::cli::TlsArgs;
 use maar::generator::Generator;
 use maar::plan::{Load, Site};
-use maar::protocol::http1;
-use maar::protocol::tls::Connector;
 use maar::server::Server;
 use maar::stats::Measured;
 use maar_engine::sim::{Pair, host};
@@ -164,7 +162,7 @@ pub fn tls(input: &[u8]) -> bool {
         let [config, _] = site.tls.as_ref().expect("it has TLS").for_rustls(true);
         let handshake = ServerConnection::new(config).expect("it is valid").into();
         let server = host(1, 1, peer(handshake, b"HTTP/1.1 204 No Content\r\n\r\n"), small);
-        let mut client = host(2, 1, Generator::<http1::Client, Connector>::new(load, 0, 1), small);
+        let mut client = host(2, 1, <Generator>::new(load, 0, 1), small);
         client.parts_mut().0.start(Instant::ZERO);
         let mut pair = Pair::new(client, server, &link);
         let has_ended = pair.run_until(Duration::from_secs(30), &mut |_, _, _| true, |pair| {

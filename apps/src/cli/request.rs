@@ -141,7 +141,7 @@ impl RequestArgs {
             (_, Some(path)) => Some(bodies.file("--body-file", path)?),
             _ => self.request_size.map(Content::Pattern),
         };
-        let (name, request) = if matches!(url.scheme(), "tcp" | "tls") {
+        let (name, request) = if super::target::is_raw(url) {
             let request = self.raw(body, bodies)?;
             (
                 format!("{} bytes out, {} back", request.body.size(), request.answer_size),

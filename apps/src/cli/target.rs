@@ -8,6 +8,7 @@ use std::time::Duration;
 use maar_engine::Config;
 use url::Url;
 
+use crate::protocol::{AnyCodec, Codec, http};
 use crate::support::console::warn;
 use crate::support::failure::{Usage, refuse};
 use crate::support::{machine, values};
@@ -75,16 +76,22 @@ pub fn parse_url(text: &str, base: Option<&Url>) -> Result<Url, Usage> {
     }
     let url = Url::options().base_url(base).parse(text);
     let url = url.map_err(|error| Usage(format!("'{text}' is not a URL ({error}); {FORMS}")))?;
-    match url.scheme() {
-        scheme @ ("tcp" | "tls") if url.port().is_none() || url.path().len() > 1 => {
-            refuse!("a {scheme}:// target has a port and no path; write {scheme}://HOST:PORT")
-        }
-        "http" | "https" | "tcp" | "tls" if url.port() == Some(0) => {
-            refuse!("port 0 cannot be reached; use 1 to 65535")
-        }
-        "http" | "https" | "tcp" | "tls" => Ok(url),
-        _ => refuse!("'{text}' is not a URL that maar can load; {FORMS}"),
+    let scheme = url.scheme();
+    if !is_raw(&url) && !matches!(scheme, "http" | "https") {
+        refuse!("'{text}' is not a URL that maar can load; {FORMS}");
     }
+    if is_raw(&url) && (url.port().is_none() || url.path().len() > 1) {
+        refuse!("a {scheme}:// target has a port and no path; write {scheme}://HOST:PORT");
+    }
+    if url.port() == Some(0) {
+        refuse!("port 0 cannot be reached; use 1 to 65535");
+    }
+    Ok(url)
+}
+
+/// Whether its scheme names a protocol other than HTTP, whose requests are given as bytes.
+pub fn is_raw(url: &Url) -> bool {
+    url.scheme() == "tls" || (url.scheme() != http::HTTP2 && AnyCodec::speaks(url.scheme()))
 }
 
 impl Resolved {

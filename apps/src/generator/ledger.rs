@@ -2,15 +2,18 @@
 
 use std::time::Duration;
 
-use maar_engine::{Conn, Instant};
+use maar_engine::{CloseReason, Instant, Rejection};
 
-use super::requests::Ticket;
+use super::location::Location;
 use super::shares::Shares;
 use super::span::{NEVER, Outline, Span, Work};
 use super::stopwatch::Stopwatch;
+use super::ticket::Started;
 use crate::plan::Load;
 use crate::protocol::Kind;
-use crate::stats::{Breakdown, Cause, RecentStats, Second, Share, Tally};
+use crate::stats::{Breakdown, Cause, RecentStats, RetryCause, Second, Share, Tally};
+
+use crate::support::cold_path;
 
 const SECOND: u64 = 1_000_000_000;
 
@@ -25,6 +28,20 @@ pub struct Completion {
     pub sent: u64,
 }
 
+/// What held a core back during `span`.
+#[derive(Clone, Copy, Debug)]
+pub struct Observation {
+    pub span: Duration,
+    /// The core was running something else.
+    pub was_paused: bool,
+    /// How far the schedule is behind, if that is enough to count.
+    pub lag: Option<Duration>,
+    /// No connection is free, and none may be opened.
+    pub is_starved: bool,
+    /// The opening of connections is paused.
+    pub is_opening_paused: bool,
+}
+
 /// All that decides how an answer is counted, but for its size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Likeness {
@@ -35,10 +52,17 @@ struct Likeness {
     kind: Kind,
 }
 
+/// No answer is like this.
+impl Default for Likeness {
+    fn default() -> Self {
+        Self { due: NEVER, now: NEVER, first_byte: NEVER, status: 0, kind: 0 }
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Ledger {
-    pub tally: Tally,
-    pub span: Span,
+    tally: Tally,
+    span: Span,
     shares: Shares,
     stopwatch: Option<Box<Stopwatch>>,
     /// Every answer has to be looked at by itself, for one of those two.
@@ -50,14 +74,13 @@ pub struct Ledger {
     current: Second,
     current_start: u64,
     current_length: u64,
-    /// The last answer, if another like it needs no more than `current` either.
-    latest: Option<Likeness>,
+    /// The last answer, if another like it needs no more than `current` either. Otherwise the default.
+    latest: Likeness,
     /// The status that a second does not count by itself.
     usual_status: u16,
-    /// When a request last made progress, when one last failed, and when one was last answered.
-    pub progressed: Instant,
-    pub failed_at: Option<Instant>,
-    pub answered: Instant,
+    /// When a request last made progress, and when one last failed.
+    progressed: Instant,
+    failed_at: Option<Instant>,
     /// When the run began, warm-up and all, and when it gave up what was still in flight.
     origin: Instant,
     abandoned_at: Option<Instant>,
@@ -76,8 +99,9 @@ fn nanos(from: Instant, to: Instant) -> u64 {
 
 impl Ledger {
     pub fn new(load: &Load) -> Self {
-        let (shares, stopwatch) =
-            (Shares::new(&load.origin.targets), Stopwatch::new(load).map(Box::new));
+        let targets: Vec<_> = load.origins().flat_map(|origin| &origin.targets).copied().collect();
+        let shares = Shares::new(&targets);
+        let stopwatch = Stopwatch::new(load).map(Box::new);
         Self {
             tally: Tally { kinds: vec![[0; 2]; load.mix.len()], ..Tally::default() },
             usual_status: load.usual_status(),
@@ -90,12 +114,56 @@ impl Ledger {
 
     pub fn begin(&mut self, outline: Outline, at: Instant) {
         self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.origin = at);
-        (self.span, self.origin, self.progressed) = (Span::new(outline), at, at);
+        self.span = Span::new(outline);
+        self.origin = at;
+        self.progressed = at;
+    }
+
+    /// The end of the warm-up.
+    pub fn began(&self) -> Instant {
+        self.span.began
+    }
+
+    pub fn completed(&self) -> u64 {
+        self.tally.completed
+    }
+
+    /// Whether any request has been answered, in the warm-up or after it.
+    pub fn has_answers(&self) -> bool {
+        self.tally.completed + self.tally.warmup_answered > 0
+    }
+
+    /// Whether requests have failed, and no connection has ever opened.
+    pub fn is_target_down(&self) -> bool {
+        self.tally.opened == 0 && self.failed_at.is_some()
+    }
+
+    pub fn open_connections(&self) -> u64 {
+        self.tally.open()
+    }
+
+    /// When a request last made progress.
+    pub fn progressed(&self) -> Instant {
+        self.progressed
+    }
+
+    pub fn observe(&mut self, seen: Observation, now: Instant) {
+        seen.lag.into_iter().for_each(|lag| self.span.note_lag(lag, now));
+        let in_flight = self.in_flight();
+        let pressure = &mut self.tally.pressure;
+        let span_if = |holds: bool| if holds { seen.span } else { Duration::ZERO };
+        pressure.watched += seen.span;
+        pressure.paused += span_if(seen.was_paused);
+        pressure.late += span_if(seen.lag.is_some());
+        pressure.starved += span_if(seen.lag.is_some() && seen.is_starved);
+        // After a failure, the pause may be for a target that is down.
+        pressure.portless += span_if(seen.is_opening_paused && self.failed_at.is_none());
+        pressure.waiting += seen.span.as_secs_f64() * in_flight as f64;
     }
 
     #[inline(always)]
-    pub fn counts(&self, ticket: Ticket) -> bool {
-        ticket.due >= self.span.began
+    fn counts(&self, request: Started) -> bool {
+        request.due >= self.span.began
     }
 
     /// The first kind's completions are not counted as they happen, since it is usually the only one.
@@ -138,7 +206,27 @@ impl Ledger {
         [self.tally.completed, self.tally.body_rx + self.tally.body_tx]
     }
 
-    pub fn end_starts(&mut self, at: Instant, is_cut_short: bool) {
+    /// Counts users that never arrived: those `missed` were due, and those `cancelled` were not. Each
+    /// takes `followers` later requests with it.
+    pub fn count_unstarted(&mut self, missed: u64, cancelled: u64, followers: f64) {
+        let later = |users: u64| (users as f64 * followers).round() as u64;
+        let tally = &mut self.tally;
+        tally.missed = missed;
+        tally.abandoned = tally.abandoned.saturating_add(later(missed));
+        tally.cancelled =
+            tally.cancelled.saturating_add(cancelled).saturating_add(later(cancelled));
+    }
+
+    /// Counts the `requests` that a user will never send. They are cancelled if they were not due yet.
+    pub fn cut_short(&mut self, requests: u64, are_cancelled: bool, now: Instant) {
+        if requests > 0 && now >= self.span.began {
+            let tally = &mut self.tally;
+            tally.cut_short += 1;
+            *if are_cancelled { &mut tally.cancelled } else { &mut tally.abandoned } += requests;
+        }
+    }
+
+    pub fn end_arrivals(&mut self, at: Instant, is_cut_short: bool) {
         self.span.stop(at.max(self.progressed), self.work(), is_cut_short);
         self.turn_to(None);
     }
@@ -161,7 +249,7 @@ impl Ledger {
         self.slowest =
             self.slowest.max(Duration::from_nanos(self.current.latency.histogram().max()));
         self.recent.exchange(&mut self.current, second);
-        self.latest = None;
+        self.latest = Likeness::default();
         self.current_start = self.span.began.as_nanos() + second.unwrap_or(0) * SECOND;
         let is_plain = second.is_some() && !self.span.has_stopped();
         self.current_length = if is_plain {
@@ -185,10 +273,11 @@ impl Ledger {
     }
 
     #[inline(always)]
-    pub fn start(&mut self, ticket: Ticket) {
-        if self.counts(ticket) {
+    pub fn start(&mut self, request: Started) {
+        if self.counts(request) {
             self.tally.started += 1;
         } else {
+            cold_path();
             self.tally.warmup += 1;
             self.warming += 1;
         }
@@ -196,37 +285,37 @@ impl Ledger {
 
     /// Counts bytes of an answer's body, which began to come at `first_byte`.
     #[inline(always)]
-    pub fn receive(&mut self, ticket: Ticket, bytes: u64, first_byte: Instant, now: Instant) {
+    pub fn receive(&mut self, request: Started, bytes: u64, first_byte: Instant, now: Instant) {
         self.progressed = now;
-        if self.counts(ticket) {
+        if self.counts(request) {
             self.tally.body_rx += bytes;
-            let date = self.span.date(ticket.due, nanos(ticket.due, first_byte), now);
+            let date = self.span.date(request.due, nanos(request.due, first_byte), now);
             self.second_of(date).body_rx += bytes;
         }
     }
 
     /// Counts bytes of a request's body that have just been acknowledged.
-    pub fn deliver(&mut self, ticket: Ticket, bytes: u64, now: Instant) {
+    pub fn deliver(&mut self, request: Started, bytes: u64, now: Instant) {
         self.progressed = now;
-        if self.counts(ticket) {
+        if self.counts(request) {
             self.tally.body_tx += bytes;
             self.second_of(now).body_tx += bytes;
         }
     }
 
     #[inline(always)]
-    pub fn complete(&mut self, ticket: Ticket, completion: Completion, conn: &Conn<'_>) {
+    pub fn complete(&mut self, request: Started, completion: Completion, conn: &impl Location) {
         let now = conn.now();
         let Completion { status, first_byte, received, sent } = completion;
         // The answers of a burst mostly differ in nothing that decides where they count.
         let likeness = Likeness {
-            due: ticket.due,
+            due: request.due,
             now,
             first_byte: first_byte.unwrap_or(NEVER),
             status,
-            kind: ticket.kind,
+            kind: request.kind,
         };
-        if self.latest == Some(likeness) {
+        if self.latest == likeness {
             self.current.latency.repeat();
             self.recent.first_byte.repeat();
         } else if !self.complete_other(&{ likeness }, conn) {
@@ -243,11 +332,11 @@ impl Ledger {
 
     /// Records the latencies, and makes the answer's second the current one. False in the warm-up.
     #[inline(never)]
-    fn complete_other(&mut self, likeness: &Likeness, conn: &Conn<'_>) -> bool {
+    fn complete_other(&mut self, likeness: &Likeness, conn: &impl Location) -> bool {
         let &Likeness { due, now, first_byte, status, kind } = likeness;
-        let (ticket, latency) = (Ticket { due, kind, serial: 0 }, nanos(due, now));
+        let (request, latency) = (Started { due, kind }, nanos(due, now));
         self.progressed = now;
-        if !self.counts(ticket) {
+        if !self.counts(request) {
             self.complete_early(latency, now);
             return false;
         }
@@ -261,32 +350,32 @@ impl Ledger {
         if first_byte != NEVER {
             self.recent.first_byte.record(nanos(due, first_byte));
         }
-        self.latest = (is_usual && first_byte != NEVER).then_some(*likeness);
+        self.latest = if is_usual && first_byte != NEVER { *likeness } else { Likeness::default() };
         true
     }
 
     /// Also makes `date`'s second the current one.
     #[cold]
     #[inline(never)]
-    fn complete_unusual(&mut self, likeness: &Likeness, date: Instant, conn: &Conn<'_>) {
+    fn complete_unusual(&mut self, likeness: &Likeness, date: Instant, conn: &impl Location) {
         let &Likeness { due, now, first_byte, status, kind } = likeness;
-        let ticket = Ticket { due, kind, serial: 0 };
+        let request = Started { due, kind };
         if let Some(stopwatch) = &mut self.stopwatch {
-            stopwatch.answer(conn.id(), ticket, status, [first_byte.min(now), now]);
+            stopwatch.answer(conn.slot(), request, status, [first_byte.min(now), now]);
         }
         self.second_of(date);
         self.shares.count(conn, |share| &mut share.completed);
         self.span.note_answer(date, now);
-        (self.answered, self.slowest) = (now, self.slowest.max(now - ticket.due));
+        self.slowest = self.slowest.max(now - due);
         if status != self.usual_status {
             self.current.count_status(status, 1);
         }
         if !matches!(status / 100, 0 | 2) {
-            self.breakdown.classes.entry(status / 100).or_default().record(nanos(ticket.due, now));
+            self.breakdown.classes.entry(status / 100).or_default().record(nanos(request.due, now));
         }
-        if ticket.kind != 0 {
-            self.breakdown.kinds.entry(ticket.kind).or_default().record(nanos(ticket.due, now));
-            self.tally.kinds[usize::from(ticket.kind)][0] += 1;
+        if request.kind != 0 {
+            self.breakdown.kinds.entry(request.kind).or_default().record(nanos(request.due, now));
+            self.tally.kinds[usize::from(request.kind)][0] += 1;
         }
     }
 
@@ -294,7 +383,7 @@ impl Ledger {
     fn complete_early(&mut self, latency: u64, now: Instant) {
         let latency = Duration::from_nanos(latency);
         self.warming -= 1;
-        (self.answered, self.slowest) = (now, self.slowest.max(latency));
+        self.slowest = self.slowest.max(latency);
         self.tally.warmup_answered += 1;
         self.span.note_early_answer(now);
         self.tally.pressure.note_answer(latency);
@@ -308,20 +397,20 @@ impl Ledger {
         }
     }
 
-    pub fn count_grpc_status(&mut self, ticket: Ticket, code: u8) {
-        self.tally.grpc_status[usize::from(code)] += u64::from(self.counts(ticket));
+    pub fn count_grpc_status(&mut self, request: Started, code: u8) {
+        self.tally.grpc_status[usize::from(code)] += u64::from(self.counts(request));
     }
 
     /// `status` is zero unless the head of a response had come.
-    pub fn fail(&mut self, ticket: Ticket, cause: Cause, status: u16, conn: &Conn<'_>) {
+    pub fn fail(&mut self, request: Started, cause: Cause, status: u16, conn: &impl Location) {
         let now = conn.now();
         self.failed_at = Some(now);
-        self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.fail(ticket, Some(cause)));
-        if self.counts(ticket) {
+        self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.fail(request, Some(cause)));
+        if self.counts(request) {
             self.shares.count(conn, |share| &mut share.failed);
             self.tally.fail(cause);
-            self.tally.kinds[usize::from(ticket.kind)][1] += 1;
-            let date = self.span.date_failure(nanos(ticket.due, now), now);
+            self.tally.kinds[usize::from(request.kind)][1] += 1;
+            let date = self.span.date_failure(nanos(request.due, now), now);
             self.second_of(date).errors[cause as usize] += 1;
             self.count_failed_status(status, date);
         } else {
@@ -330,10 +419,10 @@ impl Ledger {
     }
 
     /// The run is over, and the request is not.
-    pub fn leave_unfinished(&mut self, ticket: Ticket, status: u16, conn: &Conn<'_>) {
+    pub fn leave_unfinished(&mut self, request: Started, status: u16, conn: &impl Location) {
         self.abandoned_at.get_or_insert(conn.now());
-        self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.fail(ticket, None));
-        if self.counts(ticket) {
+        self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.fail(request, None));
+        if self.counts(request) {
             self.shares.count(conn, |share| &mut share.unfinished);
             self.count_failed_status(status, conn.now());
         }
@@ -348,38 +437,74 @@ impl Ledger {
     }
 
     /// The run is over, and the handshake is not.
-    pub fn leave_unopened(&mut self, conn: &Conn<'_>) {
+    pub fn leave_unopened(&mut self, conn: &impl Location) {
         self.tally.unopened += 1;
         self.shares.count(conn, |share| &mut share.not_opened);
     }
 
-    pub fn fail_handshake(&mut self, conn: &Conn<'_>) {
+    pub fn fail_handshake(&mut self, reason: CloseReason, conn: &impl Location) {
+        self.tally.unreachable += u64::from(reason == CloseReason::Unreachable);
         self.tally.failed_connections += 1;
         self.shares.count(conn, |share| &mut share.not_opened);
     }
 
-    pub fn retry(&mut self, ticket: Ticket) {
+    pub fn retry(&mut self, request: Started, cause: RetryCause) {
         // As a transaction through a device, this attempt has failed.
-        self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.fail(ticket, Some(Cause::Closed)));
-        self.tally.retries[crate::stats::RetryCause::IdleClose as usize] +=
-            u64::from(self.counts(ticket));
+        self.stopwatch
+            .iter_mut()
+            .for_each(|stopwatch| stopwatch.fail(request, Some(Cause::Closed)));
+        self.tally.retries[cause as usize] += u64::from(self.counts(request));
     }
 
-    pub fn connect(&mut self, nanos: u64, conn: &Conn<'_>) {
+    /// A connection whose SYN was sent at `syn` is established.
+    #[inline]
+    pub fn connect(&mut self, syn: Instant, conn: &impl Location) {
         self.tally.open_connection();
         if self.is_detailed {
             self.shares.count(conn, |share| &mut share.opened);
-            let syn = Instant::from_nanos(conn.now().as_nanos().saturating_sub(nanos));
-            self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.connect(conn.id(), syn));
+            self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.connect(conn.slot(), syn));
         }
         if conn.now() >= self.span.began {
-            self.recent.connect.record(nanos);
+            self.recent.connect.record(nanos(syn, conn.now()));
         } else {
             self.tally.opened_early += 1;
         }
     }
 
-    /// Its last part takes time too, so it is timed by the next step's clock.
+    /// A connection that was established has ended.
+    #[inline(always)]
+    pub fn close(&mut self, reason: CloseReason) {
+        self.tally.closed += 1;
+        self.tally.broken += u64::from(reason != CloseReason::Finished);
+    }
+
+    /// The run is over, and resets the connections that have not closed.
+    pub fn close_the_rest(&mut self) {
+        self.tally.broken += self.tally.open();
+        self.tally.closed = self.tally.opened;
+    }
+
+    pub fn count_rejection(&mut self, rejection: Rejection) {
+        self.tally.reject(rejection, 1);
+    }
+
+    /// A connection without any request has not got through its handshakes.
+    pub fn count_unusable(&mut self) {
+        self.tally.unusable += 1;
+    }
+
+    pub fn count_other_protocol(&mut self) {
+        self.tally.other_protocol += 1;
+    }
+
+    /// A connection has brought bytes that no request asked for. They `follow_completed` if the
+    /// request before them has been counted as completed.
+    pub fn count_surplus(&mut self, follow_completed: bool, now: Instant) {
+        self.tally.surplus += 1;
+        self.tally.late_surplus += u64::from(follow_completed && now >= self.span.began);
+    }
+
+    /// A TLS handshake has ended. Its last part takes time too, so it is timed by the next step's clock.
     pub fn secure(&mut self, began: Instant, is_resumed: bool) {
         self.secured = Some((began, is_resumed));
     }
@@ -396,5 +521,74 @@ impl Ledger {
     /// When a request last ended or made progress.
     pub fn last_event(&self) -> Instant {
         self.progressed.max(self.failed_at.unwrap_or_default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::generator::location::InQueue;
+    use crate::generator::tests::{at, load};
+    use crate::plan::LoadOptions;
+
+    const ANSWER: Completion = Completion { status: 0, first_byte: None, received: 5, sent: 2 };
+
+    fn place(millis: u64, port: u16) -> InQueue {
+        InQueue { now: at(millis), target: ([198, 18, 0, 1], port).into() }
+    }
+
+    /// Its run has two targets, and a warm-up of a second.
+    fn ledger() -> Ledger {
+        let mut load = load(LoadOptions::default());
+        load.origin.targets.push(place(0, 8).target);
+        let mut ledger = Ledger::new(&load);
+        ledger.begin(Outline { began: at(1000), has_warmup: true, ..Outline::default() }, at(0));
+        ledger
+    }
+
+    fn start(ledger: &mut Ledger, due: u64) -> Started {
+        let request = Started { due: at(due), kind: 0 };
+        ledger.start(request);
+        request
+    }
+
+    #[test]
+    fn a_request_of_the_warm_up_is_waited_for_and_is_in_no_figure() {
+        let mut ledger = ledger();
+        let [answered, failed] = [998, 999].map(|due| start(&mut ledger, due));
+        assert_eq!(ledger.in_flight(), 2);
+        ledger.retry(failed, RetryCause::Refused);
+        ledger.fail(failed, Cause::Timeout, 0, &place(1500, 7));
+        ledger.complete(answered, ANSWER, &place(1500, 7));
+        let tally = ledger.snapshot();
+        assert_eq!([tally.started, tally.failed(), tally.retried(), tally.body_rx], [0; 4]);
+        assert_eq!((tally.warmup, ledger.in_flight(), ledger.has_answers()), (2, 0, true));
+    }
+
+    #[test]
+    fn each_request_ends_in_one_count_and_at_its_own_target() {
+        let mut ledger = ledger();
+        let requests = [1000; 4].map(|due| start(&mut ledger, due));
+        ledger.complete(requests[0], ANSWER, &place(1001, 7));
+        ledger.complete(requests[1], ANSWER, &place(1001, 8));
+        ledger.fail(requests[2], Cause::Truncated, 200, &place(1002, 8));
+        ledger.leave_unfinished(requests[3], 0, &place(1003, 7));
+        let tally = ledger.snapshot();
+        assert_eq!([tally.completed, tally.failed(), tally.unfinished()], [2, 1, 1]);
+        assert_eq!([tally.body_rx, tally.body_tx, tally.failed_status[&200]], [10, 4, 1]);
+        let shares = ledger.take_breakdown().addresses.into_values();
+        let counts = shares.map(|share| [share.completed, share.failed, share.unfinished]);
+        assert!(counts.eq([[1, 0, 1], [1, 1, 0]]));
+    }
+
+    #[test]
+    fn a_user_that_never_arrives_or_ends_early_takes_its_later_requests_with_it() {
+        let mut ledger = ledger();
+        ledger.cut_short(9, false, at(999));
+        ledger.cut_short(0, false, at(1000));
+        ledger.cut_short(3, true, at(1000));
+        ledger.count_unstarted(2, 1, 4.0);
+        let tally = ledger.snapshot();
+        assert_eq!([tally.cut_short, tally.missed, tally.abandoned, tally.cancelled], [1, 2, 8, 8]);
     }
 }

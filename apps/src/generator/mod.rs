@@ -1,103 +1,46 @@
-//! The generator on one shard: it opens connections, hands them requests, and times the answers.
+//! The generator on one core: users run journeys, whose requests go out on connections and are timed.
 //!
-//! | Part | Knows | Does not know |
+//! | Part | Owns | Does not know |
 //! |---|---|---|
-//! | `schedule` | when the next request is due | connections |
-//! | `requests` | which request is next | when, or on what |
-//! | `pool` | which connection has room; opening, retiring, retrying | any protocol's bytes |
-//! | the protocol | how to write a request and recognise its answer | rates and reports |
-//! | the transport | whether bytes go plain or through TLS | what they mean |
+//! | `arrivals` | when the next user starts | connections |
+//! | `users` | each user's next step, its values and its think time | bytes |
+//! | `pool` | which connection has room; opening and retiring | protocols |
+//! | `retry` | whether and when a request is sent again | protocols' bytes |
+//! | the codec | writing an exchange and recognising its answer, under an ID | rates and reports |
+//! | `ledger` | every count and latency | what happens next |
 //!
-//! `open`, `start`, `answer`, `streams`, `visit` and `steer` join them, and `phase` is the life of a connection.
+//! `work` joins the parts that know no protocol, and `io` the codecs and the transport. `step` decides
+//! what a connection does next, and `driver` does it. `outcome`, `read`, `lifecycle` and `dispatch`
+//! pass it the engine's events, and each uses only those before it.
 
-mod answer;
-mod callbacks;
+mod app;
+mod arrivals;
+mod codecs;
+mod connection;
+mod dispatch;
+mod driver;
+mod exchanges;
+mod io;
 mod ledger;
-#[allow(dead_code, reason = "the generator moves to it next")]
+mod lifecycle;
+mod location;
 mod mix;
-mod open;
-mod phase;
+mod outcome;
 mod pool;
-mod protocols;
-mod requests;
-#[allow(dead_code, reason = "the generator moves to it next")]
+mod read;
 mod retry;
-mod schedule;
-mod session;
+mod run;
 mod shares;
 mod span;
-mod start;
-mod steer;
+mod step;
 mod stopwatch;
-mod streams;
-#[allow(dead_code, reason = "the generator moves to it next")]
+#[cfg(test)]
+mod tests;
 mod ticket;
 mod timeline;
 mod upload;
-#[allow(dead_code, reason = "the generator moves to it next")]
 mod users;
-mod visit;
+mod work;
 
-use std::time::Duration;
-
-use ledger::Ledger;
-use pool::Pool;
-pub use protocols::{Carrier, Protocol};
-use requests::Requests;
-use schedule::Schedule;
-use session::Transfer;
-use timeline::Timeline;
-
-use crate::plan::{Load, Slice};
-use crate::protocol::Plain;
-use crate::support::spares::Spares;
-
-pub struct Generator<P: Protocol, T: Carrier = Plain> {
-    schedule: Schedule,
-    requests: Requests,
-    pool: Pool,
-    protocol: P,
-    transport: T,
-    ledger: Ledger,
-    timeline: Timeline,
-    transfers: Spares<Transfer<P>>,
-    /// For one request.
-    timeout: Duration,
-    /// The same, as far as a handshake can be timed.
-    handshake_timeout: Duration,
-    /// Which shard it is, and of how many.
-    seat: (usize, usize),
-}
-
-impl<P: Protocol, T: Carrier> Generator<P, T> {
-    /// The generator for part `shard` of `shards` of the load.
-    pub fn new(load: &Load, shard: usize, shards: usize) -> Self {
-        // A core with no connection can take no request.
-        let core = Slice { index: shard as u64, count: load.most_connections().min(shards as u64) };
-        let slice = load.slice.nested(core);
-        let schedule =
-            Schedule::new(load, slice, core.of(load.slice.of(load.requests.unwrap_or(u64::MAX))));
-        Self {
-            requests: Requests::new(load.mix.iter().map(|entry| entry.weight), slice.index),
-            pool: Pool::new(load, core, schedule.left()),
-            schedule,
-            protocol: P::for_load(load, slice),
-            transport: T::for_load(load),
-            ledger: Ledger::new(load),
-            timeline: Timeline::new(load.drain),
-            transfers: Spares::default(),
-            timeout: load.timeout,
-            handshake_timeout: load.timeout.min(session::LONGEST_HANDSHAKE),
-            seat: (shard, shards),
-        }
-    }
-
-    /// Makes a generator that has no connection left ready for another run.
-    pub fn replan(&mut self, load: &Load) {
-        *self = Self::new(load, self.seat.0, self.seat.1);
-    }
-
-    pub fn completed(&self) -> u64 {
-        self.ledger.tally.completed
-    }
-}
+pub use app::{Generator, PlainHttp};
+pub use io::Carrier;

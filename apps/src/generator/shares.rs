@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
-use maar_engine::Conn;
-
+use super::location::Location;
 use crate::stats::Share;
 
 #[derive(Debug, Default)]
@@ -46,10 +45,9 @@ impl Shares {
 
     /// Adds one to a count of the connection's target.
     #[inline]
-    pub fn count(&mut self, conn: &Conn<'_>, which: impl FnOnce(&mut Share) -> &mut u64) {
+    pub fn count(&mut self, conn: &impl Location, which: impl FnOnce(&mut Share) -> &mut u64) {
         if self.are_several()
-            && let Ok(at) =
-                self.others.binary_search_by_key(&key(conn.peer_addr()), |other| other.0)
+            && let Ok(at) = self.others.binary_search_by_key(&key(conn.target()), |other| other.0)
         {
             *which(&mut self.others[at].2) += 1;
         }

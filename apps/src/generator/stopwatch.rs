@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use maar_engine::{ConnId, Instant};
+use maar_engine::Instant;
 
-use super::requests::Ticket;
+use super::ticket::Started;
 use crate::plan::Load;
 use crate::stats::{Cause, Extent, Sustained};
 
@@ -21,7 +21,7 @@ pub struct Stopwatch {
     pub origin: Instant,
     sustain: Range<Duration>,
     requests: u32,
-    /// By the connection's slot, so that a session is no larger in other runs.
+    /// By the connection's slot, so that a connection is no larger in other runs.
     visits: Vec<Visit>,
     pub figures: Sustained,
 }
@@ -47,30 +47,32 @@ impl Stopwatch {
     }
 
     #[inline(never)]
-    pub fn connect(&mut self, id: ConnId, syn: Instant) {
-        if self.visits.len() <= id.slot() {
-            self.visits.resize(id.slot() + 1, Visit::default());
+    pub fn connect(&mut self, slot: usize, syn: Instant) {
+        if self.visits.len() <= slot {
+            self.visits.resize(slot + 1, Visit::default());
         }
-        self.visits[id.slot()] = Visit { syn, answers: 0 };
+        self.visits[slot] = Visit { syn, answers: 0 };
     }
 
     /// An answer has begun at `first_byte`, and ended `now`.
     pub fn answer(
         &mut self,
-        id: ConnId,
-        ticket: Ticket,
+        slot: usize,
+        request: Started,
         status: u16,
         [first_byte, now]: [Instant; 2],
     ) {
         let since = |start: Instant, end: Instant| (end - start).as_nanos() as u64;
-        if self.second_of(ticket.due).is_some() {
+        if self.second_of(request.due).is_some() {
             match status {
-                200 => self.figures.kinds[usize::from(ticket.kind)].record(since(ticket.due, now)),
+                200 => {
+                    self.figures.kinds[usize::from(request.kind)].record(since(request.due, now))
+                }
                 _ => *self.figures.other_status.entry(status).or_default() += 1,
             }
         }
-        self.visits[id.slot()].answers += 1;
-        let Visit { syn, answers } = self.visits[id.slot()];
+        self.visits[slot].answers += 1;
+        let Visit { syn, answers } = self.visits[slot];
         let Some(second) = self.second_of(syn) else { return };
         if answers == 1 {
             self.figures.first_byte[second].record(since(syn, first_byte));
@@ -81,8 +83,8 @@ impl Stopwatch {
     }
 
     /// Without a cause, the run ended first.
-    pub fn fail(&mut self, ticket: Ticket, cause: Option<Cause>) {
-        if self.second_of(ticket.due).is_some() {
+    pub fn fail(&mut self, request: Started, cause: Option<Cause>) {
+        if self.second_of(request.due).is_some() {
             match cause {
                 Some(cause) => self.figures.errors[cause as usize] += 1,
                 None => self.figures.unfinished += 1,

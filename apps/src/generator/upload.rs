@@ -1,86 +1,110 @@
-//! A request's body that takes more than one callback to send.
+//! A request's body that is not queued with its head: it is long, or it waits for the server.
 
 use std::time::Duration;
 
 use maar_engine::{Conn, DeliveryMark, Instant};
 
-use crate::protocol::Shape;
+use crate::protocol::{ExchangeId, Shape};
 
 /// RFC 9110 §10.1.1: a client does not wait for 100 Continue for ever. curl waits this long.
 const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
 /// How often progress is counted, so that the figures of each second are right.
-const TICK: Duration = Duration::from_millis(50);
+pub const TICK: Duration = Duration::from_millis(50);
 
 #[derive(Debug)]
 pub struct Upload {
-    /// How much of the body is queued, until all of it is.
-    queued: Option<u64>,
-    /// The body waits for the server's word until then.
-    held_until: Option<Instant>,
-    deadline: Instant,
+    pub id: ExchangeId,
+    /// The body waits for 100 Continue until then.
+    held_until: Instant,
+    /// How much of the body is queued, and whether its end is.
+    queued: u64,
+    is_queued: bool,
+    /// At `mark`, this many bytes of the connection were unacknowledged, up to the last that is queued of the body.
+    backlog: u64,
     mark: DeliveryMark,
-    /// What the peer has yet to acknowledge, of the head and of the body.
-    head_left: u64,
-    body_left: u64,
+    counted: u64,
+    /// A short body counts only with its answer, even if it has to be sent in parts.
+    is_long: bool,
 }
 
 impl Upload {
-    /// All that comes before the body has just been queued.
-    pub fn new(conn: &Conn<'_>, shape: Shape, deadline: Instant) -> Option<Self> {
-        let queued = conn.info();
-        Some(Self {
-            body_left: shape.upload?,
-            queued: Some(0),
-            held_until: shape.awaits_consent.then(|| conn.now() + CONTINUE_PATIENCE),
-            deadline,
-            mark: conn.delivery_mark(),
-            head_left: (queued.flight_size + queued.unsent).into(),
-        })
+    pub fn new(id: ExchangeId, shape: Shape, now: Instant) -> Self {
+        Self {
+            id,
+            held_until: if shape.expects_continue {
+                now + CONTINUE_PATIENCE
+            } else {
+                Instant::ZERO
+            },
+            queued: 0,
+            is_queued: false,
+            backlog: 0,
+            mark: DeliveryMark::default(),
+            counted: 0,
+            is_long: shape.upload.is_some(),
+        }
     }
 
-    pub fn is_held(&self) -> bool {
-        self.held_until.is_some()
-    }
-
+    /// The server has sent 100 Continue.
     pub fn release(&mut self) {
-        self.held_until = None;
+        self.held_until = Instant::ZERO;
     }
 
-    /// The server has refused the body that was waiting for its word.
-    pub fn withhold(&mut self) {
-        self.held_until = self.held_until.map(|_| self.deadline);
+    /// Whether there is something to send. `status` is that of the response, if its head has come.
+    pub fn may_send(&mut self, now: Instant, status: impl FnOnce() -> u16) -> bool {
+        // RFC 9110 §10.1.1: an error or a redirect in place of 100 Continue refuses the body.
+        if self.held_until != Instant::ZERO && now >= self.held_until && status() < 300 {
+            self.release();
+        }
+        !self.is_queued && self.held_until == Instant::ZERO
     }
 
-    pub fn is_queued(&self) -> bool {
-        self.queued.is_none()
-    }
-
-    pub fn has_timed_out(&self, now: Instant) -> bool {
-        now >= self.deadline
-    }
-
-    /// Has `send` queue the body from an offset on, if it may, and sets the connection's timer.
-    pub fn advance(
+    /// Has `send` queue the next part from an offset on. Returns whether it queued anything.
+    pub fn send_part(
         &mut self,
         conn: &mut Conn<'_>,
         send: impl FnOnce(&mut Conn<'_>, &mut u64) -> bool,
-    ) {
-        let now = conn.now();
-        self.held_until = self.held_until.filter(|&until| now < until);
-        if !self.is_held() && self.queued.take_if(|offset| send(conn, offset)).is_some() {
+    ) -> bool {
+        let before = self.queued;
+        self.is_queued = send(conn, &mut self.queued);
+        if self.is_queued {
             conn.notify_delivered();
+        } else if self.queued == before {
+            return false;
         }
-        let is_moving = self.body_left > 0 || !self.is_queued();
-        conn.set_timer(if is_moving { self.deadline.min(now + TICK) } else { self.deadline });
+        let info = conn.info();
+        self.backlog = u64::from(info.flight_size) + u64::from(info.unsent);
+        self.mark = conn.delivery_mark();
+        true
     }
 
-    /// How much of the body the peer has acknowledged since the last call.
+    /// When it next has to be looked at, which is no later than `tick`.
+    pub fn wake_by(&self, tick: Instant, now: Instant) -> Instant {
+        if self.held_until > now { self.held_until.min(tick) } else { tick }
+    }
+
+    pub fn is_queued(&self) -> bool {
+        self.is_queued
+    }
+
+    pub fn is_long(&self) -> bool {
+        self.is_long
+    }
+
+    /// How much more of a long body the peer has surely acknowledged since the last call.
     pub fn progress(&mut self, conn: &Conn<'_>) -> u64 {
+        if !self.is_long {
+            return 0;
+        }
         let before = std::mem::replace(&mut self.mark, conn.delivery_mark());
-        let delivered = self.mark.since(before);
-        let of_head = delivered.min(self.head_left);
-        let of_body = (delivered - of_head).min(self.body_left);
-        (self.head_left, self.body_left) = (self.head_left - of_head, self.body_left - of_body);
-        of_body
+        self.backlog = self.backlog.saturating_sub(self.mark.since(before));
+        let gain = self.queued.saturating_sub(self.backlog).saturating_sub(self.counted);
+        self.counted += gain;
+        gain
+    }
+
+    /// The bytes that are queued, and that [`progress`](Self::progress) has not given yet.
+    pub fn uncounted(&self) -> u64 {
+        self.queued - self.counted
     }
 }

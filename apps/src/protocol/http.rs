@@ -142,12 +142,13 @@ impl Request {
 
     pub fn shape(&self) -> Shape {
         let size = self.body.size();
-        let awaits_consent = self.lists("expect", "100-continue") && size > 0 && !self.is_http_10();
+        let expects_continue =
+            self.lists("expect", "100-continue") && size > 0 && !self.is_http_10();
         Shape {
-            awaits_consent,
+            expects_continue,
             // RFC 9110 §9.2.2.
             is_idempotent: self.method.is_idempotent(),
-            ..Shape::with_body(size, size > MAX_INLINE || awaits_consent)
+            ..Shape::with_body(size, size > MAX_INLINE || expects_continue)
         }
     }
 }

@@ -1,7 +1,9 @@
 //! Protocols: bytes in, events out. Nothing here knows a plan, a clock or a report.
 
-mod client;
+mod answer;
+mod codec;
 pub mod content;
+mod expected;
 pub mod extract;
 pub mod grpc;
 pub mod http;
@@ -9,14 +11,20 @@ pub mod http1;
 pub mod http2;
 pub mod proxy;
 pub mod raw;
+mod registry;
 mod request;
 pub mod route;
+mod shape;
 mod stream;
+pub mod tcp;
 pub mod template;
 pub mod tls;
 mod transport;
 
-pub use client::{Answer, Client, Event, Kind, Loss, MAX_INLINE, Pick, Serial, Shape};
+pub use answer::Answer;
+pub use codec::{Codec, Event, Exchange, ExchangeId, Position, Setup};
+pub use registry::{AnyCodec, Or};
 pub use request::Request;
+pub use shape::{Kind, MAX_INLINE, Shape};
 pub use stream::Stream;
 pub use transport::{Host, Plain, Progress, Transport};

@@ -1,8 +1,6 @@
 //! What lies between the generator's protocols and their TCP connections: nothing, or TLS.
 
-use std::net::SocketAddr;
-
-use maar_engine::{CloseReason, ConnId, Instant};
+use maar_engine::{CloseReason, Conn, ConnId, Instant};
 
 use super::Stream;
 use crate::stats::Tally;
@@ -35,6 +33,9 @@ pub trait Host<T> {
 
 /// The transport of one core's connections. The defaults are those of plain TCP.
 pub trait Transport: Sized + 'static {
+    /// Whether it may copy what is sent by reference.
+    const COPIES: bool = false;
+
     /// What a protocol writes to, in place of `wire`.
     fn stream<'a>(&'a mut self, wire: &'a mut impl Stream) -> impl Stream;
 
@@ -47,7 +48,7 @@ pub trait Transport: Sized + 'static {
     }
 
     /// TCP's handshake with one of an origin's targets is done. Returns whether the stream can be used at once.
-    fn open(&mut self, _: &mut impl Stream, _origin: usize, _target: SocketAddr) -> bool {
+    fn open(&mut self, _: &Conn<'_>, _origin: usize) -> bool {
         true
     }
 

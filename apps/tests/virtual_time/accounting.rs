@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use maar::cli::{MixArgs, TlsArgs};
-use maar::generator::{Generator, Protocol};
+use maar::generator::Generator;
 use maar::plan::{Load, Site};
-use maar::protocol::{http1, http2, raw, tls};
 use maar::report::{Decision, Report, summary};
 use maar::server::Server;
 use maar::stats::Measured;
@@ -80,14 +79,13 @@ fn faults() -> impl Strategy<Value = Fault> {
 }
 
 /// Its report, and the 503s that the servers sent.
-fn play<P: Protocol>(
+fn play(
     (load, site): &(Load, Site),
     cores: usize,
     fault: Fault,
     signal: Option<Duration>,
 ) -> (Report, u64) {
-    let end =
-        |core| pair(Generator::<P, tls::Connector>::new(load, core, cores), Server::new(site), "");
+    let end = |core| pair(<Generator>::new(load, core, cores), Server::new(site), "");
     let mut pairs: Vec<_> = (0..cores).map(end).collect();
     let report = report_until(signal, &mut *fault.wire(), load, &mut pairs);
     let sent = pairs.iter_mut().map(|pair| pair.server.parts_mut().0.tally(pair.now).0.status[503]);
@@ -122,11 +120,7 @@ proptest! {
         cores in 1..3usize,
     ) {
         prop_assume!(!mode.contains("think") || !flags.ends_with('3'));
-        let play = match flags {
-            _ if scheme == "tcp" => play::<raw::Client>,
-            _ if flags.contains("--http 2") => play::<http2::Client>,
-            _ => play::<http1::Client>,
-        };
+
         let (mut report, sent_503) = play(&ends(scheme, &format!("{mode} {flags}")), cores, fault, signal.map(Duration::from_millis));
         let own = report.requests.clone();
 
@@ -176,8 +170,7 @@ fn a_response_with_a_wrong_body_has_its_status_counted() {
 
 #[test]
 fn the_result_and_the_limit_give_one_share_of_failures() {
-    let (report, _) =
-        play::<http1::Client>(&ends("http", "-R 1000 -d 2s -c 2"), 1, Fault::Reset(2), None);
+    let (report, _) = play(&ends("http", "-R 1000 -d 2s -c 2"), 1, Fault::Reset(2), None);
     let (own, text) = (&report.requests, summary(&report));
     assert!(own.missed > own.started && own.unfinished == 0, "{own:?}");
     let share = format!("{:.1}%", 100.0 * own.failed as f64 / own.started as f64);

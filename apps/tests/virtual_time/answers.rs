@@ -1,7 +1,6 @@
 //! Responses that are well formed, and not what was asked for.
 
-use maar::generator::Generator;
-use maar::protocol::{http1, http2, raw};
+use maar::generator::{Generator, PlainHttp};
 use maar::report::{Decision, Report};
 
 use crate::http2::frame;
@@ -28,7 +27,7 @@ fn a_body_of_another_length_than_was_asked_for_is_wrong() {
     ] {
         let (load, target) =
             (plan(&format!("{line} -n 1 -c 1")), Script::new([&answer], End::Stay));
-        let client = Generator::<http1::Client<u64>>::new(&load, 0, 1);
+        let client = PlainHttp::new(&load, 0, 1);
         let report = report_of(&load, &mut [pair(client, target, "")]);
         assert_eq!((report.errors["wrong_body"], report.status["200"]), (wrong, 1), "{line}");
     }
@@ -50,7 +49,7 @@ fn a_part_of_the_object_is_wrong_unless_a_range_was_asked_for() {
 fn surplus_bytes_fail_a_run_whether_they_come_with_the_answer_or_after_it() {
     let load = workload("-R 1 -d 1s -c 1 --response-size 5").load("tcp://198.18.0.1:80").unwrap();
     for (pieces, counts) in [(&["-NOAUTH no\r\n"][..], (1, 0)), (&["-NOAU", "TH no\r\n"], (0, 1))] {
-        let client = Generator::<raw::Client>::new(&load, 0, 1);
+        let client = <Generator>::new(&load, 0, 1);
         let report = report_of(&load, &mut [pair(client, Script::new(pieces, End::Stay), "")]);
         assert_eq!((report.errors["surplus"], report.requests.late_surplus), counts);
         assert_fails(report);
@@ -74,7 +73,7 @@ fn a_grpc_call_is_judged_by_its_status_in_trailers_or_a_lone_head() {
     ] {
         let load = plan(&format!("/a.B/C --http 2 -n 1 -X POST -H content-type:{kind}"));
         let server = Script::new([frame(4, 0, 0, b""), answer], End::Stay);
-        let client = Generator::<http2::Client>::new(&load, 0, 1);
+        let client = <Generator>::new(&load, 0, 1);
         let report = report_of(&load, &mut [pair(client, server, "")]);
         assert!(report.grpc_status.keys().map(String::as_str).eq(code), "{:?}", report.grpc_status);
         let has_failed = code.is_some_and(|code| code != "0");

@@ -1,7 +1,6 @@
 //! What a connection asks for and who ends it, as the wire shows them.
 
 use maar::generator::Generator;
-use maar::protocol::http2;
 use maar_engine::sim::Direction;
 use maar_engine::sim::packet::Seg;
 
@@ -39,7 +38,7 @@ fn visits_arrive_on_schedule_and_stay_for_a_think_time_after_each_answer() {
     // Each lives for 400 ms and five round trips, so the 41st has come when the first leaves.
     let line = "/ --connection-rate 100 --requests-per-connection 4 --think-time 100ms --close-first -d 2s";
     let second = plan(&format!("{line} --http 2"));
-    let generator = Generator::<http2::Client>::new(&second, 0, 1);
+    let generator = <Generator>::new(&second, 0, 1);
     for report in
         [report(line, server(), ""), report_of(&second, &mut [pair(generator, server(), "")])]
     {

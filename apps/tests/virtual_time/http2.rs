@@ -5,7 +5,7 @@ use std::time::Duration;
 use maar::cli::MixArgs;
 use maar::generator::Generator;
 use maar::plan::Site;
-use maar::protocol::http2::{self, PREFACE};
+use maar::protocol::http2::PREFACE;
 use maar::report::Report;
 use maar::server::Server;
 use maar::stats::{Measured, Tally};
@@ -15,7 +15,7 @@ use maar_engine::sim::{Pair, host};
 use crate::script::{End, Script};
 use crate::{pair, plan, report_of, server, workload};
 
-type Client = Generator<http2::Client>;
+type Client = Generator;
 
 const GET: &[u8] = b"\x82\x86\x84";
 
@@ -57,6 +57,11 @@ fn serve(site: &Site, mut script: Script, seconds: u64) -> (Tally, Vec<(u8, u8, 
     let mut pair = Pair::new(client, server, &"delay=50us".parse().unwrap());
     pair.run(Duration::from_secs(seconds));
     (pair.server.parts_mut().0.tally(pair.now).0, heard(pair.client.parts_mut().0))
+}
+
+/// A server that leaves time between its `pieces` for the first retry of a refused request.
+fn paced<const N: usize>(pieces: [Vec<u8>; N]) -> Script {
+    Script { gap: Duration::from_millis(5), ..Script::new(pieces, End::Stay) }
 }
 
 fn opening() -> Vec<u8> {
@@ -163,7 +168,7 @@ fn a_stream_that_is_reset_refused_or_malformed_ends_alone() {
     ];
     let (report, _) = report(
         "/ -n 4 -c 1 --streams 4 -X POST",
-        Script::new([frame(4, 0, 0, b""), answers.concat(), frame(1, 5, 9, b"\x89")], End::Stay),
+        paced([frame(4, 0, 0, b""), answers.concat(), frame(1, 5, 9, b"\x89")]),
     );
     assert_eq!(
         (report.errors["stream_reset"], report.errors["malformed"], report.requests.retried),
@@ -297,6 +302,40 @@ fn a_server_that_stops_sends_goaway_before_it_closes() {
 }
 
 #[test]
+fn data_in_a_response_that_has_no_content_is_malformed() {
+    for (flags, status) in [("", b"\x89"), ("", b"\x8b"), ("-X HEAD", b"\x88")] {
+        for (data, malformed) in [(&b"x"[..], 1), (b"", 0)] {
+            let answer = [frame(4, 0, 0, b""), frame(1, 4, 1, status), frame(0, 1, 1, data)];
+            let (report, _) = report(&format!("/ -n 1 {flags}"), Script::new(answer, End::Stay));
+            assert_eq!(
+                (report.errors["malformed"], report.requests.completed),
+                (malformed, 1 - malformed)
+            );
+        }
+    }
+}
+
+#[test]
+fn te_is_sent_as_trailers_however_that_was_written() {
+    let head = |flags: &str| {
+        let (_, mut server) =
+            report(&format!("/ -n 1 --timeout 1ms {flags}"), Script::new([b""], End::Stay));
+        heard(server.parts_mut().0).into_iter().find(|frame| frame.0 == 1).unwrap()
+    };
+    let (with, without) = (head("-H te:trailers"), head(""));
+    assert!(with != without && head("-H TE:gzip") == without);
+    assert!(head("-H TE:Trailers") == with && head("-H TE:gzip,trailers") == with);
+}
+
+#[test]
+fn only_the_bytes_that_the_windows_let_through_count_as_sent() {
+    let denials = (0..100).map(|number| frame(1, 5, 2 * number + 1, b"\x08\x03401"));
+    let script = Script::new([frame(4, 0, 0, b"")].into_iter().chain(denials), End::Stay);
+    let (report, _) = report("/ -n 100 -c 1 --request-size 60kB", script);
+    assert_eq!((report.status["401"], report.bytes.body_tx), (100, 65_535));
+}
+
+#[test]
 fn a_short_body_does_not_wait_for_long_ones() {
     let mut args = workload("--http 2 -n 32 -c 1 --streams 32 --timeout 9m");
     let entry =
@@ -310,11 +349,9 @@ fn a_short_body_does_not_wait_for_long_ones() {
 }
 
 #[test]
-fn a_refusal_is_tried_again_at_once_but_a_connection_that_is_found_at_fault_is_not() {
-    let refusal = Script::new(
-        [frame(4, 0, 0, b""), frame(3, 0, 1, &[0, 0, 0, 7]), frame(1, 5, 3, b"\x88")],
-        End::Stay,
-    );
+fn a_refusal_is_tried_again_after_a_pause_but_a_connection_that_is_found_at_fault_is_not() {
+    let refusal =
+        paced([frame(4, 0, 0, b""), frame(3, 0, 1, &[0, 0, 0, 7]), frame(1, 5, 3, b"\x88")]);
     let requests = report("/ -n 1 --think-time 1s", refusal).0.requests;
     assert_eq!((requests.completed, requests.retried), (1, 1));
     let report = report(

@@ -5,8 +5,6 @@ use std::time::Duration;
 use maar::cli::TlsArgs;
 use maar::generator::Generator;
 use maar::plan::{Listen, Load, Site};
-use maar::protocol::http1;
-use maar::protocol::tls::Connector;
 use maar::server::Server;
 use maar::stats::{Measured, Tally};
 use maar_engine::sim::{Pair, host};
@@ -15,7 +13,7 @@ use maar_engine::{App, Instant};
 use crate::script::{End, Script};
 use crate::{Host, pair, report_of, workload};
 
-type Client = Generator<http1::Client, Connector>;
+type Client = Generator;
 
 /// `line` is a path and flags.
 fn both_ends(line: &str, settings: &str) -> (Load, Site) {

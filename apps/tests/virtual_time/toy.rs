@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use maar::generator::{Generator, Protocol};
-use maar::plan::{Load, Slice};
-use maar::protocol::{Answer, Client, Event, Pick, Stream};
+use maar::generator::Generator;
+use maar::protocol::{Answer, AnyCodec, Codec, Event, Exchange, Or, Position, Setup, Stream};
 use maar_engine::{App, Conn};
 
 use crate::{pair, report_of, workload};
@@ -12,38 +11,54 @@ use crate::{pair, report_of, workload};
 /// Says `HELLO` once, and then `PING` for each request. An answer is a line: `PONG`, or an error.
 struct Ping;
 
-impl Protocol for Ping {
-    fn for_load(_: &Load, _: Slice) -> Self {
+impl Codec for Ping {
+    /// The line so far.
+    type State = Vec<u8>;
+
+    fn speaks(protocol: &str) -> bool {
+        protocol == "ping"
+    }
+
+    fn new(_: &Setup<'_>) -> Self {
         Self
     }
-}
 
-impl Client for Ping {
-    type Connection = ();
-    type Reader = Vec<u8>;
-    type Serial = ();
-
-    fn open(&mut self, stream: &mut impl Stream, (): &mut ()) {
+    fn open(&mut self, stream: &mut impl Stream, _: &mut Vec<u8>) {
         stream.send(b"HELLO\n");
     }
 
-    fn send(&mut self, stream: &mut impl Stream, (): &mut (), _: Pick, _: bool) {
+    fn send(
+        &mut self,
+        stream: &mut impl Stream,
+        _: &mut Vec<u8>,
+        _: Exchange<'_>,
+        _: Position,
+    ) -> bool {
         stream.send(b"PING\n");
+        true
     }
 
     fn read(
         &mut self,
-        _: &mut impl Stream,
-        (): &mut (),
-        awaited: Option<(Pick, &mut Vec<u8>)>,
+        line: &mut Vec<u8>,
+        oldest: Option<Exchange<'_>>,
+        _: Option<&mut Vec<u8>>,
         bytes: &mut &[u8],
     ) -> Event {
-        let Some((_, line)) = awaited else { return Event::Unasked };
-        line.extend(bytes.split_off_first());
-        let is_right = line.ends_with(b"\n").then(|| std::mem::take(line) == b"PONG\n");
-        Event::Part { body: 1, end: is_right.map(|is_right| Answer::checked(0, true, is_right)) }
+        let Some(&byte) = bytes.split_off_first() else { return Event::Exhausted };
+        let Some(Exchange { id, .. }) = oldest else { return Event::Unasked };
+        line.push(byte);
+        let is_right = (byte == b'\n').then(|| std::mem::take(line) == b"PONG\n");
+        Event::Part {
+            id,
+            body: 1,
+            end: is_right.map(|is_right| Answer::checked(0, true, is_right)),
+        }
     }
 }
+
+/// Its one line of registration.
+type WithPing = Or<Ping, AnyCodec>;
 
 /// Answers in two pieces 20 ms apart, and wrongly the tenth time on a connection or without a greeting.
 struct Pong;
@@ -73,10 +88,11 @@ impl App for Pong {
 
 #[test]
 fn a_new_protocol_is_scheduled_pooled_and_reported() {
-    let load = workload("-R 100 -c 5 -d 3s --requests-per-connection 20")
+    let mut load = workload("-R 100 -c 5 -d 3s --requests-per-connection 20")
         .load("tcp://198.18.0.1:80")
         .unwrap();
-    let report = report_of(&load, &mut [pair(Generator::<Ping>::new(&load, 0, 1), Pong, "")]);
+    load.origin.protocol = "ping".into();
+    let report = report_of(&load, &mut [pair(Generator::<WithPing>::new(&load, 0, 1), Pong, "")]);
     let (requests, latency) = (&report.requests, &report.latency_us);
     assert_eq!((requests.started, requests.missed, report.connections.peak), (300, 0, 5));
     let wrong = report.errors["wrong_body"];

@@ -3,14 +3,13 @@
 use std::collections::BTreeSet;
 
 use maar::cli::MixArgs;
-use maar::generator::Generator;
+use maar::generator::PlainHttp;
 use maar::plan::Load;
-use maar::protocol::http1;
 use maar_engine::{App, Conn};
 
 use crate::{pair, report_of, server, workload};
 
-type Client = Generator<http1::Client<u64>>;
+type Client = PlainHttp;
 
 /// Answers each request, and keeps its target.
 #[derive(Default)]

@@ -92,7 +92,7 @@ pub fn benchmark(
     headline: &str,
     save: &dyn Fn(&Results),
 ) -> Result<Results> {
-    let generators = Generators::for_benchmark(&plan.test.load);
+    let generators = Generators::for_any_load();
     let mut rig = Rig::launch(generators, runtime, &plan.test, monitor, headline)?;
     if let Some(patience) = plan.test.wait_ready {
         rig.await_links()?;

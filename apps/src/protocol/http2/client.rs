@@ -1,99 +1,111 @@
-//! The client: a stream for each request, answered in any order.
+//! The client: a stream for each exchange, answered in any order.
 
 use std::collections::VecDeque;
-use std::ops::Range;
-use std::time::Duration;
 
-use maar_engine::{Instant, Payload};
+use maar_engine::Payload;
 
 use super::decode::Decoder;
 use super::encode;
 use super::fields::Head;
-use super::frame::{Code, MAX_31};
+use super::frame::{Code, HEADER, MAX_31, MAX_PAYLOAD};
 use super::link::{Flow, Frame, Link};
 use super::request::{Block, Inserted};
 use super::writer::{Body, Writer};
-use crate::protocol::content::{Check, Checked, Payloads};
-use crate::protocol::http::{Length, Request};
+use crate::protocol::content::{Checked, Payloads};
+use crate::protocol::expected::Expected;
+use crate::protocol::extract::keep;
+use crate::protocol::http::{HTTP2, Request};
 use crate::protocol::template::{Template, Turn};
-use crate::protocol::{self, Answer, Event, Kind, Loss, Pick, Shape, Stream, grpc};
-use crate::stats::Tally;
+use crate::protocol::{
+    self, Answer, Codec, Event, Exchange, ExchangeId, Kind, Position, Setup, Shape, Stream, grpc,
+};
+use crate::stats::{Cause, Tally};
 
-/// RFC 9110 §10.1.1: a client does not wait for 100 Continue for ever.
-const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
+/// With its header, such a DATA frame fills one TLS record.
+const MAX_DATA: usize = MAX_PAYLOAD - HEADER;
 
 struct Form {
     /// As HTTP/1.1 would have it.
     shape: Shape,
     block: Block,
     body: Payload,
-    /// In its place, if it varies, and whether the answer has to be the same.
+    /// In its place, if it varies.
     varied_body: Option<Template>,
-    is_echoed: bool,
-    is_head: bool,
     is_chunked: bool,
     closes: bool,
-    check: Option<Check>,
-    length: Option<Length>,
+    expected: Expected,
     is_grpc: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Hold {
-    /// The body waits for the server's word, from the next flush on.
-    Starting,
-    Until(Instant),
-    Released,
+impl Form {
+    #[inline(always)]
+    fn body<'a>(&'a self, scratch: &'a mut [u8], turn: Turn<'_>) -> (Body<'a>, u64) {
+        match &self.varied_body {
+            Some(body) => {
+                let len = body.write(scratch, turn);
+                (Body::Bytes(&scratch[..len]), len as u64)
+            }
+            None => (Body::Shared(&self.body), self.shape.body_size()),
+        }
+    }
+}
+
+/// RFC 9113 §5.1.1: a client's streams have the odd numbers.
+#[inline(always)]
+fn stream_of(id: ExchangeId) -> u32 {
+    2 * id + 1
 }
 
 #[derive(Debug)]
-struct Exchange {
-    stream: u32,
-    pick: Pick,
+struct OpenStream {
+    id: ExchangeId,
+    kind: Kind,
+    serial: u64,
     flow: Flow,
-    unsent: Range<u64>,
-    hold: Hold,
+    /// Some of the request's body has not been sent.
+    is_sending: bool,
     /// Zero until the final head has come.
     status: u16,
-    length: Option<u64>,
+    content_length: Option<u64>,
     body: Checked,
     /// The connection's count of reads when it began.
     reads: u32,
 }
 
 #[derive(Debug, Default)]
-pub struct Connection {
+pub struct State {
     link: Link<()>,
     inserted: Inserted,
-    /// In the order of their requests, and so of their identifiers.
-    exchanges: VecDeque<Exchange>,
-    started: u32,
-    /// Some may have a body to send.
-    is_sending: bool,
+    /// In the order of their identifiers.
+    streams: VecDeque<OpenStream>,
+    next_id: ExchangeId,
     is_spent: bool,
-    /// The last stream that the server may have processed, once it has said, and what becomes of later ones.
-    last_stream: Option<(u32, Loss)>,
-    /// The stream whose body was sent from last. Those after it are next.
-    latest_sender: u32,
+    /// We have sent GOAWAY, and whatever else arrives is ignored.
+    is_closed: bool,
     reads: u32,
 }
 
-impl Connection {
-    /// Where an open stream is. One that has not been opened is an error (RFC 9113 §5.1).
+impl State {
+    #[inline(always)]
+    fn index_of(&self, id: ExchangeId) -> Option<usize> {
+        if self.streams.front().is_some_and(|first| first.id == id) {
+            return Some(0);
+        }
+        self.streams.binary_search_by_key(&id, |open| open.id).ok()
+    }
+
+    /// Where a stream is, unless it has ended. One that has not been opened is an error (RFC 9113 §5.1).
     #[inline(always)]
     fn find(&self, stream: u32) -> Result<Option<usize>, Code> {
-        if self.exchanges.front().is_some_and(|first| first.stream == stream) {
-            return Ok(Some(0));
-        }
-        if stream.is_multiple_of(2) || stream / 2 >= self.started {
+        if stream.is_multiple_of(2) || stream / 2 >= self.next_id {
             return Err(Code::Protocol);
         }
-        Ok(self.exchanges.binary_search_by_key(&stream, |exchange| exchange.stream).ok())
+        Ok(self.index_of(stream / 2))
     }
 
     #[inline(always)]
-    fn remove(&mut self, place: usize) -> Exchange {
-        if place == 0 { self.exchanges.pop_front() } else { self.exchanges.remove(place) }
+    fn remove(&mut self, index: usize) -> OpenStream {
+        if index == 0 { self.streams.pop_front() } else { self.streams.remove(index) }
             .expect("it was found")
     }
 }
@@ -103,347 +115,248 @@ pub struct Client {
     streams: usize,
     decoder: Decoder<()>,
     writer: Writer,
-    /// The lowest limit that a server has set on them.
+    /// The lowest limit that a server has set on concurrent streams.
     stream_limit: Option<u32>,
     scratch: Box<[u8]>,
-    seat: Turn<'static>,
 }
 
 impl Client {
-    /// With up to `streams` at once on a connection, each of which is offered `window`.
-    pub fn new<'a>(
-        requests: impl Iterator<Item = &'a Request>,
-        scheme: &str,
-        (streams, window): (usize, u32),
-        seat: Turn<'static>,
-    ) -> Self {
-        let (mut known, mut payloads) = (Vec::new(), Payloads::default());
-        let form = |request: &Request| Form {
-            shape: request.shape(),
-            block: Block::new(request, scheme, &mut known),
-            body: payloads.of(&request.body),
-            varied_body: request.varied.as_ref().and_then(|texts| texts.body.clone()),
-            is_echoed: request.varied.as_ref().is_some_and(|texts| texts.is_echoed),
-            is_head: request.method == http::Method::HEAD,
-            is_chunked: request.is_chunked(),
-            closes: request.closes(),
-            check: request.check.clone(),
-            length: request.length.clone(),
-            is_grpc: request.is_grpc(),
-        };
-        let forms: Vec<_> = requests.map(form).collect();
-        let room = forms
-            .iter()
-            .map(|form| form.block.room().max(form.varied_body.as_ref().map_or(0, Template::room)))
-            .chain(forms.iter().flat_map(|form| &form.length).map(Length::room))
-            .max();
-        let scratch = vec![0; room.unwrap_or(0)].into();
-        Self {
-            forms,
-            streams,
-            decoder: Decoder::new(&|_| ()),
-            writer: Writer::new(window),
-            stream_limit: None,
-            scratch,
-            seat,
-        }
-    }
-
     /// Ends a stream from our side.
     #[cold]
-    fn reset(&mut self, connection: &mut Connection, place: usize, code: Code) -> Event {
-        let Exchange { stream, status, .. } = connection.remove(place);
-        self.writer.reset(stream, code);
-        Event::Lost { place, loss: Loss::Malformed, status }
+    fn reset_stream(&mut self, state: &mut State, index: usize, code: Code) -> Event {
+        let OpenStream { id, status, .. } = state.remove(index);
+        self.writer.reset(stream_of(id), code);
+        Event::Failed { id, cause: Cause::Malformed, status }
     }
 
     /// RFC 9113 §8.1.
     #[inline(always)]
     fn on_head(
         &mut self,
-        connection: &mut Connection,
-        place: usize,
+        state: &mut State,
+        index: usize,
         head: &Head<()>,
         ends: bool,
+        turn: Turn<'_>,
     ) -> Result<Event, Code> {
-        let exchange = &mut connection.exchanges[place];
-        match (exchange.status, head.status(), ends) {
+        let open = &mut state.streams[index];
+        match (open.status, head.status(), ends) {
             (0, Some(status @ 200..), _) => {
-                (exchange.status, exchange.length) = (status, head.length)
+                open.status = status;
+                open.content_length = head.length;
             }
             (0, Some(status), false) => {
-                connection.link.note_idle()?;
-                exchange.hold = if status == 100 { Hold::Released } else { exchange.hold };
+                state.link.note_idle()?;
+                if status == 100 {
+                    return Ok(Event::Continue { id: open.id });
+                }
             }
             (1.., _, true) if head.is_trailers() => {}
-            _ => return Ok(self.reset(connection, place, Code::Protocol)),
+            _ => return Ok(self.reset_stream(state, index, Code::Protocol)),
         }
-        Ok(self.after_part(connection, place, 0, ends, head.grpc_status))
+        if ends {
+            return Ok(self.on_end(state, index, 0, head.grpc_status, turn));
+        }
+        Ok(Event::Part { id: open.id, body: 0, end: None })
     }
 
     #[inline(always)]
     fn on_data(
         &mut self,
-        connection: &mut Connection,
-        place: usize,
+        state: &mut State,
+        index: usize,
         bytes: &[u8],
         ends: bool,
-        uses: u32,
+        turn: Turn<'_>,
     ) -> Event {
-        let exchange = &mut connection.exchanges[place];
-        if exchange.status == 0 {
-            return self.reset(connection, place, Code::Protocol);
+        let open = &mut state.streams[index];
+        let expected = &self.forms[usize::from(open.kind)].expected;
+        // RFC 9110 §6.4.1: the response to HEAD, and one with status 204 or 304, has no content.
+        if open.status == 0 || !(bytes.is_empty() || expected.has_body(open.status)) {
+            return self.reset_stream(state, index, Code::Protocol);
         }
-        exchange.flow.receive(&mut self.writer, exchange.stream, if ends { 0 } else { uses });
-        let form = &self.forms[usize::from(exchange.pick.kind)];
-        match form.varied_body.as_ref().filter(|_| form.is_echoed) {
-            Some(body) => {
-                let len = body
-                    .write(&mut self.scratch, Turn { serial: exchange.pick.serial, ..self.seat });
-                exchange.body.feed_against(&self.scratch[..len], bytes);
-            }
-            None => exchange.body.feed(form.check.as_ref(), 0, bytes),
-        }
+        let turn = Turn { serial: open.serial, ..turn };
+        expected.feed(&mut open.body, bytes, &mut self.scratch, turn);
         if !bytes.is_empty() {
-            connection.link.note_progress();
+            state.link.note_progress();
         }
-        self.after_part(connection, place, bytes.len() as u64, ends, None)
+        if ends {
+            return self.on_end(state, index, bytes.len() as u64, None, turn);
+        }
+        Event::Part { id: open.id, body: bytes.len() as u64, end: None }
     }
 
+    /// The server has ended a stream, with a frame that had `body` bytes.
     #[inline(always)]
-    fn after_part(
+    fn on_end(
         &mut self,
-        connection: &mut Connection,
-        place: usize,
+        state: &mut State,
+        index: usize,
         body: u64,
-        ends: bool,
         grpc_status: Option<u8>,
+        turn: Turn<'_>,
     ) -> Event {
-        if !ends {
-            return Event::Stream { place, body, end: None };
-        }
-        let Exchange { stream, pick, ref unsent, status, length, body: whole, .. } =
-            connection.exchanges[place];
-        let is_short = self.forms[usize::from(pick.kind)].is_echoed
-            && whole.size < protocol::Client::inline_size(self, pick);
-        let form = &self.forms[usize::from(pick.kind)];
-        let has_body = !form.is_head && status != 204 && status != 304;
+        let OpenStream {
+            id, kind, serial, is_sending, status, content_length, body: whole, ..
+        } = state.streams[index];
+        let form = &self.forms[usize::from(kind)];
         // RFC 9113 §8.1.1.
-        if has_body && length.is_some_and(|length| length != whole.size) {
-            return self.reset(connection, place, Code::Protocol);
+        if form.expected.has_body(status) && content_length.is_some_and(|own| own != whole.size) {
+            return self.reset_stream(state, index, Code::Protocol);
         }
-        if !unsent.is_empty() {
-            self.writer.reset(stream, Code::Cancel);
+        if is_sending {
+            self.writer.reset(stream_of(id), Code::Cancel);
         }
-        connection.remove(place);
-        connection.link.note_progress();
-        let turn = Turn { serial: pick.serial, ..self.seat };
-        let has_length =
-            |length: &Length| length.admits(status, whole.size, &mut self.scratch, turn);
-        let is_right = !has_body
-            || (whole.answers(form.check.as_ref(), status)
-                && !is_short
-                && form.length.as_ref().is_none_or(has_length));
+        state.remove(index);
+        state.link.note_progress();
+        let is_right =
+            form.expected.is_met(status, whole, &mut self.scratch, Turn { serial, ..turn });
         let mut answer = Answer::checked(status, true, is_right);
         if form.is_grpc {
             answer = answer.with_grpc_status(grpc_status.unwrap_or_else(|| grpc::of_http(status)));
         }
-        Event::Stream { place, body, end: Some(answer) }
+        Event::Part { id, body, end: Some(answer) }
     }
 
     #[inline(never)]
     fn on_control(
         &mut self,
-        connection: &mut Connection,
+        state: &mut State,
         frame: &Frame<'_, ()>,
     ) -> Result<Option<Event>, Code> {
-        if matches!(frame, Frame::Settings) {
-            let limit = connection.link.max_streams;
-            self.stream_limit = Some(self.stream_limit.map_or(limit, |least| least.min(limit)));
-        }
         Ok(match *frame {
-            Frame::Reset { stream, is_refused } => connection.find(stream)?.map(|place| {
-                let status = connection.remove(place).status;
-                connection.link.note_progress();
-                let loss = if is_refused && status == 0 { Loss::Refused } else { Loss::Reset };
-                Event::Lost { place, loss, status }
+            Frame::Reset { stream, is_refused } => state.find(stream)?.map(|index| {
+                let OpenStream { id, status, .. } = state.remove(index);
+                state.link.note_progress();
+                if is_refused && status == 0 {
+                    Event::Refused { id }
+                } else {
+                    Event::Failed { id, cause: Cause::StreamReset, status }
+                }
             }),
-            Frame::Window { stream, increment } => connection
+            Frame::Window { stream, increment } => state
                 .find(stream)?
-                .filter(|&place| {
-                    !connection.link.widen(&mut connection.exchanges[place].flow, increment)
-                })
-                .map(|place| self.reset(connection, place, Code::FlowControl)),
+                .filter(|&index| !state.link.widen(&mut state.streams[index].flow, increment))
+                .map(|index| self.reset_stream(state, index, Code::FlowControl)),
             Frame::Fault { stream, code } => {
-                connection.find(stream)?.map(|place| self.reset(connection, place, code))
+                state.find(stream)?.map(|index| self.reset_stream(state, index, code))
             }
-            Frame::Settings
-                if !connection
-                    .exchanges
-                    .iter_mut()
-                    .all(|exchange| connection.link.widen(&mut exchange.flow, 0)) =>
-            {
-                return Err(Code::FlowControl);
-            }
-            Frame::GoAway { last_stream, is_error } => {
-                // A server that finds fault with a connection's first request would with the next one's too.
-                let loss = if is_error && last_stream == 0 { Loss::Reset } else { Loss::Refused };
-                (connection.is_spent, connection.last_stream) = (true, Some((last_stream, loss)));
+            Frame::Settings => {
+                let limit = state.link.max_streams;
+                self.stream_limit = Some(self.stream_limit.map_or(limit, |least| least.min(limit)));
+                if !state.streams.iter_mut().all(|open| state.link.widen(&mut open.flow, 0)) {
+                    return Err(Code::FlowControl);
+                }
                 None
             }
-            Frame::Settings | Frame::Head { .. } | Frame::Data { .. } => None,
+            // RFC 9113 §5.4.1: the server closes next, and answers nothing more.
+            Frame::GoAway { is_error: true, .. } => {
+                state.is_closed = true;
+                Some(Event::Broken(Cause::StreamReset))
+            }
+            // RFC 9113 §6.8.
+            Frame::GoAway { last_stream, .. } => {
+                let first_unread = last_stream.div_ceil(2);
+                let covered = state.streams.partition_point(|open| open.id < first_unread);
+                if state.streams.range(covered..).any(|open| open.status != 0) {
+                    return Err(Code::Protocol);
+                }
+                state.streams.truncate(covered);
+                state.is_spent = true;
+                Some(Event::Closing { first_unread })
+            }
+            Frame::Head { .. } | Frame::Data { .. } => None,
         })
     }
 
+    /// An error is one of the connection.
     #[inline(always)]
-    fn next(&mut self, connection: &mut Connection, bytes: &mut &[u8]) -> Result<Event, Code> {
-        loop {
-            // RFC 9113 §6.8: the server has left these alone.
-            if let Some((last, loss)) = connection.last_stream
-                && let Some(place) =
-                    connection.exchanges.iter().position(|exchange| exchange.stream > last)
-            {
-                let status = connection.remove(place).status;
-                return Ok(Event::Lost { place, loss, status });
-            }
-            let event = match connection.link.next(
-                (&mut self.decoder, &|_| ()),
-                &mut self.writer,
-                bytes,
-            )? {
-                None => return Ok(Event::Skipped),
-                Some(Frame::Head { stream, head, ends }) => match connection.find(stream)? {
-                    Some(place) => Some(self.on_head(connection, place, &head, ends)?),
-                    None => connection.link.note_idle().map(|()| None)?,
-                },
-                Some(Frame::Data { stream, bytes, ends, uses }) => connection
-                    .find(stream)?
-                    .map(|place| self.on_data(connection, place, bytes, ends, uses)),
-                Some(frame) => self.on_control(connection, &frame)?,
-            };
-            if let Some(event) = event {
-                return Ok(event);
-            }
-        }
-    }
-
-    /// Gives each body a frame in turn, for as long as there is room. Returns when a held one is due.
-    #[inline(never)]
-    fn send_bodies(
+    fn next_event(
         &mut self,
-        stream: &mut impl Stream,
-        connection: &mut Connection,
-        now: Instant,
-        mut on_upload: impl FnMut(usize, u64),
-    ) -> Option<Instant> {
-        let (mut has_room, mut has_sent, mut wake) = (stream.is_writable(), true, None);
-        while std::mem::take(&mut has_sent) {
-            (connection.is_sending, wake) = (false, None::<Instant>);
-            let first = connection
-                .exchanges
-                .partition_point(|exchange| exchange.stream <= connection.latest_sender);
-            for place in (first..connection.exchanges.len()).chain(0..first) {
-                let exchange = &mut connection.exchanges[place];
-                if exchange.unsent.is_empty() {
-                    continue;
-                }
-                exchange.hold = match exchange.hold {
-                    Hold::Starting => Hold::Until(now + CONTINUE_PATIENCE),
-                    Hold::Until(until) if until <= now => Hold::Released,
-                    hold => hold,
-                };
-                let form = &self.forms[usize::from(exchange.pick.kind)];
-                if let Hold::Until(until) = exchange.hold {
-                    wake = Some(wake.map_or(until, |wake| wake.min(until)));
-                    // nginx may refuse a body that comes before its settings are acknowledged.
-                } else if has_room && (connection.link.has_settings || form.shape.upload.is_none())
-                {
-                    let varied = form.varied_body.as_ref().map(|body| {
-                        body.write(
-                            &mut self.scratch,
-                            Turn { serial: exchange.pick.serial, ..self.seat },
-                        )
-                    });
-                    let body = varied
-                        .map_or(Body::Shared(&form.body), |len| Body::Bytes(&self.scratch[..len]));
-                    let len = connection.link.send_data(
-                        (&mut self.writer, stream),
-                        (exchange.stream, &mut exchange.flow),
-                        body,
-                        &mut exchange.unsent,
-                    );
-                    if len > 0 {
-                        connection.latest_sender = exchange.stream;
+        state: &mut State,
+        turn: Turn<'_>,
+        mut kept: Option<&mut Vec<u8>>,
+        bytes: &mut &[u8],
+    ) -> Result<Event, Code> {
+        loop {
+            match state.link.next((&mut self.decoder, &|_| ()), &mut self.writer, bytes)? {
+                None => return Ok(Event::Exhausted),
+                Some(Frame::Head { stream, head, ends }) => match state.find(stream)? {
+                    Some(index) => return self.on_head(state, index, &head, ends, turn),
+                    None => state.link.note_idle()?,
+                },
+                Some(Frame::Data { stream, bytes, ends, uses }) => {
+                    if let Some(index) = state.find(stream)? {
+                        if !ends {
+                            state.streams[index].flow.receive(&mut self.writer, stream, uses);
+                        }
+                        keep(&mut kept, bytes);
+                        return Ok(self.on_data(state, index, bytes, ends, turn));
                     }
-                    if len > 0 && form.shape.upload.is_some() {
-                        on_upload(place, len);
-                    }
-                    (has_sent, has_room) = (has_sent || len > 0, self.writer.room(stream) > 0);
                 }
-                connection.is_sending |= !exchange.unsent.is_empty();
+                Some(frame) => {
+                    if let Some(event) = self.on_control(state, &frame)? {
+                        return Ok(event);
+                    }
+                }
             }
         }
-        if connection.is_sending && !has_room {
-            stream.notify_writable();
-        }
-        wake
     }
 }
 
-impl protocol::Client for Client {
-    type Connection = Connection;
-    type Reader = ();
-    type Serial = u64;
-    const MULTIPLEXES: bool = true;
+impl Codec for Client {
+    type State = State;
 
-    #[inline(always)]
-    fn shape(&self, kind: Kind) -> Shape {
-        Shape { upload: None, ..self.forms[usize::from(kind)].shape }
+    fn speaks(protocol: &str) -> bool {
+        protocol == HTTP2
     }
 
-    #[inline(always)]
-    fn inline_size(&mut self, Pick { kind, serial }: Pick) -> u64 {
-        let form = &self.forms[usize::from(kind)];
-        form.varied_body.as_ref().map_or(form.shape.inline_size, |body| {
-            body.write(&mut self.scratch, Turn { serial, ..self.seat }) as u64
-        })
-    }
-
-    #[inline(always)]
-    fn depth(&self, connection: &Connection) -> usize {
-        if connection.is_spent { 0 } else { self.streams.min(connection.link.max_streams as usize) }
-    }
-
-    fn is_spent(connection: &Connection) -> bool {
-        connection.is_spent
-    }
-
-    fn status_at(connection: &Connection, (): &(), place: usize) -> u16 {
-        connection.exchanges.get(place).map_or(0, |exchange| exchange.status)
-    }
-
-    fn count(&self, total: &mut Tally) {
-        total.stream_limit = self.stream_limit;
-    }
-
-    fn open(&mut self, _: &mut impl Stream, connection: &mut Connection) {
-        connection.link.open(&mut self.writer, None);
+    fn new(setup: &Setup<'_>) -> Self {
+        let mut known = Vec::new();
+        let mut payloads = Payloads::default();
+        let form = |(request, scheme): (&Request, &str)| Form {
+            shape: request.shape(),
+            block: Block::new(request, scheme, &mut known),
+            body: payloads.of(&request.body),
+            varied_body: request.varied.as_ref().and_then(|texts| texts.body.clone()),
+            is_chunked: request.is_chunked(),
+            closes: request.closes(),
+            expected: Expected::of(request),
+            is_grpc: request.is_grpc(),
+        };
+        let forms: Vec<_> = setup.own_requests(protocol::Request::as_http).map(form).collect();
+        let rooms = forms.iter().flat_map(|form| {
+            let body = form.varied_body.as_ref().map_or(0, Template::room);
+            [form.block.room(), body, form.expected.room()]
+        });
+        Self {
+            scratch: vec![0; rooms.max().unwrap_or(0)].into(),
+            forms,
+            streams: setup.depth,
+            decoder: Decoder::new(&|_| ()),
+            writer: Writer::new(setup.stream_window),
+            stream_limit: None,
+        }
     }
 
     #[inline]
-    fn send(&mut self, _: &mut impl Stream, connection: &mut Connection, pick: Pick, _: bool) {
-        let (inline_size, stream) = (self.inline_size(pick), 2 * connection.started + 1);
-        let (form, turn) =
-            (&self.forms[usize::from(pick.kind)], Turn { serial: pick.serial, ..self.seat });
-        let (size, Connection { link, inserted, .. }) =
-            (form.shape.upload.unwrap_or(inline_size), &mut *connection);
+    fn send(
+        &mut self,
+        stream: &mut impl Stream,
+        state: &mut State,
+        Exchange { id, kind, turn }: Exchange<'_>,
+        _: Position,
+    ) -> bool {
+        let size = self.body_size(kind, turn);
+        let form = &self.forms[usize::from(kind)];
+        let State { link, inserted, .. } = state;
         if link.owes_table_size {
             *inserted = Inserted::default();
         }
         let capacity = link.table_size;
         link.send_head(
             &mut self.writer,
-            stream,
+            stream_of(id),
             size == 0,
             #[inline(always)]
             |out| {
@@ -453,66 +366,133 @@ impl protocol::Client for Client {
                 }
             },
         );
-        let hold = if form.shape.awaits_consent { Hold::Starting } else { Hold::Released };
-        let (flow, status, length, body) = Default::default();
-        connection.exchanges.push_back(Exchange {
-            stream,
-            pick,
+        let mut flow = Flow::default();
+        let mut rest = 0..size;
+        // A body that fits one frame goes with its head.
+        if size > 0 && form.shape.upload.is_none() && size <= link.sendable(&flow, MAX_DATA) {
+            let (body, _) = form.body(&mut self.scratch, turn);
+            let out = (&mut self.writer, &mut *stream);
+            link.send_data(out, (stream_of(id), &mut flow), body, &mut rest, MAX_DATA);
+        }
+        self.writer.flush_if_long(stream);
+        state.streams.push_back(OpenStream {
+            id,
+            kind,
+            serial: turn.serial,
             flow,
-            unsent: 0..size,
-            hold,
-            status,
-            length,
-            body,
-            reads: connection.reads,
+            is_sending: !rest.is_empty(),
+            status: 0,
+            content_length: None,
+            body: Checked::default(),
+            reads: state.reads,
         });
-        connection.started += 1;
-        connection.is_sending |= size > 0;
-        connection.is_spent |= form.closes || stream == MAX_31;
+        state.next_id = id + 1;
+        state.is_spent |= form.closes || stream_of(id) == MAX_31;
+        rest.is_empty()
     }
 
     #[inline(always)]
     fn read(
         &mut self,
-        _: &mut impl Stream,
-        connection: &mut Connection,
-        _: Option<(Pick, &mut ())>,
+        state: &mut State,
+        oldest: Option<Exchange<'_>>,
+        kept: Option<&mut Vec<u8>>,
         bytes: &mut &[u8],
     ) -> Event {
-        connection.reads = connection.reads.wrapping_add(1);
-        self.next(connection, bytes).unwrap_or_else(|code| {
+        if state.is_closed || bytes.is_empty() {
+            *bytes = &[];
+            return Event::Exhausted;
+        }
+        state.reads = state.reads.wrapping_add(1);
+        // The turns of a connection's exchanges differ only in their serial numbers.
+        let turn = oldest.map(|oldest| oldest.turn).unwrap_or_default();
+        self.next_event(state, turn, kept, bytes).unwrap_or_else(|code| {
             self.writer.go_away(0, code);
-            if connection.link.has_settings { Event::Malformed } else { Event::OtherProtocol }
+            state.is_closed = true;
+            if state.link.has_settings {
+                Event::Broken(Cause::Malformed)
+            } else {
+                Event::OtherProtocol
+            }
         })
     }
 
     #[inline(always)]
-    fn flush(
+    fn shape(&self, kind: Kind) -> Shape {
+        self.forms[usize::from(kind)].shape
+    }
+
+    #[inline(always)]
+    fn body_size(&mut self, kind: Kind, turn: Turn<'_>) -> u64 {
+        self.forms[usize::from(kind)].body(&mut self.scratch, turn).1
+    }
+
+    #[inline(always)]
+    fn capacity(&self, state: Option<&State>) -> usize {
+        state.map_or(1, |state| self.streams.min(state.link.max_streams as usize))
+    }
+
+    #[inline(always)]
+    fn is_spent(&self, state: &State) -> bool {
+        state.is_spent
+    }
+
+    fn open(&mut self, _: &mut impl Stream, state: &mut State) {
+        state.link.open(&mut self.writer, None);
+    }
+
+    /// One frame, so that the bodies of a connection take turns.
+    fn send_body(
         &mut self,
         stream: &mut impl Stream,
-        connection: &mut Connection,
-        now: Instant,
-        on_upload: impl FnMut(usize, u64),
-    ) -> Option<Instant> {
-        let wake = if connection.is_sending {
-            self.send_bodies(stream, connection, now, on_upload)
-        } else {
-            None
-        };
+        state: &mut State,
+        Exchange { id, kind, turn }: Exchange<'_>,
+        offset: &mut u64,
+    ) -> bool {
+        let form = &self.forms[usize::from(kind)];
+        let Some(index) = state.index_of(id) else { return false };
+        // nginx may refuse a long body that comes before its settings are acknowledged.
+        if !state.link.has_settings && form.shape.upload.is_some() {
+            return false;
+        }
+        let open = &mut state.streams[index];
+        let (body, size) = form.body(&mut self.scratch, turn);
+        let mut rest = *offset..size;
+        let out = (&mut self.writer, &mut *stream);
+        state.link.send_data(out, (stream_of(id), &mut open.flow), body, &mut rest, MAX_DATA);
         self.writer.flush(stream);
-        wake
+        *offset = rest.start;
+        open.is_sending = !rest.is_empty();
+        rest.is_empty()
     }
 
-    fn cancel_oldest(&mut self, connection: &mut Connection) {
-        // A connection that has been silent for a whole timeout is not given more.
-        connection.is_spent |= connection.exchanges[0].reads == connection.reads;
-        self.reset(connection, 0, Code::Cancel);
+    #[inline(always)]
+    fn flush(&mut self, stream: &mut impl Stream) -> bool {
+        self.writer.flush(stream)
     }
 
-    fn close(&mut self, stream: &mut impl Stream, connection: &mut Connection) {
-        connection.is_sending = false;
-        self.writer.go_away(0, Code::NoError);
+    fn status(&self, state: &State, id: ExchangeId) -> u16 {
+        state.index_of(id).map_or(0, |index| state.streams[index].status)
+    }
+
+    fn cancel(&mut self, state: &mut State, id: ExchangeId) -> bool {
+        if let Some(index) = state.index_of(id) {
+            // A connection that has been silent for the whole of an exchange is not given more.
+            state.is_spent |= state.streams[index].reads == state.reads;
+            self.reset_stream(state, index, Code::Cancel);
+        }
+        true
+    }
+
+    fn close(&mut self, stream: &mut impl Stream, state: Option<&mut State>) {
+        if state.is_some_and(|state| !std::mem::replace(&mut state.is_closed, true)) {
+            self.writer.go_away(0, Code::NoError);
+        }
         self.writer.flush(stream);
         stream.close();
+    }
+
+    fn count(&self, total: &mut Tally) {
+        total.stream_limit = self.stream_limit;
     }
 }

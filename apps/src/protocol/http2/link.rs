@@ -347,7 +347,8 @@ impl<T: Copy> Link<T> {
                 let (last_stream, code) = payload.get(..8).ok_or(Code::FrameSize)?.split_at(4);
                 Some(Frame::GoAway {
                     last_stream: word(last_stream)? & MAX_31,
-                    is_error: word(code)? != Code::NoError as u32,
+                    is_error: ![Code::NoError as u32, Code::RefusedStream as u32]
+                        .contains(&word(code)?),
                 })
             }
             (frame::WINDOW_UPDATE, _) => match (stream, word(payload)? & MAX_31) {
@@ -464,7 +465,14 @@ impl<T: Copy> Link<T> {
         );
     }
 
-    /// Writes one frame from the start of `rest`, if both windows allow, and returns its length. The last ends the stream.
+    /// How many bytes both windows allow a stream now, up to `most`.
+    #[inline(always)]
+    pub fn sendable(&self, flow: &Flow, most: usize) -> u64 {
+        self.window().min(i64::from(self.initial_window) + flow.credit).clamp(0, most as i64) as u64
+    }
+
+    /// Writes a frame of at most `most` bytes from the start of `rest`, if both windows allow, and
+    /// returns its length. The last ends the stream.
     #[inline(always)]
     pub fn send_data(
         &mut self,
@@ -472,12 +480,9 @@ impl<T: Copy> Link<T> {
         (stream, flow): (u32, &mut Flow),
         body: Body<'_>,
         rest: &mut Range<u64>,
+        most: usize,
     ) -> u64 {
-        let window = self
-            .window()
-            .min(i64::from(self.initial_window) + flow.credit)
-            .clamp(0, MAX_PAYLOAD as i64);
-        let len = (rest.end - rest.start).min(window as u64);
+        let len = (rest.end - rest.start).min(self.sendable(flow, most));
         if len > 0 {
             let range = rest.start..rest.start + len;
             (rest.start, flow.credit, self.flow.credit) =

@@ -52,10 +52,17 @@ impl Block {
             .iter()
             .find(|field| field.0 == "host")
             .map(|field| (":authority", field.1.clone()));
-        fields.retain(|(name, value)| match name.as_str() {
+        fields.retain_mut(|(name, value)| match name.as_str() {
             "host" => false,
             "content-length" => texts.body.is_none(),
-            "te" => value.fixed() == Some(b"trailers"),
+            // RFC 9113 §8.2.2: this is the only value that TE may have.
+            "te" => {
+                let mut codings = value.fixed().unwrap_or_default().split(|&byte| byte == b',');
+                let has_trailers =
+                    codings.any(|own| own.trim_ascii().eq_ignore_ascii_case(b"trailers"));
+                *value = Template::of("trailers");
+                has_trailers
+            }
             name => !OF_CONNECTION.contains(&name.as_bytes()),
         });
         let pseudo =

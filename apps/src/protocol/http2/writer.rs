@@ -29,11 +29,22 @@ impl Writer {
     pub fn new(stream_window: u32) -> Self {
         Self { gathered: Vec::new(), stream_window }
     }
+    /// Returns whether it had gathered anything.
     #[inline(always)]
-    pub fn flush(&mut self, stream: &mut impl Stream) {
-        if !self.gathered.is_empty() {
+    pub fn flush(&mut self, stream: &mut impl Stream) -> bool {
+        let has_frames = !self.gathered.is_empty();
+        if has_frames {
             stream.send_whole(&self.gathered);
             self.gathered.clear();
+        }
+        has_frames
+    }
+
+    /// Keeps what is gathered short, so that the stream's own limits see it.
+    #[inline(always)]
+    pub(super) fn flush_if_long(&mut self, stream: &mut impl Stream) {
+        if self.gathered.len() >= MAX_PAYLOAD {
+            self.flush(stream);
         }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::SocketAddr;
 
-use maar_engine::{CloseReason, ConnId, Instant};
+use maar_engine::{CloseReason, Conn, ConnId, Instant};
 
 use super::channel::Channel;
 use super::either::Either;
@@ -63,6 +63,8 @@ impl Channels for Connector {
 }
 
 impl Transport for Connector {
+    const COPIES: bool = true;
+
     #[inline(always)]
     fn stream<'a>(&'a mut self, wire: &'a mut impl Stream) -> impl Stream {
         match self.secure(wire.id()) {
@@ -85,8 +87,9 @@ impl Transport for Connector {
         self.origins[origin].is_none() || self.layer.as_mut().is_none_or(|layer| layer.admits(now))
     }
 
-    fn open(&mut self, wire: &mut impl Stream, origin: usize, target: SocketAddr) -> bool {
+    fn open(&mut self, wire: &Conn<'_>, origin: usize) -> bool {
         let Some(layer) = &mut self.layer else { return true };
+        let target = wire.peer_addr();
         let channel = match &mut self.origins[origin] {
             Some(origin) if origin.setup.plain_port != Some(target.port()) => {
                 let role = origin.roles.entry(origin.setup.resumes().then_some(target));

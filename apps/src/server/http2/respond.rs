@@ -3,7 +3,7 @@
 use maar_engine::Instant;
 
 use super::state::{Exchange, Http2, Session, Stage};
-use crate::protocol::http2::{Body, Link, response_head};
+use crate::protocol::http2::{Body, Link, MAX_PAYLOAD, response_head};
 use crate::protocol::route::{Delimiter, Response, Route, Source};
 use crate::server::service::Connection;
 
@@ -61,6 +61,7 @@ impl Http2 {
             (exchange.stream, &mut exchange.flow),
             body,
             rest,
+            MAX_PAYLOAD,
         );
         self.tally.body_tx += len;
         if rest.is_empty() {

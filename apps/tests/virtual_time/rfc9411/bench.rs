@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use maar::cli::{Command, parse};
-use maar::generator::{Generator, Protocol};
+use maar::generator::Generator;
 use maar::method::rfc9411::{Progress, Tester, conduct};
 use maar::monitor::{Sample, Trace, Tracer, Watcher};
 use maar::plan::{Benchmark, Case, Load, Port};
-use maar::protocol::{http1, http2, tls};
 use maar::report::rfc9411::Results;
 use maar::server::Server;
 use maar::stats::Measured;
@@ -53,10 +52,9 @@ fn sample<A: Measured>(host: &mut Host<A>, now: Instant) -> Sample {
 }
 
 impl Bench<'_> {
-    fn trace<P: Protocol>(&self, case: &Case, schedule: &Load, progress: &Progress) -> Trace {
+    fn trace(&self, case: &Case, schedule: &Load, progress: &Progress) -> Trace {
         let test = &self.plan.test;
-        let mut client =
-            end(2, Generator::<P, tls::Connector>::new(schedule, 0, 1), &test.ports[0]);
+        let mut client = end(2, <Generator>::new(schedule, 0, 1), &test.ports[0]);
         client.parts_mut().0.start(Instant::ZERO);
         let server = end(1, Server::new(&case.site), &test.server.as_ref().unwrap().ports[0]);
         let (mut pair, mut device) =
@@ -79,12 +77,7 @@ impl Bench<'_> {
 
 impl Tester for Bench<'_> {
     fn run(&mut self, case: &Case, schedule: &Load, progress: &Progress) -> Option<Trace> {
-        let trace = if schedule.is_http2() {
-            Self::trace::<http2::Client>
-        } else {
-            Self::trace::<http1::Client<u64>>
-        };
-        Some(trace(self, case, schedule, progress))
+        Some(self.trace(case, schedule, progress))
     }
 
     fn rest(&mut self, _: Duration) {}
