@@ -33,13 +33,24 @@ pub struct Rest {
     pub thinks: bool,
 }
 
+/// A step among those of all journeys, which follow one another in one list.
+#[derive(Debug)]
+struct PlannedStep {
+    step: JourneyStep,
+    journey: usize,
+    requests: Mix,
+    /// The requests of the journey's later steps.
+    later: u64,
+    /// The origin of the journey's next step, if there is one.
+    next_origin: Option<usize>,
+}
+
 #[derive(Debug)]
 struct User<C> {
-    journey: u16,
-    /// The step of its latest request, and how many requests of that step it has started.
-    step: u16,
-    started: u32,
-    /// Those that have not ended, with a connection or in the retry queue.
+    /// The step of its latest request, and how many more requests that step has for it.
+    step: u32,
+    left: u32,
+    /// Its requests that have not ended, with a connection or in the retry queue.
     in_flight: u32,
     /// It starts no more requests.
     is_cut: bool,
@@ -55,8 +66,9 @@ struct User<C> {
 #[derive(Debug)]
 pub struct Users<C = ConnId> {
     journeys: Vec<Journey>,
-    /// For each step of each journey.
-    requests: Vec<Vec<Mix>>,
+    steps: Vec<PlannedStep>,
+    /// Where each journey begins among them.
+    first_steps: Vec<u32>,
     journey_mix: Mix,
     next_journey: u16,
     records: Vec<User<C>>,
@@ -71,13 +83,28 @@ pub struct Users<C = ConnId> {
 impl<C: Copy + PartialEq> Users<C> {
     /// `weights` are those of the load's requests.
     pub fn new(journeys: Vec<Journey>, weights: &[u32], core: u64) -> Self {
-        let choice = |step: &JourneyStep| {
-            Mix::new(step.requests.clone().map(|kind| weights[usize::from(kind)]), core)
-        };
+        let mut steps = Vec::new();
+        let mut first_steps = Vec::new();
+        for (number, journey) in journeys.iter().enumerate() {
+            first_steps.push(steps.len() as u32);
+            let mut later = journey.requests();
+            for (index, step) in journey.steps.iter().enumerate() {
+                later -= u64::from(step.repeat);
+                let weights = step.requests.clone().map(|kind| weights[usize::from(kind)]);
+                steps.push(PlannedStep {
+                    step: step.clone(),
+                    journey: number,
+                    requests: Mix::new(weights, core),
+                    later,
+                    next_origin: journey.steps.get(index + 1).map(|next| next.origin),
+                });
+            }
+        }
         let mut journey_mix = Mix::new(journeys.iter().map(|journey| journey.weight), core);
         Self {
-            requests: journeys.iter().map(|own| own.steps.iter().map(choice).collect()).collect(),
             journeys,
+            steps,
+            first_steps,
             next_journey: journey_mix.pick(),
             journey_mix,
             records: Vec::new(),
@@ -108,11 +135,11 @@ impl<C: Copy + PartialEq> Users<C> {
 
     pub fn arrive(&mut self) -> UserId {
         let journey = std::mem::replace(&mut self.next_journey, self.journey_mix.pick());
+        let step = self.first_steps[usize::from(journey)];
         let id = self.free.pop().unwrap_or(UserId::new(self.records.len()));
         let user = User {
-            journey,
-            step: 0,
-            started: 0,
+            step,
+            left: self.steps[step as usize].step.repeat,
             in_flight: 0,
             is_cut: false,
             is_queued: false,
@@ -133,31 +160,25 @@ impl<C: Copy + PartialEq> Users<C> {
         self.cut(id)
     }
 
-    fn steps(&self, user: &User<C>) -> &[JourneyStep] {
-        &self.journeys[usize::from(user.journey)].steps
+    #[inline(always)]
+    fn get(&self, id: UserId) -> (&User<C>, &PlannedStep) {
+        let user = &self.records[id.index()];
+        (user, &self.steps[user.step as usize])
     }
 
     /// The step of its latest request.
+    #[inline(always)]
     pub fn step(&self, id: UserId) -> &JourneyStep {
-        let user = &self.records[id.index()];
-        &self.steps(user)[usize::from(user.step)]
-    }
-
-    /// The step of its next request, if there is one.
-    fn upcoming(&self, id: UserId) -> Option<u16> {
-        let user = &self.records[id.index()];
-        let step = user.step + u16::from(user.started == self.step(id).repeat);
-        (!user.is_cut && usize::from(step) < self.steps(user).len()).then_some(step)
+        &self.get(id).1.step
     }
 
     /// Its connection, if it has one, can have `capacity` requests in flight.
+    #[inline]
     pub fn next(&self, id: UserId, capacity: usize, now: Instant) -> Next {
-        let user = &self.records[id.index()];
-        let step = self.step(id);
-        let upcoming = self.upcoming(id);
+        let (user, PlannedStep { step, next_origin, .. }) = self.get(id);
         if user.in_flight > 0 {
             // Only the repeats of a step that needs nothing from its answers overlap.
-            let overlaps = upcoming == Some(user.step)
+            let overlaps = user.left > 0
                 && step.extracts.is_empty()
                 && step.think_time.is_zero()
                 && user.connection.is_some();
@@ -167,8 +188,9 @@ impl<C: Copy + PartialEq> Users<C> {
         if user.is_cut || (self.is_ending && user.think_until != Instant::ZERO) {
             return Next::Done;
         }
-        match upcoming.map(|step| self.steps(user)[usize::from(step)].origin) {
+        match *next_origin {
             _ if user.think_until > now => Next::Think { until: user.think_until },
+            _ if user.left > 0 => Next::Request,
             None => Next::Done,
             Some(origin) if user.connection.is_some() && origin != step.origin => Next::Move,
             Some(_) => Next::Request,
@@ -176,40 +198,46 @@ impl<C: Copy + PartialEq> Users<C> {
     }
 
     /// Starts the request that [`next`](Self::next) has announced.
+    #[inline]
     pub fn start_request(&mut self, id: UserId) -> Kind {
-        let step = self.upcoming(id).expect("the user has a request to send");
         let user = &mut self.records[id.index()];
-        user.started = if step == user.step { user.started + 1 } else { 1 };
-        user.step = step;
+        if user.left == 0 {
+            user.step += 1;
+            user.left = self.steps[user.step as usize].step.repeat;
+        }
+        user.left -= 1;
         user.in_flight += 1;
         user.think_until = Instant::ZERO;
-        let choice = self.requests[usize::from(user.journey)][usize::from(step)].pick();
-        self.step(id).requests.start + choice
+        let planned = &mut self.steps[user.step as usize];
+        planned.step.requests.start + planned.requests.pick()
     }
 
     /// Whether its connection is about to send the user's last request for that origin, with
     /// `in_flight` others before it.
+    #[inline(always)]
     pub fn is_at_last_request(&self, id: UserId, in_flight: usize) -> bool {
-        let user = &self.records[id.index()];
-        let stays = |step: u16| self.steps(user)[usize::from(step)].origin == self.step(id).origin;
-        user.in_flight as usize == in_flight + 1 && !self.upcoming(id).is_some_and(stays)
+        let (user, planned) = self.get(id);
+        user.left == 0
+            && user.in_flight as usize == in_flight + 1
+            && (user.is_cut || planned.next_origin != Some(planned.step.origin))
     }
 
+    #[inline(always)]
     pub fn values(&self, id: UserId) -> &[Vec<u8>] {
         &self.records[id.index()].values
     }
 
     /// Takes its step's values from the `body` of an answer. Returns false if one is missing.
     pub fn extract(&mut self, id: UserId, body: &[u8]) -> bool {
-        let User { journey, step, ref mut values, .. } = self.records[id.index()];
-        let extracts = &self.journeys[usize::from(journey)].steps[usize::from(step)].extracts;
-        extracts.iter().all(|extract| {
+        let User { step, ref mut values, .. } = self.records[id.index()];
+        self.steps[step as usize].step.extracts.iter().all(|extract| {
             values.resize(values.len().max(extract.slot + 1), Vec::new());
             extract.find(body).map(|value| value.clone_into(&mut values[extract.slot])).is_some()
         })
     }
 
     /// One of its requests has ended, on the connection `via` or in the retry queue.
+    #[inline]
     pub fn end_request(&mut self, id: UserId, via: Option<C>, now: Instant) {
         let think_time = self.step(id).think_time;
         let user = &mut self.records[id.index()];
@@ -223,17 +251,17 @@ impl<C: Copy + PartialEq> Users<C> {
     }
 
     pub fn journey(&self, id: UserId) -> &Journey {
-        &self.journeys[usize::from(self.records[id.index()].journey)]
+        &self.journeys[self.get(id).1.journey]
     }
 
     /// Has the user start no more requests.
     pub fn cut(&mut self, id: UserId) -> Rest {
-        let user = &self.records[id.index()];
-        let ahead = self.steps(user)[usize::from(user.step)..].iter();
-        let planned = ahead.map(|step| u64::from(step.repeat)).sum::<u64>();
-        let requests = if user.is_cut { 0 } else { planned - u64::from(user.started) };
-        self.records[id.index()].is_cut = true;
-        Rest { requests, thinks: self.journey(id).thinks() }
+        let (user, planned) = self.get(id);
+        let requests = if user.is_cut { 0 } else { u64::from(user.left) + planned.later };
+        let user = &mut self.records[id.index()];
+        user.is_cut = true;
+        user.left = 0;
+        Rest { requests, thinks: requests > 0 && self.journey(id).thinks() }
     }
 
     pub fn cut_all(&mut self) -> impl Iterator<Item = Rest> {
