@@ -19,31 +19,36 @@ pub struct InFlight {
     pub keeps_body: bool,
 }
 
+/// In the order of their IDs. Their deadlines rise in that order too, but for those of retries.
 #[derive(Debug, Default)]
 pub struct Exchanges {
-    /// In the order of their IDs. Their deadlines rise in that order too, but for those of retries.
-    all: VecDeque<InFlight>,
+    /// Apart, since most answers are for it, and many connections have no other.
+    oldest: Option<InFlight>,
+    later: VecDeque<InFlight>,
     latest_deadline: Instant,
-    /// No deadline that is out of that order is before this.
+    /// No deadline that is out of order is before this.
     early_deadline: Option<Instant>,
 }
 
 impl Exchanges {
     #[inline(always)]
     pub fn len(&self) -> usize {
-        self.all.len()
+        usize::from(self.oldest.is_some()) + self.later.len()
     }
 
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
-        self.all.is_empty()
+        self.oldest.is_none()
     }
 
     /// Its ID is above all the others.
     #[inline(always)]
     pub fn push(&mut self, exchange: InFlight) {
         self.note_deadline(exchange.ticket.deadline);
-        self.all.push_back(exchange);
+        match self.oldest {
+            None => self.oldest = Some(exchange),
+            Some(_) => self.later.push_back(exchange),
+        }
     }
 
     #[inline(always)]
@@ -58,38 +63,39 @@ impl Exchanges {
 
     #[inline(always)]
     pub fn oldest(&self) -> Option<&InFlight> {
-        self.all.front()
+        self.oldest.as_ref()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &InFlight> {
-        self.all.iter()
+        self.oldest.iter().chain(&self.later)
     }
 
-    #[inline(always)]
-    fn index_of(&self, id: ExchangeId) -> Option<usize> {
-        if self.oldest()?.id == id {
-            return Some(0);
-        }
-        self.all.binary_search_by_key(&id, |exchange| exchange.id).ok()
+    #[inline(never)]
+    fn index_in_later(&self, id: ExchangeId) -> Option<usize> {
+        self.later.binary_search_by_key(&id, |exchange| exchange.id).ok()
     }
 
     #[inline(always)]
     pub fn get_mut(&mut self, id: ExchangeId) -> Option<&mut InFlight> {
-        let index = self.index_of(id)?;
-        self.all.get_mut(index)
+        if self.oldest()?.id == id {
+            return self.oldest.as_mut();
+        }
+        let index = self.index_in_later(id)?;
+        self.later.get_mut(index)
     }
 
     #[inline(always)]
     pub fn remove(&mut self, id: ExchangeId) -> Option<InFlight> {
-        match self.index_of(id)? {
-            0 => self.all.pop_front(),
-            index => self.all.remove(index),
+        if self.oldest()?.id == id {
+            return std::mem::replace(&mut self.oldest, self.later.pop_front());
         }
+        self.later.remove(self.index_in_later(id)?)
     }
 
     /// The lowest ID in flight that is not below `first`.
     pub fn first_from(&self, first: ExchangeId) -> Option<ExchangeId> {
-        self.all.get(self.all.partition_point(|exchange| exchange.id < first)).map(|own| own.id)
+        let later = self.later.get(self.later.partition_point(|exchange| exchange.id < first));
+        self.oldest().filter(|oldest| oldest.id >= first).or(later).map(|exchange| exchange.id)
     }
 
     /// No exchange times out before this.
@@ -108,7 +114,8 @@ impl Exchanges {
             self.iter().find(|exchange| exchange.ticket.deadline <= now).map(|own| own.id);
         if expired.is_none() {
             self.forget_deadlines();
-            (0..self.len()).for_each(|index| self.note_deadline(self.all[index].ticket.deadline));
+            let deadlines: Vec<_> = self.iter().map(|exchange| exchange.ticket.deadline).collect();
+            deadlines.into_iter().for_each(|deadline| self.note_deadline(deadline));
         }
         expired
     }
@@ -121,7 +128,8 @@ impl Exchanges {
 
     #[inline(always)]
     pub fn clear(&mut self) {
-        self.all.clear();
+        self.oldest = None;
+        self.later.clear();
         self.forget_deadlines();
     }
 }
