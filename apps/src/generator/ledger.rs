@@ -350,7 +350,11 @@ impl Ledger {
         if first_byte != NEVER {
             self.recent.first_byte.record(nanos(due, first_byte));
         }
-        self.latest = if is_usual && first_byte != NEVER { *likeness } else { Likeness::default() };
+        self.latest = *likeness;
+        if !is_usual || first_byte == NEVER {
+            cold_path();
+            self.latest = Likeness::default();
+        }
         true
     }
 

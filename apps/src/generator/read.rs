@@ -110,8 +110,12 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         status: u16,
         received: u64,
     ) {
-        let (serial, user) = self.serial_and_user(conn);
-        let sent = self.io.codec(conn).body_size(request.kind, self.work.turn(serial, user));
+        let sent = if self.work.has_variables() {
+            let (serial, user) = self.serial_and_user(conn);
+            self.io.codec(conn).body_size(request.kind, self.work.turn(serial, user))
+        } else {
+            self.io.codec(conn).shape(request.kind).inline_size
+        };
         let completion = Completion { status, first_byte: Some(conn.now()), received, sent };
         self.work.ledger.complete(request, completion, conn);
     }
@@ -165,8 +169,9 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         let mut rest = bytes;
         let mut prompt = Prompt::Other;
         let mut awaits_more = true;
+        self.expand(conn, connection);
         loop {
-            let record = self.expand(conn, connection);
+            let record = self.io.record(connection);
             let oldest = record.exchanges.oldest();
             let kept = oldest.is_some_and(|oldest| oldest.keeps_body).then_some(&mut record.body);
             let oldest = oldest.map(|oldest| view(&self.work, oldest.id, &oldest.ticket));
@@ -211,7 +216,9 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
                         record.first_unread.into_iter().chain([first_unread]).min();
                 }
                 Event::Ahead if prompt == Prompt::Ended => {
-                    self.advance(conn, connection, std::mem::replace(&mut prompt, Prompt::Other));
+                    self.advance(conn, connection, prompt);
+                    self.expand(conn, connection);
+                    prompt = Prompt::Other;
                 }
                 Event::Ahead => return bytes.len() - rest.len(),
                 Event::Exhausted => {

@@ -110,7 +110,8 @@ pub fn next_step(
     if in_flight >= capacity {
         return Step::Wait;
     }
-    if in_flight > 0 && !conn.is_writable() {
+    // Requests that are sent by reference take no memory, and a pipeline of them always fits.
+    if in_flight > 0 && conn.unsent_copies() > 0 && !conn.is_writable() {
         return Step::WaitForRoom;
     }
     if has_waiting {

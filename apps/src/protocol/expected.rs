@@ -14,12 +14,15 @@ pub struct Expected {
     length: Option<Length>,
     /// The request's own body, if that varies and has to come back.
     echo: Option<Template>,
+    /// It has none of those three.
+    takes_any_body: bool,
 }
 
 impl Expected {
     pub fn of(request: &Request) -> Self {
         let echoed = request.varied.as_ref().filter(|texts| texts.is_echoed);
         Self {
+            takes_any_body: request.check.is_none() && request.length.is_none() && echoed.is_none(),
             is_head: request.method == Method::HEAD,
             check: request.check.clone(),
             length: request.length.clone(),
@@ -59,6 +62,7 @@ impl Expected {
     #[inline(always)]
     pub fn feed(&self, body: &mut Checked, bytes: &[u8], scratch: &mut [u8], turn: Turn<'_>) {
         match &self.echo {
+            _ if self.takes_any_body => body.size += bytes.len() as u64,
             Some(echo) => {
                 let len = echo.write(scratch, turn);
                 body.feed_against(&scratch[..len], bytes);
@@ -70,7 +74,8 @@ impl Expected {
     /// Whether a `body` that has ended is right.
     #[inline(always)]
     pub fn is_met(&self, status: u16, body: Checked, scratch: &mut [u8], turn: Turn<'_>) -> bool {
-        !self.has_body(status)
+        self.takes_any_body
+            || !self.has_body(status)
             || (body.answers(self.check.as_ref(), status)
                 && self
                     .echo

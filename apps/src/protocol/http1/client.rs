@@ -126,7 +126,15 @@ impl Client {
     ) -> Result<Event, Error> {
         let Exchange { id, kind, turn } = exchange;
         let expected = &self.forms[usize::from(kind)].expected;
-        state.answering = Some(id);
+        if state.answering.replace(id).is_none()
+            && !expected.is_head
+            && let Some((&HeadSummary { body, status, persists }, len)) =
+                self.last_head.parse(bytes, HeadSummary::parse)
+            && body != u64::MAX
+        {
+            state.head = Some(ResponseHead { status, body: Body::Length(body), persists });
+            *bytes = &bytes[len..];
+        }
         let head = loop {
             if let Some(head) = &mut state.head {
                 break head;

@@ -7,7 +7,7 @@ use maar_engine::Payload;
 use super::decode::Decoder;
 use super::encode;
 use super::fields::Head;
-use super::frame::{Code, HEADER, MAX_31, MAX_PAYLOAD};
+use super::frame::{Code, DATA, HEADER, Header, MAX_31, MAX_PAYLOAD};
 use super::link::{Flow, Frame, Link};
 use super::request::{Block, Inserted};
 use super::writer::{Body, Writer};
@@ -54,6 +54,13 @@ impl Form {
 #[inline(always)]
 fn stream_of(id: ExchangeId) -> u32 {
     2 * id + 1
+}
+
+/// Whether the next frame is DATA of this `stream`, and enough of it has come to be read.
+#[inline(always)]
+fn begins_with_data(bytes: &[u8], stream: u32) -> bool {
+    let is_data = |header: Header| header.kind == DATA && header.stream == stream;
+    bytes.len() > HEADER && Header::read(bytes).is_some_and(is_data)
 }
 
 #[derive(Debug)]
@@ -282,7 +289,11 @@ impl Client {
             match state.link.next((&mut self.decoder, &|_| ()), &mut self.writer, bytes)? {
                 None => return Ok(Event::Exhausted),
                 Some(Frame::Head { stream, head, ends }) => match state.find(stream)? {
-                    Some(index) => return self.on_head(state, index, &head, ends, turn),
+                    Some(index) => match self.on_head(state, index, &head, ends, turn)? {
+                        // The event for that DATA will say all that this one does.
+                        Event::Part { end: None, .. } if begins_with_data(bytes, stream) => {}
+                        event => return Ok(event),
+                    },
                     None => state.link.note_idle()?,
                 },
                 Some(Frame::Data { stream, bytes, ends, uses }) => {
