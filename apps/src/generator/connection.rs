@@ -60,7 +60,7 @@ pub enum Closer {
 
 /// Where a connection is in its life. `sent` counts its requests, and so is the next one's ID.
 ///
-/// The engine's one timer always stands for the phase's next deadline.
+/// The engine's one timer is set for the next deadline of the phase or of its requests, or earlier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
     /// In TCP's handshake. Any requests wait in the record.
@@ -215,6 +215,12 @@ pub struct Connection<S> {
 }
 
 const _: () = assert!(size_of::<Connection<()>>() == 24);
+
+impl<S> Connection<S> {
+    pub(super) fn has_waiting_retry(&self) -> bool {
+        self.record.iter().flat_map(|record| &record.waiting).any(|ticket| ticket.tries.is_retry)
+    }
+}
 
 impl<S> Default for Connection<S> {
     fn default() -> Self {

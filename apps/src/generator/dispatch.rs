@@ -127,9 +127,10 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
             return true;
         }
         let own = ticket.user.and_then(|user| self.work.users.connection(user));
+        let opening = self.pool.opens_for_retry(needs == Needs::Own);
         let found = match own {
             Some(id) => cx.conn(id),
-            None if self.pool.opens_for_retry().is_some_and(|from| from <= now) => {
+            None if opening.is_some_and(|from| from <= now) => {
                 self.dial(cx, ticket.user.map_or(0, |user| self.work.users.step(user).origin))
             }
             None => None,
@@ -169,8 +170,10 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
     pub fn next_resumption(&self) -> Option<Instant> {
         let retries = &self.work.retries;
         let has_connection = retries.peek(Needs::Any).is_some() && self.pool.has_idle();
-        let opening =
-            if has_connection { Some(Instant::ZERO) } else { self.pool.opens_for_retry() };
+        let opening = match has_connection {
+            true => Some(Instant::ZERO),
+            false => self.pool.opens_for_retry(retries.peek(Needs::Own).is_some()),
+        };
         let placed = if retries.has_ready() { opening } else { None };
         [placed, retries.next_event(), self.work.users.next_due()].into_iter().flatten().min()
     }

@@ -309,9 +309,12 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
                 conn.acknowledge();
             }
         }
-        // Once there is nothing left to send, the queue would only take memory.
+        // Once there is nothing left to send, the queue would only take memory. But a connection
+        // with several requests may yet give some up, and keep its place while it waits for the rest.
         if let Phase::Open { sent } = connection.phase
-            && (self.work.arrivals.left() > 0 || !self.work.retries.is_empty())
+            && (self.work.arrivals.left() > 0
+                || !self.work.retries.is_empty()
+                || self.pool.terms().depth > 1)
         {
             connection.phase = Phase::Listed { sent, since: conn.now() };
             self.pool.list(conn.id());
@@ -326,14 +329,27 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         connection: &mut Connection<C::State>,
         closer: Closer,
     ) {
+        if let Some(record) = &mut connection.record {
+            cold_path();
+            self.release_waiting(conn, record, connection.phase);
+        }
         let think_until = ThinkUntil::new(connection.phase.think_until());
         connection.phase = Phase::Finishing { closer, think_until };
         if self.pool.terms().has_users {
             self.work.release_user(conn.id().slot(), true, conn.now());
         }
-        if let Some(record) = &mut connection.record {
-            cold_path();
-            record.waiting.drain(..).for_each(|ticket| self.work.requeue(ticket, conn));
+    }
+
+    /// If the server has closed before any request was sent, the waiting requests fail. Otherwise
+    /// they could go through new connections until their deadlines.
+    #[inline(never)]
+    fn release_waiting(&mut self, conn: &Conn<'_>, record: &mut Record<C::State>, phase: Phase) {
+        for ticket in record.waiting.drain(..) {
+            if phase == (Phase::Open { sent: 0 }) {
+                self.work.fail_journey(&ticket, Cause::Closed, 0, conn);
+            } else {
+                self.work.requeue(ticket, conn);
+            }
         }
     }
 

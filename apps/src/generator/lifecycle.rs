@@ -156,6 +156,14 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
             (Phase::Lingering { .. }, _) => self.close(conn, connection, self.pool.terms().closing),
             (_, Some(until)) => conn.set_timer(until),
             (Phase::Closing { .. }, None) => self.close(conn, connection, Closing::Rst),
+            (Phase::Connecting { since }, None) if conn.now() < since + self.work.timeout() => {
+                self.outlast_waiting(conn, connection, since);
+            }
+            (Phase::Securing { since }, None)
+                if conn.now() < since + self.work.timeout() && connection.has_waiting_retry() =>
+            {
+                self.outlast_waiting(conn, connection, since);
+            }
             (Phase::Connecting { .. } | Phase::ConnectingFor { .. }, None) => {
                 self.work.ledger.fail_handshake(CloseReason::TimedOut, conn);
                 self.give_up(conn, connection, Cause::Timeout);
@@ -172,6 +180,21 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
                 None,
             ) => self.time_out(conn, connection),
         }
+    }
+
+    /// A request that is older than the handshake it waits for has timed out. The handshake, which
+    /// began at `since`, goes on.
+    #[cold]
+    fn outlast_waiting(
+        &mut self,
+        conn: &mut Conn<'_>,
+        connection: &mut Connection<C::State>,
+        since: Instant,
+    ) {
+        let record = self.expand(conn, connection);
+        self.time_out_waiting(conn, record);
+        let deadlines = record.waiting.iter().map(|ticket| ticket.deadline);
+        conn.set_timer(deadlines.fold(since + self.work.timeout(), Instant::min));
     }
 
     #[inline(always)]

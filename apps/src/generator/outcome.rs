@@ -28,6 +28,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         let Some(exchange) = record.exchanges.remove(id) else { return };
         let InFlight { ref ticket, first_byte, .. } = exchange;
         record.has_answered = true;
+        record.answering = None;
         let (sent, needs_reset) = if exchange.has_upload {
             self.end_upload(conn, record, id, answer.persists)
         } else {
@@ -92,6 +93,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         if let Some(bytes @ 1..) = record.take_upload(id).map(|mut upload| upload.progress(conn)) {
             self.work.ledger.deliver(exchange.ticket.request, bytes, conn.now());
         }
+        record.answering = None;
         record.forget_body();
         Some(exchange)
     }
@@ -163,11 +165,15 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
             self.work.ledger.count_unusable();
         }
         let is_silent = record.exchanges.iter().all(|exchange| exchange.first_byte.is_none());
-        let retry =
-            (has_closed && record.has_answered && is_silent).then_some(RetryCause::IdleClose);
+        // A server that has announced its close has said that it read these requests.
+        let was_idle = record.has_answered && is_silent && record.first_unread.is_none();
+        let retry = (has_closed && was_idle).then_some(RetryCause::IdleClose);
         let is_read = |id: &ExchangeId| record.first_unread.is_none_or(|unread| *id < unread);
         let read: Vec<_> =
             record.exchanges.iter().map(|exchange| exchange.id).filter(is_read).collect();
+        if retry.is_some() && !read.is_empty() {
+            self.work.release_user(conn.id().slot(), true, conn.now());
+        }
         for id in read {
             let status = self.io.codec(conn).status(&record.codec, id);
             let Some(InFlight { ticket, first_byte, .. }) = self.take_unanswered(conn, record, id)
@@ -219,14 +225,20 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
             self.fail(conn, record, id, Cause::Timeout, status);
             prompt = Prompt::Ended;
         }
-        record.waiting.retain(|ticket| {
-            if ticket.deadline <= now {
-                self.work.fail(ticket, Cause::Timeout, 0, conn);
-            }
-            ticket.deadline > now
-        });
+        self.time_out_waiting(conn, record);
         self.retry_unread(conn, record);
         self.advance(conn, connection, prompt);
+    }
+
+    /// Fails the requests that the connection has yet to send, and whose deadlines have passed.
+    pub fn time_out_waiting(&mut self, conn: &Conn<'_>, record: &mut Record<C::State>) {
+        record.waiting.retain(|ticket| {
+            let has_time = ticket.deadline > conn.now();
+            if !has_time {
+                self.work.fail(ticket, Cause::Timeout, 0, conn);
+            }
+            has_time
+        });
     }
 
     /// The run is over. What is still in flight is unfinished, not failed.

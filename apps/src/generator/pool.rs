@@ -243,11 +243,12 @@ impl<C> Pool<C> {
     }
 
     /// From when a connection may be opened for a request in the retry queue, if there is room for one.
-    pub fn opens_for_retry(&self) -> Option<Instant> {
+    /// A request that `needs_its_own` cannot take a connection that is open.
+    pub fn opens_for_retry(&self, needs_its_own: bool) -> Option<Instant> {
         // After a stage has lowered the limit, the request would otherwise wait in vain.
-        let has_room =
-            self.count < self.limit || (self.stages.is_some() && self.count < self.highest_limit);
-        has_room.then_some(self.paused_until)
+        let may_exceed = self.stages.is_some() && (needs_its_own || self.count == 0);
+        (self.count < if may_exceed { self.highest_limit.max(self.limit) } else { self.limit })
+            .then_some(self.paused_until)
     }
 
     /// No connection is opened before this.
@@ -402,7 +403,8 @@ mod tests {
         pool.note_retired();
         assert!(!pool.has_surplus());
         pool.note_closed(true, None, at(1501));
-        assert!(pool.opens_for_retry().is_some() && !pool.opens_next(true, at(1501)));
+        assert!(pool.opens_for_retry(true).is_some() && pool.opens_for_retry(false).is_none());
+        assert!(!pool.opens_next(true, at(1501)));
         pool.note_closed(false, None, at(1502));
         pool.note_down(at(1502));
         assert_eq!([1511, 1512].map(|millis| pool.opens_next(true, at(millis))), [false, true]);

@@ -188,6 +188,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
                     };
                     let is_only = record.exchanges.len() == 1;
                     if !rest.is_empty() && is_only && self.io.codec(conn).is_surplus(rest) {
+                        self.work.release_user(conn.id().slot(), false, now);
                         self.complete_rarely(conn, connection, id, answer.with_surplus(), body);
                         self.work.ledger.count_surplus(false, now);
                         self.give_up(conn, connection, Cause::Surplus);

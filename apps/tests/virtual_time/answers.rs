@@ -57,6 +57,24 @@ fn surplus_bytes_fail_a_run_whether_they_come_with_the_answer_or_after_it() {
 }
 
 #[test]
+fn surplus_bytes_end_a_visit() {
+    let flags = "--connection-rate 1 -d 1s --requests-per-connection 3 --response-size 5";
+    let load = workload(flags).load("tcp://198.18.0.1:80").unwrap();
+    let target = Script::new(["-NOAUTH no\r\n"], End::Stay);
+    let report = report_of(&load, &mut [pair(<Generator>::new(&load, 0, 1), target, "")]);
+    assert_eq!([report.errors["surplus"], report.requests.abandoned], [1, 2]);
+}
+
+#[test]
+fn a_pipelined_raw_answer_that_is_cut_off_is_truncated_wherever_it_began() {
+    let flags = "-n 2 -c 1 --pipeline 2 --response-size 2400";
+    let load = workload(flags).load("tcp://198.18.0.1:80").unwrap();
+    let target = Script::new([[0; 1200]; 3], End::Fin);
+    let report = report_of(&load, &mut [pair(<Generator>::new(&load, 0, 1), target, "")]);
+    assert_eq!([report.requests.completed, report.errors["truncated"]], [1, 1]);
+}
+
+#[test]
 fn a_grpc_call_is_judged_by_its_status_in_trailers_or_a_lone_head() {
     let status =
         |code: &str| [b"\x00\x0bgrpc-status", &[code.len() as u8][..], code.as_bytes()].concat();

@@ -27,6 +27,10 @@ pub enum Action {
     AnswerAndGoAway,
     /// GOAWAY that leaves this request out.
     GoAway,
+    /// The same, but it answers nothing more and does not close.
+    GoAwayAndStall,
+    /// GOAWAY that covers this request, and a FIN in place of the answer.
+    GoAwayAndClose,
     /// GOAWAY with INTERNAL_ERROR that covers this request.
     GoAwayWithError,
     Close,
@@ -169,7 +173,8 @@ impl Hostile {
         let is_http = conn.local_addr().port() == 80;
         let action = match (self.choose)(&self.sightings[sighting]) {
             action if session.is_http2 => action,
-            Action::Refuse | Action::GoAway => Action::Close,
+            Action::Refuse | Action::GoAway | Action::GoAwayAndClose => Action::Close,
+            Action::GoAwayAndStall => Action::Stall,
             Action::ResetStream | Action::GoAwayWithError => Action::Reset,
             Action::Settings { .. } => Action::Answer,
             Action::AnswerAndGoAway if !is_http => Action::Answer,
@@ -206,6 +211,17 @@ impl Hostile {
                     self.answer(conn, session, sighting, true);
                 }
                 self.end(conn, session, Ending::Announced { first_unread }, false);
+            }
+            Action::GoAwayAndStall => {
+                conn.send(&go_away(stream.saturating_sub(2), 0));
+                self.connections[session.number].ending =
+                    Ending::Announced { first_unread: number };
+                session.late.clear();
+                session.is_stalled = true;
+            }
+            Action::GoAwayAndClose => {
+                conn.send(&go_away(stream, 0));
+                self.end(conn, session, Ending::Announced { first_unread: number + 1 }, false);
             }
             Action::GoAwayWithError => {
                 conn.send(&go_away(stream, 2));

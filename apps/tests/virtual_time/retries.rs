@@ -146,6 +146,45 @@ fn a_request_that_makes_the_server_close_is_sent_twice_if_it_is_idempotent() {
 }
 
 #[test]
+fn a_request_that_a_goaway_covers_is_not_sent_again_after_the_close() {
+    let choose =
+        |seen: &Sighting| if seen.number == 2 { Action::GoAwayAndClose } else { Action::Answer };
+    let (report, tries) = run("--http 2 -n 4 -c 1", choose);
+    assert_eq!((report.errors["closed"], report.requests.retried, tries.len()), (1, 0, 4));
+}
+
+#[test]
+fn an_unread_request_takes_an_idle_connection_after_the_last_has_started() {
+    let (report, _) = run("--http 2 -n 8 -c 2 --streams 3", |seen| {
+        let second = [Action::Answer, Action::Answer, Action::Stall, Action::GoAwayAndStall];
+        if seen.connection == 1 { second[seen.number as usize] } else { Action::Answer }
+    });
+    assert_eq!([report.requests.completed, report.errors["timeout"]], [7, 1]);
+    assert_eq!((report.retries["unread"], report.connections.opened), (1, 2));
+}
+
+#[test]
+fn a_visit_goes_on_after_an_idle_close_whether_by_fin_or_by_reset() {
+    for action in [Action::Close, Action::Reset] {
+        let choose = move |seen: &Sighting| if seen.number == 3 { action } else { Action::Answer };
+        let (report, _) = run("--connection-rate 1 -d 1s --requests-per-connection 5", choose);
+        assert_eq!([report.requests.completed, report.retries["idle_close"]], [5, 1], "{action:?}");
+    }
+}
+
+#[test]
+fn a_retry_that_times_out_during_a_handshake_does_not_fail_that() {
+    // A round trip takes 100 ms. The first request times out, since it waits for ARP. The third meets
+    // the close, and the SYN for its retry leaves after 200 ms.
+    let load = load("-R 1 -d 3s -c 1 --timeout 250ms");
+    let choose = |seen: &Sighting| if seen.number == 1 { Action::Close } else { Action::Answer };
+    let client = <Generator>::new(&load, 0, 1);
+    let mut cores = [pair(client, Hostile::new(choose), "delay=50ms")];
+    let Report { errors, retries, connections, .. } = report_of(&load, &mut cores);
+    assert_eq!([retries["idle_close"], errors["timeout"], connections.failed], [1, 2, 0]);
+}
+
+#[test]
 fn a_server_that_takes_one_request_on_each_connection_fails_none() {
     let (report, _) = run("--http 2 -n 200 -c 2 --streams 16 -X POST", |_| Action::AnswerAndGoAway);
     assert_eq!((report.requests.completed, report.connections.opened), (200, 200));
@@ -196,9 +235,7 @@ fn assert_tries_are_allowed(server: &Hostile, is_idempotent: bool) {
                 None if is_unread && history.answered > 0 => {}
                 None if is_unread => refusals += 1,
                 Some(Action::Refuse) => refusals += 1,
-                None if history.answered > 0
-                    && matches!(history.ending, Ending::Silent | Ending::Announced { .. }) =>
-                {
+                None if history.answered > 0 && history.ending == Ending::Silent => {
                     assert!(pair[1].connection > pair[0].connection, "{tries:?}");
                     idle_closes += 1;
                 }
@@ -246,6 +283,8 @@ fn actions() -> impl Strategy<Value = Action> {
         ResetStream,
         AnswerAndGoAway,
         GoAway,
+        GoAwayAndStall,
+        GoAwayAndClose,
         GoAwayWithError,
         Close,
         Reset,

@@ -8,7 +8,7 @@ use maar::plan::{Listen, Load, Site};
 use maar::server::Server;
 use maar::stats::{Measured, Tally};
 use maar_engine::sim::{Pair, host};
-use maar_engine::{App, Instant};
+use maar_engine::{App, CloseReason, Conn, Context, Instant};
 
 use crate::script::{End, Script};
 use crate::{Host, pair, report_of, workload};
@@ -92,15 +92,47 @@ fn any_size_of_segment_and_a_bad_link_leave_the_bytes_exact() {
     }
 }
 
+#[test]
+fn a_server_that_closes_with_its_last_flight_gets_one_connection_for_each_request() {
+    struct Closer(Server);
+    impl App for Closer {
+        type State = <Server as App>::State;
+        fn poll(&mut self, cx: &mut Context<'_, Self::State>) {
+            self.0.poll(cx);
+            cx.for_each(|conn, _| {
+                if conn.info().unsent > 0 {
+                    conn.close();
+                }
+            });
+        }
+        fn next_poll(&self) -> Option<Instant> {
+            self.0.next_poll()
+        }
+        fn connected(&mut self, conn: &mut Conn<'_>, state: &mut Self::State) {
+            self.0.connected(conn, state);
+        }
+        fn data(&mut self, conn: &mut Conn<'_>, state: &mut Self::State, bytes: &[u8]) -> usize {
+            self.0.data(conn, state, bytes)
+        }
+        fn closed(&mut self, conn: &mut Conn<'_>, state: Self::State, reason: CloseReason) {
+            self.0.closed(conn, state, reason);
+        }
+    }
+    let (load, site) = both_ends("/ -n 2 -c 1 --timeout 100ms", "version=1.3");
+    let target = Closer(Server::new(&site));
+    let report = report_of(&load, &mut [pair(Client::new(&load, 0, 1), target, "")]);
+    assert_eq!([report.connections.opened, report.errors["closed"]], [2, 2]);
+}
+
 /// The server's causes of failure, after `count` clients have each sent `bytes`, for `seconds`.
 fn faults_after(site: &Site, bytes: &[u8], count: usize, seconds: u64) -> Vec<(String, u64)> {
     struct Sender(Vec<u8>);
     impl App for Sender {
         type State = ();
-        fn connected(&mut self, conn: &mut maar_engine::Conn<'_>, (): &mut ()) {
+        fn connected(&mut self, conn: &mut Conn<'_>, (): &mut ()) {
             conn.send(&self.0);
         }
-        fn data(&mut self, _: &mut maar_engine::Conn<'_>, (): &mut (), bytes: &[u8]) -> usize {
+        fn data(&mut self, _: &mut Conn<'_>, (): &mut (), bytes: &[u8]) -> usize {
             bytes.len()
         }
     }
