@@ -9,7 +9,7 @@ use super::ledger::Completion;
 use super::step::Prompt;
 use super::ticket::Started;
 use super::timeline::GRACE;
-use crate::protocol::{Answer, Codec, Event, Host, Stream};
+use crate::protocol::{Answer, Breach, Codec, Event, Host, Stream};
 use crate::stats::{Cause, RetryCause};
 use crate::support::cold_path;
 
@@ -228,11 +228,8 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
                     }
                     break;
                 }
-                event @ (Event::Unasked
-                | Event::Farewell
-                | Event::OtherProtocol
-                | Event::Broken(_)) => {
-                    self.break_off(conn, connection, event);
+                Event::Broken(breach) => {
+                    self.break_off(conn, connection, breach);
                     return bytes.len();
                 }
             }
@@ -269,23 +266,23 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         &mut self,
         conn: &mut Conn<'_>,
         connection: &mut Connection<C::State>,
-        event: Event,
+        breach: Breach,
     ) {
         let now = conn.now();
         let has_answered = self.io.record(connection).has_answered;
-        match event {
-            Event::Unasked => self.work.ledger.count_surplus(has_answered, now),
-            Event::Farewell => {
+        match breach {
+            Breach::Unasked => self.work.ledger.count_surplus(has_answered, now),
+            Breach::Farewell => {
                 self.work.ledger.count_surplus(false, now);
                 self.work.release_user(conn.id().slot(), true, now);
             }
-            Event::OtherProtocol => {
+            Breach::OtherProtocol => {
                 self.work.ledger.count_other_protocol();
                 self.pool.note_down(now);
             }
-            _ => {}
+            Breach::Error(_) => {}
         }
-        let cause = if let Event::Broken(cause) = event { cause } else { Cause::Malformed };
+        let cause = if let Breach::Error(cause) = breach { cause } else { Cause::Malformed };
         self.give_up(conn, connection, cause);
     }
 

@@ -57,8 +57,9 @@ impl<'a> Setup<'a> {
     }
 }
 
-/// What [`Codec::read`] has found.
+/// What [`Codec::read`] has found. With a tag of its own, the compiler keeps its fields whole and in registers.
 #[derive(Clone, Copy, Debug)]
+#[repr(u8)]
 pub enum Event {
     /// Some of an answer, with this many bytes of its `body`, and perhaps its `end`.
     Part { id: ExchangeId, body: u64, end: Option<Answer> },
@@ -74,14 +75,20 @@ pub enum Event {
     Exhausted,
     /// The answer to a request that has not been started. The bytes are left unread.
     Ahead,
-    /// Bytes that no request has asked for. This and the events below end the connection.
+    /// The connection is of no more use, and every exchange on it has failed.
+    Broken(Breach),
+}
+
+/// What the server has sent to break a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Breach {
+    /// Bytes that no request has asked for.
     Unasked,
     /// Such bytes, which only announce that the server closes an idle connection.
     Farewell,
     /// The server speaks another protocol, or another version.
     OtherProtocol,
-    /// Every exchange on the connection has failed.
-    Broken(Cause),
+    Error(Cause),
 }
 
 /// The client's side of a protocol, on one core: it writes exchanges and recognises their answers.

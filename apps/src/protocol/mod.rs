@@ -22,7 +22,7 @@ pub mod tls;
 mod transport;
 
 pub use answer::Answer;
-pub use codec::{Codec, Event, Exchange, ExchangeId, Position, Setup};
+pub use codec::{Breach, Codec, Event, Exchange, ExchangeId, Position, Setup};
 pub use registry::{AnyCodec, Or};
 pub use request::Request;
 pub use shape::{Kind, MAX_INLINE, Shape};

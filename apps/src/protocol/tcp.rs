@@ -6,7 +6,7 @@ use super::content::{Checked, PERIOD, Payloads};
 use super::extract::keep;
 use super::raw::{NAME, Request};
 use super::template::{Template, Turn};
-use super::{Answer, Codec, Event, Exchange, Kind, Position, Setup, Shape, Stream};
+use super::{Answer, Breach, Codec, Event, Exchange, Kind, Position, Setup, Shape, Stream};
 
 struct Form {
     request: Request,
@@ -99,7 +99,7 @@ impl Codec for Client {
             return Event::Exhausted;
         }
         let Some(Exchange { id, kind, .. }) = oldest else {
-            return if self.downloads { Event::Ahead } else { Event::Unasked };
+            return if self.downloads { Event::Ahead } else { Event::Broken(Breach::Unasked) };
         };
         let Request { answer_size, ref check, .. } = self.forms[usize::from(kind)].request;
         if answer_size == 0 {

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use maar::generator::Generator;
-use maar::protocol::{Answer, AnyCodec, Codec, Event, Exchange, Or, Position, Setup, Stream};
+use maar::protocol::{
+    Answer, AnyCodec, Breach, Codec, Event, Exchange, Or, Position, Setup, Stream,
+};
 use maar_engine::{App, Conn};
 
 use crate::{pair, report_of, workload};
@@ -46,7 +48,7 @@ impl Codec for Ping {
         bytes: &mut &[u8],
     ) -> Event {
         let Some(&byte) = bytes.split_off_first() else { return Event::Exhausted };
-        let Some(Exchange { id, .. }) = oldest else { return Event::Unasked };
+        let Some(Exchange { id, .. }) = oldest else { return Event::Broken(Breach::Unasked) };
         line.push(byte);
         let is_right = (byte == b'\n').then(|| std::mem::take(line) == b"PONG\n");
         Event::Part {

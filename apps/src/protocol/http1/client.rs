@@ -12,7 +12,7 @@ use crate::protocol::extract::keep;
 use crate::protocol::http::{HTTP1, Request};
 use crate::protocol::template::Turn;
 use crate::protocol::{
-    self, Answer, Codec, Event, Exchange, ExchangeId, Kind, Position, Setup, Shape, Stream,
+    self, Answer, Breach, Codec, Event, Exchange, ExchangeId, Kind, Position, Setup, Shape, Stream,
 };
 use crate::stats::Cause;
 
@@ -247,12 +247,12 @@ impl Codec for Client {
             _ if bytes.is_empty() => Event::Exhausted,
             Some(exchange) => self
                 .read_answer(state, exchange, kept, bytes)
-                .unwrap_or(Event::Broken(Cause::Malformed)),
+                .unwrap_or(Event::Broken(Breach::Error(Cause::Malformed))),
             // RFC 9110 §15.5.9.
             None if bytes.starts_with(b"HTTP/1.") && bytes.get(8..12) == Some(b" 408") => {
-                Event::Farewell
+                Event::Broken(Breach::Farewell)
             }
-            None => Event::Unasked,
+            None => Event::Broken(Breach::Unasked),
         }
     }
 

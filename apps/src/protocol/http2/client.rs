@@ -8,7 +8,7 @@ use super::decode::Decoder;
 use super::encode;
 use super::fields::Head;
 use super::frame::{Code, DATA, HEADER, Header, MAX_31, MAX_PAYLOAD};
-use super::link::{Flow, Frame, Link};
+use super::link::{Control, Flow, Frame, Link};
 use super::request::{Block, Inserted};
 use super::writer::{Body, Writer};
 use crate::protocol::content::{Checked, Payloads};
@@ -17,7 +17,8 @@ use crate::protocol::extract::keep;
 use crate::protocol::http::{HTTP2, Request};
 use crate::protocol::template::{Template, Turn};
 use crate::protocol::{
-    self, Answer, Codec, Event, Exchange, ExchangeId, Kind, Position, Setup, Shape, Stream, grpc,
+    self, Answer, Breach, Codec, Event, Exchange, ExchangeId, Kind, Position, Setup, Shape, Stream,
+    grpc,
 };
 use crate::stats::{Cause, Tally};
 
@@ -226,13 +227,9 @@ impl Client {
     }
 
     #[inline(never)]
-    fn on_control(
-        &mut self,
-        state: &mut State,
-        frame: &Frame<'_, ()>,
-    ) -> Result<Option<Event>, Code> {
-        Ok(match *frame {
-            Frame::Reset { stream, is_refused } => state.find(stream)?.map(|index| {
+    fn on_control(&mut self, state: &mut State, control: Control) -> Result<Option<Event>, Code> {
+        Ok(match control {
+            Control::Reset { stream, is_refused } => state.find(stream)?.map(|index| {
                 let OpenStream { id, status, .. } = state.remove(index);
                 state.link.note_progress();
                 if is_refused && status == 0 {
@@ -241,14 +238,14 @@ impl Client {
                     Event::Failed { id, cause: Cause::StreamReset, status }
                 }
             }),
-            Frame::Window { stream, increment } => state
+            Control::Window { stream, increment } => state
                 .find(stream)?
                 .filter(|&index| !state.link.widen(&mut state.streams[index].flow, increment))
                 .map(|index| self.reset_stream(state, index, Code::FlowControl)),
-            Frame::Fault { stream, code } => {
+            Control::Fault { stream, code } => {
                 state.find(stream)?.map(|index| self.reset_stream(state, index, code))
             }
-            Frame::Settings => {
+            Control::Settings => {
                 let limit = state.link.max_streams;
                 self.stream_limit = Some(self.stream_limit.map_or(limit, |least| least.min(limit)));
                 if !state.streams.iter_mut().all(|open| state.link.widen(&mut open.flow, 0)) {
@@ -257,12 +254,12 @@ impl Client {
                 None
             }
             // RFC 9113 §5.4.1: the server closes next, and answers nothing more.
-            Frame::GoAway { is_error: true, .. } => {
+            Control::GoAway { is_error: true, .. } => {
                 state.is_closed = true;
-                Some(Event::Broken(Cause::StreamReset))
+                Some(Event::Broken(Breach::Error(Cause::StreamReset)))
             }
             // RFC 9113 §6.8.
-            Frame::GoAway { last_stream, .. } => {
+            Control::GoAway { last_stream, .. } => {
                 let first_unread = last_stream.div_ceil(2);
                 let covered = state.streams.partition_point(|open| open.id < first_unread);
                 if state.streams.range(covered..).any(|open| open.status != 0) {
@@ -272,7 +269,6 @@ impl Client {
                 state.is_spent = true;
                 Some(Event::Closing { first_unread })
             }
-            Frame::Head { .. } | Frame::Data { .. } => None,
         })
     }
 
@@ -305,8 +301,8 @@ impl Client {
                         return Ok(self.on_data(state, index, bytes, ends, turn));
                     }
                 }
-                Some(frame) => {
-                    if let Some(event) = self.on_control(state, &frame)? {
+                Some(Frame::Control(control)) => {
+                    if let Some(event) = self.on_control(state, control)? {
                         return Ok(event);
                     }
                 }
@@ -421,9 +417,9 @@ impl Codec for Client {
             self.writer.go_away(0, code);
             state.is_closed = true;
             if state.link.has_settings {
-                Event::Broken(Cause::Malformed)
+                Event::Broken(Breach::Error(Cause::Malformed))
             } else {
-                Event::OtherProtocol
+                Event::Broken(Breach::OtherProtocol)
             }
         })
     }

@@ -19,8 +19,9 @@ const MAX_BLOCK: usize = 128 * 1024;
 /// §10.5: how far frames that carry no message may outnumber the others.
 const MAX_IDLE: u32 = 10_000;
 
-/// What is left to a role.
+/// What is left to a role. With a tag of its own, the compiler keeps its fields whole and in registers.
 #[derive(Debug)]
+#[repr(u8)]
 pub enum Frame<'a, T> {
     Head {
         stream: u32,
@@ -34,6 +35,12 @@ pub enum Frame<'a, T> {
         ends: bool,
         uses: u32,
     },
+    Control(Control),
+}
+
+/// A frame that carries no part of a message.
+#[derive(Clone, Copy, Debug)]
+pub enum Control {
     Reset {
         stream: u32,
         is_refused: bool,
@@ -198,43 +205,60 @@ impl<T: Copy> Link<T> {
             if let Some(data) = self.data.take() {
                 return Ok(Some(self.go_on_with(data, bytes)));
             }
-            let mut gathered = None;
             let header =
                 Header::read(bytes).filter(|_| self.partial.is_empty() && self.has_settings);
-            let whole = match header.map(needed).transpose()?.and_then(|len| bytes.split_off(..len))
+            if let Some(header) = header
+                && self.block_of.is_none()
+                && let Some((whole, rest)) = bytes.split_at_checked(needed(header)?)
             {
-                Some(whole) => whole,
-                None if self.gather(bytes)? => gathered.insert(std::mem::take(&mut self.partial)),
-                None => break,
-            };
-            let (header, payload) = (Header::read(whole).expect("it is whole"), &whole[HEADER..]);
-            let found = match (header.kind, self.block_of) {
-                (frame::DATA, None) => self
-                    .on_data(writer, header, payload)
-                    .map(|data| Some(self.go_on_with(data, bytes))),
-                (frame::HEADERS, None)
-                    if header.flags & !frame::END_STREAM == frame::END_HEADERS
-                        && header.stream != 0 =>
-                {
-                    let head =
-                        decoder.decode(&mut self.table, payload, find).ok_or(Code::Compression)?;
-                    Ok(Some(Frame::Head {
-                        stream: header.stream,
-                        head,
-                        ends: header.has(frame::END_STREAM),
-                    }))
+                let Header { kind, flags, stream, .. } = header;
+                if kind == frame::DATA {
+                    *bytes = rest;
+                    let data = self.on_data(writer, header, &whole[HEADER..])?;
+                    return Ok(Some(self.go_on_with(data, bytes)));
                 }
-                _ => self.on_other((decoder, find), writer, header, payload),
-            };
-            if let Some(mut emptied) = gathered.filter(|gathered| gathered.capacity() <= 512) {
-                emptied.clear();
-                self.partial = emptied;
+                let is_plain = flags & !frame::END_STREAM == frame::END_HEADERS && stream != 0;
+                if kind == frame::HEADERS && is_plain {
+                    *bytes = rest;
+                    let head = decoder.decode(&mut self.table, &whole[HEADER..], find);
+                    let (head, ends) =
+                        (head.ok_or(Code::Compression)?, header.has(frame::END_STREAM));
+                    return Ok(Some(Frame::Head { stream, head, ends }));
+                }
             }
-            if !matches!(found, Ok(None)) {
-                return found;
+            if let Some(frame) = self.read_other((decoder, find), writer, bytes)? {
+                return Ok(Some(frame));
             }
         }
         Ok(None)
+    }
+
+    /// Reads one frame that is of a rarer kind, or that spans segments.
+    #[inline(never)]
+    fn read_other<'a>(
+        &mut self,
+        hpack: (&mut Decoder<T>, &impl Fn(&[u8]) -> T),
+        writer: &mut Writer,
+        bytes: &mut &'a [u8],
+    ) -> Result<Option<Frame<'a, T>>, Code> {
+        let mut gathered = None;
+        let header = Header::read(bytes).filter(|_| self.partial.is_empty() && self.has_settings);
+        let whole = match header.map(needed).transpose()?.and_then(|len| bytes.split_off(..len)) {
+            Some(whole) => whole,
+            None if self.gather(bytes)? => gathered.insert(std::mem::take(&mut self.partial)),
+            None => return Ok(None),
+        };
+        let (header, payload) = (Header::read(whole).expect("it is whole"), &whole[HEADER..]);
+        let found = if header.kind == frame::DATA && self.block_of.is_none() {
+            self.on_data(writer, header, payload).map(|data| Some(self.go_on_with(data, bytes)))
+        } else {
+            self.on_other(hpack, writer, header, payload)
+        };
+        if let Some(mut emptied) = gathered.filter(|gathered| gathered.capacity() <= 512) {
+            emptied.clear();
+            self.partial = emptied;
+        }
+        found
     }
 
     /// Adds to the frame that has begun, and returns whether that is whole now.
@@ -299,7 +323,6 @@ impl<T: Copy> Link<T> {
         }
     }
 
-    #[inline(never)]
     fn on_other<'a>(
         &mut self,
         hpack: (&mut Decoder<T>, &impl Fn(&[u8]) -> T),
@@ -317,14 +340,16 @@ impl<T: Copy> Link<T> {
         if kind != frame::HEADERS && kind != frame::WINDOW_UPDATE {
             self.note_idle()?;
         }
-        Ok(match (kind, stream) {
-            (frame::HEADERS | frame::CONTINUATION, 1..) => self.on_block(hpack, header, payload)?,
+        let control = match (kind, stream) {
+            (frame::HEADERS | frame::CONTINUATION, 1..) => {
+                return self.on_block(hpack, header, payload);
+            }
             (frame::PRIORITY, 1..) if payload.len() != 5 => {
-                Some(Frame::Fault { stream, code: Code::FrameSize })
+                Some(Control::Fault { stream, code: Code::FrameSize })
             }
             (frame::PRIORITY, 1..) => (word(&payload[..4])? & MAX_31 == stream)
-                .then_some(Frame::Fault { stream, code: Code::Protocol }),
-            (frame::RST_STREAM, 1..) => Some(Frame::Reset {
+                .then_some(Control::Fault { stream, code: Code::Protocol }),
+            (frame::RST_STREAM, 1..) => Some(Control::Reset {
                 stream,
                 is_refused: word(payload)? == Code::RefusedStream as u32,
             }),
@@ -334,7 +359,7 @@ impl<T: Copy> Link<T> {
             (frame::SETTINGS, 0) => {
                 self.on_settings(payload)?;
                 writer.frame(frame::SETTINGS, frame::ACK, 0, &[]);
-                Some(Frame::Settings)
+                Some(Control::Settings)
             }
             (frame::PING, 0) if payload.len() != 8 => return Err(Code::FrameSize),
             (frame::PING, 0) => {
@@ -345,7 +370,7 @@ impl<T: Copy> Link<T> {
             }
             (frame::GOAWAY, 0) => {
                 let (last_stream, code) = payload.get(..8).ok_or(Code::FrameSize)?.split_at(4);
-                Some(Frame::GoAway {
+                Some(Control::GoAway {
                     last_stream: word(last_stream)? & MAX_31,
                     is_error: ![Code::NoError as u32, Code::RefusedStream as u32]
                         .contains(&word(code)?),
@@ -359,13 +384,14 @@ impl<T: Copy> Link<T> {
                 }
                 (_, 0) => self
                     .note_idle()
-                    .map(|()| Some(Frame::Fault { stream, code: Code::Protocol }))?,
-                (_, increment) => Some(Frame::Window { stream, increment }),
+                    .map(|()| Some(Control::Fault { stream, code: Code::Protocol }))?,
+                (_, increment) => Some(Control::Window { stream, increment }),
             },
             // The client has turned pushes off, and a server takes none.
             (frame::PUSH_PROMISE, _) | (..=frame::CONTINUATION, _) => return Err(Code::Protocol),
             _ => None,
-        })
+        };
+        Ok(control.map(Frame::Control))
     }
 
     /// §6.2 and §6.10.

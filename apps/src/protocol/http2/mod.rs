@@ -16,5 +16,5 @@ pub use decode::Decoder;
 pub use encode::response_head;
 pub use fields::{Head, Method};
 pub use frame::{Code, MAX_PAYLOAD, PREFACE};
-pub use link::{Flow, Frame, Link, OWN_WINDOW};
+pub use link::{Control, Flow, Frame, Link, OWN_WINDOW};
 pub use writer::{Body, Writer};

@@ -1,7 +1,7 @@
 //! What each frame does to its stream (RFC 9113 §5.1).
 
 use super::state::{Exchange, Http2, MAX_STREAMS, Session, Stage};
-use crate::protocol::http2::{Code, Flow, Frame, Head, Method, response_head};
+use crate::protocol::http2::{Code, Control, Flow, Frame, Head, Method, response_head};
 use crate::protocol::route::Route;
 use crate::server::routes::MAX_ECHO;
 use crate::server::service::Connection;
@@ -133,14 +133,20 @@ impl Http2 {
                 None if stream <= session.last_reset => Ok(()),
                 None => self.reset(session, stream, Code::StreamClosed),
             },
-            Frame::Reset { stream, .. } => {
+            Frame::Control(control) => self.on_control(session, control),
+        }
+    }
+
+    fn on_control(&mut self, session: &mut Session, control: Control) -> Result<(), Code> {
+        match control {
+            Control::Reset { stream, .. } => {
                 if let Some(place) = session.find(stream)? {
                     Self::remove(session, place);
                     self.tally.fail(Cause::StreamReset);
                 }
                 Ok(())
             }
-            Frame::Window { stream, increment } => match session.find(stream)? {
+            Control::Window { stream, increment } => match session.find(stream)? {
                 Some(place)
                     if !session.link.widen(&mut session.exchanges[place].flow, increment) =>
                 {
@@ -149,18 +155,18 @@ impl Http2 {
                 _ => Ok(()),
             },
             // An idle stream cannot be reset, so there it is the connection's error.
-            Frame::Fault { stream, code } => match session.find(stream).map_err(|_| code)? {
+            Control::Fault { stream, code } => match session.find(stream).map_err(|_| code)? {
                 Some(place) => self.fail(session, place, code),
                 None => self.reset(session, stream, code),
             },
-            Frame::Settings => {
+            Control::Settings => {
                 let fits = session
                     .exchanges
                     .iter_mut()
                     .all(|exchange| session.link.widen(&mut exchange.flow, 0));
                 fits.then_some(()).ok_or(Code::FlowControl)
             }
-            Frame::GoAway { .. } => Ok(()),
+            Control::GoAway { .. } => Ok(()),
         }
     }
 
