@@ -2,6 +2,8 @@
 
 mod answer;
 mod codec;
+#[cfg(test)]
+mod codec_tests;
 pub mod content;
 mod expected;
 pub mod extract;
