@@ -7,6 +7,7 @@ use super::driver::Driver;
 use super::io::Carrier;
 use super::retry::Needs;
 use super::step::Prompt;
+use super::ticket::Destination;
 use crate::protocol::Codec;
 
 /// The most users that one poll step moves on.
@@ -52,8 +53,9 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
     fn open_for_arrival(&mut self, cx: &mut Cx<'_, C>, is_due: bool) -> bool {
         let now = cx.now();
         let has_users = self.pool.terms().has_users;
-        let origin = if has_users { self.work.users.next_origin() } else { 0 };
-        let Some((conn, connection)) = self.dial(cx, origin) else { return false };
+        let to =
+            if has_users { self.work.users.next_destination() } else { Destination::default() };
+        let Some((conn, connection)) = self.dial(cx, to) else { return false };
         if has_users {
             self.open_for_user(conn, connection);
         } else if is_due {
@@ -88,7 +90,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         for _ in 0..MAX_RESUMED {
             let Some(user) = self.work.users.pop_due(now) else { return };
             match self.work.users.connection(user) {
-                None => self.work.resume(user, now),
+                None => self.work.resume(user, &mut self.pool, now),
                 Some(id) => {
                     if let Some((mut conn, connection)) = cx.conn(id) {
                         self.advance(&mut conn, connection, Prompt::Other);
@@ -131,7 +133,8 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         let found = match own {
             Some(id) => cx.conn(id),
             None if opening.is_some_and(|from| from <= now) => {
-                self.dial(cx, ticket.user.map_or(0, |user| self.work.users.step(user).origin))
+                let to = ticket.user.map(|user| self.work.users.destination(user));
+                self.dial(cx, to.unwrap_or_default())
             }
             None => None,
         };

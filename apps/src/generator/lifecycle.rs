@@ -6,30 +6,30 @@ use super::connection::{Connection, Phase, Stamp};
 use super::driver::Driver;
 use super::io::Carrier;
 use super::step::Prompt;
-use super::ticket::{Fresh, Started, Ticket};
+use super::ticket::{Destination, Fresh, Started, Ticket};
 use super::timeline::GRACE;
 use crate::plan::Closing;
 use crate::protocol::{Codec, Progress, proxy};
 use crate::stats::Cause;
 
 impl<C: Codec, T: Carrier> Driver<C, T> {
-    /// Opens a connection to the next target of `origin`, if its transport and the source ports allow.
+    /// Opens a connection if its origin's transport and the source ports allow.
     #[inline(always)]
     pub fn dial<'a>(
         &mut self,
         cx: &'a mut Context<'_, Connection<C::State>>,
-        origin: usize,
+        to: Destination,
     ) -> Option<(Conn<'a>, &'a mut Connection<C::State>)> {
         let now = cx.now();
-        if !self.io.transport.admits(origin, now) {
+        if !self.io.transport.admits(to.origin, now) {
             return None;
         }
-        let Ok((mut conn, connection)) = cx.open(self.pool.next_target(origin)) else {
+        let Ok((mut conn, connection)) = cx.open(self.pool.next_target(to)) else {
             self.pool.note_ports_busy(now);
             return None;
         };
         self.pool.note_opened();
-        self.io.codecs.assign(conn.id().slot(), origin, None);
+        self.io.codecs.assign(conn.id().slot(), to.origin, None);
         connection.phase = Phase::Connecting { since: now };
         conn.set_timer_in(self.work.timeout());
         Some((conn, connection))

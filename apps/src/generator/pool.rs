@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use maar_engine::{ConnId, Instant};
 
+use super::ticket::Destination;
 use crate::plan::{Closing, Journey, Load, Origin, Profile, Slice};
 use crate::protocol::proxy;
 
@@ -55,7 +56,7 @@ impl Terms {
     }
 }
 
-/// An origin's addresses, which connections go to in turn.
+/// An origin's addresses. Users take them in turn, and so do connections that have no user.
 #[derive(Debug)]
 struct Targets {
     all: Vec<SocketAddr>,
@@ -260,10 +261,13 @@ impl<C> Pool<C> {
         self.paused_until = until;
     }
 
-    /// The target for the next connection to `origin`.
+    /// The target for the next connection. A user's connections to one origin all have the same.
     #[inline(always)]
-    pub fn next_target(&mut self, origin: usize) -> &SocketAddr {
-        let Targets { all, next } = &mut self.targets[origin];
+    pub fn next_target(&mut self, to: Destination) -> &SocketAddr {
+        let Targets { all, next } = &mut self.targets[to.origin];
+        if let Some(number) = to.user_number {
+            return &all[(*next + number as usize) % all.len()];
+        }
         let target = &all[*next];
         *next = if *next + 1 < all.len() { *next + 1 } else { 0 };
         target

@@ -21,6 +21,14 @@ impl UserId {
     }
 }
 
+/// Where a new connection goes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Destination {
+    pub origin: usize,
+    /// How many users began the same journey before its user, if it has one.
+    pub user_number: Option<u32>,
+}
+
 /// All that the ledger needs of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Started {

@@ -6,7 +6,7 @@ use std::collections::BinaryHeap;
 use maar_engine::{ConnId, Instant};
 
 use super::mix::Mix;
-use super::ticket::UserId;
+use super::ticket::{Destination, UserId};
 use crate::plan::{Journey, JourneyStep};
 use crate::protocol::Kind;
 use crate::support::by_slot::BySlot;
@@ -47,6 +47,8 @@ struct PlannedStep {
 
 #[derive(Debug)]
 struct User<C> {
+    /// Among the users of its journey.
+    number: u32,
     /// The step of its latest request, and how many more requests that step has for it.
     step: u32,
     left: u32,
@@ -69,6 +71,8 @@ pub struct Users<C = ConnId> {
     steps: Vec<PlannedStep>,
     /// Where each journey begins among them.
     first_steps: Vec<u32>,
+    /// How many users have begun each journey.
+    arrived: Vec<u32>,
     journey_mix: Mix,
     next_journey: u16,
     records: Vec<User<C>>,
@@ -102,6 +106,7 @@ impl<C: Copy + PartialEq> Users<C> {
         }
         let mut journey_mix = Mix::new(journeys.iter().map(|journey| journey.weight), core);
         Self {
+            arrived: vec![0; journeys.len()],
             journeys,
             steps,
             first_steps,
@@ -129,15 +134,25 @@ impl<C: Copy + PartialEq> Users<C> {
 
     /// Where the next user to arrive goes first.
     #[inline]
-    pub fn next_origin(&self) -> usize {
-        self.journeys[usize::from(self.next_journey)].steps[0].origin
+    pub fn next_destination(&self) -> Destination {
+        let journey = usize::from(self.next_journey);
+        let origin = self.journeys[journey].steps[0].origin;
+        Destination { origin, user_number: Some(self.arrived[journey]) }
+    }
+
+    /// Where its latest request goes.
+    pub fn destination(&self, id: UserId) -> Destination {
+        let (user, planned) = self.get(id);
+        Destination { origin: planned.step.origin, user_number: Some(user.number) }
     }
 
     pub fn arrive(&mut self) -> UserId {
         let journey = std::mem::replace(&mut self.next_journey, self.journey_mix.pick());
         let step = self.first_steps[usize::from(journey)];
         let id = self.free.pop().unwrap_or(UserId::new(self.records.len()));
+        let arrived = &mut self.arrived[usize::from(journey)];
         let user = User {
+            number: std::mem::replace(arrived, arrived.wrapping_add(1)),
             step,
             left: self.steps[step as usize].step.repeat,
             in_flight: 0,

@@ -1,7 +1,6 @@
 //! What there is to send, and what becomes of it. This joins arrivals, users, the retry policy and
 //! the ledger, and knows no protocol.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use maar_engine::Instant;
@@ -42,8 +41,6 @@ pub struct Work {
     is_fixed: bool,
     /// The core's part of the variables' values.
     slice: Slice,
-    /// One of each origin's targets.
-    targets: Vec<SocketAddr>,
     timeout: Duration,
 }
 
@@ -60,7 +57,6 @@ impl Work {
             is_fixed: weights.len() == 1 && !load.varies(),
             mix: Mix::new(weights.into_iter(), slice.index),
             slice,
-            targets: load.origins().map(|origin| origin.targets[0]).collect(),
             timeout: load.timeout,
         }
     }
@@ -204,11 +200,11 @@ impl Work {
     }
 
     /// Moves on a user that has no connection, and has just left the queue of those that are due.
-    pub fn resume(&mut self, user: UserId, now: Instant) {
+    pub fn resume(&mut self, user: UserId, pool: &mut Pool, now: Instant) {
         match self.users.next(user, 1, now) {
             Next::Request | Next::Move => {
                 let fresh = self.start_request_of(user, now);
-                let target = self.targets[self.users.step(user).origin];
+                let target = *pool.next_target(self.users.destination(user));
                 self.requeue(self.ticket(fresh, now), &InQueue { now, target });
             }
             Next::Think { until } => self.users.enqueue(user, until),
