@@ -126,7 +126,14 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
             // Only its deadline keeps an unread request from another try.
             let cause =
                 if retry == RetryCause::Unread { Cause::Timeout } else { Cause::RefusedStream };
-            let loss = Loss { retry: Some(retry), is_idempotent: false, cause, status: 0 };
+            let spares_connection = record.first_unread.is_none();
+            let loss = Loss {
+                retry: Some(retry),
+                is_idempotent: false,
+                cause,
+                status: 0,
+                spares_connection,
+            };
             self.work.lose(exchange.ticket, loss, conn);
         }
     }
@@ -183,7 +190,8 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
             let is_idempotent = self.io.codec(conn).shape(ticket.request.kind).is_idempotent;
             let is_unanswered = cause == Cause::Truncated && first_byte.is_none();
             let cause = if is_unanswered { Cause::Closed } else { cause };
-            self.work.lose(ticket, Loss { retry, is_idempotent, cause, status }, conn);
+            let loss = Loss { retry, is_idempotent, cause, status, spares_connection: false };
+            self.work.lose(ticket, loss, conn);
         }
         self.retry_unread(conn, record);
         for ticket in record.waiting.drain(..) {
@@ -221,6 +229,10 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
             let status = codec.status(&record.codec, id);
             if !codec.cancel(&mut record.codec, id) {
                 return self.give_up(conn, connection, Cause::Timeout);
+            }
+            // A connection that has gone silent is lost to an error, and not closed in good order.
+            if codec.is_spent(&record.codec) {
+                self.work.release_user(conn.id().slot(), false, now);
             }
             self.fail(conn, record, id, Cause::Timeout, status);
             prompt = Prompt::Ended;

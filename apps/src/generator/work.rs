@@ -26,6 +26,8 @@ pub struct Loss {
     /// What it fails with otherwise, and the status that had come or zero.
     pub cause: Cause,
     pub status: u16,
+    /// The request alone is lost, and its user can go on with the same connection.
+    pub spares_connection: bool,
 }
 
 pub struct Work {
@@ -153,7 +155,7 @@ impl Work {
         }
     }
 
-    /// Queues a request for another try, if the retry policy allows one. Otherwise it fails, and its journey ends.
+    /// Queues a request for another try, if the retry policy allows one. Otherwise it fails.
     pub fn lose(&mut self, ticket: Ticket, loss: Loss, at: &impl Location) {
         let now = at.now();
         if let Some(cause) = loss.retry
@@ -161,6 +163,8 @@ impl Work {
         {
             self.ledger.retry(ticket.request, cause);
             self.retries.push(Queued { ticket, target: at.target() }, when, now);
+        } else if loss.spares_connection {
+            self.fail(&ticket, loss.cause, loss.status, at);
         } else {
             self.fail_journey(&ticket, loss.cause, loss.status, at);
         }
