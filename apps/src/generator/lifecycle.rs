@@ -5,6 +5,7 @@ use maar_engine::{BURST, CloseReason, Conn, Context, Instant};
 use super::connection::{Connection, Phase, Stamp};
 use super::driver::Driver;
 use super::io::Carrier;
+use super::retry::Needs;
 use super::step::Prompt;
 use super::ticket::{Destination, Fresh, Started, Ticket};
 use super::timeline::GRACE;
@@ -151,7 +152,15 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
             (Phase::Lingering { has_acknowledged: false, think_until }, _) => {
                 connection.phase = Phase::Lingering { has_acknowledged: true, think_until };
                 conn.acknowledge();
-                conn.set_timer_in(GRACE);
+                let is_urgent = self.is_place_wanted();
+                conn.set_timer_in(if is_urgent {
+                    GRACE.min(self.work.timeout() / 8)
+                } else {
+                    GRACE
+                });
+            }
+            (Phase::Lingering { .. }, _) if self.is_place_wanted() => {
+                self.close(conn, connection, Closing::Rst);
             }
             (Phase::Lingering { .. }, _) => self.close(conn, connection, self.pool.terms().closing),
             (_, Some(until)) => conn.set_timer(until),
@@ -180,6 +189,13 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
                 None,
             ) => self.time_out(conn, connection),
         }
+    }
+
+    /// Whether a request that has started waits for a connection to close, while its timeout runs.
+    fn is_place_wanted(&self) -> bool {
+        let retries = &self.work.retries;
+        let needs_its_own = retries.peek(Needs::Own).is_some();
+        retries.has_ready() && self.pool.opens_for_retry(needs_its_own).is_none()
     }
 
     /// A request that is older than the handshake it waits for has timed out. The handshake, which
