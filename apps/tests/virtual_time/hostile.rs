@@ -25,6 +25,8 @@ pub enum Action {
     ResetStream,
     /// It answers, and says that it reads no later request.
     AnswerAndGoAway,
+    /// The same over HTTP/1.1, but it leaves the connection open.
+    AnswerAndHold,
     /// GOAWAY that leaves this request out.
     GoAway,
     /// The same, but it answers nothing more and does not close.
@@ -172,6 +174,7 @@ impl Hostile {
         };
         let is_http = conn.local_addr().port() == 80;
         let action = match (self.choose)(&self.sightings[sighting]) {
+            Action::AnswerAndHold if session.is_http2 || !is_http => Action::Answer,
             action if session.is_http2 => action,
             Action::Refuse | Action::GoAway | Action::GoAwayAndClose => Action::Close,
             Action::GoAwayAndStall => Action::Stall,
@@ -211,6 +214,12 @@ impl Hostile {
                     self.answer(conn, session, sighting, true);
                 }
                 self.end(conn, session, Ending::Announced { first_unread }, false);
+            }
+            Action::AnswerAndHold => {
+                self.answer(conn, session, sighting, true);
+                self.connections[session.number].ending =
+                    Ending::Announced { first_unread: number + 1 };
+                session.is_stalled = true;
             }
             Action::GoAwayAndStall => {
                 conn.send(&go_away(stream.saturating_sub(2), 0));

@@ -173,6 +173,53 @@ fn a_visit_goes_on_after_an_idle_close_whether_by_fin_or_by_reset() {
 }
 
 #[test]
+fn a_visit_stays_with_its_target() {
+    let mut load = load("--http 2 --connection-rate 10 -d 1s --requests-per-connection 4");
+    load.origin.targets = [80, 7].map(|port| ([198, 18, 0, 1], port).into()).into();
+    let server = Hostile::new(|seen| match seen.number {
+        2 => Action::AnswerAndGoAway,
+        _ => Action::Answer,
+    });
+    let report = report_of(&load, &mut [against(<Generator>::new(&load, 0, 1), server)]);
+    let shares = report.targets.iter().map(|target| (target.completed, target.connections));
+    assert_eq!(shares.collect::<Vec<_>>(), [(20, 10); 2]);
+}
+
+#[test]
+fn a_visit_ends_with_a_connection_that_has_gone_silent() {
+    for flags in ["", "--http 2"] {
+        let visit = "--connection-rate 1 -d 1s --requests-per-connection 6 --timeout 300ms";
+        let choose = |seen: &Sighting| if seen.number < 3 { Action::Answer } else { Action::Stall };
+        let (Report { requests, connections, verdict, .. }, _) =
+            run(&format!("{visit} {flags}"), choose);
+        let counts = [requests.completed, requests.failed, requests.abandoned, connections.opened];
+        assert_eq!((counts, verdict.result), ([3, 1, 2, 1], Decision::Incomplete), "{flags}");
+    }
+}
+
+#[test]
+fn a_visit_outlives_a_stream_that_fails_alone() {
+    for action in [Action::Refuse, Action::ResetStream] {
+        let choose = move |seen: &Sighting| if seen.name == "1" { action } else { Action::Answer };
+        let (Report { requests, connections, .. }, _) =
+            run("--http 2 --connection-rate 1 -d 1s --requests-per-connection 6", choose);
+        let counts = [requests.completed, requests.failed, requests.abandoned, connections.opened];
+        assert_eq!(counts, [5, 1, 0, 1], "{action:?}");
+    }
+}
+
+#[test]
+fn a_request_does_not_time_out_behind_a_server_that_announces_its_close_and_stays() {
+    for flags in ["--pipeline 4 -n 8", "--connection-rate 1 -d 1s --requests-per-connection 8"] {
+        let choose =
+            |seen: &Sighting| if seen.number == 2 { Action::AnswerAndHold } else { Action::Answer };
+        let (report, _) = run(&format!("{flags} -c 1 --timeout 500ms"), choose);
+        let counts = [report.requests.completed, report.requests.failed, report.connections.peak];
+        assert_eq!(counts, [8, 0, 1], "{flags}");
+    }
+}
+
+#[test]
 fn a_retry_that_times_out_during_a_handshake_does_not_fail_that() {
     // A round trip takes 100 ms. The first request times out, since it waits for ARP. The third meets
     // the close, and the SYN for its retry leaves after 200 ms.
@@ -282,6 +329,7 @@ fn actions() -> impl Strategy<Value = Action> {
         Refuse,
         ResetStream,
         AnswerAndGoAway,
+        AnswerAndHold,
         GoAway,
         GoAwayAndStall,
         GoAwayAndClose,
