@@ -173,10 +173,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
     pub fn next_resumption(&self) -> Option<Instant> {
         let retries = &self.work.retries;
         let has_connection = retries.peek(Needs::Any).is_some() && self.pool.has_idle();
-        let opening = match has_connection {
-            true => Some(Instant::ZERO),
-            false => self.pool.opens_for_retry(retries.peek(Needs::Own).is_some()),
-        };
+        let opening = if has_connection { Some(Instant::ZERO) } else { self.opens_for_queue() };
         let placed = if retries.has_ready() { opening } else { None };
         [placed, retries.next_event(), self.work.users.next_due()].into_iter().flatten().min()
     }

@@ -191,11 +191,14 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         }
     }
 
+    /// From when a connection may be opened for the retry queue, if there is room for one.
+    pub fn opens_for_queue(&self) -> Option<Instant> {
+        self.pool.opens_for_retry(self.work.retries.peek(Needs::Own).is_some())
+    }
+
     /// Whether a request that has started waits for a connection to close, while its timeout runs.
     fn is_place_wanted(&self) -> bool {
-        let retries = &self.work.retries;
-        let needs_its_own = retries.peek(Needs::Own).is_some();
-        retries.has_ready() && self.pool.opens_for_retry(needs_its_own).is_none()
+        self.work.retries.has_ready() && self.opens_for_queue().is_none()
     }
 
     /// A request that is older than the handshake it waits for has timed out. The handshake, which
