@@ -43,7 +43,7 @@ pub struct Journey {
     pub owns_connection: bool,
     /// The user opens another connection if the server closes its own in good order.
     pub reconnects: bool,
-    /// Any failed request ends the journey. Otherwise only one that has lost its connection, or has used up its retries.
+    /// Any failed request ends the journey. Otherwise only one that has lost its connection, or has timed out in the retry queue.
     pub ends_on_failure: bool,
 }
 
