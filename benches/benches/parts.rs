@@ -54,6 +54,7 @@ fn tables(criterion: &mut Criterion) {
             .rotate_left(32)
             .wrapping_mul(0xd6e8_feb8_6659_fd93)
             .swap_bytes()
+            | 1 << 31
     };
     for count in [1000, 10_000_000] {
         let slab: Vec<u32> = (0..count).collect();

@@ -60,8 +60,9 @@ impl FlowHasher {
         mix(mix(ends.0 ^ self.keys[0], u64::from(ports.0) ^ prefixes ^ self.keys[1]), self.keys[2])
     }
 
+    /// It is never zero.
     #[inline(always)]
     pub fn hash(&self, flow: Flow) -> u32 {
-        self.wide(flow) as u32
+        self.wide(flow) as u32 | 1 << 31
     }
 }

@@ -63,11 +63,12 @@ impl<S: Default> Stack<S> {
         if self.is_crowded() {
             all.iter().for_each(|sorted| self.table.prefetch(sorted.hash));
         }
-        for sorted in &mut *all {
-            sorted.slot = self.table.guess(sorted.hash).unwrap_or_else(|| {
-                self.lingering.prefetch(sorted.hash);
-                u32::MAX
-            });
+        if self.table.has_displaced() {
+            for sorted in &mut *all {
+                sorted.slot = self.table.find(sorted.hash, |_| true).unwrap_or(u32::MAX);
+            }
+        } else {
+            all.iter_mut().for_each(|sorted| sorted.slot = self.table.guess(sorted.hash));
         }
         if self.is_crowded() {
             self.prefetch(all);

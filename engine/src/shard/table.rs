@@ -1,54 +1,83 @@
 //! Finding a connection's slot from its four-tuple.
 //!
-//! This is open addressing with linear probing rather than a library table, because the bucket for
-//! a hash has to be known, and prefetched, before it is read.
+//! A hash names a group of eight entries in one cache line, and all eight are compared at once. So
+//! a search has no loop whose end the CPU must guess, and, unlike in a library's table, the line can
+//! be prefetched. The few entries that find their group full go to the next one with room.
 
-use crate::cpu;
+use wide::{CmpEq, u32x8};
+
+use crate::cpu::{self, rarely, usually};
+
+const WAYS: usize = 8;
+/// The hash of an entry that is free.
+const FREE: u32 = 0;
+
+/// A table with fewer groups than this is kept a quarter full, so that hardly an entry is displaced.
+/// A larger one is kept up to five eighths full, to save memory.
+const SPARSE_GROUPS: usize = 1 << 14;
 
 #[derive(Clone, Copy, Debug)]
-struct Bucket {
-    hash: u32,
-    slot: u32,
+#[repr(C, align(64))]
+struct Group {
+    hashes: [u32; WAYS],
+    slots: [u32; WAYS],
 }
 
-const EMPTY: Bucket = Bucket { hash: 0, slot: u32::MAX };
+const EMPTY: Group = Group { hashes: [FREE; _], slots: [u32::MAX; _] };
 
-impl Bucket {
-    #[inline(always)]
-    fn is_empty(self) -> bool {
-        self.slot == EMPTY.slot
-    }
+/// Has a bit for each of the `words` that equals `wanted`.
+#[inline(always)]
+fn ways_with(words: &[u32; WAYS], wanted: u32) -> u32 {
+    u32x8::new(*words).simd_eq(u32x8::splat(wanted)).to_bitmask()
 }
 
-/// Maps hashes to slots. The keys themselves are in the slots.
+/// The way of the lowest bit, or the last way if there is no bit.
+#[inline(always)]
+fn first(ways: u32) -> usize {
+    (ways | 1 << (WAYS - 1)).trailing_zeros() as usize
+}
+
+/// Maps hashes, which are never zero, to slots. The keys themselves are in the slots.
 #[derive(Debug)]
 pub struct Table {
-    buckets: Vec<Bucket>,
+    /// A power of two of them.
+    groups: Vec<Group>,
+    /// For each group, how many entries found it full and are in a later one.
+    passed: Vec<u16>,
+    /// How many entries are not in the group that their hash names.
+    displaced: usize,
     len: usize,
+    capacity: usize,
 }
 
 impl Default for Table {
     fn default() -> Self {
-        Self { buckets: vec![EMPTY; 4096], len: 0 }
+        Self::with_groups(256)
     }
 }
 
 impl Table {
+    fn with_groups(count: usize) -> Self {
+        let mut groups = crate::memory::reserved(count);
+        groups.resize(count, EMPTY);
+        let capacity = count * if count < SPARSE_GROUPS { 2 } else { 5 };
+        Self { groups, passed: vec![0; count], displaced: 0, len: 0, capacity }
+    }
+
     #[inline(always)]
     fn wrap(&self, position: usize) -> usize {
-        position & (self.buckets.len() - 1)
+        position & (self.groups.len() - 1)
     }
 
-    /// Starts loading the bucket where the search for `hash` begins.
+    #[inline(always)]
+    fn home(&self, hash: u32) -> &Group {
+        &self.groups[self.wrap(hash as usize)]
+    }
+
+    /// Starts loading the group where the search for `hash` begins.
     #[inline(always)]
     pub fn prefetch(&self, hash: u32) {
-        cpu::prefetch(&self.buckets[self.wrap(hash as usize)]);
-    }
-
-    /// The first slot under `hash`. It is nearly always the one that is wanted.
-    #[inline(always)]
-    pub fn guess(&self, hash: u32) -> Option<u32> {
-        self.find(hash, |_| true)
+        cpu::prefetch(self.home(hash));
     }
 
     /// How many slots it has.
@@ -57,70 +86,120 @@ impl Table {
         self.len
     }
 
+    /// Whether any entry is where [`guess`](Self::guess) does not look.
+    #[inline(always)]
+    pub fn has_displaced(&self) -> bool {
+        self.displaced > 0
+    }
+
+    /// The first slot under `hash` in its own group. Without one, it is any number.
+    #[inline(always)]
+    pub fn guess(&self, hash: u32) -> u32 {
+        let group = self.home(hash);
+        group.slots[first(ways_with(&group.hashes, hash))]
+    }
+
+    /// Whether it is clear at a glance that no slot is under `hash`.
+    #[inline(always)]
+    pub fn lacks(&self, hash: u32) -> bool {
+        ways_with(&self.home(hash).hashes, hash) == 0
+            && (self.displaced == 0 || self.passed[self.wrap(hash as usize)] == 0)
+    }
+
     /// The first slot under `hash` that `matches`.
     #[inline(always)]
     pub fn find(&self, hash: u32, mut matches: impl FnMut(u32) -> bool) -> Option<u32> {
-        let mut at = hash as usize;
-        loop {
-            let bucket = self.buckets[self.wrap(at)];
-            if bucket.is_empty() {
-                return None;
+        for at in (hash as usize..).take(self.groups.len()).map(|at| self.wrap(at)) {
+            let group = &self.groups[at];
+            let mut ways = ways_with(&group.hashes, hash);
+            while ways != 0 {
+                let slot = group.slots[first(ways)];
+                if usually(matches(slot)) {
+                    return Some(slot);
+                }
+                ways &= ways - 1;
             }
-            if bucket.hash == hash && matches(bucket.slot) {
-                return Some(bucket.slot);
+            if self.displaced == 0 || self.passed[at] == 0 {
+                break;
             }
-            at += 1;
         }
+        None
     }
 
     /// Adds a slot that is not in the table.
+    #[inline(always)]
     pub fn insert(&mut self, hash: u32, slot: u32) {
-        self.len += 1;
-        if self.len > self.buckets.len() / 8 * 5 {
+        debug_assert!(hash != FREE);
+        if rarely(self.len == self.capacity) {
             self.grow();
         }
-        self.place(Bucket { hash, slot });
+        self.len += 1;
+        if rarely(!self.put(self.wrap(hash as usize), hash, slot)) {
+            self.displace(hash, slot);
+        }
     }
 
-    #[cold]
+    /// Returns whether group `at` had room.
+    #[inline(always)]
+    fn put(&mut self, at: usize, hash: u32, slot: u32) -> bool {
+        let group = &mut self.groups[at];
+        let free = ways_with(&group.hashes, FREE);
+        if free != 0 {
+            group.hashes[first(free)] = hash;
+            group.slots[first(free)] = slot;
+        }
+        free != 0
+    }
+
+    #[inline(never)]
+    fn displace(&mut self, hash: u32, slot: u32) {
+        self.displaced += 1;
+        let mut at = self.wrap(hash as usize);
+        while !self.put(at, hash, slot) {
+            self.passed[at] += 1;
+            at = self.wrap(at + 1);
+        }
+    }
+
+    #[inline(never)]
     fn grow(&mut self) {
-        let mut larger = crate::memory::reserved(self.buckets.len() * 2);
-        larger.resize(self.buckets.len() * 2, EMPTY);
-        for bucket in std::mem::replace(&mut self.buckets, larger) {
-            if !bucket.is_empty() {
-                self.place(bucket);
+        let old = std::mem::replace(self, Self::with_groups(2 * self.groups.len()));
+        for Group { hashes, slots } in old.groups {
+            for (hash, slot) in hashes.into_iter().zip(slots).filter(|&(hash, _)| hash != FREE) {
+                self.insert(hash, slot);
             }
         }
     }
 
-    #[inline]
-    fn place(&mut self, bucket: Bucket) {
-        let mut at = self.wrap(bucket.hash as usize);
-        while !self.buckets[at].is_empty() {
-            at = self.wrap(at + 1);
-        }
-        self.buckets[at] = bucket;
-    }
-
-    /// Removes a slot that is in the table, and closes the gap so that no tombstone is left.
-    #[inline]
+    /// Removes a slot that is in the table. No other entry moves.
+    #[inline(always)]
     pub fn remove(&mut self, hash: u32, slot: u32) {
-        let mut gap = self.wrap(hash as usize);
-        while self.buckets[gap].slot != slot {
-            assert!(!self.buckets[gap].is_empty(), "the slot is in the table");
-            gap = self.wrap(gap + 1);
+        self.len -= 1;
+        if rarely(!self.take(self.wrap(hash as usize), slot)) {
+            self.remove_displaced(hash, slot);
         }
-        let mut at = self.wrap(gap + 1);
-        while !self.buckets[at].is_empty() {
-            let displacement = self.wrap(at.wrapping_sub(self.buckets[at].hash as usize));
-            if displacement >= self.wrap(at.wrapping_sub(gap)) {
-                self.buckets[gap] = self.buckets[at];
-                gap = at;
-            }
+    }
+
+    /// Returns whether group `at` had the slot.
+    #[inline(always)]
+    fn take(&mut self, at: usize, slot: u32) -> bool {
+        let group = &mut self.groups[at];
+        let ways = ways_with(&group.slots, slot);
+        if ways != 0 {
+            group.hashes[first(ways)] = FREE;
+            group.slots[first(ways)] = u32::MAX;
+        }
+        ways != 0
+    }
+
+    #[inline(never)]
+    fn remove_displaced(&mut self, hash: u32, slot: u32) {
+        self.displaced -= 1;
+        let mut at = self.wrap(hash as usize);
+        while !self.take(at, slot) {
+            self.passed[at] = self.passed[at].checked_sub(1).expect("the slot is in the table");
             at = self.wrap(at + 1);
         }
-        self.buckets[gap] = EMPTY;
-        self.len -= 1;
     }
 }
 
@@ -141,17 +220,33 @@ mod tests {
             match model.remove(&slot) {
                 Some(hash) => {
                     assert_eq!(table.find(hash, |found| found == slot), Some(slot));
+                    assert!(!table.lacks(hash));
+                    assert!(slot < 200 || table.guess(hash) == slot || table.has_displaced());
                     table.remove(hash, slot);
                     assert_eq!(table.find(hash, |found| found == slot), None);
                 }
                 None => {
-                    let hash = if slot < 200 { u32::MAX - slot % 16 } else { random.random() };
+                    let crowded = u32::MAX - slot % 4;
+                    let hash = if slot < 200 { crowded } else { random.random_range(1..=u32::MAX) };
                     table.insert(hash, slot);
                     model.insert(slot, hash);
                 }
             }
         }
-        assert_eq!(table.len, model.len());
-        assert!(table.buckets.len() > 4096);
+        assert_eq!(table.count(), model.len());
+        assert!(table.groups.len() > 1024 && table.has_displaced());
+        model.into_iter().for_each(|(slot, hash)| table.remove(hash, slot));
+        assert!(!table.has_displaced() && table.passed.iter().all(|&count| count == 0));
+    }
+
+    #[test]
+    fn a_guess_is_right_while_nothing_is_displaced() {
+        let mut table = Table::default();
+        let hash = |slot: u32| slot << 20 | 5;
+        (0..8).for_each(|slot| table.insert(hash(slot), slot));
+        assert!(!table.has_displaced() && (0..8).all(|slot| table.guess(hash(slot)) == slot));
+        assert!(table.lacks(hash(8)));
+        table.insert(hash(8), 8);
+        assert!(table.has_displaced() && !table.lacks(hash(8)));
     }
 }
