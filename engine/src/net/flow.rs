@@ -17,6 +17,12 @@ impl Flow {
     pub fn is_ipv6(self) -> bool {
         self.prefixes != 0
     }
+
+    /// Stands for both addresses: they themselves in IPv4, and a keyed hash of them in IPv6.
+    #[inline(always)]
+    pub fn addresses(self) -> u64 {
+        self.ends.0 ^ self.prefixes
+    }
 }
 
 /// Keyed hashes of four-tuples, so that a peer cannot choose ones that collide.
@@ -55,9 +61,10 @@ impl FlowHasher {
     }
 
     #[inline(always)]
-    pub fn wide(&self, Flow { prefixes, ends, ports }: Flow) -> u64 {
+    pub fn wide(&self, flow: Flow) -> u64 {
         // One round leaves runs of ports in runs of buckets for some keys.
-        mix(mix(ends.0 ^ self.keys[0], u64::from(ports.0) ^ prefixes ^ self.keys[1]), self.keys[2])
+        let [a, b, c, _] = self.keys;
+        mix(mix(flow.addresses() ^ a, u64::from(flow.ports.0) ^ b), c)
     }
 
     /// It is never zero.

@@ -288,7 +288,7 @@ impl Link for DpdkLink {
         self.received = burst.list.len();
         burst.are_checked = self.offloads.rx_checksum;
         // A NIC writes frames to memory or to the last cache, not to the core's own.
-        burst.frames().for_each(cpu::prefetch);
+        burst.frames().for_each(|frame| cpu::prefetch(frame));
         // The guests' packets go first, or a busy host would never leave them room.
         if let Some(guests) = guests {
             let room = self.pending.remaining_capacity().div_ceil(2);

@@ -101,9 +101,8 @@ impl<L: Link, A: App> Core<L, A> {
         }
         let (hop, awaited) = self.stack.reply_hop(envelope);
         let path = self.stack.paths.acquire(flow.prefixes, envelope.addresses(), hop);
-        let (index, origin) =
-            (self.stack.open(path, flow), Origin { iss, ..self.stack.origin(flow) });
-        self.stack.tcbs[index as usize].open(path, flow, origin);
+        let origin = Origin { iss, ..self.stack.origin(flow) };
+        let index = self.stack.open(path, flow, self.stack.hasher.hash(flow), origin);
         self.accept(index, &syn, awaited);
         self.stack.tcbs[index as usize].skip_syn_ack();
         self.stack.env.counters.count(TcpEvent::CookieAccepted);

@@ -5,10 +5,11 @@ use std::net::SocketAddr;
 use super::ConnectError;
 use super::stack::{Stack, enqueue};
 use super::steering::Steering;
+use super::time_waits::Place;
 use crate::cpu::rarely;
 use crate::net::flow::Flow;
 use crate::net::paths::{Hop, PathId, Way};
-use crate::tcp::Flags;
+use crate::tcp::{Flags, TimeWait};
 use crate::wire::{BROADCAST, Mac};
 
 /// How many source ports one call tries, to keep a poll step short.
@@ -24,8 +25,12 @@ impl<S: Default> Stack<S> {
             self.turn_to(peer)?;
         }
         let (mut flow, mut replaced) = (self.interface.next_source(), None);
-        if rarely(self.steering.is_some() || self.find(flow).is_some()) {
+        let mut hash = self.hasher.hash(flow);
+        if rarely(
+            self.steering.is_some() || !self.table.lacks(hash) || !self.time_waits.lacks(hash),
+        ) {
             (flow, replaced) = self.free_source(flow)?;
+            hash = self.hasher.hash(flow);
         }
         if rarely(self.is_full()) && replaced.is_none() {
             return Err(ConnectError::TableFull);
@@ -33,14 +38,8 @@ impl<S: Default> Stack<S> {
         let is_dialled = self.paths.is_latest_dialled;
         let path = self.paths.acquire_latest(flow.prefixes, |_| is_dialled);
         let path = path.unwrap_or_else(|| self.path_to_next_hop(flow));
-        let index = match replaced {
-            Some(index) => {
-                self.reopen(index);
-                self.change_path(index, path);
-                index
-            }
-            None => self.open(path, flow),
-        };
+        let origin = self.origin_after(flow, replaced);
+        let index = self.open(path, flow, hash, origin);
         let tcb = &mut self.tcbs[index as usize];
         tcb.flags |= Flags::OWNED;
         enqueue(&mut self.ready, tcb, index);
@@ -62,7 +61,10 @@ impl<S: Default> Stack<S> {
     /// The first source from `flow` on that is this shard's and is free, or has a connection in
     /// TIME-WAIT that may make way.
     #[inline(never)]
-    fn free_source(&mut self, mut flow: Flow) -> Result<(Flow, Option<u32>), ConnectError> {
+    fn free_source(
+        &mut self,
+        mut flow: Flow,
+    ) -> Result<(Flow, Option<(TimeWait, Place)>), ConnectError> {
         for tries in 0..PORT_TRIES * self.steering.as_ref().map_or(1, Steering::shards) {
             if tries > 0 {
                 flow = self.interface.next_source();
@@ -73,8 +75,9 @@ impl<S: Default> Stack<S> {
                 addresses.as_received(|bytes| steering.other_owner(bytes, flow.ports)).is_some()
             });
             if !is_foreign
-                && let found = self.find(flow)
-                && found.is_none_or(|index| self.tcbs[index as usize].may_be_replaced())
+                && self.find(flow).is_none()
+                && let found = self.time_waits.find(flow, self.hasher.hash(flow))
+                && found.is_none_or(|(record, _)| record.has_timestamps())
             {
                 return Ok((flow, found));
             }

@@ -6,9 +6,10 @@
 use std::net::IpAddr;
 
 use super::stack::Stack;
+use crate::net::flow::Flow;
 use crate::net::neighbours::News;
 use crate::net::paths::{Hop, PathId, Way};
-use crate::tcp::Flags;
+use crate::tcp::{Flags, Origin};
 use crate::wire::Mac;
 use crate::wire::envelope::{Addresses, Envelope};
 use crate::wire::parse::Segment;
@@ -52,6 +53,26 @@ impl<S: Default> Stack<S> {
             self.env.counters.count(TcpEvent::UnroutedReply);
         }
         (back, may_wait.then_some(neighbour))
+    }
+
+    /// Gives the connection in TIME-WAIT that has `flow` a slot again, to handle the frame in `envelope`.
+    #[inline(never)]
+    pub fn resume_time_wait(&mut self, envelope: Envelope<'_>, flow: Flow) -> Option<u32> {
+        let hash = self.hasher.hash(flow);
+        let (record, place) = self.time_waits.find(flow, hash)?;
+        let until = self.time_waits.take(flow, place);
+        let addresses = envelope.addresses();
+        let routed = self.interface.next_hop(addresses.remote).and_then(|neighbour| {
+            Some(Hop { mac: self.neighbours.lookup(neighbour)?, way: Way::Through(neighbour) })
+        });
+        let hop = match routed {
+            Some(hop) if !record.is_passive() => hop,
+            _ => self.reply_hop(envelope).0,
+        };
+        let path = self.paths.acquire(flow.prefixes, addresses, hop);
+        let index = self.open(path, flow, hash, Origin::default());
+        self.tcbs[index as usize].resume_time_wait(&record, until, &mut self.env);
+        Some(index)
     }
 
     pub fn id(&self, index: u32) -> ConnId {

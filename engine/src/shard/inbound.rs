@@ -111,10 +111,7 @@ impl<L: Link, A: App> Core<L, A> {
             );
         }
         match parse::tcp(sorted.tcp(frame), 0) {
-            Ok(segment) => match self.stack.find(sorted.flow) {
-                Some(index) => self.input(index, frame, &segment),
-                None => self.on_stranger(Envelope(frame), sorted.flow, &{ segment }),
-            },
+            Ok(segment) => self.on_segment(frame, sorted.flow, &segment),
             Err(reason) => self.stack.env.counters.discard(frame, reason),
         }
     }
@@ -144,9 +141,9 @@ impl<L: Link, A: App> Core<L, A> {
 
     #[inline(never)]
     fn on_segment(&mut self, frame: &[u8], flow: Flow, segment: &Segment<'_>) {
-        match self.stack.find(flow) {
+        match self.stack.find(flow).or_else(|| self.stack.resume_time_wait(Envelope(frame), flow)) {
             Some(index) => self.input(index, frame, segment),
-            None => self.on_stranger(Envelope(frame), flow, segment),
+            None => self.on_unknown(Envelope(frame), flow, segment),
         }
     }
 
@@ -214,7 +211,7 @@ impl<L: Link, A: App> Core<L, A> {
 
     /// A segment that belongs to no connection (RFC 9293 §3.10.7.1 and §3.10.7.2).
     #[inline(never)]
-    fn on_stranger(&mut self, envelope: Envelope<'_>, flow: Flow, segment: &Segment<'_>) {
+    fn on_unknown(&mut self, envelope: Envelope<'_>, flow: Flow, segment: &Segment<'_>) {
         if let Err(reason) = self.listen(envelope, flow, segment) {
             self.stack.env.counters.discard(envelope.0, reason);
         }
@@ -257,7 +254,8 @@ impl<L: Link, A: App> Core<L, A> {
         }
         let (hop, awaited) = self.stack.hop_back(envelope.source_mac(), addresses);
         let path = self.stack.paths.acquire(flow.prefixes, addresses, hop);
-        let index = self.stack.open(path, flow);
+        let index =
+            self.stack.open(path, flow, self.stack.hasher.hash(flow), self.stack.origin(flow));
         self.accept(index, segment, awaited);
         self.serve_in_turn(index);
         Ok(())

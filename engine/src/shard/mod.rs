@@ -12,6 +12,7 @@ mod sort;
 mod stack;
 pub(crate) mod steering;
 pub(crate) mod table;
+mod time_waits;
 
 pub use context::{ConnectError, Context, Usage};
 use sort::Sorted;
@@ -85,6 +86,7 @@ impl<L: Link, A: App> Shard<L, A> {
     fn process(&mut self, now: Instant) -> bool {
         let core = &mut self.core;
         core.stack.env.clock = Clock::at(now);
+        core.stack.env.time_wait -= core.stack.time_waits.advance(&core.stack.env.clock);
         let sorted = core.stack.sort(&self.burst, &mut self.sorted);
         core.receive(&mut self.burst, sorted);
         let received = sorted.len().max(core.receive_handed());
@@ -107,11 +109,9 @@ impl<L: Link, A: App> Shard<L, A> {
         let Core { stack, app, .. } = &self.core;
         let has_mail = stack.steering.as_ref().is_some_and(steering::Steering::has_mail);
         let ready = (has_mail || !stack.ready.is_empty()).then_some(stack.env.clock.now);
-        let timers = stack
-            .wheel
-            .next_work()
-            .filter(|_| stack.timers() > 0)
-            .map(|tick| Instant::from_nanos(tick * TICK_NANOS));
+        let wheel = if stack.timers() > 0 { stack.wheel.next_work() } else { None };
+        let tick = wheel.into_iter().chain(stack.time_waits.empty_at()).min();
+        let timers = tick.map(|tick| Instant::from_nanos(tick * TICK_NANOS));
         [ready, timers, stack.neighbours.next_due(), stack.announcer.next_due(), app.next_poll()]
             .into_iter()
             .flatten()

@@ -8,7 +8,7 @@ use crate::cpu::rarely;
 use crate::net::paths::Paths;
 use crate::tcp::{Env, Flags, Tcb};
 use crate::timer::Wheel;
-use crate::{App, Conn, Link, State};
+use crate::{App, Conn, Link};
 
 /// One connection and all that its turn needs, so that its slot is looked up once.
 pub(super) struct Turn<'a, L, A: App> {
@@ -77,22 +77,19 @@ impl<L: Link, A: App> Core<L, A> {
         self.tidy(index);
     }
 
-    /// Frees the slot, or moves its table and wheel entries, if that is called for.
+    /// Frees the slot, or moves its wheel entry, if that is called for.
     #[inline(always)]
     fn tidy(&mut self, index: u32) {
         let is_crowded = self.stack.is_crowded();
         let mut turn = self.turn(index);
-        if turn.tcb.is_over(turn.env) {
-            return self.stack.release(index);
+        if turn.tcb.is_over() || turn.tcb.only_waits() {
+            return self.stack.retire(index);
         }
         // Left to fire for nothing, the entry would bring the connection back into cache.
         if is_crowded && turn.tcb.disarm(turn.env) {
             turn.wheel.cancel(index);
         }
         turn.rearm();
-        if turn.tcb.state == State::TimeWait && !turn.tcb.lingers() {
-            self.stack.linger(index);
-        }
     }
 
     /// While the link is full, timeouts must still be armed and endings reported. This goes round

@@ -90,6 +90,9 @@ impl<S: Default> Stack<S> {
                 sorted.hash = self.hasher.hash(sorted.flow);
                 sorted.tcp_start = (located.tcp.as_ptr().addr() - frame.as_ptr().addr()) as u32;
                 sorted.end = sorted.tcp_start + located.tcp.len() as u32;
+                if located.tcp[13] & 3 != 0 {
+                    self.time_waits.prefetch(sorted.hash);
+                }
                 Some(located.plain().map_or(Kind::Tcp, |plain| {
                     sorted.plain = plain;
                     Kind::Plain
@@ -108,7 +111,7 @@ impl<S: Default> Stack<S> {
         let slots = || all.iter().map(|sorted| sorted.slot as usize);
         let tcbs = || slots().filter_map(|slot| self.tcbs.get(slot));
         tcbs().for_each(|tcb| tcb.prefetch());
-        slots().filter_map(|slot| self.states.get(slot)).for_each(cpu::prefetch);
+        slots().filter_map(|slot| self.states.get(slot)).for_each(|state| cpu::prefetch(state));
         for step in 0..3 {
             if !tcbs().fold(false, |any, tcb| tcb.prefetch_log(step) | any) {
                 break;

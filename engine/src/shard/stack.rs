@@ -8,6 +8,7 @@ use siphasher::sip::SipHasher13;
 
 use super::steering::Steering;
 use super::table::Table;
+use super::time_waits::{Place, TimeWaits};
 use crate::memory::reserved;
 use crate::net::Interface;
 use crate::net::announcer::Announcer;
@@ -15,11 +16,11 @@ use crate::net::flow::{Flow, FlowHasher};
 use crate::net::narrows::Narrows;
 use crate::net::neighbours::Neighbours;
 use crate::net::paths::{PathId, Paths};
-use crate::tcp::{Env, Flags, Origin, Resets, Tcb};
+use crate::tcp::{Env, Flags, Origin, Resets, Tcb, TimeWait};
 use crate::timer::Wheel;
 use crate::wire::Mac;
 use crate::wire::build::Station;
-use crate::{Config, Conn, ConnId};
+use crate::{Config, Conn, ConnId, State};
 
 /// With fewer connections than this, they are all in cache.
 const CACHED_CONNECTIONS: usize = 2048;
@@ -32,8 +33,8 @@ pub(super) struct Stack<S> {
     free: Vec<u32>,
     max_connections: usize,
     pub table: Table,
-    /// Connections in TIME-WAIT are kept apart, since they would push the others' table out of cache.
-    pub lingering: Table,
+    /// A connection in TIME-WAIT gives up its slot, once it owes nothing.
+    pub time_waits: TimeWaits,
     pub hasher: FlowHasher,
     pub secret: SipHasher13,
     max_half_open: usize,
@@ -65,13 +66,14 @@ impl<S: Default> Stack<S> {
         let mut random = rand_pcg::Pcg64::from_seed(expand(seed));
         let hasher = FlowHasher { keys: std::array::from_fn(|_| random.next_u64() | 1 << 63) };
         let station = Station { mac, vlan: config.vlan.unwrap_or(0) };
+        let env = Env::new(config);
         Self {
             tcbs: reserved(config.max_connections),
             states: reserved(config.max_connections),
             free: Vec::new(),
             max_connections: config.max_connections,
             table: Table::default(),
-            lingering: Table::default(),
+            time_waits: TimeWaits::new(env.max_time_wait, hasher),
             hasher,
             secret: SipHasher13::new_with_key(&seed.to_le_bytes()),
             max_half_open: config.max_half_open.min(config.max_connections.div_ceil(2)),
@@ -80,7 +82,7 @@ impl<S: Default> Stack<S> {
             ready: VecDeque::new(),
             wheel: Wheel::with_capacity(config.max_connections),
             idle_entries: 0,
-            env: Env::new(config),
+            env,
             paths: Paths::new(station, hasher),
             narrows: Narrows::default(),
             neighbours: Neighbours::new(
@@ -102,9 +104,10 @@ impl<S: Default> Stack<S> {
         }
     }
 
-    /// How many slots are in use.
+    /// How many connections there are, in any state.
+    #[inline(always)]
     pub fn len(&self) -> usize {
-        self.tcbs.len() - self.free.len()
+        self.table.count() + self.time_waits.len()
     }
 
     /// How many connections have a wheel entry.
@@ -134,17 +137,8 @@ impl<S: Default> Stack<S> {
     /// The slot of the connection that has `flow`.
     #[inline(always)]
     pub fn find(&self, flow: Flow) -> Option<u32> {
-        let hash = self.hasher.hash(flow);
-        let found = self.table.find(
-            hash,
-            #[inline(always)]
-            |index| self.flow_of(index) == flow,
-        );
-        if found.is_some() || self.lingering.count() == 0 {
-            return found;
-        }
-        self.lingering.find(
-            hash,
+        self.table.find(
+            self.hasher.hash(flow),
             #[inline(always)]
             |index| self.flow_of(index) == flow,
         )
@@ -176,55 +170,66 @@ impl<S: Default> Stack<S> {
     #[inline(always)]
     pub fn origin(&self, flow: Flow) -> Origin {
         let mut bytes = [0; 12];
-        bytes[..8].copy_from_slice(&(flow.ends.0 ^ flow.prefixes).to_le_bytes());
+        bytes[..8].copy_from_slice(&flow.addresses().to_le_bytes());
         bytes[8..].copy_from_slice(&flow.ports.0.to_le_bytes());
         Origin::new(self.secret.hash(&bytes), &self.env)
     }
 
-    /// Opens a connection in a free slot, of which there must be one.
+    /// The same for a connection that takes the place of the `old` one in TIME-WAIT, if there is one.
     #[inline(always)]
-    pub fn open(&mut self, path: PathId, flow: Flow) -> u32 {
-        let hash = self.hasher.hash(flow);
-        let index = self.free.pop().unwrap_or_else(|| {
-            self.tcbs.push(Tcb::default());
-            self.states.push(S::default());
-            self.tcbs.len() as u32 - 1
-        });
-        self.table.insert(hash, index);
+    pub fn origin_after(&mut self, flow: Flow, old: Option<(TimeWait, Place)>) -> Origin {
         let origin = self.origin(flow);
+        let Some((record, place)) = old else { return origin };
+        self.time_waits.take(flow, place);
+        record.make_way(origin, &mut self.env)
+    }
+
+    /// Opens a connection for `flow`, which has `hash`, in a free slot. There must be room.
+    #[inline(always)]
+    pub fn open(&mut self, path: PathId, flow: Flow, hash: u32, origin: Origin) -> u32 {
+        let index = self.free.pop().unwrap_or_else(|| self.add_slot());
+        self.table.insert(hash, index);
         let tcb = &mut self.tcbs[index as usize];
         self.idle_entries -= usize::from(tcb.has(Flags::ARMED));
         tcb.open(path, flow, origin);
         index
     }
 
-    /// Opens a connection in the place of the one in TIME-WAIT that has the same four-tuple.
+    #[cold]
+    #[inline(never)]
+    fn add_slot(&mut self) -> u32 {
+        self.tcbs.push(Tcb::default());
+        self.states.push(S::default());
+        self.tcbs.len() as u32 - 1
+    }
+
+    /// Opens a connection in the slot of the one in TIME-WAIT that has the same four-tuple.
     pub fn reopen(&mut self, index: u32) {
         let flow = self.flow_of(index);
         let origin = self.origin(flow);
         let tcb = &mut self.tcbs[index as usize];
-        if tcb.lingers() {
-            self.lingering.remove(self.hasher.hash(flow), index);
-            self.table.insert(self.hasher.hash(flow), index);
-        }
         let origin = tcb.make_way(origin, &mut self.env);
         tcb.open(tcb.path, flow, origin);
     }
 
-    /// Moves a connection that has entered TIME-WAIT to the table for those.
+    /// Frees the slot of a connection that is over or only waits, and keeps its TIME-WAIT.
     #[inline(never)]
-    pub fn linger(&mut self, index: u32) {
-        let hash = self.hasher.hash(self.flow_of(index));
-        self.table.remove(hash, index);
-        self.lingering.insert(hash, index);
-        self.tcbs[index as usize].linger();
+    pub fn retire(&mut self, index: u32) {
+        let flow = self.flow_of(index);
+        self.retire_known(index, flow, self.hasher.hash(flow));
     }
 
+    /// The same, where its `flow` and that one's `hash` are at hand.
     #[inline(always)]
-    pub fn release(&mut self, index: u32) {
-        let hash = self.hasher.hash(self.flow_of(index));
+    pub fn retire_known(&mut self, index: u32, flow: Flow, hash: u32) {
         let tcb = &mut self.tcbs[index as usize];
-        if tcb.lingers() { &mut self.lingering } else { &mut self.table }.remove(hash, index);
+        if tcb.state == State::TimeWait
+            && let Some((record, until)) = tcb.leave_time_wait(&mut self.env)
+            && !self.time_waits.insert(flow, hash, record, self.env.clock.widen(until))
+        {
+            self.env.time_wait -= 1;
+        }
+        self.table.remove(hash, index);
         self.paths.release(tcb.path);
         self.idle_entries += usize::from(tcb.has(Flags::ARMED));
         tcb.release(&mut self.env);

@@ -11,7 +11,7 @@ fn second(now: Instant) -> u64 {
 /// peer count the challenges sent to another.
 ///
 /// It has four bits of the second, and four of the count.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Challenges(u8);
 
 impl Challenges {

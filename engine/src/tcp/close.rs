@@ -1,8 +1,7 @@
-//! Closing a connection: FINs in both directions, TIME-WAIT, resets and giving up.
+//! Closing a connection: FINs in both directions, resets and giving up.
 
 use std::fmt;
 
-use super::flags::Notes;
 use super::timers::Timer;
 use super::{Env, Flags, State, Tcb};
 use crate::time::Micros;
@@ -113,19 +112,6 @@ impl Tcb {
         }
     }
 
-    fn enter_time_wait(&mut self, env: &mut Env) {
-        self.state = State::TimeWait;
-        self.flags |= Flags::NOTIFY;
-        self.drop_sender(env);
-        env.time_wait += 1;
-        if env.time_wait > env.max_time_wait {
-            env.counters.count(TcpEvent::TimeWaitOverflow);
-            self.timer = Timer::Off;
-        } else {
-            self.start_timer(Timer::Expire, env.config(self).time_wait, env);
-        }
-    }
-
     /// TIME-WAIT is over, or the peer never sent its FIN.
     pub(super) fn expire(&mut self, env: &mut Env) {
         match self.state {
@@ -155,7 +141,7 @@ impl Tcb {
     }
 
     #[inline(always)]
-    fn drop_sender(&mut self, env: &mut Env) {
+    pub(super) fn drop_sender(&mut self, env: &mut Env) {
         env.ts_offset.raise_to(self.ts_offset);
         self.payload = None;
         if self.has(Flags::PIECES | Flags::RECOVERY | Flags::WATCHED | Flags::CONGESTION)
@@ -193,26 +179,12 @@ impl Tcb {
             Flags::OWNED | Flags::APP_TIMER | Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED;
     }
 
-    /// Whether the slot is to be freed. A TIME-WAIT for which there is no room has no timer, and ends
-    /// here once the peer's FIN is acknowledged.
+    /// Whether the slot is to be freed.
     #[inline(always)]
-    pub fn is_over(&mut self, env: &mut Env) -> bool {
-        if self.state == State::TimeWait && self.timer == Timer::Off && !self.has(Flags::ACK_NOW) {
-            (self.state, env.time_wait) = (State::Closed, env.time_wait - 1);
-        }
+    pub fn is_over(&self) -> bool {
         self.state == State::Closed
             && self.has(Flags::LIVE)
             && !self.has(Flags::OWNED | Flags::SEND_RST)
-    }
-
-    /// Whether the shard has moved it to the table for TIME-WAIT.
-    #[inline(always)]
-    pub fn lingers(&self) -> bool {
-        self.notes.contains(Notes::LINGERS)
-    }
-
-    pub fn linger(&mut self) {
-        self.notes |= Notes::LINGERS;
     }
 
     /// Empties the slot, which keeps its places in the ready queue and in the wheel.

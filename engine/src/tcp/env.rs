@@ -35,12 +35,12 @@ pub(crate) struct Env {
     /// That window as a header has it, without scaling and with.
     pub(super) window_fields: [RawWindow; 2],
     pub(super) send_buffer: u32,
-    pub(super) max_time_wait: usize,
+    pub max_time_wait: usize,
     /// How many more bytes connections may copy. What each is always allowed can take it below zero.
     pub(super) send_memory: i64,
     /// How many connections are in SYN-RECEIVED.
     pub half_open: usize,
-    /// How many connections are in TIME-WAIT.
+    /// How many connections are in TIME-WAIT, with a slot or as records.
     pub time_wait: usize,
     #[allow(clippy::vec_box, reason = "connections take the boxes")]
     pub(super) spare_colds: Vec<Box<cold::Record>>,

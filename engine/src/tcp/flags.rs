@@ -82,8 +82,6 @@ bitflags::bitflags! {
         /// ECN was agreed although a SYN of ours went without it.
         const ONLY_ECHOES_ECN = 1 << 5;
         const SACK_AGREED = 1 << 6;
-/// The shard has moved it to the table for TIME-WAIT.
-const LINGERS = 1 << 7;
     }
 }
 

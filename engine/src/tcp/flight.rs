@@ -103,8 +103,12 @@ impl Tcb {
         match step {
             _ if self.run != LOGGED => return false,
             0 => cpu::prefetch(&*self.cold),
-            1 => self.attached_log().into_iter().for_each(cpu::prefetch),
-            _ => self.attached_log().and_then(SentLog::first).into_iter().for_each(cpu::prefetch),
+            1 => self.attached_log().into_iter().for_each(|log| cpu::prefetch(log)),
+            _ => self
+                .attached_log()
+                .and_then(SentLog::first)
+                .into_iter()
+                .for_each(|sent| cpu::prefetch(sent)),
         }
         true
     }

@@ -1,4 +1,4 @@
-//! Opening a connection: actively, passively, simultaneously, or in the place of one in TIME-WAIT.
+//! Opening a connection: actively, passively or simultaneously.
 
 use super::config::{Icn, MIN_MSS};
 use super::flags::Notes;
@@ -12,7 +12,7 @@ use crate::time::Micros;
 use crate::wire::headers::{Ipv4, Ipv6, TimestampOption};
 use crate::wire::options::SynOptions;
 use crate::wire::parse::Segment;
-use crate::wire::{Control, RawWindow, Seq, ts_before};
+use crate::wire::{Control, RawWindow, Seq};
 use crate::{DropReason, TcpEvent};
 
 /// RFC 9293 §3.7.1: the MSS of a peer that announces none, over IPv4 and IPv6.
@@ -25,7 +25,7 @@ const RTO_AFTER_LOST_SYN: Micros = 3_000_000;
 const RETRY_AFTER_STALE_ACK: Micros = 1000;
 
 /// Where a connection's sequence numbers and timestamps begin.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Origin {
     pub iss: Seq,
     pub ts_offset: u32,
@@ -240,41 +240,5 @@ impl Tcb {
         // RFC 5681 §3.1: after a lost SYN, the initial window is one segment.
         self.cwnd = if timed_out { self.mss() } else { self.initial_window(env) };
         self.watch_for_silence(env);
-    }
-
-    /// RFC 6191 §2: whether `segment` is a SYN that cannot belong to this connection in TIME-WAIT.
-    pub(super) fn may_reopen(&self, segment: &Segment<'_>, env: &Env) -> bool {
-        let later_sequence = !segment.seq.before(self.rcv_nxt);
-        let is_new = match segment.timestamps {
-            Some(stamps) if self.has(Flags::TIMESTAMPS) => {
-                ts_before(self.ts_recent, stamps.value)
-                    || (stamps.value == self.ts_recent && later_sequence)
-            }
-            // Only if the new connection would have them does PAWS guard it against the old one.
-            Some(_) if env.shard_config().timestamps => true,
-            _ => later_sequence,
-        };
-        let kind = segment.control & (Control::SYN | Control::ACK | Control::RST);
-        is_new && kind == Control::SYN && !self.has(Flags::OWNED)
-    }
-
-    /// Whether a connection of our own may take this one's place. Timestamps make that safe: PAWS
-    /// rejects what is left of the old one.
-    pub fn may_be_replaced(&self) -> bool {
-        self.state == State::TimeWait && self.has(Flags::TIMESTAMPS) && !self.has(Flags::OWNED)
-    }
-
-    /// Ends TIME-WAIT, and moves `origin` beyond everything that this connection used
-    /// (RFC 9293 §3.6.1).
-    pub fn make_way(&mut self, origin: Origin, env: &mut Env) -> Origin {
-        env.counters.count(TcpEvent::TimeWaitReuse);
-        self.finish(CloseReason::Finished, env);
-        self.drop_reassembly(env);
-        self.cold.clear(env);
-        let next = self.ts_offset.wrapping_add(1);
-        Origin {
-            iss: origin.iss.later(self.snd_nxt + 1),
-            ts_offset: if ts_before(next, origin.ts_offset) { origin.ts_offset } else { next },
-        }
     }
 }

@@ -158,7 +158,8 @@ impl Tcb {
         }
         if segment.has(Control::SYN) {
             env.count_syn(segment.control);
-            if self.state == State::TimeWait && self.may_reopen(segment, env) {
+            let is_replaceable = self.state == State::TimeWait && !self.has(Flags::OWNED);
+            if is_replaceable && self.time_wait().admits(segment, env) {
                 return Verdict::Reopen;
             }
             if self.state == State::SynReceived && segment.seq + 1 == self.rcv_nxt {

@@ -101,14 +101,18 @@ impl Tcb {
 
     #[inline(always)]
     pub(super) fn start_timer(&mut self, timer: Timer, after: Micros, env: &Env) {
-        (self.timer, self.timer_at) = (timer, env.clock.after(after));
-        self.note_deadline(self.timer_at);
+        self.start_timer_at(timer, env.clock.after(after));
+    }
+
+    #[inline(always)]
+    pub(super) fn start_timer_at(&mut self, timer: Timer, at: Deadline) {
+        (self.timer, self.timer_at) = (timer, at);
+        self.note_deadline(at);
     }
 
     pub(super) fn start_long_timer(&mut self, timer: Timer, after: Duration, env: &Env) {
         let tick = (env.clock.now + after).as_nanos().div_ceil(TICK_NANOS);
-        (self.timer, self.timer_at) = (timer, Deadline(tick as u32));
-        self.note_deadline(self.timer_at);
+        self.start_timer_at(timer, Deadline(tick as u32));
     }
 
     #[inline(always)]
