@@ -9,7 +9,7 @@ use crate::eal::unique_name;
 use crate::{Eal, Error, SharedBytes, Stock};
 
 /// More than the headers of any [`Layout`].
-const LEAST_ROOM: u16 = 1024;
+pub(crate) const LEAST_ROOM: u16 = 1024;
 
 /// A pool of packet buffers. It is never freed, so no buffer can outlive it.
 #[derive(Clone, Copy, Debug)]

@@ -3,7 +3,8 @@
 use arrayvec::ArrayVec;
 use dpdk_sys as sys;
 
-use crate::{Mbuf, Mempool};
+use crate::mbuf::LEAST_ROOM;
+use crate::{Layout, Mbuf, Mempool};
 
 /// How many buffers come from the pool, or go back to it, at a time.
 const BATCH: usize = 64;
@@ -24,6 +25,7 @@ impl Stock {
     pub fn new(pool: Mempool) -> Self {
         // SAFETY: the pool is valid for good.
         let size = unsafe { sys::rte_pktmbuf_data_room_size(pool.0.as_ptr()) };
+        assert!(size - HEADROOM >= LEAST_ROOM, "every pool is made with that room");
         Self { pool, room: (size - HEADROOM).into(), list: ArrayVec::new() }
     }
 
@@ -54,8 +56,9 @@ impl Stock {
     pub fn top(&mut self) -> Option<&mut [u8]> {
         let packet = self.list.last_mut()?;
         // SAFETY: the buffer is ours and has this room. Pools are made of mapped pages, so the
-        // bytes are initialised.
+        // bytes are initialised. `new` has checked the least room.
         unsafe {
+            std::hint::assert_unchecked(self.room >= LEAST_ROOM.into());
             let start = (*packet.field::<*mut u8>(sys::MAAR_MBUF_BUF_ADDR)).add(HEADROOM.into());
             Some(std::slice::from_raw_parts_mut(start, self.room))
         }
@@ -74,6 +77,28 @@ impl Stock {
             *packet.field(sys::MAAR_MBUF_DATA_LEN) = len as u16;
         }
         packet
+    }
+
+    /// Has `write` make a TCP frame in the top buffer, and adds it to `packets` for the device to
+    /// fill in its checksum. Returns false if there is no buffer, no room in `packets` or no frame.
+    #[inline(always)]
+    pub fn send_unsummed<const N: usize>(
+        &mut self,
+        packets: &mut ArrayVec<Mbuf, N>,
+        write: impl FnOnce(&mut [u8]) -> Option<(usize, Layout)>,
+    ) -> bool {
+        if packets.is_full() {
+            return false;
+        }
+        let Some(room) = self.top() else { return false };
+        let Some((len, layout)) = write(room) else { return false };
+        // SAFETY: `top` has found a buffer, and `write` cannot reach either list.
+        unsafe { std::hint::assert_unchecked(!self.list.is_empty()) };
+        let mut packet = self.take(len);
+        packet.ask_for_checksum(layout);
+        // SAFETY: the list is still not full.
+        unsafe { packets.push_unchecked(packet) };
+        true
     }
 
     /// Keeps the buffer of a packet that is no longer needed. One that is not plainly ours is freed.

@@ -120,8 +120,9 @@ pub struct Train<'a> {
 
 /// A device that fills in TCP checksums, and perhaps cuts segments.
 pub trait Offload {
-    /// As [`Link::commit`], for a TCP frame that has the pseudo-header's sum for a checksum.
-    fn commit_unsummed(&mut self, len: usize, layout: Layout);
+    /// Queues the TCP frame that `write` makes, and whose length it returns, if there is a
+    /// [`Link::ready_buffer`]. The frame has the pseudo-header's sum for a checksum. Returns whether it did.
+    fn send_unsummed(&mut self, write: impl FnOnce(&mut [u8]) -> Option<(usize, Layout)>) -> bool;
 
     /// Whether it cuts segments.
     fn has_tso(&self) -> bool;
@@ -132,7 +133,7 @@ pub trait Offload {
 }
 
 impl Offload for std::convert::Infallible {
-    fn commit_unsummed(&mut self, _: usize, _: Layout) {
+    fn send_unsummed(&mut self, _: impl FnOnce(&mut [u8]) -> Option<(usize, Layout)>) -> bool {
         match *self {}
     }
 

@@ -356,11 +356,16 @@ impl Link for DpdkLink {
 
 impl Offload for DpdkLink {
     #[inline(always)]
-    fn commit_unsummed(&mut self, len: usize, layout: Layout) {
-        let (mut packet, [link, ip, tcp]) =
-            (self.stock.take(len), [layout.link, layout.ip, layout.tcp].map(|len| len as u8));
-        packet.ask_for_checksum(dpdk_ffi::Layout { link, ip, tcp, is_ipv6: layout.is_ipv6() });
-        self.pending.push(packet);
+    fn send_unsummed(&mut self, write: impl FnOnce(&mut [u8]) -> Option<(usize, Layout)>) -> bool {
+        self.stock.send_unsummed(
+            &mut self.pending,
+            #[inline(always)]
+            |buffer| {
+                let (len, layout) = write(buffer)?;
+                let [link, ip, tcp] = [layout.link as u8, layout.ip as u8, layout.tcp as u8];
+                Some((len, dpdk_ffi::Layout { link, ip, tcp, is_ipv6: layout.is_ipv6() }))
+            },
+        )
     }
 
     #[inline(always)]

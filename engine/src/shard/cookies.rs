@@ -63,7 +63,7 @@ impl<L: Link, A: App> Core<L, A> {
         let (mut tcb, mut options, env) = (Tcb::default(), Encoded::new(), &mut self.stack.env);
         tcb.open(PathId::default(), flow, origin);
         tcb.accept(syn, env);
-        let answer = tcb.syn(&mut options, env);
+        let answer = tcb.syn(tcb.offer(env), &mut options, env);
         // Any other reason would need a record to hold it.
         tcb.finish(CloseReason::Finished, env);
         let (hop, _) = self.stack.reply_hop(envelope);

@@ -2,10 +2,9 @@
 
 use super::Core;
 use super::service::Turn;
-use crate::cpu::{Summer, specialise};
+use crate::cpu::{Summer, specialise, usually};
 use crate::link::{Offload, Train};
-use crate::net::paths::Paths;
-use crate::tcp::{Env, Flags, Outgoing, Tcb};
+use crate::tcp::{Env, Flags, Offer, Outgoing, Tcb};
 use crate::wire::build::{Layout, Template, finish_checksum};
 use crate::wire::options::Encoded;
 use crate::{App, Link};
@@ -13,37 +12,52 @@ use crate::{App, Link};
 /// A connection's turn ends once it has sent this many segments, so that bulk flows share the link.
 const SEGMENTS_PER_TURN: u32 = 32;
 
+/// What decides how a connection's frames are written. Code that has it as a constant has no
+/// branches for it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Form {
+    is_ipv6: bool,
+    is_offloaded: bool,
+    has_timestamps: bool,
+}
+
+impl Form {
+    const USUAL: Self = Self { is_ipv6: false, is_offloaded: true, has_timestamps: true };
+    const USUAL_IPV6: Self = Self { is_ipv6: true, ..Self::USUAL };
+    const USUAL_SUMMED: Self = Self { is_offloaded: false, ..Self::USUAL };
+}
+
+/// A connection and its way out.
+struct Sender<'a, L> {
+    link: &'a mut L,
+    tcb: &'a mut Tcb,
+    env: &'a mut Env,
+    template: &'a Template,
+}
+
 impl<L: Link, A: App> Core<L, A> {
     /// Sends what the connection may. Returns true if the link or the turn ran out first.
     #[inline(never)]
     pub(super) fn transmit(&mut self, index: u32) -> bool {
-        let (Turn { link, tcb, env, paths, .. }, mut sent) = (self.turn(index), 0);
-        while sent < SEGMENTS_PER_TURN && link.buffer().is_some() {
-            let template = &paths[tcb.path].template;
-            let count = if is_common(link, template)
-                && tcb.has(Flags::TIMESTAMPS)
-                && tcb.sends_as_usual()
-            {
-                emit_train(
-                    link,
-                    tcb,
-                    env,
-                    template,
+        let (mut turn, mut sent) = (self.turn(index), 0);
+        while sent < SEGMENTS_PER_TURN && turn.link.buffer().is_some() {
+            let mut sender = turn.sender();
+            let form = sender.form();
+            let count = if form == Form::USUAL && sender.tcb.sends_as_usual() {
+                sender.emit_many(
+                    Form::USUAL,
                     #[inline(always)]
                     |tcb, _, env| tcb.next_usual(env),
                 )
             } else {
-                emit_train(
-                    link,
-                    tcb,
-                    env,
-                    template,
+                sender.emit_many(
+                    form,
                     #[inline(always)]
                     |tcb, options, env| tcb.next_segment(options, env),
                 )
             };
             match count {
-                Some(count) if tcb.may_send() => sent += count,
+                Some(count) if turn.tcb.may_send() => sent += count,
                 _ => return false,
             }
         }
@@ -52,109 +66,185 @@ impl<L: Link, A: App> Core<L, A> {
 }
 
 impl<L: Link, A: App> Turn<'_, L, A> {
-    /// Sends the SYN or SYN-ACK that is due, if the link has room.
     #[inline(always)]
-    pub fn send_syn(&mut self) {
-        if self.link.buffer().is_some() {
-            send_syn(self.link, self.tcb, self.env, &self.paths[self.tcb.path].template);
+    fn sender(&mut self) -> Sender<'_, L> {
+        let template = &self.paths[self.tcb.path].template;
+        Sender { link: self.link, tcb: self.tcb, env: self.env, template }
+    }
+
+    /// Sends the SYN or SYN-ACK that is due. Returns whether the link had a buffer ready.
+    #[inline(always)]
+    pub fn send_syn(&mut self) -> bool {
+        let offer = self.tcb.offer(self.env);
+        let mut sender = self.sender();
+        let form = Form { has_timestamps: offer.has_timestamps, ..sender.form() };
+        if usually(form == Form::USUAL && offer.options.is_complete()) {
+            sender.syn(Form::USUAL, offer)
+        } else {
+            send_any_syn(sender.link, sender.tcb, sender.env, sender.template)
         }
     }
 
     /// Sends all that the connection has, if that is one request, answer or FIN. Returns whether it did.
     #[inline(always)]
     pub fn send_predicted(&mut self) -> bool {
-        self.tcb.has_more_to_say() && send_predicted(self.link, self.tcb, self.env, self.paths)
+        if !self.tcb.predicts_segment(self.env) {
+            return false;
+        }
+        let mut sender = self.sender();
+        if usually(sender.form() == Form::USUAL) {
+            sender.predicted(Form::USUAL)
+        } else {
+            send_any_predicted(sender.link, sender.tcb, sender.env, sender.template)
+        }
+    }
+
+    /// The same, if that is an ACK.
+    #[inline(always)]
+    pub fn send_predicted_ack(&mut self) -> bool {
+        if !self.tcb.predicts_ack() {
+            return false;
+        }
+        let mut sender = self.sender();
+        if usually(sender.form() == Form::USUAL) {
+            sender.ack(Form::USUAL)
+        } else {
+            send_any_ack(sender.link, sender.tcb, sender.env, sender.template)
+        }
     }
 }
 
 #[inline(never)]
-fn send_syn(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, template: &Template) {
+fn send_any_syn(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, template: &Template) -> bool {
+    let offer = tcb.offer(env);
+    let mut sender = Sender { link, tcb, env, template };
+    let form = sender.form();
     specialise(
-        is_common(link, template),
+        offer.has_timestamps && offer.options.is_complete(),
         #[inline(always)]
-        || {
-            emit(
-                link,
-                tcb,
-                env,
-                template,
-                #[inline(always)]
-                |tcb, options, env| Some(tcb.syn(options, env)),
-            );
-        },
-    );
-}
-
-#[inline(always)]
-fn send_predicted(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, paths: &Paths) -> bool {
-    if !tcb.predicts_segment(env) {
-        return false;
-    }
-    let template = &paths[tcb.path].template;
-    specialise(
-        is_common(link, template) && tcb.has(Flags::TIMESTAMPS),
-        #[inline(always)]
-        || {
-            emit(
-                link,
-                tcb,
-                env,
-                template,
-                #[inline(always)]
-                |tcb, _, env| Some(tcb.predicted_segment(env)),
-            )
-            .is_some()
-        },
+        || sender.syn(form, offer),
     )
 }
 
-/// IPv4 on a device that does checksums. Known in advance, that takes branches out of [`emit`].
-#[inline(always)]
-fn is_common(link: &mut impl Link, template: &Template) -> bool {
-    !template.is_ipv6() && link.offload().is_some()
-}
-
-/// Writes the frame of the segment that `choose` gives, if the link has a buffer ready.
-#[inline(always)]
-fn emit(
+#[inline(never)]
+fn send_any_predicted(
     link: &mut impl Link,
     tcb: &mut Tcb,
     env: &mut Env,
     template: &Template,
-    choose: impl FnOnce(&mut Tcb, &mut Encoded, &mut Env) -> Option<Outgoing>,
-) -> Option<(Outgoing, Layout)> {
-    let (is_offloaded, mut options) = (link.offload().is_some(), Encoded::new());
-    let buffer = link.ready_buffer()?;
-    let outgoing = choose(tcb, &mut options, env)?;
-    let layout = template.write_tcp(buffer, tcb.ends, &outgoing.header, &options, outgoing.len);
-    let (seq, start, len) = (outgoing.header.seq, layout.len(), outgoing.len as usize);
-    if is_offloaded {
-        tcb.read_queued(seq, &mut buffer[start..], len, Summer::NONE);
-        if let Some(device) = link.offload() {
-            device.commit_unsummed(start + len, layout);
-        }
-    } else {
-        let sum = tcb.read_queued(seq, &mut buffer[start..], len, env.summer);
-        finish_checksum(buffer, layout, sum);
-        link.commit(start + len);
+) -> bool {
+    let mut sender = Sender { link, tcb, env, template };
+    match sender.form() {
+        Form::USUAL_IPV6 => sender.predicted(Form::USUAL_IPV6),
+        Form::USUAL_SUMMED => sender.predicted(Form::USUAL_SUMMED),
+        form => sender.predicted(form),
     }
-    env.counters.tx_packets += 1;
-    env.counters.tx_bytes += (start + len) as u64;
-    Some((outgoing, layout))
 }
 
-/// The same, with the segments that can follow in the same frame. Returns how many there are in all.
+#[inline(never)]
+fn send_any_ack(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, template: &Template) -> bool {
+    let mut sender = Sender { link, tcb, env, template };
+    let form = sender.form();
+    sender.ack(form)
+}
+
+impl<L: Link> Sender<'_, L> {
+    #[inline(always)]
+    fn form(&mut self) -> Form {
+        Form {
+            is_ipv6: self.template.is_ipv6(),
+            is_offloaded: self.link.offload().is_some(),
+            has_timestamps: self.tcb.has(Flags::TIMESTAMPS),
+        }
+    }
+
+    #[inline(always)]
+    fn syn(&mut self, form: Form, offer: Offer) -> bool {
+        self.emit(
+            form,
+            #[inline(always)]
+            |tcb, options, env| Some(tcb.syn(offer, options, env)),
+        )
+        .is_some()
+    }
+
+    #[inline(always)]
+    fn predicted(&mut self, form: Form) -> bool {
+        self.emit(
+            form,
+            #[inline(always)]
+            |tcb, _, env| Some(tcb.predicted_segment(form.has_timestamps, env)),
+        )
+        .is_some()
+    }
+
+    #[inline(always)]
+    fn ack(&mut self, form: Form) -> bool {
+        self.emit(
+            form,
+            #[inline(always)]
+            |tcb, _, env| Some(tcb.predicted_ack(form.has_timestamps, env)),
+        )
+        .is_some()
+    }
+
+    /// Writes the frame of the segment that `choose` gives, if the link has a buffer ready.
+    #[inline(always)]
+    fn emit(
+        &mut self,
+        form: Form,
+        choose: impl FnOnce(&mut Tcb, &mut Encoded, &mut Env) -> Option<Outgoing>,
+    ) -> Option<(Outgoing, Layout)> {
+        let Self { link, tcb, env, template } = self;
+        let mut sent = None;
+        let write = writer(
+            #[inline(always)]
+            |buffer| {
+                let mut options = Encoded::new();
+                let outgoing @ Outgoing { header, len } = choose(tcb, &mut options, env)?;
+                let layout =
+                    template.write_tcp(buffer, (form.is_ipv6, tcb.ends), &header, &options, len);
+                let (start, len) = (layout.len(), len as usize);
+                if form.is_offloaded {
+                    tcb.read_queued(header.seq, &mut buffer[start..], len, Summer::NONE);
+                } else {
+                    let sum = tcb.read_queued(header.seq, &mut buffer[start..], len, env.summer);
+                    finish_checksum(buffer, layout, sum);
+                }
+                env.counters.tx_packets += 1;
+                env.counters.tx_bytes += (start + len) as u64;
+                sent = Some((outgoing, layout));
+                Some((start + len, layout))
+            },
+        );
+        if form.is_offloaded {
+            link.offload()?.send_unsummed(write);
+        } else {
+            let (len, _) = write(link.ready_buffer()?)?;
+            link.commit(len);
+        }
+        sent
+    }
+
+    /// The same, with the segments that can follow in the same frame. Returns how many there are in all.
+    #[inline(always)]
+    fn emit_many(
+        &mut self,
+        form: Form,
+        choose: impl FnOnce(&mut Tcb, &mut Encoded, &mut Env) -> Option<Outgoing>,
+    ) -> Option<u32> {
+        let (first, layout) = self.emit(form, choose)?;
+        let is_full = first.len > 0 && first.len == self.tcb.mss();
+        Some(
+            1 + if is_full { extend(self.link, self.tcb, self.env, &{ first }, layout) } else { 0 },
+        )
+    }
+}
+
+/// A closure can have an attribute only as an argument.
 #[inline(always)]
-fn emit_train(
-    link: &mut impl Link,
-    tcb: &mut Tcb,
-    env: &mut Env,
-    template: &Template,
-    choose: impl FnOnce(&mut Tcb, &mut Encoded, &mut Env) -> Option<Outgoing>,
-) -> Option<u32> {
-    let (first, layout) = emit(link, tcb, env, template, choose)?;
-    let is_full = first.len > 0 && first.len == tcb.mss();
-    Some(1 + if is_full { extend(link, tcb, env, &{ first }, layout) } else { 0 })
+fn writer<R, F: FnOnce(&mut [u8]) -> R>(write: F) -> F {
+    write
 }
 
 /// Has a device that cuts segments send more with the frame of `first`, and returns how many.

@@ -53,7 +53,9 @@ impl<L: Link, A: App> Core<L, A> {
         let mut turn = self.turn(index);
         turn.notify();
         if turn.tcb.has(Flags::SEND_SYN) {
-            turn.send_syn();
+            if turn.link.buffer().is_some() {
+                turn.send_syn();
+            }
             if turn.tcb.has(Flags::SEND_SYN | Flags::ACK_NOW) {
                 turn.enqueue();
             }

@@ -79,8 +79,10 @@ impl Link for NicLink {
 }
 
 impl Offload for NicLink {
-    fn commit_unsummed(&mut self, len: usize, _: Layout) {
-        self.commit(len);
+    #[inline(always)]
+    fn send_unsummed(&mut self, write: impl FnOnce(&mut [u8]) -> Option<(usize, Layout)>) -> bool {
+        let Some(buffer) = self.buffer() else { return false };
+        write(buffer).map(|(len, _)| self.commit(len)).is_some()
     }
 
     fn has_tso(&self) -> bool {

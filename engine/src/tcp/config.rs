@@ -66,6 +66,8 @@ pub struct TcpConfig {
     pub(crate) frto: bool,
     pub(crate) undo_fast: bool,
     pub(crate) loss: LossDetection,
+    /// Neither `eifel` nor `loss` has anything to note about each segment that is sent.
+    pub(crate) sends_plainly: bool,
     pub(crate) limited_transmit: bool,
     pub(crate) early_retransmit: bool,
     pub(crate) prr: bool,
@@ -109,6 +111,7 @@ impl Default for TcpConfig {
             frto: true,
             undo_fast: false,
             loss: LossDetection::Dupack,
+            sends_plainly: true,
             limited_transmit: true,
             early_retransmit: true,
             prr: true,
@@ -237,6 +240,7 @@ impl TcpConfig {
             _ => return Err(setting.unknown(KEYS)),
         }
         self.rto_margin = self.chosen_margin.unwrap_or(self.min_rto.min(LONGEST_ACK_DELAY));
+        self.sends_plainly = self.eifel != Eifel::Safe && self.loss != LossDetection::Rack;
         self.restart_below = if self.rto_restart { self.rrthresh } else { 0 };
         Ok(())
     }

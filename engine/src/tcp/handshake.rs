@@ -39,6 +39,13 @@ impl Origin {
     }
 }
 
+/// The options of our SYN or SYN-ACK.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Offer {
+    pub options: SynOptions,
+    pub has_timestamps: bool,
+}
+
 impl Tcb {
     /// Makes the slot a connection in SYN-SENT. Its SYN waits for [`send_syn`](Self::send_syn).
     #[inline(always)]
@@ -158,20 +165,23 @@ impl Tcb {
         }
     }
 
+    #[inline(always)]
     fn own_mss(&self, env: &Env) -> u16 {
         let longer_header = if self.is_ipv6() { (Ipv6::LEN - Ipv4::LEN) as u16 } else { 0 };
         (env.link_mss - longer_header).min(env.config(self).mss)
     }
 
-    /// The options of our SYN or SYN-ACK, timestamps apart.
     #[inline(always)]
-    pub(super) fn syn_options(&self, env: &Env) -> SynOptions {
-        let offering = self.state == State::SynSent;
-        SynOptions {
-            mss: Some(self.own_mss(env)),
-            window_shift: (offering || self.has(Flags::SCALING)).then_some(env.receive_shift),
-            sack_permitted: if offering { env.config(self).sack } else { self.has(Flags::SACK) },
-        }
+    pub fn offer(&self, env: &Env) -> Offer {
+        let config = env.config(self);
+        let [scales, sack_permitted, has_timestamps] = if self.state == State::SynSent {
+            [true, config.sack, config.timestamps]
+        } else {
+            [self.has(Flags::SCALING), self.has(Flags::SACK), self.has(Flags::TIMESTAMPS)]
+        };
+        let window_shift = scales.then_some(env.receive_shift);
+        let options = SynOptions { mss: Some(self.own_mss(env)), window_shift, sack_permitted };
+        Offer { options, has_timestamps }
     }
 
     /// Notes that a SYN or SYN-ACK has gone out.

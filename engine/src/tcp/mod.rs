@@ -41,7 +41,7 @@ pub use close::CloseReason;
 pub use config::TcpConfig;
 pub(crate) use env::Env;
 pub(crate) use flags::Flags;
-pub(crate) use handshake::Origin;
+pub(crate) use handshake::{Offer, Origin};
 pub(crate) use input::{Verdict, reset_for};
 pub(crate) use output::Outgoing;
 pub use payload::Payload;

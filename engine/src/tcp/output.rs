@@ -1,7 +1,8 @@
 //! Choosing the next segment to send.
 
-use super::config::{Eifel, LossDetection};
+use super::config::Eifel;
 use super::flags::Notes;
+use super::handshake::Offer;
 use super::timers::Timer;
 use super::{Env, Flags, State, Tcb};
 use crate::TcpEvent;
@@ -56,7 +57,6 @@ impl Tcb {
     pub fn predicts_segment(&self, env: &Env) -> bool {
         let len = self.snd_end - self.snd_nxt;
         let troubles = Flags::CONGESTION | Flags::ECN | Flags::NOTIFY | Flags::REPAIRING;
-        let config = env.config(self);
         let is_predicted = !self.has(UNUSUAL | Flags::SEND_SYN | troubles)
             && self.has_more_to_say()
             && self.state.sends_data()
@@ -65,14 +65,14 @@ impl Tcb {
             && len <= self.mss()
             && len < self.snd_wnd
             && len + self.mss() <= self.cwnd
-            && config.eifel != Eifel::Safe
-            && config.loss != LossDetection::Rack;
+            && env.config(self).sends_plainly;
         usually(is_predicted)
     }
 
-    /// What [`next_segment`](Self::next_segment) would then return.
+    /// What [`next_segment`](Self::next_segment) would then return. `has_timestamps` is the
+    /// connection's own flag, which a caller may have as a constant.
     #[inline(always)]
-    pub fn predicted_segment(&mut self, env: &mut Env) -> Outgoing {
+    pub fn predicted_segment(&mut self, has_timestamps: bool, env: &mut Env) -> Outgoing {
         let (seq, len) = (self.snd_nxt, self.snd_end - self.snd_nxt);
         let (mut end, mut control) = (self.snd_end, Control::ACK | Control::PSH);
         if self.has(Flags::FIN_QUEUED) {
@@ -84,7 +84,24 @@ impl Tcb {
         self.start_timer(Timer::Retransmit, self.plain_rto(env), env);
         self.rcv_acked = self.rcv_nxt;
         let header = self.header(seq, control, self.full_window_field(env), env);
-        Outgoing { header, len }
+        Outgoing { header: self.stamped(header, has_timestamps, env), len }
+    }
+
+    /// The same for an ACK: whether one is due, and the connection has nothing else to send.
+    #[inline(always)]
+    pub fn predicts_ack(&self) -> bool {
+        let troubles = UNUSUAL | Flags::SEND_SYN | Flags::ECN | Flags::NOTIFY;
+        self.flags.get() & (troubles | Flags::ACK_NOW) == Flags::ACK_NOW
+            && self.snd_una == self.snd_nxt
+            && !(self.state.sends_data() && self.has_more_to_say())
+    }
+
+    #[inline(always)]
+    pub fn predicted_ack(&mut self, has_timestamps: bool, env: &Env) -> Outgoing {
+        self.flags -= OWED_ACK;
+        self.rcv_acked = self.rcv_nxt;
+        let header = self.header(self.snd_nxt, Control::ACK, self.full_window_field(env), env);
+        Outgoing { header: self.stamped(header, has_timestamps, env), len: 0 }
     }
 
     /// Whether the next segment can only be new data or a plain ACK.
@@ -158,16 +175,15 @@ impl Tcb {
 
     /// The SYN or SYN-ACK that is due, which counts as sent. It goes before any other segment.
     #[inline(always)]
-    pub fn syn(&mut self, options: &mut Encoded, env: &mut Env) -> Outgoing {
-        self.syn_options(env).encode(options);
+    pub fn syn(&mut self, offer: Offer, options: &mut Encoded, env: &mut Env) -> Outgoing {
         // RFC 7323 §2.2: the window of a SYN is never scaled.
-        let mut header =
+        let header =
             self.header(self.snd_una, Control::SYN | Control::ACK, env.window_fields[0], env);
+        let mut header = self.stamped(header, offer.has_timestamps, env);
+        header.timestamps = offer.options.encode(header.timestamps, options);
         if self.state == State::SynSent {
             env.counters.count(TcpEvent::SynSent);
             header.control = Control::SYN;
-            let offer = Timestamps { value: self.timestamp(env), echo: 0 };
-            header.timestamps = env.config(self).timestamps.then_some(offer);
         }
         header.control |= self.ecn_setup(env);
         self.syn_sent(env);
@@ -298,16 +314,15 @@ impl Tcb {
 
     #[inline(always)]
     fn header(&self, seq: Seq, control: Control, window: RawWindow, env: &Env) -> Header {
+        let Self { ports, rcv_nxt: ack, .. } = *self;
+        let header = Header { ports, seq, ack, control, window, ..Header::default() };
+        self.stamped(header, self.has(Flags::TIMESTAMPS), env)
+    }
+
+    #[inline(always)]
+    fn stamped(&self, header: Header, has_timestamps: bool, env: &Env) -> Header {
         let timestamps = Timestamps { value: self.timestamp(env), echo: self.ts_recent };
-        Header {
-            ports: self.ports,
-            seq,
-            ack: self.rcv_nxt,
-            control,
-            window,
-            timestamps: self.has(Flags::TIMESTAMPS).then_some(timestamps),
-            ecn_capable: false,
-        }
+        Header { timestamps: has_timestamps.then_some(timestamps), ..header }
     }
 
     /// The timestamp value of a segment sent now.
@@ -348,7 +363,7 @@ mod tests {
                         tcb
                     });
                     if quick.predicts_segment(env) {
-                        let segment = quick.predicted_segment(env);
+                        let segment = quick.predicted_segment(quick.has(Flags::TIMESTAMPS), env);
                         let expected = general.next_segment(&mut Encoded::new(), env);
                         assert_eq!(format!("{:?}", Some(segment)), format!("{expected:?}"));
                         assert!(!general.may_send());

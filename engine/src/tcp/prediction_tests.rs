@@ -132,7 +132,7 @@ impl Side {
             congested: false,
         };
         tcb.accept(&syn, &mut env);
-        tcb.syn(&mut Encoded::new(), &mut env);
+        tcb.syn(tcb.offer(&env), &mut Encoded::new(), &mut env);
         if is_open {
             tcb.input(&Segment { seq: syn.seq + 1, control: Control::ACK, ..syn }, &mut env);
             assert_eq!(tcb.state, State::Established);
@@ -223,14 +223,14 @@ impl Side {
         tcb.flags -= Flags::NOTIFY;
         // As in a shard, a predicted segment is the whole turn.
         if self.predicts && tcb.predicts_segment(env) {
-            let segment = tcb.predicted_segment(env);
+            let segment = tcb.predicted_segment(tcb.has(Flags::TIMESTAMPS), env);
             self.predicted[3 + usize::from(segment.header.control.contains(Control::FIN))] += 1;
             return format!("{:?}", [(segment, Encoded::new())]);
         }
         let (mut options, mut sent) = (Encoded::new(), Vec::new());
         if tcb.has(Flags::SEND_SYN) {
             sent.push((
-                tcb.syn(&mut options, env),
+                tcb.syn(tcb.offer(env), &mut options, env),
                 std::mem::replace(&mut options, Encoded::new()),
             ));
         }

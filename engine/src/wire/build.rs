@@ -147,55 +147,48 @@ impl Template {
         self.bytes[..mac.len()].copy_from_slice(&mac);
     }
 
-    /// Writes the constant bytes, and returns where the headers are.
+    /// Writes the constant bytes, and returns where the headers are and the room from IP's on.
+    /// `is_ipv6` is the template's own, which a caller may have as a constant.
     #[inline(always)]
-    fn begin(&self, out: &mut [u8; HEAD]) -> Layout {
-        let layout = self.layout();
-        put(out, 0, self.bytes);
-        layout
-    }
-
-    #[inline(always)]
-    fn layout(&self) -> Layout {
+    fn begin<'a>(&self, out: &'a mut [u8; HEAD], is_ipv6: bool) -> (Layout, &'a mut [u8]) {
+        debug_assert_eq!(is_ipv6, self.is_ipv6);
         // The mask shows the compiler that every offset is inside.
-        Layout {
-            link: usize::from(self.link_len & 31),
-            ip: if self.is_ipv6 { Ipv6::LEN } else { Ipv4::LEN },
-            tcp: 0,
-        }
+        let link = usize::from(self.link_len & 31);
+        let len = if is_ipv6 { self.bytes.len() } else { Ethernet::LEN + VLAN_TAG_LEN + 14 };
+        out[..len].copy_from_slice(&self.bytes[..len]);
+        (Layout { link, ip: if is_ipv6 { Ipv6::LEN } else { Ipv4::LEN }, tcp: 0 }, &mut out[link..])
     }
 
-    /// Completes the IP header for a body of `body_len`, and returns the pseudo-header's sum.
+    /// Completes the header in `ip` for a body of `body_len`, and returns the pseudo-header's sum.
     #[inline(always)]
     fn finish_ip(
         &self,
-        out: &mut [u8; HEAD],
+        ip: &mut [u8],
         layout: Layout,
         ends: Ends,
-        body_len: u16,
+        body_len: u32,
         class: u8,
     ) -> u16 {
-        let (start, rest) =
-            (layout.link, u64::from(self.pseudo_header_sum) + (u64::from(body_len) << 8));
-        let (sum, carry) = ends.0.overflowing_add(rest);
-        let sum = checksum::fold(sum + u64::from(carry));
+        let sum = u64::from(ends.0 as u32)
+            + (ends.0 >> 32)
+            + u64::from(u32::from(self.pseudo_header_sum) + (body_len << 8));
         if layout.is_ipv6() {
             if class != 0 {
-                out[start + 1] = class << 4;
+                ip[1] = class << 4;
             }
-            put(out, start + 4, body_len.to_be_bytes());
-            put(out, start + 20, ((ends.0 >> 32) as u32).to_le_bytes());
-            put(out, start + 36, (ends.0 as u32).to_le_bytes());
+            put(ip, 4, (body_len as u16).to_be_bytes());
+            put(ip, 20, ((ends.0 >> 32) as u32).to_le_bytes());
+            put(ip, 36, (ends.0 as u32).to_le_bytes());
         } else {
-            let mut ip_sum = checksum::add(sum, self.ip_excess);
             if class != 0 {
-                (out[start + 1], ip_sum) = (class, checksum::add(ip_sum, u16::from(class) << 8));
+                ip[1] = class;
             }
-            put(out, start + 2, (body_len + Ipv4::LEN as u16).to_be_bytes());
-            put(out, start + 10, (!ip_sum).to_le_bytes());
-            put(out, start + 12, ends.0.rotate_left(32).to_le_bytes());
+            let ip_sum = sum + u64::from(self.ip_excess) + (u64::from(class) << 8);
+            put(ip, 2, (body_len as u16 + Ipv4::LEN as u16).to_be_bytes());
+            put(ip, 10, (!checksum::fold_short(ip_sum)).to_le_bytes());
+            put(ip, 12, ends.0.rotate_left(32).to_le_bytes());
         }
-        sum
+        checksum::fold_short(sum)
     }
 
     /// Writes the headers of a TCP frame, and may overwrite what follows them. The checksum is as a
@@ -204,35 +197,33 @@ impl Template {
     pub fn write_tcp(
         &self,
         out: &mut [u8],
-        ends: Ends,
+        (is_ipv6, ends): (bool, Ends),
         header: &Header,
         options: &Encoded,
         payload_len: u32,
     ) -> Layout {
         let out = out.first_chunk_mut().expect("a buffer has room for the MTU");
-        let mut layout = self.begin(out);
-        let start = layout.tcp_start();
-        put(out, start, header.ports.0.rotate_left(16).to_be_bytes());
-        put(out, start + 4, header.seq.0.to_be_bytes());
-        put(out, start + 8, header.ack.0.to_be_bytes());
-        out[start + 13] = header.control.bits();
-        put(out, start + 14, header.window.0.to_be_bytes());
+        let (mut layout, ip) = self.begin(out, is_ipv6);
+        let tcp = &mut ip[layout.ip..];
+        put(tcp, 0, header.ports.0.rotate_left(16).to_be_bytes());
+        put(tcp, 4, header.seq.0.to_be_bytes());
+        put(tcp, 8, header.ack.0.to_be_bytes());
+        put(tcp, 14, header.window.0.to_be_bytes());
         layout.tcp = Tcp::LEN;
         if let Some(Timestamps { value, echo }) = header.timestamps {
-            put(out, start + Tcp::LEN, TimestampOption::PREFIX.to_be_bytes());
-            put(out, start + Tcp::LEN + 4, value.to_be_bytes());
-            put(out, start + Tcp::LEN + 8, echo.to_be_bytes());
+            put(tcp, Tcp::LEN, TimestampOption::PREFIX.to_be_bytes());
+            put(tcp, Tcp::LEN + 4, value.to_be_bytes());
+            put(tcp, Tcp::LEN + 8, echo.to_be_bytes());
             layout.tcp += TimestampOption::LEN;
         }
         if !options.is_empty() {
-            put(out, start + layout.tcp, options.padded);
+            put(tcp, layout.tcp, options.padded);
             layout.tcp += options.len();
         }
-        out[start + 12] = (layout.tcp as u8) << 2;
+        put(tcp, 12, [(layout.tcp as u8) << 2, header.control.bits()]);
         let class = if header.ecn_capable { Ipv4::ECN_ECT0 } else { 0 };
-        let sum =
-            self.finish_ip(out, layout, ends, (layout.tcp as u32 + payload_len) as u16, class);
-        put(out, start + 16, u32::from(sum).to_le_bytes());
+        let sum = self.finish_ip(ip, layout, ends, layout.tcp as u32 + payload_len, class);
+        put(ip, layout.ip + 16, u32::from(sum).to_le_bytes());
         layout
     }
 }
@@ -257,7 +248,7 @@ pub(crate) fn lone_segment(
     options: &Encoded,
 ) -> usize {
     let template = Template::tcp(own, destination, addresses);
-    let layout = template.write_tcp(out, addresses.ends(), header, options, 0);
+    let layout = template.write_tcp(out, (template.is_ipv6, addresses.ends()), header, options, 0);
     finish_checksum(out, layout, 0);
     layout.len()
 }
@@ -274,9 +265,8 @@ pub(crate) fn icmp(
     // Neighbour discovery needs the highest hop limit.
     let (template, len) =
         (Template::new(own, destination, addresses, protocol, 255), 4 + body.len());
-    let layout = template.begin(out.first_chunk_mut()?);
-    let pseudo_header =
-        template.finish_ip(out.first_chunk_mut()?, layout, addresses.ends(), len as u16, 0);
+    let (layout, ip) = template.begin(out.first_chunk_mut()?, template.is_ipv6);
+    let pseudo_header = template.finish_ip(ip, layout, addresses.ends(), len as u32, 0);
     let message = out.get_mut(layout.len()..layout.len() + len)?;
     message[..4].copy_from_slice(&[kind, 0, 0, 0]);
     message[4..].copy_from_slice(body);

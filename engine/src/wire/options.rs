@@ -14,6 +14,9 @@ const TIMESTAMPS: u8 = 8;
 /// RFC 7323 §2.3: a larger shift counts as this.
 const MAX_SHIFT: u8 = 14;
 
+/// The length of the options in the usual SYN.
+pub(crate) const USUAL_SYN_LEN: usize = 20;
+
 /// The blocks of one SACK option.
 pub(crate) type SackBlocks = ArrayVec<SeqRange, 4>;
 
@@ -76,20 +79,32 @@ fn two_words(bytes: &[u8; 8]) -> (u32, u32) {
 /// Checks an option list, and finds its timestamps and what it offers. `None` if it is malformed.
 #[inline(always)]
 pub(crate) fn read(bytes: &[u8]) -> Option<(Option<Timestamps>, SynOptions)> {
-    // Linux writes these four, in this order.
-    if let Some((&[MSS, 4, high, low, SACK_PERMITTED, 2, TIMESTAMPS, 10], rest)) =
-        bytes.split_first_chunk()
-        && let Some((stamps, &[NOP, WINDOW_SCALE, 3, shift])) = rest.split_first_chunk()
-    {
-        let (value, echo) = two_words(stamps);
-        let (mss, window_shift) =
-            (Some(u16::from_be_bytes([high, low])), Some(shift.min(MAX_SHIFT)));
-        return Some((
-            Some(Timestamps { value, echo }),
-            SynOptions { mss, window_shift, sack_permitted: true },
-        ));
+    match bytes.try_into().ok().and_then(read_usual) {
+        Some((timestamps, offer)) => Some((Some(timestamps), offer)),
+        None => read_any(bytes),
     }
-    read_any(bytes)
+}
+
+/// The same for the four options that Linux and maar write in a SYN, in their order.
+#[inline(always)]
+pub(crate) fn read_usual(bytes: &[u8; USUAL_SYN_LEN]) -> Option<(Timestamps, SynOptions)> {
+    let (start, rest) = bytes.split_first_chunk::<8>()?;
+    let (stamps, end) = rest.split_first_chunk::<8>()?;
+    let kinds =
+        u64::from_le_bytes(*start) & u64::from_le_bytes([255, 255, 0, 0, 255, 255, 255, 255]);
+    let end = u32::from_le_bytes(*end.first_chunk()?);
+    if kinds != u64::from_le_bytes([MSS, 4, 0, 0, SACK_PERMITTED, 2, TIMESTAMPS, 10])
+        || end & 0xff_ffff != u32::from_le_bytes([NOP, WINDOW_SCALE, 3, 0])
+    {
+        return None;
+    }
+    let (value, echo) = two_words(stamps);
+    let offer = SynOptions {
+        mss: Some(u16::from_be_bytes([start[2], start[3]])),
+        window_shift: Some(((end >> 24) as u8).min(MAX_SHIFT)),
+        sack_permitted: true,
+    };
+    Some((Timestamps { value, echo }, offer))
 }
 
 #[inline(never)]
@@ -111,17 +126,33 @@ fn read_any(bytes: &[u8]) -> Option<(Option<Timestamps>, SynOptions)> {
 }
 
 impl SynOptions {
+    /// Whether it has all three.
     #[inline(always)]
-    pub fn encode(self, out: &mut Encoded) {
+    pub fn is_complete(self) -> bool {
+        self.mss.is_some() && self.window_shift.is_some() && self.sack_permitted
+    }
+
+    /// Encodes them, and returns the `timestamps` unless it has found a place for those too.
+    #[inline(always)]
+    pub fn encode(self, timestamps: Option<Timestamps>, out: &mut Encoded) -> Option<Timestamps> {
         if let Some([high, low]) = self.mss.map(u16::to_be_bytes) {
             append(out, [MSS, 4, high, low]);
         }
+        let mut left = timestamps;
         if self.sack_permitted {
-            append(out, [NOP, NOP, SACK_PERMITTED, 2]);
+            // This is Linux's layout, which needs no padding.
+            if let Some(Timestamps { value, echo }) = left.take() {
+                append(out, [SACK_PERMITTED, 2, TIMESTAMPS, 10]);
+                append(out, value.to_be_bytes());
+                append(out, echo.to_be_bytes());
+            } else {
+                append(out, [NOP, NOP, SACK_PERMITTED, 2]);
+            }
         }
         if let Some(shift) = self.window_shift {
             append(out, [NOP, WINDOW_SCALE, 3, shift]);
         }
+        left
     }
 }
 
@@ -149,7 +180,7 @@ pub(crate) fn encode_sack(blocks: &[SeqRange], room: usize, out: &mut Encoded) {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn append(out: &mut Encoded, word: [u8; 4]) {
     out.padded[out.len.into()..][..4].copy_from_slice(&word);
     out.len += 4;
