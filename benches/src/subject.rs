@@ -58,6 +58,10 @@ impl Burst for Window {
         self.0[self.1.clone()].iter().map(Vec::as_slice)
     }
 
+    fn is_checked(&self) -> bool {
+        self.2
+    }
+
     fn vouched_frames(&self) -> impl Iterator<Item = (&[u8], Vouched)> {
         self.frames()
             .map(|frame| (frame, if self.2 { Vouched::TcpAndIp } else { Vouched::Neither }))

@@ -16,6 +16,13 @@ pub trait Burst: Default {
         0
     }
 
+    /// Whether the device checks TCP's checksums, and so vouches for nearly all. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn is_checked(&self) -> bool {
+        self.verified() != 0
+    }
+
     /// The frames, each with what is vouched for. Not part of the stable API.
     #[doc(hidden)]
     #[inline(always)]

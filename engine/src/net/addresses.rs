@@ -94,6 +94,12 @@ impl AddressRange {
                 && matches!(gateway, IpAddr::V6(gateway) if gateway.is_unicast_link_local()))
     }
 
+    pub(super) fn in_ipv4(&self) -> Option<Ipv4Range> {
+        let [first, count, host_mask] =
+            [self.first as u32, self.count() as u32, self.host_mask as u32];
+        (!self.is_ipv6).then_some(Ipv4Range { first, count, host_mask })
+    }
+
     /// Which version of IP they are of.
     pub fn is_ipv6(&self) -> bool {
         self.is_ipv6
@@ -103,6 +109,32 @@ impl AddressRange {
     pub(super) fn is_broadcast(&self, address: IpAddr) -> bool {
         let (first, host_mask) = (self.first as u32, self.host_mask as u32);
         matches!(address, IpAddr::V4(address) if address.to_bits() == first | host_mask && host_mask > 1 && !self.is_ipv6)
+    }
+}
+
+/// An [`AddressRange`] of IPv4, in a form that is quick to ask.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Ipv4Range {
+    first: u32,
+    count: u32,
+    host_mask: u32,
+}
+
+impl Ipv4Range {
+    #[inline(always)]
+    pub fn contains(self, address: u32) -> bool {
+        address.wrapping_sub(self.first) < self.count
+    }
+
+    #[inline(always)]
+    pub fn is_on_link(self, address: u32) -> bool {
+        address ^ self.first <= self.host_mask
+    }
+
+    /// The subnet's last address, which in a /31 or /32 is a host's.
+    #[inline(always)]
+    pub fn broadcast(self) -> u32 {
+        self.first | self.host_mask
     }
 }
 

@@ -2,27 +2,67 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::addresses::is_unicast;
+use super::addresses::{Ipv4Range, is_unicast};
 use super::flow::{Flow, FlowHasher};
 use super::sources::Sources;
-use crate::Config;
+use crate::cpu::rarely;
+use crate::wire::Mac;
 use crate::wire::build::Station;
-use crate::wire::envelope::Addresses;
+use crate::wire::envelope::{Addresses, Ends};
+use crate::{AddressRange, Config, DropReason};
 
 /// The endpoint's identity on its link.
 #[derive(Debug)]
 pub(crate) struct Interface {
     pub station: Station,
     config: Config,
+    /// The IPv4 ranges among the addresses, unless some replies go by route.
+    ipv4: Vec<Ipv4Range>,
     /// The one that `sources` is turned to.
     peer: Option<SocketAddr>,
     sources: Sources,
 }
 
+#[inline(always)]
+fn may_route(config: &Config) -> bool {
+    config.reply_by_route || !config.virtual_addresses.is_empty()
+}
+
 impl Interface {
     pub fn new(station: Station, config: &Config, random: u64) -> Self {
         let sources = Sources::new(config.source_ports.clone(), random);
-        Self { station, config: config.clone(), peer: None, sources }
+        let ranges = config.addresses.iter().filter_map(AddressRange::in_ipv4);
+        let ipv4 = if may_route(config) { Vec::new() } else { ranges.collect() };
+        Self { station, config: config.clone(), ipv4, peer: None, sources }
+    }
+
+    /// Whether a packet that is sent `to` this Ethernet address is for the endpoint, from someone who can be answered.
+    #[inline(always)]
+    pub fn check(&self, to: Mac, addresses: Addresses) -> Result<(), DropReason> {
+        if to != self.station.mac || !self.serves(addresses.local) {
+            Err(DropReason::NotForUs)
+        } else if !self.may_answer(addresses.remote) {
+            Err(DropReason::Malformed)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether the sender [is on the link](Self::is_on_link), if these IPv4 addresses pass
+    /// [`check`](Self::check) and have no [`reply_route`](Self::reply_route). It may say `None` even then.
+    #[inline(always)]
+    pub fn takes_ipv4(&self, ends: Ends) -> Option<bool> {
+        let (remote, local) = ((ends.0 as u32).swap_bytes(), ((ends.0 >> 32) as u32).swap_bytes());
+        let (mut is_ours, mut is_near) = (false, false);
+        for range in &self.ipv4 {
+            if rarely(remote == range.broadcast()) {
+                return None;
+            }
+            is_ours |= range.contains(local);
+            is_near |= range.is_on_link(remote);
+        }
+        // Multicast and all above it are left to the full check.
+        (is_ours && (1..0xe000_0000).contains(&remote)).then_some(is_near)
     }
 
     /// Whether packets for `address` are taken.
@@ -61,8 +101,7 @@ impl Interface {
     /// The neighbour that replies to a client go through, unless they go back where its packets came from.
     #[inline(always)]
     pub fn reply_route(&self, addresses: Addresses) -> Option<IpAddr> {
-        let may_route = self.config.reply_by_route || !self.config.virtual_addresses.is_empty();
-        if may_route { self.chosen_reply_route(addresses) } else { None }
+        if may_route(&self.config) { self.chosen_reply_route(addresses) } else { None }
     }
 
     #[inline(never)]
@@ -86,7 +125,7 @@ impl Interface {
 
     /// Whether a packet from `address` may be answered (RFC 1122 §3.2.1.3).
     #[inline(always)]
-    pub fn may_answer(&self, address: IpAddr) -> bool {
+    fn may_answer(&self, address: IpAddr) -> bool {
         is_unicast(address)
             && !self.config.addresses.iter().any(|range| range.is_broadcast(address))
     }

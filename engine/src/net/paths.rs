@@ -8,6 +8,7 @@ use std::ops::Index;
 use hashbrown::HashTable;
 
 use super::flow::{Flow, FlowHasher};
+use crate::cpu::rarely;
 use crate::wire::build::{Station, Template};
 use crate::wire::envelope::{Addresses, Ends};
 use crate::wire::{Mac, Ports};
@@ -68,9 +69,14 @@ impl Path {
     /// Whether replies go back to where segments come from, and `frame` came from elsewhere.
     #[inline(always)]
     pub fn is_left_by(&self, frame: &[u8]) -> bool {
-        let source = frame.first_chunk::<12>().and_then(|head| head.last_chunk());
-        source.is_some_and(|&source| word(source) != self.mac_word)
+        frame.first_chunk().is_some_and(|macs| rarely(!self.leads_to_source_of(macs)))
             && !matches!(self.hop.way, Way::Through(_))
+    }
+
+    /// `macs` are the start of a frame.
+    #[inline(always)]
+    pub fn leads_to_source_of(&self, macs: &[u8; 12]) -> bool {
+        macs.last_chunk().is_some_and(|&source| word(source) == self.mac_word)
     }
 
     /// Whether `frame`, which has `flow`, came this way.
@@ -121,11 +127,11 @@ impl Paths {
     pub fn acquire_latest(
         &mut self,
         prefixes: u64,
-        fits: impl FnOnce(&Hop) -> bool,
+        fits: impl FnOnce(&Path) -> bool,
     ) -> Option<PathId> {
         let id = self.latest?;
         let path = &mut self.paths[id.0 as usize];
-        (path.prefixes == prefixes && fits(&path.hop)).then(|| {
+        (path.prefixes == prefixes && fits(path)).then(|| {
             path.users += 1;
             id
         })
@@ -134,7 +140,7 @@ impl Paths {
     /// Finds or makes the path for one more connection.
     #[inline(always)]
     pub fn acquire(&mut self, prefixes: u64, addresses: Addresses, hop: Hop) -> PathId {
-        self.acquire_latest(prefixes, |own| *own == hop)
+        self.acquire_latest(prefixes, |path| path.hop == hop)
             .unwrap_or_else(|| self.acquire_other(prefixes, addresses, hop))
     }
 

@@ -49,6 +49,11 @@ impl Burst for Packets {
     }
 
     #[inline(always)]
+    fn is_checked(&self) -> bool {
+        self.are_checked
+    }
+
+    #[inline(always)]
     fn vouched_frames(&self) -> impl Iterator<Item = (&[u8], Vouched)> {
         self.list.iter().map(
             #[inline(always)]

@@ -43,10 +43,23 @@ impl<S: Default> Stack<S> {
         self.hop_through(neighbour, back)
     }
 
+    /// The same, unless a neighbour would have to be asked first.
+    #[inline(always)]
+    pub fn known_hop_back(&self, mac: Mac, addresses: Addresses) -> Option<Hop> {
+        match self.interface.reply_route(addresses) {
+            None => Some(self.back_to(mac, addresses.remote)),
+            Some(neighbour) => self.known_hop_through(neighbour),
+        }
+    }
+
+    fn known_hop_through(&self, neighbour: IpAddr) -> Option<Hop> {
+        Some(Hop { mac: self.neighbours.lookup(neighbour)?, way: Way::Through(neighbour) })
+    }
+
     #[inline(never)]
     fn hop_through(&mut self, neighbour: IpAddr, back: Hop) -> (Hop, Option<IpAddr>) {
-        if let Some(mac) = self.neighbours.lookup(neighbour) {
-            return (Hop { mac, way: Way::Through(neighbour) }, None);
+        if let Some(hop) = self.known_hop_through(neighbour) {
+            return (hop, None);
         }
         let may_wait = self.neighbours.ask_for_peer(neighbour, self.env.clock.now);
         if !may_wait {
@@ -62,9 +75,8 @@ impl<S: Default> Stack<S> {
         let (record, place) = self.time_waits.find(flow, hash)?;
         let until = self.time_waits.take(flow, place);
         let addresses = envelope.addresses();
-        let routed = self.interface.next_hop(addresses.remote).and_then(|neighbour| {
-            Some(Hop { mac: self.neighbours.lookup(neighbour)?, way: Way::Through(neighbour) })
-        });
+        let routed =
+            self.interface.next_hop(addresses.remote).and_then(|next| self.known_hop_through(next));
         let hop = match routed {
             Some(hop) if !record.is_passive() => hop,
             _ => self.reply_hop(envelope).0,

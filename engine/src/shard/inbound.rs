@@ -6,7 +6,7 @@ use super::Core;
 use super::sort::{Kind, Sorted};
 use crate::link::BURST;
 use crate::net::flow::Flow;
-use crate::tcp::{State, Verdict};
+use crate::tcp::Verdict;
 use crate::wire::Control;
 use crate::wire::envelope::Envelope;
 use crate::wire::parse::{self, Packet, Segment};
@@ -33,7 +33,7 @@ impl<L: Link, A: App> Core<L, A> {
             sorted,
             #[inline(always)]
             |core, frame, sorted| {
-                if sorted.kind != Kind::Plain || !core.on_plain(frame, sorted) {
+                if !core.on_predicted(frame, sorted) {
                     cpu::cold_path();
                     core.on_unpredicted(frame, sorted);
                 }
@@ -58,57 +58,12 @@ impl<L: Link, A: App> Core<L, A> {
         count
     }
 
-    /// Returns whether header prediction has taken the frame.
-    #[inline(always)]
-    fn on_plain(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
-        let Sorted { flow, slot, plain, .. } = sorted;
-        let Some(mut turn) = self.try_turn(*slot) else { return false };
-        let is_its = turn.tcb.ends == flow.ends
-            && turn.tcb.ports == flow.ports
-            && ((!flow.is_ipv6() && turn.tcb.is_active_in_ipv4())
-                || turn.paths[turn.tcb.path].has_brought(frame, *flow));
-        if !is_its {
-            return false;
-        }
-        // A slot that has been freed since the guess is closed, so nothing is predicted for it.
-        if cpu::rarely(!turn.tcb.is_steady_with(plain)) {
-            self.on_edge(frame, sorted);
-            return true;
-        }
-        if !turn.tcb.predict(plain, turn.env) {
-            return false;
-        }
-        if plain.len > 0 {
-            turn.deliver(sorted.text(frame));
-            if !turn.env.backlogged && turn.send_predicted() {
-                turn.rearm();
-                return true;
-            }
-            if turn.tcb.state != State::Closed && turn.tcb.owe_ack(turn.env) {
-                self.serve_in_turn(*slot);
-                return true;
-            }
-        }
-        turn.wait_for_end_of_burst();
-        true
-    }
-
-    #[inline(never)]
-    fn on_edge(&mut self, frame: &[u8], sorted: &Sorted) {
-        let turn = self.turn(sorted.slot);
-        match turn.tcb.predict_edge(&sorted.plain, turn.env) {
-            Some(connected) => self.on_accepted(sorted.slot, connected, sorted.text(frame)),
-            None => self.on_unpredicted(frame, sorted),
-        }
-    }
-
     #[inline(never)]
     fn on_unpredicted(&mut self, frame: &[u8], sorted: &Sorted) {
-        if let Kind::Other { is_verified } = sorted.kind {
-            return self.on_unusual(
-                frame,
-                if is_verified { Arrival::Verified } else { Arrival::Unchecked },
-            );
+        match sorted.kind {
+            Kind::Other => return self.on_unusual(frame, Arrival::Unchecked),
+            Kind::OtherVerified => return self.on_unusual(frame, Arrival::Verified),
+            _ => {}
         }
         match parse::tcp(sorted.tcp(frame), 0) {
             Ok(segment) => self.on_segment(frame, sorted.flow, &segment),
@@ -167,7 +122,7 @@ impl<L: Link, A: App> Core<L, A> {
     /// Tells the application what a segment has brought, and gives the connection its turn. That
     /// does not wait for the end of the burst, since the peer counts our duplicate ACKs.
     #[inline(always)]
-    fn on_accepted(&mut self, index: u32, connected: bool, text: &[u8]) {
+    pub(super) fn on_accepted(&mut self, index: u32, connected: bool, text: &[u8]) {
         if connected {
             self.stack.heed_narrows(index);
             self.turn(index).announce();
@@ -225,7 +180,7 @@ impl<L: Link, A: App> Core<L, A> {
         segment: &Segment<'_>,
     ) -> Result<(), DropReason> {
         let addresses = envelope.addresses();
-        self.check_addresses(envelope.destination_mac(), addresses)?;
+        self.stack.interface.check(envelope.destination_mac(), addresses)?;
         if let Some(steering) = &self.stack.steering
             && let Some(owner) = steering.other_owner(envelope.address_bytes(), segment.ports)
         {

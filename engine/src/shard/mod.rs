@@ -1,5 +1,6 @@
 //! One core's world: a link, a connection table, a timing wheel and an application.
 
+mod admit;
 mod context;
 mod cookies;
 mod dial;
@@ -7,6 +8,7 @@ mod hops;
 mod inbound;
 mod network;
 mod outbound;
+mod predicted;
 mod service;
 mod sort;
 mod stack;

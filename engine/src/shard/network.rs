@@ -1,4 +1,4 @@
-//! Frames that belong to no connection: neighbour discovery, ICMP, and resets for strangers.
+//! Frames that belong to no connection: neighbour discovery, ICMP, and resets.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -8,7 +8,7 @@ use crate::net::neighbours::Due;
 use crate::tcp::reset_for;
 use crate::wire::Mac;
 use crate::wire::build::{self, lone_segment};
-use crate::wire::envelope::{Addresses, Envelope};
+use crate::wire::envelope::Envelope;
 use crate::wire::headers::Arp;
 use crate::wire::icmp::{self, Message, Quoted};
 use crate::wire::options::Encoded;
@@ -16,21 +16,8 @@ use crate::wire::parse::Segment;
 use crate::{App, DropReason, Link, Rejection, TcpEvent};
 
 impl<L: Link, A: App> Core<L, A> {
-    /// Whether a packet is for this endpoint, from someone who can be answered.
     fn check_envelope(&self, envelope: Envelope<'_>) -> Result<(), DropReason> {
-        self.check_addresses(envelope.destination_mac(), envelope.addresses())
-    }
-
-    #[inline(always)]
-    pub(super) fn check_addresses(&self, to: Mac, addresses: Addresses) -> Result<(), DropReason> {
-        let interface = &self.stack.interface;
-        if to != interface.station.mac || !interface.serves(addresses.local) {
-            Err(DropReason::NotForUs)
-        } else if !interface.may_answer(addresses.remote) {
-            Err(DropReason::Malformed)
-        } else {
-            Ok(())
-        }
+        self.stack.interface.check(envelope.destination_mac(), envelope.addresses())
     }
 
     /// Sends the frame that `write` makes. There is nobody to try again later, so a full link

@@ -59,7 +59,7 @@ impl<L: Link, A: App> Core<L, A> {
             if turn.tcb.has(Flags::SEND_SYN | Flags::ACK_NOW) {
                 turn.enqueue();
             }
-        } else if !turn.send_predicted() && turn.tcb.may_send() {
+        } else if !turn.send_predicted() && !turn.send_predicted_ack() && turn.tcb.may_send() {
             if self.transmit(index) {
                 self.stack.enqueue(index);
             }
@@ -152,7 +152,7 @@ impl<L: Link, A: App> Turn<'_, L, A> {
     }
 
     #[inline(always)]
-    fn notify(&mut self) {
+    pub fn notify(&mut self) {
         if !self.tcb.has(Flags::NOTIFY) {
             return;
         }

@@ -4,47 +4,77 @@
 //! taken for the whole burst at once, in a loop short enough for the CPU to overlap the frames.
 
 use super::stack::Stack;
+use crate::Burst;
+use crate::cpu::{Summer, specialise, usually};
 use crate::link::{BURST, Vouched};
 use crate::net::flow::Flow;
-use crate::wire::usual::{Plain, locate};
-use crate::{Burst, cpu};
+use crate::wire::headers::Tcp;
+use crate::wire::usual::{Class, Located, Plain, STAMPED, locate};
 
-/// How much of a frame the first pass could read.
+/// What the first pass has found a frame to be.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Kind {
-    /// Header prediction may take it.
+    /// A [`Plain`] segment with timestamps, and no FIN.
     #[default]
-    Plain,
-    /// The usual frame, but with a SYN, a reset, ECN or more options than timestamps.
+    Usual,
+    Fin,
+    /// The same two without timestamps.
+    Unstamped,
+    UnstampedFin,
+    /// It has SYN, perhaps ACK, and no other flag.
+    Syn,
+    SynAck,
+    /// The usual frame with any other flags or options.
     Tcp,
-    /// Anything else, whose checksums are still to be checked but for TCP's if that `is_verified`.
-    Other { is_verified: bool },
+    /// Anything else, whose checksums are still to be checked.
+    Other,
+    /// The same, but the device has checked TCP's.
+    OtherVerified,
 }
 
-/// What is known of one frame. Of [`Kind::Other`], that is only its kind.
+/// What is known of one frame. Of the `Other` kinds, that is only the kind.
 #[derive(Clone, Copy, Debug, Default)]
+#[repr(C, align(16))]
 pub(super) struct Sorted {
-    pub kind: Kind,
+    /// The TCP header of a plain segment.
+    header: [u8; STAMPED],
     pub flow: Flow,
-    hash: u32,
+    pub hash: u32,
     /// It need not exist, or still be this flow's.
     pub slot: u32,
-    /// Where TCP is in the frame.
-    tcp_start: u32,
-    end: u32,
-    pub plain: Plain,
+    /// Where the rest of the segment is in the frame.
+    start: u32,
+    len: u32,
+    pub kind: Kind,
 }
 
 impl Sorted {
+    /// The whole segment.
     #[inline(always)]
     pub fn tcp<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
-        &frame[self.tcp_start as usize..self.end as usize]
+        let header_len = match self.kind {
+            Kind::Usual | Kind::Fin => STAMPED,
+            Kind::Unstamped | Kind::UnstampedFin => Tcp::LEN,
+            _ => 0,
+        };
+        &frame[self.start as usize - header_len..self.start as usize + self.len as usize]
     }
 
-    /// The payload of a plain frame.
+    /// The payload of a plain segment, or all of any other.
     #[inline(always)]
-    pub fn text<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
-        &frame[(self.end - self.plain.len) as usize..self.end as usize]
+    pub fn rest<'a>(&self, frame: &'a [u8]) -> &'a [u8] {
+        &frame[self.start as usize..self.start as usize + self.len as usize]
+    }
+
+    /// The fields of a plain segment, with these two facts about it.
+    #[inline(always)]
+    pub fn plain(&self, is_stamped: bool, has_fin: bool) -> Plain {
+        Plain::read(&self.header, self.len, is_stamped, has_fin)
+    }
+
+    #[inline(always)]
+    pub fn is_stamped(&self) -> bool {
+        matches!(self.kind, Kind::Usual | Kind::Fin)
     }
 }
 
@@ -53,69 +83,119 @@ impl<S: Default> Stack<S> {
     #[inline(never)]
     pub fn sort<'a>(&mut self, burst: &impl Burst, all: &'a mut [Sorted; BURST]) -> &'a [Sorted] {
         let (mut count, mut bytes) = (0, 0);
-        for ((frame, vouched), sorted) in burst.vouched_frames().zip(&mut *all) {
-            self.read(frame, vouched, sorted);
-            (count, bytes) = (count + 1, bytes + frame.len());
-        }
+        let vlan = self.interface.station.vlan;
+        // A call to sum a frame would cost the loop its registers, even where it is never made.
+        let summer = if burst.is_checked() { Summer::NONE } else { self.env.summer };
+        specialise(
+            summer == Summer::NONE,
+            #[inline(always)]
+            || {
+                for ((frame, vouched), sorted) in burst.vouched_frames().zip(&mut *all) {
+                    count += 1;
+                    bytes += frame.len();
+                    if !usually(self.read::<STAMPED>(frame, vlan, (vouched, summer), sorted)) {
+                        self.read_any(frame, vouched, sorted);
+                    }
+                }
+            },
+        );
         self.env.counters.rx_packets += count as u64;
         self.env.counters.rx_bytes += bytes as u64;
         let all = &mut all[..count];
-        if self.is_crowded() {
-            all.iter().for_each(|sorted| self.table.prefetch(sorted.hash));
-        }
-        if self.table.has_displaced() {
-            for sorted in &mut *all {
-                sorted.slot = self.table.find(sorted.hash, |_| true).unwrap_or(u32::MAX);
-            }
+        if self.is_crowded() || self.table.has_displaced() {
+            self.find_among_many(all);
         } else {
             all.iter_mut().for_each(|sorted| sorted.slot = self.table.guess(sorted.hash));
         }
-        if self.is_crowded() {
-            self.prefetch(all);
+        if std::mem::take(&mut self.meets_time_wait) {
+            self.prefetch_time_wait(all);
         }
         all
     }
 
+    /// Returns false unless `frame` is the usual one, is intact and has at least `LEAST` bytes of TCP.
     #[inline(always)]
-    fn read(&self, frame: &[u8], vouched: Vouched, sorted: &mut Sorted) {
-        let kind = locate(
+    fn read<const LEAST: usize>(
+        &self,
+        frame: &[u8],
+        vlan: u16,
+        (vouched, summer): (Vouched, Summer),
+        sorted: &mut Sorted,
+    ) -> bool {
+        let is_read = locate::<LEAST, _>(
             frame,
-            self.interface.station.vlan,
+            vlan,
             #[inline(always)]
             |addresses, located| {
-                if !located.is_intact(vouched, self.env.summer) {
-                    return None;
+                let is_intact = located.is_intact(vouched, summer);
+                if usually(is_intact) {
+                    sorted.flow = self.hasher.received(addresses, located.ports());
+                    sorted.hash = self.hasher.hash(sorted.flow);
+                    self.classify(frame, located, sorted);
                 }
-                sorted.flow = self.hasher.received(addresses, located.ports());
-                sorted.hash = self.hasher.hash(sorted.flow);
-                sorted.tcp_start = (located.tcp.as_ptr().addr() - frame.as_ptr().addr()) as u32;
-                sorted.end = sorted.tcp_start + located.tcp.len() as u32;
-                if located.tcp[13] & 3 != 0 {
-                    self.time_waits.prefetch(sorted.hash);
-                }
-                Some(located.plain().map_or(Kind::Tcp, |plain| {
-                    sorted.plain = plain;
-                    Kind::Plain
-                }))
+                is_intact
             },
         );
-        sorted.kind = kind.flatten().unwrap_or_else(|| {
-            cpu::cold_path();
-            Kind::Other { is_verified: vouched != Vouched::Neither }
-        });
+        is_read == Some(true)
     }
 
-    /// Starts loading what the connections will need.
+    #[inline(always)]
+    fn classify(&self, frame: &[u8], located: Located<'_>, sorted: &mut Sorted) {
+        let start = (located.tcp.as_ptr().addr() - frame.as_ptr().addr()) as u32;
+        let mut note = |kind, header: &[u8]| {
+            sorted.header[..header.len()].copy_from_slice(header);
+            sorted.start = start + header.len() as u32;
+            sorted.len = (located.tcp.len() - header.len()) as u32;
+            sorted.kind = kind;
+            // The one may meet a record of TIME-WAIT, and the other may leave one.
+            if matches!(kind, Kind::Syn | Kind::Fin | Kind::UnstampedFin) {
+                self.time_waits.prefetch(sorted.hash);
+            }
+        };
+        match located.class() {
+            Class::Stamped { header, has_fin: false } => note(Kind::Usual, header),
+            Class::Stamped { header, has_fin: true } => note(Kind::Fin, header),
+            Class::Unstamped { header, has_fin: false } => note(Kind::Unstamped, header),
+            Class::Unstamped { header, has_fin: true } => note(Kind::UnstampedFin, header),
+            Class::Syn => note(Kind::Syn, &[]),
+            Class::SynAck => note(Kind::SynAck, &[]),
+            Class::Other => note(Kind::Tcp, &[]),
+        }
+    }
+
     #[inline(never)]
-    fn prefetch(&self, all: &[Sorted]) {
-        let slots = || all.iter().map(|sorted| sorted.slot as usize);
-        let tcbs = || slots().filter_map(|slot| self.tcbs.get(slot));
-        tcbs().for_each(|tcb| tcb.prefetch());
-        slots().filter_map(|slot| self.states.get(slot)).for_each(|state| cpu::prefetch(state));
+    fn read_any(&self, frame: &[u8], vouched: Vouched, sorted: &mut Sorted) {
+        let vlan = self.interface.station.vlan;
+        if !self.read::<{ Tcp::LEN }>(frame, vlan, (vouched, self.env.summer), sorted) {
+            sorted.kind =
+                if vouched == Vouched::Neither { Kind::Other } else { Kind::OtherVerified };
+        }
+    }
+
+    /// Finds the slots, and starts loading what their connections will need.
+    #[inline(never)]
+    fn find_among_many(&self, all: &mut [Sorted]) {
+        all.iter().for_each(|sorted| self.table.prefetch(sorted.hash));
+        for sorted in &mut *all {
+            sorted.slot = if self.table.is_at_home(sorted.hash) {
+                self.table.guess(sorted.hash)
+            } else {
+                self.table.find(sorted.hash, |_| true).unwrap_or(u32::MAX)
+            };
+            self.prefetch(sorted.slot);
+        }
+        let tcbs = || all.iter().filter_map(|sorted| self.tcbs.get(sorted.slot as usize));
         for step in 0..3 {
             if !tcbs().fold(false, |any, tcb| tcb.prefetch_log(step) | any) {
                 break;
             }
+        }
+    }
+
+    #[inline(never)]
+    fn prefetch_time_wait(&self, all: &[Sorted]) {
+        for syn in all.iter().filter(|sorted| sorted.kind == Kind::Syn) {
+            self.time_waits.prefetch_record(syn.hash);
         }
     }
 }

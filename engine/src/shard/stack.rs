@@ -35,6 +35,8 @@ pub(super) struct Stack<S> {
     pub table: Table,
     /// A connection in TIME-WAIT gives up its slot, once it owes nothing.
     pub time_waits: TimeWaits,
+    /// A SYN of this step has taken the place of such a record, so the next step's are likely to.
+    pub meets_time_wait: bool,
     pub hasher: FlowHasher,
     pub secret: SipHasher13,
     max_half_open: usize,
@@ -74,6 +76,7 @@ impl<S: Default> Stack<S> {
             max_connections: config.max_connections,
             table: Table::default(),
             time_waits: TimeWaits::new(env.max_time_wait, hasher),
+            meets_time_wait: false,
             hasher,
             secret: SipHasher13::new_with_key(&seed.to_le_bytes()),
             max_half_open: config.max_half_open.min(config.max_connections.div_ceil(2)),
@@ -115,6 +118,7 @@ impl<S: Default> Stack<S> {
         self.wheel.running() - self.idle_entries
     }
 
+    #[inline(always)]
     pub fn is_full(&self) -> bool {
         self.len() >= self.max_connections
     }
@@ -130,6 +134,16 @@ impl<S: Default> Stack<S> {
         self.table.count() >= CACHED_CONNECTIONS
     }
 
+    /// Starts loading the connection in the slot, and the application's state for it.
+    #[inline(always)]
+    pub fn prefetch(&self, index: u32) {
+        if let Some(tcb) = self.tcbs.get(index as usize) {
+            tcb.prefetch();
+            crate::cpu::prefetch(self.states.as_ptr().wrapping_add(index as usize));
+        }
+    }
+
+    #[inline(always)]
     pub fn needs_cookies(&self) -> bool {
         self.env.half_open >= self.max_half_open
     }

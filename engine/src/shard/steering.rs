@@ -1,16 +1,18 @@
 //! Shards that share a device.
 //!
-//! Every flow has one owner, which all shards work out alike from its hash. A segment that finds
-//! its connection is in the right place, so only strangers are hashed; one that belongs elsewhere
-//! is copied to its owner's mailbox. With RSS that works, a mailbox carries nothing but news of neighbours.
+//! Every flow has one owner, which all shards work out alike from its hash. The hash is computed
+//! only for segments that match no connection on this shard. One that belongs elsewhere is copied
+//! to its owner's mailbox. With RSS that works, a mailbox carries nothing but news of neighbours.
 
 use std::sync::Arc;
 
 use crossbeam::queue::ArrayQueue;
 
+use crate::net::flow::Flow;
 use crate::net::rss::Rss;
 use crate::tcp::TimestampOffset;
 use crate::wire::Ports;
+use crate::wire::envelope::Envelope;
 
 /// How many frames may wait for a shard.
 const MAILBOX: usize = 4096;
@@ -60,6 +62,17 @@ impl Steering {
     #[inline]
     pub(super) fn other_owner(&self, addresses: &[u8], ports: Ports) -> Option<usize> {
         Some(self.rss.owner(addresses, ports)).filter(|&owner| owner != self.shard)
+    }
+
+    /// Whether `frame`, which has `flow`, is this shard's.
+    #[inline(always)]
+    pub(super) fn owns(&self, frame: &[u8], flow: Flow) -> bool {
+        let other = if flow.is_ipv6() {
+            self.other_owner(Envelope(frame).address_bytes(), flow.ports)
+        } else {
+            self.other_owner(&flow.ends.0.to_le_bytes(), flow.ports)
+        };
+        other.is_none()
     }
 
     /// Gives `owner` a copy of `frame`. False if its mailbox is full.

@@ -99,10 +99,16 @@ impl Table {
         group.slots[first(ways_with(&group.hashes, hash))]
     }
 
+    /// Whether `hash` is in its own group.
+    #[inline(always)]
+    pub fn is_at_home(&self, hash: u32) -> bool {
+        ways_with(&self.home(hash).hashes, hash) != 0
+    }
+
     /// Whether it is clear at a glance that no slot is under `hash`.
     #[inline(always)]
     pub fn lacks(&self, hash: u32) -> bool {
-        ways_with(&self.home(hash).hashes, hash) == 0
+        !self.is_at_home(hash)
             && (self.displaced == 0 || self.passed[self.wrap(hash as usize)] == 0)
     }
 

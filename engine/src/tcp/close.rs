@@ -103,9 +103,15 @@ impl Tcb {
     /// RFC 9293 §3.10.7.4, eighth check.
     #[inline(always)]
     pub(super) fn receive_fin(&mut self, env: &mut Env) {
+        self.receive_fin_in(self.state, env);
+    }
+
+    /// The same for a connection that the segment's ACK has left in `state`.
+    #[inline(always)]
+    pub(super) fn receive_fin_in(&mut self, state: State, env: &mut Env) {
         self.rcv_nxt += 1;
         self.flags |= Flags::ACK_NOW | Flags::EOF_PENDING | Flags::NOTIFY;
-        match self.state {
+        match state {
             State::FinWait1 => self.state = State::Closing,
             State::FinWait2 => self.enter_time_wait(env),
             _ => self.state = State::CloseWait,
@@ -125,6 +131,7 @@ impl Tcb {
     }
 
     /// Enters CLOSED. The slot is freed once the application has been told.
+    #[inline(always)]
     pub fn finish(&mut self, reason: CloseReason, env: &mut Env) {
         env.half_open -= usize::from(self.state == State::SynReceived);
         if self.state == State::TimeWait {
@@ -188,6 +195,7 @@ impl Tcb {
     }
 
     /// Empties the slot, which keeps its places in the ready queue and in the wheel.
+    #[inline(always)]
     pub fn release(&mut self, env: &mut Env) {
         if self.has(Flags::REASSEMBLY) {
             self.drop_reassembly(env);

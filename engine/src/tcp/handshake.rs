@@ -6,6 +6,7 @@ use super::input::Verdict;
 use super::rtt::Rtt;
 use super::timers::{Timer, backed_off};
 use super::{CloseReason, Env, Flags, State, Tcb};
+use crate::cpu::usually;
 use crate::net::flow::Flow;
 use crate::net::paths::PathId;
 use crate::time::Micros;
@@ -125,9 +126,7 @@ impl Tcb {
         {
             return Verdict::Drop(DropReason::Unexpected);
         } else if has_ack {
-            self.take_syn(segment, env);
-            self.establish(segment.seq, segment.window.bytes(0), env);
-            self.flags |= Flags::ACK_NOW;
+            self.take_syn_ack(segment, env);
             connected = true;
         } else {
             self.take_syn(segment, env);
@@ -135,6 +134,24 @@ impl Tcb {
             self.resend_syn();
         }
         Verdict::Accept { connected, text: &[] }
+    }
+
+    /// Header prediction for a segment with SYN, ACK and no other flag: takes it if it is awaited.
+    #[inline(always)]
+    pub fn predict_syn_ack(&mut self, segment: &Segment<'_>, env: &mut Env) -> bool {
+        let is_awaited =
+            self.state == State::SynSent && segment.ack == self.snd_nxt && self.timer != Timer::Off;
+        if usually(is_awaited) {
+            self.take_syn_ack(segment, env);
+        }
+        is_awaited
+    }
+
+    #[inline(always)]
+    fn take_syn_ack(&mut self, segment: &Segment<'_>, env: &mut Env) {
+        self.take_syn(segment, env);
+        self.establish(segment.seq, segment.window.bytes(0), env);
+        self.flags |= Flags::ACK_NOW;
     }
 
     /// Takes the peer's sequence number and options. Text on a SYN is not acknowledged, so the

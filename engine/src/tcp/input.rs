@@ -44,25 +44,9 @@ pub(crate) fn reset_for(segment: &Segment<'_>) -> Option<Header> {
 }
 
 impl Tcb {
-    /// Whether `segment` is for [`predict`](Self::predict), and not for [`predict_edge`](Self::predict_edge).
+    /// Header prediction in SYN-RECEIVED: takes the segment if it ends the handshake.
     #[inline(always)]
-    pub fn is_steady_with(&self, segment: &Plain) -> bool {
-        self.state == State::Established && !segment.has_fin
-    }
-
-    /// Header prediction at either end of a connection's life. `None` if the segment is not the one
-    /// that is awaited, or else whether it has ended the handshake.
-    #[inline(always)]
-    pub fn predict_edge(&mut self, segment: &Plain, env: &mut Env) -> Option<bool> {
-        if self.state == State::SynReceived {
-            self.predict_opening(segment, env).then_some(true)
-        } else {
-            self.predict_closing(segment, env).then_some(false)
-        }
-    }
-
-    #[inline(always)]
-    fn predict_opening(&mut self, segment: &Plain, env: &mut Env) -> bool {
+    pub fn predict_opening(&mut self, segment: &Plain, env: &mut Env) -> bool {
         let is_awaited = segment.ack == self.snd_nxt && !segment.has_fin;
         if !is_awaited || !self.is_next(segment, env) || !self.take_timestamp(segment, env) {
             return false;
@@ -74,12 +58,43 @@ impl Tcb {
         true
     }
 
+    /// The same for a FIN in ESTABLISHED.
     #[inline(always)]
-    fn predict_closing(&mut self, segment: &Plain, env: &mut Env) -> bool {
+    pub fn predict_first_fin(&mut self, segment: &Plain, env: &mut Env) -> bool {
+        let is_taken = self.predict(segment, env);
+        if is_taken {
+            self.receive_fin_in(State::Established, env);
+        }
+        is_taken
+    }
+
+    /// The same for a bare FIN in FIN-WAIT-1 or FIN-WAIT-2, if ours is acknowledged by then.
+    #[inline(always)]
+    pub fn predict_second_fin(&mut self, segment: &Plain, env: &mut Env) -> bool {
+        let is_taken = segment.ack == self.snd_nxt && self.predict(segment, env);
+        if is_taken {
+            self.receive_fin_in(State::FinWait2, env);
+        }
+        is_taken
+    }
+
+    /// The same for the ACK of our FIN in LAST-ACK.
+    #[inline(always)]
+    pub fn predict_last_ack(&mut self, segment: &Plain, env: &mut Env) -> bool {
+        let is_taken =
+            segment.ack == self.snd_nxt && segment.len == 0 && self.predict(segment, env);
+        if is_taken {
+            self.state = State::LastAck;
+            self.finish(CloseReason::Finished, env);
+        }
+        is_taken
+    }
+
+    /// The same for any other segment in FIN-WAIT-1 or FIN-WAIT-2.
+    #[inline(always)]
+    pub fn predict_closing(&mut self, segment: &Plain, env: &mut Env) -> bool {
         let (has_text, has_fin) = (segment.len > 0, segment.has_fin);
-        let is_awaited =
-            self.state.receives_data() || (self.state == State::LastAck && !has_text && !has_fin);
-        if !is_awaited || !self.predict(segment, env) {
+        if !matches!(self.state, State::FinWait1 | State::FinWait2) || !self.predict(segment, env) {
             return false;
         }
         if self.state != State::FinWait2 && self.snd_una.after(self.snd_end) {
@@ -105,7 +120,7 @@ impl Tcb {
             && if acks_more {
                 segment.ack == self.snd_nxt || segment.ack.within(self.snd_una, self.snd_nxt)
             } else {
-                segment.len > 0 && !self.timer.awaits_a_sign()
+                (segment.len > 0 || segment.has_fin) && !self.timer.awaits_a_sign()
             };
         if !usually(is_next) || !usually(self.take_timestamp(segment, env)) {
             return false;

@@ -3,11 +3,15 @@
 //! Anything else, including anything wrong, is for [`parse`](super::parse::parse).
 
 use super::headers::{Ethernet, Ipv4, Ipv6, PROTOCOL_TCP, Tcp, TimestampOption, VLAN_TAG_LEN};
+use super::options::{self, USUAL_SYN_LEN};
+use super::parse::Segment;
 use super::{Control, Ports, RawWindow, Seq};
 use crate::cpu::{Summer, rarely, usually};
 use crate::link::Vouched;
 
 const IP: usize = Ethernet::LEN;
+/// The length of a TCP header with timestamps and no other option.
+pub(crate) const STAMPED: usize = Tcp::LEN + TimestampOption::LEN;
 
 #[inline(always)]
 fn bytes<const N: usize>(head: &[u8], at: usize) -> [u8; N] {
@@ -42,9 +46,10 @@ pub(crate) struct Located<'a> {
     ipv4: Option<&'a [u8; Ipv4::LEN]>,
 }
 
-/// Shows `handle` the bytes of the usual frame's addresses, and its TCP. It is inlined for each IP version.
+/// Shows `handle` the bytes of the usual frame's addresses, and its TCP if that has at least `LEAST`
+/// bytes. It is inlined for each IP version.
 #[inline(always)]
-pub(crate) fn locate<'a, R>(
+pub(crate) fn locate<'a, const LEAST: usize, R>(
     mut frame: &'a [u8],
     vlan: u16,
     handle: impl FnOnce(&[u8], Located<'a>) -> R,
@@ -54,21 +59,25 @@ pub(crate) fn locate<'a, R>(
         is(head, 12, [0xff, 0xff, 0x0f, 0xff], [0x81, 0, high, low]).then_some(())?;
         frame = &frame[VLAN_TAG_LEN..];
     }
-    let head = frame.first_chunk::<{ IP + Ipv4::LEN + Tcp::LEN }>()?;
-    let length = |at| usize::from(u16::from_be_bytes(bytes(head, at)));
+    if rarely(frame.len() < IP + Ipv4::LEN + LEAST) {
+        return None;
+    }
+    let length = |at| usize::from(u16::from_be_bytes(bytes(frame, at)));
     // A frame that is marked as congested is not the usual one. Nor is ECT(1), which is rare.
-    if is(head, 12, [0xff, 0xff, 0xff, 0x01], [0x08, 0x00, Ipv4::PLAIN, 0x00]) {
+    if usually(is(frame, 12, [0xff, 0xff, 0xff, 0x01], [0x08, 0x00, Ipv4::PLAIN, 0x00])) {
         // No fragment, and TCP.
-        is(head, IP + 6, [0x3f, 0xff, 0x00, 0xff], [0, 0, 0, PROTOCOL_TCP]).then_some(())?;
-        let end = IP + length(IP + 2);
-        if rarely(end < IP + Ipv4::LEN + Tcp::LEN) {
+        let is_tcp = is(frame, IP + 6, [0x3f, 0xff, 0x00, 0xff], [0, 0, 0, PROTOCOL_TCP]);
+        let len = length(IP + 2);
+        if rarely(!is_tcp || len < Ipv4::LEN + LEAST || IP + len > frame.len()) {
             return None;
         }
-        after_addresses::<8, R>(frame.get(IP..end)?, 12, handle)
-    } else if is(head, 12, [0xff, 0xff, 0xf0, 0x10], [0x86, 0xdd, 0x60, 0x00])
-        && head[IP + 6] == PROTOCOL_TCP
+        after_addresses::<8, R>(&frame[IP..IP + len], 12, handle)
+    } else if is(frame, 12, [0xff, 0xff, 0xf0, 0x10], [0x86, 0xdd, 0x60, 0x00])
+        && frame[IP + 6] == PROTOCOL_TCP
+        && let len = length(IP + 4)
+        && len >= LEAST
     {
-        after_addresses::<32, R>(frame.get(IP..IP + Ipv6::LEN + length(IP + 4))?, 8, handle)
+        after_addresses::<32, R>(frame.get(IP..IP + Ipv6::LEN + len)?, 8, handle)
     } else {
         None
     }
@@ -91,11 +100,14 @@ impl<'a> Located<'a> {
     pub fn ports(self) -> Ports {
         Ports(u32::from_be_bytes(bytes(self.head, 0)))
     }
-    /// Whether the checksums that the device does not vouch for are right.
+
+    /// Whether the checksums that the device does not vouch for are right. With [`Summer::NONE`], TCP's never is.
     #[inline(always)]
     pub fn is_intact(self, vouched: Vouched, summer: Summer) -> bool {
         usually(vouched == Vouched::TcpAndIp)
-            || (self.is_ip_intact() && (vouched == Vouched::Tcp || self.is_tcp_intact(summer)))
+            || (self.is_ip_intact()
+                && (vouched == Vouched::Tcp
+                    || (summer != Summer::NONE && self.is_tcp_intact(summer))))
     }
 
     #[inline(always)]
@@ -119,31 +131,72 @@ impl<'a> Located<'a> {
         }
     }
 
-    /// The segment, if it is plain.
     #[inline(always)]
-    pub fn plain(self) -> Option<Plain> {
-        const STAMPED: usize = Tcp::LEN + TimestampOption::LEN;
-        let head = self.head;
-        let is_plain = |len: usize| {
-            is(head, 12, [0xf0, 0xf6, 0, 0], [(len as u8) << 2, Control::ACK.bits(), 0, 0])
+    pub fn class(self) -> Class<'a> {
+        // PSH makes no difference.
+        let has = |len: usize, control: Control| {
+            is(self.head, 12, [0xf0, 0xf7, 0, 0], [(len as u8) << 2, control.bits(), 0, 0])
         };
-        let field = |head: &[u8], at| u32::from_be_bytes(bytes(head, at));
-        let (timestamp, header_len) = if usually(is_plain(STAMPED)) {
-            let head = self.tcp.first_chunk::<STAMPED>()?;
-            (field(head, Tcp::LEN) == TimestampOption::PREFIX)
-                .then_some((Some(field(head, Tcp::LEN + 4)), STAMPED))?
+        let stamped = |has_fin| match self.tcp.first_chunk::<STAMPED>() {
+            Some(header)
+                if usually(bytes(header, Tcp::LEN) == TimestampOption::PREFIX.to_be_bytes()) =>
+            {
+                Class::Stamped { header, has_fin }
+            }
+            _ => Class::Other,
+        };
+        if usually(has(STAMPED, Control::ACK)) {
+            stamped(false)
+        } else if has(STAMPED, Control::ACK | Control::FIN) {
+            stamped(true)
+        } else if self.head[13] == Control::SYN.bits() {
+            Class::Syn
+        } else if self.head[13] == (Control::SYN | Control::ACK).bits() {
+            Class::SynAck
+        } else if has(Tcp::LEN, Control::ACK) {
+            Class::Unstamped { header: self.head, has_fin: false }
+        } else if has(Tcp::LEN, Control::ACK | Control::FIN) {
+            Class::Unstamped { header: self.head, has_fin: true }
         } else {
-            is_plain(Tcp::LEN).then_some((None, Tcp::LEN))?
-        };
-        Some(Plain {
-            seq: Seq(field(head, 4)),
-            ack: Seq(field(head, 8)),
-            window: RawWindow(u16::from_be_bytes(bytes(head, 14))),
-            timestamp,
-            len: (self.tcp.len() - header_len) as u32,
-            has_fin: head[13] & Control::FIN.bits() != 0,
-        })
+            Class::Other
+        }
     }
+}
+
+/// What a segment is by its flags and its header's length. The first two are [`Plain`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Class<'a> {
+    Stamped { header: &'a [u8; STAMPED], has_fin: bool },
+    Unstamped { header: &'a [u8; Tcp::LEN], has_fin: bool },
+    Syn,
+    SynAck,
+    Other,
+}
+
+/// The segment in `tcp`, which has the flags in `control`, if it has the usual options of a SYN and no payload.
+#[inline(always)]
+pub(crate) fn syn(tcp: &[u8], control: Control) -> Option<Segment<'_>> {
+    const LEN: usize = Tcp::LEN + USUAL_SYN_LEN;
+    let header: &[u8; LEN] = tcp.try_into().ok()?;
+    let options = header.last_chunk()?;
+    let (timestamps, offer) = options::read_usual(options)?;
+    (usize::from(header[12] >> 4) == LEN / 4).then(|| Segment {
+        ports: Ports(field(header, 0)),
+        seq: Seq(field(header, 4)),
+        ack: Seq(field(header, 8)),
+        control,
+        window: RawWindow(u16::from_be_bytes(bytes(header, 14))),
+        timestamps: Some(timestamps),
+        options,
+        offer,
+        payload: &[],
+        congested: false,
+    })
+}
+
+#[inline(always)]
+fn field(header: &[u8], at: usize) -> u32 {
+    u32::from_be_bytes(bytes(header, at))
 }
 
 /// A segment with ACK, no other flag but PSH and FIN, and no option but timestamps.
@@ -154,13 +207,26 @@ pub(crate) struct Plain {
     pub window: RawWindow,
     /// The peer's own. What it echoes matters only after a loss.
     pub timestamp: Option<u32>,
-    /// Of its text.
+    /// Of its payload.
     pub len: u32,
     pub has_fin: bool,
 }
 
-#[cfg(test)]
 impl Plain {
+    /// `header` ends with anything at all unless it `is_stamped`.
+    #[inline(always)]
+    pub fn read(header: &[u8; STAMPED], len: u32, is_stamped: bool, has_fin: bool) -> Self {
+        Self {
+            seq: Seq(field(header, 4)),
+            ack: Seq(field(header, 8)),
+            window: RawWindow(u16::from_be_bytes(bytes(header, 14))),
+            timestamp: is_stamped.then_some(field(header, Tcp::LEN + 4)),
+            len,
+            has_fin,
+        }
+    }
+
+    #[cfg(test)]
     /// What the full parser's `segment` would be, if it is plain.
     pub fn of(segment: &super::parse::Segment<'_>) -> Option<Self> {
         let &super::parse::Segment { seq, ack, window, control, .. } = segment;
@@ -187,12 +253,16 @@ mod tests {
     use crate::wire::envelope::Envelope;
     use crate::wire::parse::{self, Packet};
 
-    /// Returns whether the frame was located, and whether it was plain too.
+    /// Returns whether the frame was located, and whether its segment could be read too.
     fn compare(frame: &[u8], vlan: u16) -> [bool; 2] {
         let summer = Summer::best();
-        let found = locate(frame, vlan, |addresses, located| {
+        let found = locate::<{ Tcp::LEN }, _>(frame, vlan, |addresses, located| {
             ((addresses.to_vec(), located.ports()), located)
         });
+        assert_eq!(
+            locate::<STAMPED, _>(frame, vlan, |_, located| located.tcp),
+            found.as_ref().map(|(_, located)| located.tcp).filter(|tcp| tcp.len() >= STAMPED)
+        );
         let Some((name, located)) =
             found.filter(|(_, located)| located.is_intact(Vouched::Neither, summer))
         else {
@@ -206,8 +276,21 @@ mod tests {
         if let Ok(full) = full {
             assert_eq!(name, (Envelope(frame).address_bytes().to_vec(), full.ports));
         }
-        assert_eq!(located.plain(), full.ok().as_ref().and_then(Plain::of));
-        [true, located.plain().is_some()]
+        let read = |header: &[u8], has_fin| {
+            let padded = std::array::from_fn(|at| header.get(at).copied().unwrap_or(0xee));
+            let len = (located.tcp.len() - header.len()) as u32;
+            (Some(Plain::read(&padded, len, header.len() == STAMPED, has_fin)), None)
+        };
+        let (plain, syn) = match located.class() {
+            Class::Stamped { header, has_fin } => read(header, has_fin),
+            Class::Unstamped { header, has_fin } => read(header, has_fin),
+            Class::Syn => (None, syn(located.tcp, Control::SYN)),
+            Class::SynAck => (None, syn(located.tcp, Control::SYN | Control::ACK)),
+            Class::Other => (None, None),
+        };
+        assert_eq!(plain, full.ok().as_ref().and_then(Plain::of));
+        assert!(syn.is_none() || format!("{syn:?}") == format!("{:?}", full.ok()));
+        [true, plain.is_some() || syn.is_some()]
     }
 
     /// The same segment between two IPv6 addresses.
@@ -233,7 +316,10 @@ mod tests {
             let mut frame = good.clone();
             frame[at] ^= 1;
             let is_intact = |vouched| {
-                locate(&frame, 0, |_, located| located.is_intact(vouched, Summer::SCALAR)).unwrap()
+                locate::<{ Tcp::LEN }, _>(&frame, 0, |_, located| {
+                    located.is_intact(vouched, Summer::SCALAR)
+                })
+                .unwrap()
             };
             assert_eq!(
                 [Vouched::Neither, Vouched::Tcp, Vouched::TcpAndIp].map(is_intact),
