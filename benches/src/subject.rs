@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use maar_engine::internals::Vouched;
+use maar_engine::internals::RxChecksums;
 use maar_engine::sim::MAX_FRAME;
 use maar_engine::sim::packet::End;
 use maar_engine::{App, BURST, Burst, Config, Conn, ConnId, Instant, Link, Payload, Shard};
@@ -62,9 +62,8 @@ impl Burst for Window {
         self.2
     }
 
-    fn vouched_frames(&self) -> impl Iterator<Item = (&[u8], Vouched)> {
-        self.frames()
-            .map(|frame| (frame, if self.2 { Vouched::TcpAndIp } else { Vouched::Neither }))
+    fn checked_frames(&self) -> impl Iterator<Item = (&[u8], RxChecksums)> {
+        self.frames().map(|frame| (frame, RxChecksums::BOTH))
     }
 }
 

@@ -24,7 +24,7 @@ mod stock;
 pub use drivers::Driver;
 pub use eal::{Eal, RegisteredThread, plugin_folder};
 pub use error::Error;
-pub use mbuf::{Layout, Mbuf, Mempool};
+pub use mbuf::{Layout, Mbuf, Mempool, take_each};
 pub use memory::{hugepages_available, prefer_hugepages};
 pub use packet_ring::{PacketRing, Received};
 pub use port::{Port, PortId, PortStats};

@@ -140,12 +140,11 @@ impl Mbuf {
         unsafe { *self.field::<u64>(sys::MAAR_MBUF_OL_FLAGS) & sys::MAAR_RX_L4_INTACT != 0 }
     }
 
-    /// Whether it vouches for that and for the IPv4 header's checksum.
+    /// The same for the IPv4 header's checksum.
     #[inline(always)]
-    pub fn is_wholly_verified(&self) -> bool {
-        const BOTH: u64 = sys::MAAR_RX_L4_INTACT | sys::MAAR_RX_IP_INTACT;
+    pub fn is_ip_verified(&self) -> bool {
         // SAFETY: `wrapper.h` checks the field's size.
-        unsafe { *self.field::<u64>(sys::MAAR_MBUF_OL_FLAGS) & BOTH == BOTH }
+        unsafe { *self.field::<u64>(sys::MAAR_MBUF_OL_FLAGS) & sys::MAAR_RX_IP_INTACT != 0 }
     }
 
     /// How many buffers are chained in the packet.
@@ -202,6 +201,26 @@ impl Mbuf {
         len: u16,
     ) {
         self.append(bytes.part(stock, offset, len));
+    }
+}
+
+/// Empties `list`, and gives its packets to `take` with their `notes`, of which there are as many.
+/// Unlike a `Drain`, it keeps nothing in memory for a panic, which leaks the rest.
+#[inline(always)]
+pub fn take_each<T, const N: usize>(
+    list: &mut ArrayVec<Mbuf, N>,
+    notes: &[T],
+    mut take: impl FnMut(Mbuf, &T),
+) {
+    assert_eq!(list.len(), notes.len());
+    // SAFETY: the list forgets its packets first, and each is then read once.
+    unsafe {
+        list.set_len(0);
+        let mut next = list.as_ptr();
+        for note in notes {
+            take(next.read(), note);
+            next = next.add(1);
+        }
     }
 }
 

@@ -20,6 +20,9 @@ pub struct Stock {
     list: ArrayVec<Mbuf, { 2 * BATCH }>,
 }
 
+// One load reads both.
+const _: () = assert!(sys::MAAR_MBUF_NB_SEGS == sys::MAAR_MBUF_REFCNT + 2);
+
 impl Stock {
     /// An empty stock that draws on `pool`.
     pub fn new(pool: Mempool) -> Self {
@@ -108,8 +111,7 @@ impl Stock {
         unsafe {
             if *packet.field::<*mut sys::rte_mempool>(sys::MAAR_MBUF_POOL) != self.pool.0.as_ptr()
                 || *packet.field::<u64>(sys::MAAR_MBUF_OL_FLAGS) & sys::MAAR_BORROWED != 0
-                || *packet.field::<u16>(sys::MAAR_MBUF_REFCNT) != 1
-                || packet.buffers() != 1
+                || packet.field::<u32>(sys::MAAR_MBUF_REFCNT).read_unaligned() != 0x0001_0001
             {
                 return free(packet);
             }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::cpu::cold_path;
-use crate::net::paths::Paths;
+use crate::net::paths::Path;
 use crate::tcp::{Env, Flags, Tcb};
 use crate::{CloseReason, ConfigError, Context, Instant, Payload, Rejection, State, TcpConfig};
 
@@ -100,7 +100,7 @@ pub struct Conn<'a> {
     pub(crate) index: u32,
     pub(crate) tcb: &'a mut Tcb,
     pub(crate) env: &'a mut Env,
-    pub(crate) paths: &'a Paths,
+    pub(crate) path: &'a Path,
 }
 
 impl Conn<'_> {
@@ -126,18 +126,12 @@ impl Conn<'_> {
     /// Our end.
     #[inline]
     pub fn local_addr(&self) -> SocketAddr {
-        SocketAddr::new(
-            self.paths[self.tcb.path].addresses(self.tcb.ends).local,
-            self.tcb.ports.local(),
-        )
+        SocketAddr::new(self.path.addresses(self.tcb.ends).local, self.tcb.ports.local())
     }
 
     /// The peer's end.
     pub fn peer_addr(&self) -> SocketAddr {
-        SocketAddr::new(
-            self.paths[self.tcb.path].addresses(self.tcb.ends).remote,
-            self.tcb.ports.remote(),
-        )
+        SocketAddr::new(self.path.addresses(self.tcb.ends).remote, self.tcb.ports.remote())
     }
 
     /// Where the connection is in its life.

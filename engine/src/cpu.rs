@@ -41,6 +41,27 @@ pub(crate) fn usually(condition: bool) -> bool {
     !rarely(!condition)
 }
 
+/// Whether all the conditions hold, as they nearly always do. Each gets a branch of its own: the
+/// compiler would otherwise work several out and join them, which takes more instructions.
+macro_rules! all_usually {
+    ($($condition:expr),+ $(,)?) => { $($crate::cpu::usually_by_itself($condition))&&+ };
+}
+pub(crate) use all_usually;
+
+#[inline(always)]
+pub(crate) fn usually_by_itself(condition: bool) -> bool {
+    if !condition {
+        cold_path();
+        return false;
+    }
+    #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+    // SAFETY: it is no instruction at all. The compiler only cannot join branches across it.
+    unsafe {
+        std::arch::asm!("", options(nomem, nostack, preserves_flags));
+    }
+    true
+}
+
 /// Runs `body`, which is compiled twice: once with what `is_common` says for a constant.
 #[inline(always)]
 pub(crate) fn specialise<R>(is_common: bool, body: impl FnOnce() -> R) -> R {

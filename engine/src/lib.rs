@@ -68,7 +68,7 @@ pub mod sim;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::cpu::Summer;
-    pub use crate::link::Vouched;
+    pub use crate::link::RxChecksums;
     pub use crate::net::rss::Rss;
     pub use crate::shard::steering::Steering;
     pub use crate::shard::table::Table;

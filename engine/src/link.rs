@@ -23,24 +23,30 @@ pub trait Burst: Default {
         self.verified() != 0
     }
 
-    /// The frames, each with what is vouched for. Not part of the stable API.
+    /// The frames, each with the device's word on it. That counts only if the burst
+    /// [`is_checked`](Self::is_checked). Not part of the stable API.
     #[doc(hidden)]
     #[inline(always)]
-    fn vouched_frames(&self) -> impl Iterator<Item = (&[u8], Vouched)> {
+    fn checked_frames(&self) -> impl Iterator<Item = (&[u8], RxChecksums)> {
         let verified = self.verified();
-        let vouched =
-            move |at| if verified >> at & 1 != 0 { Vouched::Tcp } else { Vouched::Neither };
-        self.frames().zip((0..BURST).map(vouched))
+        let checked =
+            move |at| RxChecksums { is_tcp_good: verified >> at & 1 != 0, is_ip_good: false };
+        self.frames().zip((0..BURST).map(checked))
     }
 }
 
-/// Which of a frame's checksums the device vouches for.
+/// Which of a frame's checksums the device has found to be right.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RxChecksums {
+    pub(crate) is_tcp_good: bool,
+    pub(crate) is_ip_good: bool,
+}
+
 #[allow(missing_docs, reason = "the names say it")]
-pub enum Vouched {
-    Neither,
-    Tcp,
-    TcpAndIp,
+impl RxChecksums {
+    pub const NEITHER: Self = Self { is_tcp_good: false, is_ip_good: false };
+    pub const TCP: Self = Self { is_tcp_good: true, is_ip_good: false };
+    pub const BOTH: Self = Self { is_tcp_good: true, is_ip_good: true };
 }
 
 /// Room for the largest frame that any MTU allows.

@@ -69,20 +69,14 @@ impl Path {
     /// Whether replies go back to where segments come from, and `frame` came from elsewhere.
     #[inline(always)]
     pub fn is_left_by(&self, frame: &[u8]) -> bool {
-        frame.first_chunk().is_some_and(|macs| rarely(!self.leads_to_source_of(macs)))
-            && !matches!(self.hop.way, Way::Through(_))
+        !matches!(self.hop.way, Way::Through(_))
+            && frame.first_chunk().is_some_and(|macs| rarely(!self.leads_to_source_of(macs)))
     }
 
     /// `macs` are the start of a frame.
     #[inline(always)]
     pub fn leads_to_source_of(&self, macs: &[u8; 12]) -> bool {
         macs.last_chunk().is_some_and(|&source| word(source) == self.mac_word)
-    }
-
-    /// Whether `frame`, which has `flow`, came this way.
-    #[inline(always)]
-    pub fn has_brought(&self, frame: &[u8], flow: Flow) -> bool {
-        self.prefixes == flow.prefixes && !self.is_left_by(frame)
     }
 
     fn point_at(&mut self, mac: Mac) {

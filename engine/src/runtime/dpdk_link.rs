@@ -1,5 +1,6 @@
 //! A DPDK queue pair as a shard's link.
 
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
@@ -12,7 +13,7 @@ use super::refusals::Refusals;
 use super::sleep::Activity;
 use super::splitter::Splitter;
 use super::stride::Stride;
-use crate::link::{Offload, Train, Vouched};
+use crate::link::{Offload, RxChecksums, Train};
 use crate::wire::build::Layout;
 use crate::{BURST, Burst, Instant, Link, cpu};
 
@@ -54,16 +55,12 @@ impl Burst for Packets {
     }
 
     #[inline(always)]
-    fn vouched_frames(&self) -> impl Iterator<Item = (&[u8], Vouched)> {
+    fn checked_frames(&self) -> impl Iterator<Item = (&[u8], RxChecksums)> {
         self.list.iter().map(
             #[inline(always)]
             |packet| {
-                let vouched = match self.are_checked {
-                    true if cpu::usually(packet.is_wholly_verified()) => Vouched::TcpAndIp,
-                    true if packet.is_verified() => Vouched::Tcp,
-                    _ => Vouched::Neither,
-                };
-                (packet.frame(), vouched)
+                let (is_tcp_good, is_ip_good) = (packet.is_verified(), packet.is_ip_verified());
+                (packet.frame(), RxChecksums { is_tcp_good, is_ip_good })
             },
         )
     }
@@ -327,10 +324,17 @@ impl Link for DpdkLink {
         notes: &[N],
         mut handle: impl FnMut(&mut H, &[u8], &N),
     ) {
-        for (packet, note) in burst.list.drain(..).zip(notes) {
-            handle(host, packet.frame(), note);
-            link_of(host).stock.recycle(packet);
-        }
+        dpdk_ffi::take_each(
+            &mut burst.list,
+            notes,
+            #[inline(always)]
+            |packet, note| {
+                // Or else it would be kept in memory, to be freed after a panic.
+                let packet = ManuallyDrop::new(packet);
+                handle(host, packet.frame(), note);
+                link_of(host).stock.recycle(ManuallyDrop::into_inner(packet));
+            },
+        );
     }
 
     #[inline]

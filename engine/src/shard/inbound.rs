@@ -105,7 +105,7 @@ impl<L: Link, A: App> Core<L, A> {
     #[inline(always)]
     fn input(&mut self, index: u32, frame: &[u8], segment: &Segment<'_>) {
         let mut turn = self.turn(index);
-        if turn.paths[turn.tcb.path].is_left_by(frame) {
+        if turn.path.is_left_by(frame) {
             self.stack.follow(index, Envelope(frame), segment);
             turn = self.turn(index);
         }

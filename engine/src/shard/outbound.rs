@@ -2,7 +2,7 @@
 
 use super::Core;
 use super::service::Turn;
-use crate::cpu::{Summer, specialise, usually};
+use crate::cpu::{Summer, all_usually, specialise, usually};
 use crate::link::{Offload, Train};
 use crate::tcp::{Env, Flags, Offer, Outgoing, Tcb};
 use crate::wire::build::{Layout, Template, finish_checksum};
@@ -25,6 +25,11 @@ impl Form {
     const USUAL: Self = Self { is_ipv6: false, is_offloaded: true, has_timestamps: true };
     const USUAL_IPV6: Self = Self { is_ipv6: true, ..Self::USUAL };
     const USUAL_SUMMED: Self = Self { is_offloaded: false, ..Self::USUAL };
+
+    #[inline(always)]
+    fn is_usual(self) -> bool {
+        all_usually!(!self.is_ipv6, self.is_offloaded, self.has_timestamps)
+    }
 }
 
 /// A connection and its way out.
@@ -68,7 +73,7 @@ impl<L: Link, A: App> Core<L, A> {
 impl<L: Link, A: App> Turn<'_, L, A> {
     #[inline(always)]
     fn sender(&mut self) -> Sender<'_, L> {
-        let template = &self.paths[self.tcb.path].template;
+        let template = &self.path.template;
         Sender { link: self.link, tcb: self.tcb, env: self.env, template }
     }
 
@@ -78,7 +83,7 @@ impl<L: Link, A: App> Turn<'_, L, A> {
         let offer = self.tcb.offer(self.env);
         let mut sender = self.sender();
         let form = Form { has_timestamps: offer.has_timestamps, ..sender.form() };
-        if usually(form == Form::USUAL && offer.options.is_complete()) {
+        if form.is_usual() && usually(offer.options.is_complete()) {
             sender.syn(Form::USUAL, offer)
         } else {
             send_any_syn(sender.link, sender.tcb, sender.env, sender.template)
@@ -92,7 +97,7 @@ impl<L: Link, A: App> Turn<'_, L, A> {
             return false;
         }
         let mut sender = self.sender();
-        if usually(sender.form() == Form::USUAL) {
+        if sender.form().is_usual() {
             sender.predicted(Form::USUAL)
         } else {
             send_any_predicted(sender.link, sender.tcb, sender.env, sender.template)
@@ -106,7 +111,7 @@ impl<L: Link, A: App> Turn<'_, L, A> {
             return false;
         }
         let mut sender = self.sender();
-        if usually(sender.form() == Form::USUAL) {
+        if sender.form().is_usual() {
             sender.ack(Form::USUAL)
         } else {
             send_any_ack(sender.link, sender.tcb, sender.env, sender.template)

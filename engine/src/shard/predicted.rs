@@ -8,7 +8,7 @@
 use super::Core;
 use super::service::Turn;
 use super::sort::{Kind, Sorted};
-use crate::cpu::{rarely, usually};
+use crate::cpu::{all_usually, rarely, usually};
 use crate::tcp::{Flags, State};
 use crate::wire::Control;
 use crate::wire::usual::syn;
@@ -20,10 +20,10 @@ impl<L: Link, A: App> Core<L, A> {
     pub(super) fn on_predicted(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
         if usually(sorted.kind == Kind::Usual) {
             let Some(turn) = self.turn_for(frame, sorted) else { return false };
-            return match turn.tcb.state {
-                state if usually(state == State::Established) => self.on_data(frame, sorted, true),
-                _ => self.on_ack_at_edge(frame, sorted),
-            };
+            if usually(turn.tcb.state == State::Established) {
+                return self.on_data(frame, sorted, true);
+            }
+            return self.on_ack_at_edge(frame, sorted);
         }
         match sorted.kind {
             Kind::Syn => self.on_syn(frame, sorted),
@@ -39,11 +39,13 @@ impl<L: Link, A: App> Core<L, A> {
     #[inline(always)]
     fn turn_for(&mut self, frame: &[u8], sorted: &Sorted) -> Option<Turn<'_, L, A>> {
         let (flow, turn) = (&sorted.flow, self.try_turn(sorted.slot)?);
-        let is_its = turn.tcb.ends == flow.ends
-            && turn.tcb.ports == flow.ports
-            && ((!flow.is_ipv6() && turn.tcb.is_active_in_ipv4())
-                || turn.paths[turn.tcb.path].has_brought(frame, *flow));
-        usually(is_its).then_some(turn)
+        let is_its = all_usually!(
+            turn.tcb.ends == flow.ends,
+            turn.tcb.ports == flow.ports,
+            turn.path.prefixes == flow.prefixes,
+            !turn.path.is_left_by(frame),
+        );
+        is_its.then_some(turn)
     }
 
     #[inline(never)]
@@ -64,7 +66,7 @@ impl<L: Link, A: App> Core<L, A> {
         }
         if plain.len > 0 {
             turn.deliver(sorted.rest(frame));
-            if turn.tcb.has_more_to_say() && turn.reply() {
+            if turn.reply() {
                 return true;
             }
             if turn.tcb.state != State::Closed && turn.tcb.owe_ack(turn.env) {
@@ -77,7 +79,7 @@ impl<L: Link, A: App> Core<L, A> {
     }
 
     /// A plain segment without FIN, at either end of a connection's life.
-    #[inline(always)]
+    #[inline(never)]
     fn on_ack_at_edge(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
         match self.turn(sorted.slot).tcb.state {
             State::SynReceived => self.on_handshake_ack(frame, sorted),
@@ -120,7 +122,7 @@ impl<L: Link, A: App> Core<L, A> {
     }
 
     /// The ACK that ends a passive handshake, which may bring the request.
-    #[inline(never)]
+    #[inline(always)]
     fn on_handshake_ack(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
         let has_narrows = !self.stack.narrows.is_empty();
         let (mut turn, plain) = (self.turn(sorted.slot), sorted.plain(sorted.is_stamped(), false));
@@ -187,7 +189,7 @@ impl<L: Link, A: App> Core<L, A> {
         true
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn on_last_ack(&mut self, sorted: &Sorted) -> bool {
         let (mut turn, plain) = (self.turn(sorted.slot), sorted.plain(sorted.is_stamped(), false));
         if !turn.tcb.predict_last_ack(&plain, turn.env) {

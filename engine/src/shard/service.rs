@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::Core;
 use super::stack::{Stack, enqueue};
 use crate::cpu::rarely;
-use crate::net::paths::Paths;
+use crate::net::paths::Path;
 use crate::tcp::{Env, Flags, Tcb};
 use crate::timer::Wheel;
 use crate::{App, Conn, Link};
@@ -16,7 +16,7 @@ pub(super) struct Turn<'a, L, A: App> {
     pub tcb: &'a mut Tcb,
     state: &'a mut A::State,
     pub env: &'a mut Env,
-    pub paths: &'a Paths,
+    pub path: &'a Path,
     wheel: &'a mut Wheel,
     ready: &'a mut VecDeque<u32>,
     app: &'a mut A,
@@ -34,7 +34,7 @@ impl<L: Link, A: App> Core<L, A> {
         let Self { link, app, stack: Stack { tcbs, states, env, paths, wheel, ready, .. }, .. } =
             self;
         let (tcb, state) = (tcbs.get_mut(index as usize)?, states.get_mut(index as usize)?);
-        Some(Turn { index, tcb, state, env, paths, wheel, ready, app, link })
+        Some(Turn { index, path: &paths[tcb.path], tcb, state, env, wheel, ready, app, link })
     }
 
     /// Serves the connection now, unless others are already waiting for the link.
@@ -109,7 +109,7 @@ impl<L: Link, A: App> Turn<'_, L, A> {
     /// What a callback takes.
     #[inline(always)]
     fn parts(&mut self) -> (&mut A, Conn<'_>, &mut A::State) {
-        let conn = Conn { index: self.index, tcb: self.tcb, env: self.env, paths: self.paths };
+        let conn = Conn { index: self.index, tcb: self.tcb, env: self.env, path: self.path };
         (self.app, conn, self.state)
     }
 
@@ -196,9 +196,9 @@ fn notify_of_stream<A: App>(app: &mut A, mut conn: Conn<'_>, state: &mut A::Stat
         app.delivered(&mut conn, state);
     }
     if conn.tcb.has_unread() {
-        let Conn { index, paths, .. } = conn;
+        let Conn { index, path, .. } = conn;
         conn.tcb.read_held(conn.env, |tcb, env, bytes| {
-            app.data(&mut Conn { index, tcb, env, paths }, state, bytes)
+            app.data(&mut Conn { index, tcb, env, path }, state, bytes)
         });
     }
 }

@@ -5,8 +5,8 @@
 
 use super::stack::Stack;
 use crate::Burst;
-use crate::cpu::{Summer, specialise, usually};
-use crate::link::{BURST, Vouched};
+use crate::cpu::{Summer, usually};
+use crate::link::{BURST, RxChecksums};
 use crate::net::flow::Flow;
 use crate::wire::headers::Tcp;
 use crate::wire::usual::{Class, Located, Plain, STAMPED, locate};
@@ -80,37 +80,52 @@ impl Sorted {
 
 impl<S: Default> Stack<S> {
     /// Counts the frames of `burst`, and fills in as many of `all`.
-    #[inline(never)]
+    #[inline(always)]
     pub fn sort<'a>(&mut self, burst: &impl Burst, all: &'a mut [Sorted; BURST]) -> &'a [Sorted] {
-        let (mut count, mut bytes) = (0, 0);
-        let vlan = self.interface.station.vlan;
-        // A call to sum a frame would cost the loop its registers, even where it is never made.
-        let summer = if burst.is_checked() { Summer::NONE } else { self.env.summer };
-        specialise(
-            summer == Summer::NONE,
-            #[inline(always)]
-            || {
-                for ((frame, vouched), sorted) in burst.vouched_frames().zip(&mut *all) {
-                    count += 1;
-                    bytes += frame.len();
-                    if !usually(self.read::<STAMPED>(frame, vlan, (vouched, summer), sorted)) {
-                        self.read_any(frame, vouched, sorted);
-                    }
-                }
-            },
-        );
+        let (count, bytes) = if burst.is_checked() {
+            self.read_all::<true>(burst, all)
+        } else {
+            self.read_all::<false>(burst, all)
+        };
         self.env.counters.rx_packets += count as u64;
         self.env.counters.rx_bytes += bytes as u64;
         let all = &mut all[..count];
         if self.is_crowded() || self.table.has_displaced() {
             self.find_among_many(all);
         } else {
-            all.iter_mut().for_each(|sorted| sorted.slot = self.table.guess(sorted.hash));
+            self.guess(all);
         }
         if std::mem::take(&mut self.meets_time_wait) {
             self.prefetch_time_wait(all);
         }
         all
+    }
+
+    /// Returns how many frames and bytes there are.
+    #[inline(never)]
+    fn read_all<const IS_CHECKED: bool>(
+        &self,
+        burst: &impl Burst,
+        all: &mut [Sorted; BURST],
+    ) -> (usize, usize) {
+        let vlan = self.interface.station.vlan;
+        // A call to sum a frame would cost the loop its registers, even where it is never made.
+        let summer = if IS_CHECKED { Summer::NONE } else { self.env.summer };
+        let (mut count, mut bytes) = (0, 0);
+        for ((frame, checked), sorted) in burst.checked_frames().zip(all) {
+            let checked = if IS_CHECKED { checked } else { RxChecksums::NEITHER };
+            count += 1;
+            bytes += frame.len();
+            if !usually(self.read::<STAMPED>(frame, vlan, (checked, summer), sorted)) {
+                self.read_any(frame, checked, sorted);
+            }
+        }
+        (count, bytes)
+    }
+
+    #[inline(never)]
+    fn guess(&self, all: &mut [Sorted]) {
+        all.iter_mut().for_each(|sorted| sorted.slot = self.table.guess(sorted.hash));
     }
 
     /// Returns false unless `frame` is the usual one, is intact and has at least `LEAST` bytes of TCP.
@@ -119,7 +134,7 @@ impl<S: Default> Stack<S> {
         &self,
         frame: &[u8],
         vlan: u16,
-        (vouched, summer): (Vouched, Summer),
+        (checked, summer): (RxChecksums, Summer),
         sorted: &mut Sorted,
     ) -> bool {
         let is_read = locate::<LEAST, _>(
@@ -127,7 +142,7 @@ impl<S: Default> Stack<S> {
             vlan,
             #[inline(always)]
             |addresses, located| {
-                let is_intact = located.is_intact(vouched, summer);
+                let is_intact = located.is_intact(checked, summer);
                 if usually(is_intact) {
                     sorted.flow = self.hasher.received(addresses, located.ports());
                     sorted.hash = self.hasher.hash(sorted.flow);
@@ -163,12 +178,12 @@ impl<S: Default> Stack<S> {
         }
     }
 
+    #[cold]
     #[inline(never)]
-    fn read_any(&self, frame: &[u8], vouched: Vouched, sorted: &mut Sorted) {
+    fn read_any(&self, frame: &[u8], checked: RxChecksums, sorted: &mut Sorted) {
         let vlan = self.interface.station.vlan;
-        if !self.read::<{ Tcp::LEN }>(frame, vlan, (vouched, self.env.summer), sorted) {
-            sorted.kind =
-                if vouched == Vouched::Neither { Kind::Other } else { Kind::OtherVerified };
+        if !self.read::<{ Tcp::LEN }>(frame, vlan, (checked, self.env.summer), sorted) {
+            sorted.kind = if checked.is_tcp_good { Kind::OtherVerified } else { Kind::Other };
         }
     }
 

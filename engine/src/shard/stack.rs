@@ -260,7 +260,7 @@ impl<S: Default> Stack<S> {
     pub fn conn(&mut self, index: u32) -> (Conn<'_>, &mut S) {
         let tcb = &mut self.tcbs[index as usize];
         (
-            Conn { index, tcb, env: &mut self.env, paths: &self.paths },
+            Conn { index, path: &self.paths[tcb.path], tcb, env: &mut self.env },
             &mut self.states[index as usize],
         )
     }

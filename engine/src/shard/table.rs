@@ -31,10 +31,10 @@ fn ways_with(words: &[u32; WAYS], wanted: u32) -> u32 {
     u32x8::new(*words).simd_eq(u32x8::splat(wanted)).to_bitmask()
 }
 
-/// The way of the lowest bit, or the last way if there is no bit.
+/// The way of the lowest bit, or the first way if there is no bit.
 #[inline(always)]
 fn first(ways: u32) -> usize {
-    (ways | 1 << (WAYS - 1)).trailing_zeros() as usize
+    (ways | 1 << WAYS).trailing_zeros() as usize % WAYS
 }
 
 /// Maps hashes, which are never zero, to slots. The keys themselves are in the slots.

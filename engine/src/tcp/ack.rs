@@ -4,7 +4,7 @@ use super::flags::Notes;
 use super::recovery::find_dsack;
 use super::timers::Timer;
 use super::{Env, Flags, Tcb};
-use crate::cpu::rarely;
+use crate::cpu::{all_usually, rarely};
 use crate::time::Stamp;
 use crate::wire::options::{self, SackBlocks};
 use crate::wire::parse::Segment;
@@ -114,21 +114,27 @@ impl Tcb {
         }
     }
 
+    /// Whether a few segments are in flight that were sent together, and whose ACK calls for nothing
+    /// but a sample of the round-trip time.
     #[inline(always)]
-    fn advance_to_end(&mut self, env: &mut Env) {
+    pub(super) fn is_plain_flight(&self) -> bool {
         let chores =
             Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED | Flags::PIECES | Flags::CWND_LIMITED;
-        let (sent, segments) = self.run().unzip();
-        if rarely(sent.is_none() || self.has(chores) || self.backoff != 0) {
-            return self.advance_to_end_of_any(env);
-        }
+        all_usually!(self.is_short_run(), !self.has(chores), self.backoff == 0)
+    }
+
+    /// [`advance`](Self::advance) over all of such a flight.
+    #[inline(always)]
+    pub(super) fn advance_over_plain_flight(&mut self, env: &mut Env) {
+        self.rtt.sample(env.clock.stamp().since(self.run_sent), 1);
         self.run = 0;
-        self.note_acknowledged(self.snd_nxt, sent, segments.unwrap_or(0), env);
+        self.snd_una = self.snd_nxt;
         self.timer = Timer::Off;
+        self.trim_payload(env);
     }
 
     #[inline(never)]
-    fn advance_to_end_of_any(&mut self, env: &mut Env) {
+    fn advance_to_end(&mut self, env: &mut Env) {
         let (oldest, segments) = (self.first_sent(), self.segments_in_flight());
         self.clear_flight(env);
         self.note_acknowledged(self.snd_nxt, oldest, segments, env);

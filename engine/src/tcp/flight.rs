@@ -4,6 +4,7 @@
 //! full but the last. A count and a time describe it. Any other flight, and any in loss recovery,
 //! moves to a pooled [`SentLog`].
 
+use super::rtt::FEW_SEGMENTS;
 use super::sent_log::{Sent, SentLog};
 use super::{Env, Tcb};
 use crate::cpu;
@@ -25,10 +26,10 @@ impl Tcb {
         self.run == 0
     }
 
-    /// When the outstanding segments were sent and how many they are, if they are a run.
+    /// Whether the outstanding segments are a run of so few that their ACK is a whole sample of the round-trip time.
     #[inline(always)]
-    pub(super) fn run(&self) -> Option<(Stamp, u32)> {
-        (1..LOGGED).contains(&self.run).then_some((self.run_sent, self.run.into()))
+    pub(super) fn is_short_run(&self) -> bool {
+        (1..FEW_SEGMENTS).contains(&self.run.into())
     }
 
     /// How many segments are outstanding.

@@ -70,12 +70,6 @@ impl Tcb {
         self.notes.contains(Notes::IPV6)
     }
 
-    /// Then its addresses are all in `ends`, and its frames follow the route wherever the peer's come from.
-    #[inline(always)]
-    pub fn is_active_in_ipv4(&self) -> bool {
-        !self.notes.intersects(Notes::IPV6 | Notes::PASSIVE)
-    }
-
     pub fn send_syn(&mut self) {
         self.flags |= Flags::SEND_SYN;
     }

@@ -2,7 +2,7 @@
 
 use super::timers::Timer;
 use super::{CloseReason, Env, Flags, State, Tcb};
-use crate::cpu::usually;
+use crate::cpu::{all_usually, usually};
 use crate::wire::build::Header;
 use crate::wire::parse::Segment;
 use crate::wire::usual::Plain;
@@ -100,12 +100,10 @@ impl Tcb {
         if self.state != State::FinWait2 && self.snd_una.after(self.snd_end) {
             self.fin_acknowledged(env);
         }
-        if has_text {
-            self.owe_ack(env);
-        }
         if has_fin {
             self.receive_fin(env);
         } else if has_text {
+            self.owe_ack(env);
             self.keep_waiting_for_fin(env);
         }
         true
@@ -115,28 +113,49 @@ impl Tcb {
     /// text is then the application's, and calls for [`owe_ack`](Self::owe_ack) or a reply at once.
     #[inline(always)]
     pub fn predict(&mut self, segment: &Plain, env: &mut Env) -> bool {
-        let acks_more = segment.ack != self.snd_una;
-        let is_next = self.is_next(segment, env)
-            && if acks_more {
-                segment.ack == self.snd_nxt || segment.ack.within(self.snd_una, self.snd_nxt)
-            } else {
-                (segment.len > 0 || segment.has_fin) && !self.timer.awaits_a_sign()
-            };
-        if !usually(is_next) || !usually(self.take_timestamp(segment, env)) {
+        if !self.is_next(segment, env) {
+            return false;
+        }
+        // A request or an answer acknowledges all of the last one, and has its own copy of the code.
+        if segment.ack == self.snd_nxt && self.is_plain_flight() {
+            let is_taken = self.take_next(segment, true, env);
+            if is_taken {
+                self.advance_over_plain_flight(env);
+            }
+            return is_taken;
+        }
+        if segment.ack == self.snd_una {
+            let is_news = segment.len > 0 || segment.has_fin;
+            return all_usually!(is_news, !self.timer.awaits_a_sign())
+                && self.take_next(segment, false, env);
+        }
+        let is_taken = usually(segment.ack.within(self.snd_una, self.snd_nxt))
+            && self.take_next(segment, true, env);
+        if is_taken {
+            self.advance(segment.ack, env);
+        }
+        is_taken
+    }
+
+    /// Takes all of the next segment but its ACK, if its timestamp allows.
+    #[inline(always)]
+    fn take_next(&mut self, segment: &Plain, acks_more: bool, env: &Env) -> bool {
+        if !usually(self.take_timestamp(segment, env)) {
             return false;
         }
         self.take_window(segment.seq, segment.window, acks_more);
-        self.rcv_nxt += segment.len;
-        if acks_more {
-            self.advance(segment.ack, env);
-        }
+        self.rcv_nxt = segment.seq + segment.len;
         true
     }
 
     #[inline(always)]
     fn is_next(&self, segment: &Plain, env: &Env) -> bool {
         let unusual = Flags::RECOVERY | Flags::REASSEMBLY | Flags::PAUSED | Flags::WATCHED;
-        !self.has(unusual) && segment.seq == self.rcv_nxt && segment.len <= env.receive_window
+        all_usually!(
+            !self.has(unusual),
+            segment.seq == self.rcv_nxt,
+            segment.len <= env.receive_window
+        )
     }
 
     /// Notes the segment's timestamp. False if it should have one, and that is missing or old.

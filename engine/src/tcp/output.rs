@@ -6,7 +6,7 @@ use super::handshake::Offer;
 use super::timers::Timer;
 use super::{Env, Flags, State, Tcb};
 use crate::TcpEvent;
-use crate::cpu::{rarely, usually};
+use crate::cpu::{all_usually, rarely};
 use crate::wire::build::Header;
 use crate::wire::headers::TimestampOption;
 use crate::wire::options::{self, Encoded};
@@ -57,16 +57,17 @@ impl Tcb {
     pub fn predicts_segment(&self, env: &Env) -> bool {
         let len = self.snd_end - self.snd_nxt;
         let troubles = Flags::CONGESTION | Flags::ECN | Flags::NOTIFY | Flags::REPAIRING;
-        let is_predicted = !self.has(UNUSUAL | Flags::SEND_SYN | troubles)
-            && self.has_more_to_say()
-            && self.state.sends_data()
-            && self.has_no_flight()
-            && self.backoff == 0
-            && len <= self.mss()
-            && len < self.snd_wnd
-            && len + self.mss() <= self.cwnd
-            && env.config(self).sends_plainly;
-        usually(is_predicted)
+        all_usually!(
+            !self.has(UNUSUAL | Flags::SEND_SYN | troubles),
+            len > 0 || self.has(Flags::FIN_QUEUED),
+            self.state.sends_data(),
+            self.has_no_flight(),
+            self.backoff == 0,
+            len <= self.mss(),
+            len < self.snd_wnd,
+            len + self.mss() <= self.cwnd,
+            env.config(self).sends_plainly,
+        )
     }
 
     /// What [`next_segment`](Self::next_segment) would then return. `has_timestamps` is the

@@ -142,9 +142,7 @@ impl Payload {
     /// their sum. What follows them in `room` may be overwritten.
     #[inline(always)]
     pub(super) fn read(&self, offset: usize, room: &mut [u8], len: usize, summer: Summer) -> u16 {
-        if offset == 0
-            && len <= SHORT
-            && len <= self.0.bytes.len()
+        if crate::cpu::all_usually!(offset == 0, len <= SHORT, len <= self.0.bytes.len())
             && let Some(room) = room.first_chunk_mut::<SHORT>()
         {
             let (halves, start) =

@@ -70,11 +70,12 @@ impl Tcb {
         {
             return self.receive_awkward_text(parts, env);
         }
-        if len > 0 {
-            self.accept_in_order(len, env);
-        }
         if fin {
+            // The ACK of a FIN is never delayed.
+            self.rcv_nxt += len;
             self.receive_fin(env);
+        } else if len > 0 {
+            self.accept_in_order(len, env);
         }
         Ok(text)
     }

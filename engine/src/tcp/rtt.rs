@@ -16,6 +16,9 @@ const SCALE: u32 = 5;
 /// A sample up to this far above the least needs no check: it still fits once scaled.
 const USUAL_SPREAD: Micros = 4_000_000;
 
+/// With fewer segments outstanding than this, a sample has its full gain.
+pub(super) const FEW_SEGMENTS: u32 = 4;
+
 /// The least until data has been timed. It makes that first sample an extreme one.
 const NO_LEAST: Micros = 1 << 31;
 
@@ -58,7 +61,7 @@ impl Rtt {
         }
         // RFC 7323 appendix G: with many samples a round trip, each counts for less, so that the
         // estimator's memory stays as long as RFC 6298 meant it to be.
-        if segments < 4 {
+        if segments < FEW_SEGMENTS {
             self.smooth(sample, 2);
         } else {
             self.smooth(sample, segments.ilog2() + 1);

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::payload::{LONG_NOTE, NOTE};
 use super::{Env, Flags, Payload, State, Tcb};
-use crate::cpu::{Summer, cold_path, rarely};
+use crate::cpu::{Summer, all_usually, cold_path, rarely};
 use crate::memory::Recycle;
 use crate::wire::{Seq, checksum};
 
@@ -215,8 +215,13 @@ impl Tcb {
     }
 
     /// Whether at least half of each limit is free.
-    #[inline]
+    #[inline(always)]
     pub fn is_writable(&self, env: &Env) -> bool {
+        self.can_begin_queue() || self.has_room_beside_queued(env)
+    }
+
+    #[inline(never)]
+    fn has_room_beside_queued(&self, env: &Env) -> bool {
         let Some(pieces) = self.queued_pieces() else {
             return self.shared_room() >= MAX_QUEUED / 2;
         };
@@ -243,10 +248,12 @@ impl Tcb {
     #[inline(always)]
     pub fn queue_shared(&mut self, payload: &Payload, range: Range<u64>, env: &mut Env) -> u64 {
         // Nearly always, a short message goes from its start into an empty queue.
-        if range.start == 0
-            && (1..=payload.bytes().len().min(MAX_QUEUED as usize) as u64).contains(&range.end)
-            && self.can_begin_queue()
-        {
+        if all_usually!(
+            range.start == 0,
+            (1..=MAX_QUEUED.into()).contains(&range.end),
+            range.end <= payload.bytes().len() as u64,
+            self.can_begin_queue(),
+        ) {
             self.begin_queue(payload.clone(), range.end as u32);
             return range.end;
         }
@@ -257,9 +264,11 @@ impl Tcb {
     /// Whether the queue is empty, and takes bytes.
     #[inline(always)]
     fn can_begin_queue(&self) -> bool {
-        self.state != State::Closed
-            && self.payload.is_none()
-            && !self.has(Flags::PIECES | Flags::FIN_QUEUED)
+        all_usually!(
+            self.state != State::Closed,
+            self.payload.is_none(),
+            !self.has(Flags::PIECES | Flags::FIN_QUEUED),
+        )
     }
 
     /// Puts the first `len` bytes of `payload` in a queue that is empty.
@@ -416,7 +425,15 @@ impl Tcb {
     pub(super) fn trim_queue(&mut self, env: &mut Env) {
         if self.has(Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED | Flags::PIECES) {
             self.trim_pieces(env);
-        } else if !self.snd_una.before(self.snd_end) {
+        } else {
+            self.trim_payload(env);
+        }
+    }
+
+    /// The same for a queue that is one payload, and that nobody waits for.
+    #[inline(always)]
+    pub(super) fn trim_payload(&mut self, env: &mut Env) {
+        if !self.snd_una.before(self.snd_end) {
             self.drop_payload(env);
         }
     }

@@ -23,6 +23,9 @@ impl Ends {
     /// Those of the 8 or 32 bytes of two addresses.
     #[inline(always)]
     pub fn of(addresses: &[u8]) -> Self {
+        if let Ok(both) = addresses.try_into() {
+            return Self(u64::from_le_bytes(both));
+        }
         let words = addresses.as_chunks().0;
         let word = |at: usize| u64::from(u32::from_le_bytes(words[at - 1]));
         Self(word(words.len() / 2) | word(words.len()) << 32)

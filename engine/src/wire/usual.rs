@@ -6,8 +6,8 @@ use super::headers::{Ethernet, Ipv4, Ipv6, PROTOCOL_TCP, Tcp, TimestampOption, V
 use super::options::{self, USUAL_SYN_LEN};
 use super::parse::Segment;
 use super::{Control, Ports, RawWindow, Seq};
-use crate::cpu::{Summer, rarely, usually};
-use crate::link::Vouched;
+use crate::cpu::{Summer, all_usually, rarely, usually};
+use crate::link::RxChecksums;
 
 const IP: usize = Ethernet::LEN;
 /// The length of a TCP header with timestamps and no other option.
@@ -68,7 +68,7 @@ pub(crate) fn locate<'a, const LEAST: usize, R>(
         // No fragment, and TCP.
         let is_tcp = is(frame, IP + 6, [0x3f, 0xff, 0x00, 0xff], [0, 0, 0, PROTOCOL_TCP]);
         let len = length(IP + 2);
-        if rarely(!is_tcp || len < Ipv4::LEN + LEAST || IP + len > frame.len()) {
+        if !(all_usually!(is_tcp, len >= Ipv4::LEN + LEAST, IP + len <= frame.len())) {
             return None;
         }
         after_addresses::<8, R>(&frame[IP..IP + len], 12, handle)
@@ -103,11 +103,12 @@ impl<'a> Located<'a> {
 
     /// Whether the checksums that the device does not vouch for are right. With [`Summer::NONE`], TCP's never is.
     #[inline(always)]
-    pub fn is_intact(self, vouched: Vouched, summer: Summer) -> bool {
-        usually(vouched == Vouched::TcpAndIp)
-            || (self.is_ip_intact()
-                && (vouched == Vouched::Tcp
-                    || (summer != Summer::NONE && self.is_tcp_intact(summer))))
+    pub fn is_intact(self, checked: RxChecksums, summer: Summer) -> bool {
+        if usually(checked == RxChecksums::BOTH) {
+            return true;
+        }
+        self.is_ip_intact()
+            && (checked.is_tcp_good || (summer != Summer::NONE && self.is_tcp_intact(summer)))
     }
 
     #[inline(always)]
@@ -264,7 +265,7 @@ mod tests {
             found.as_ref().map(|(_, located)| located.tcp).filter(|tcp| tcp.len() >= STAMPED)
         );
         let Some((name, located)) =
-            found.filter(|(_, located)| located.is_intact(Vouched::Neither, summer))
+            found.filter(|(_, located)| located.is_intact(RxChecksums::NEITHER, summer))
         else {
             return [false; 2];
         };
@@ -317,12 +318,12 @@ mod tests {
             frame[at] ^= 1;
             let is_intact = |vouched| {
                 locate::<{ Tcp::LEN }, _>(&frame, 0, |_, located| {
-                    located.is_intact(vouched, Summer::SCALAR)
+                    located.is_intact(checked, Summer::SCALAR)
                 })
                 .unwrap()
             };
             assert_eq!(
-                [Vouched::Neither, Vouched::Tcp, Vouched::TcpAndIp].map(is_intact),
+                [RxChecksums::NEITHER, RxChecksums::TCP, RxChecksums::BOTH].map(is_intact),
                 expected
             );
         }

@@ -35,9 +35,11 @@ fn excess_of_pair([first, second]: &[Strip; 2], bytes: &[u8; 2 * LANES]) -> u8x1
 #[derive(Debug, Default)]
 struct CachedHead {
     len: usize,
-    pairs: Vec<[Strip; 2]>,
-    /// For the last 32 bytes, which may overlap the others. A head shorter than that has none.
+    /// For the first 32 bytes and the last, which may overlap. A head shorter than that has none.
+    start: [Strip; 2],
     end: [Strip; 2],
+    /// For the bytes between them.
+    pairs: Vec<[Strip; 2]>,
     /// Where the next is drawn up.
     draft: [Vec<u8>; 2],
 }
@@ -59,21 +61,24 @@ impl CachedHead {
         };
         let last = head.len() - 2 * LANES;
         self.pairs.clear();
-        self.pairs.extend((0..last).step_by(2 * LANES).map(pair));
-        (self.len, self.end) = (head.len(), pair(last));
+        self.pairs.extend((2 * LANES..last).step_by(2 * LANES).map(pair));
+        self.len = head.len();
+        self.start = pair(0);
+        self.end = pair(last);
     }
 
     /// Whether `bytes` begin with one of these heads.
     #[inline(always)]
     fn matches(&self, bytes: &[u8]) -> bool {
-        let Some((head, end)) =
-            bytes.get(..self.len).and_then(|head| Some((head, head.last_chunk()?)))
-        else {
+        let Some(head) = bytes.get(..self.len) else { return false };
+        let (Some((start, rest)), Some(end)) = (head.split_first_chunk(), head.last_chunk()) else {
             return false;
         };
-        let mut all = excess_of_pair(&self.end, end);
-        for (pair, bytes) in self.pairs.iter().zip(head.as_chunks().0) {
-            all |= excess_of_pair(pair, bytes);
+        let mut all = excess_of_pair(&self.start, start) | excess_of_pair(&self.end, end);
+        if !self.pairs.is_empty() {
+            for (pair, bytes) in self.pairs.iter().zip(rest.as_chunks().0) {
+                all |= excess_of_pair(pair, bytes);
+            }
         }
         all == u8x16::splat(0)
     }
