@@ -1,6 +1,8 @@
 //! The engine's only `unsafe` code: vector checksums, prefetch, and a store that stays whole.
 #![allow(unsafe_code)]
 
+use wide::{CmpEq, i8x16, i16x8, u32x8};
+
 /// Asks for the cache line at `value` to be loaded.
 #[inline(always)]
 pub(crate) fn prefetch<T: ?Sized>(value: *const T) {
@@ -78,6 +80,41 @@ pub(crate) fn specialise<R>(is_common: bool, body: impl FnOnce() -> R) -> R {
 pub(crate) fn store_whole<T: Copy>(place: &mut T, value: T) {
     // SAFETY: a mutable reference is valid for writes, and aligned.
     unsafe { std::ptr::write_volatile(place, value) }
+}
+
+/// A set of the eight lanes of a vector, lowest first. Each has two bits, as SSE2 gives them.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Lanes(u32);
+
+impl Lanes {
+    /// The `words` that equal `wanted`.
+    #[inline(always)]
+    pub fn equal(words: &[u32; 8], wanted: u32) -> Self {
+        let equal = u32x8::new(*words).simd_eq(u32x8::splat(wanted));
+        let narrow = i16x8::from_i32x8_saturate(bytemuck::cast(equal));
+        Self(bytemuck::cast::<_, i8x16>(narrow).to_bitmask())
+    }
+
+    #[inline(always)]
+    pub fn first(self) -> Option<usize> {
+        (self.0 != 0).then(|| self.0.trailing_zeros() as usize / 2 % 8)
+    }
+
+    #[inline(always)]
+    pub fn first_or_any(self) -> usize {
+        (self.0 | 1 << 14).trailing_zeros() as usize / 2 % 8
+    }
+}
+
+impl Iterator for Lanes {
+    type Item = usize;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<usize> {
+        let lane = self.first()?;
+        self.0 &= !(3 << (2 * lane));
+        Some(lane)
+    }
 }
 
 /// A way to add up bytes for the Internet checksum. Only ways that this CPU has can be obtained.

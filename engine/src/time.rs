@@ -95,6 +95,8 @@ pub(crate) struct Clock {
     past_tick: u32,
     /// The RFC 7323 timestamp clock, at 1.024 ms a tick.
     pub timestamp: u32,
+    /// The clock of initial sequence numbers, at 4 µs a tick (RFC 6528 §3).
+    pub sequence: u32,
     /// A wrapping count of 19.5-hour periods, for ageing `TS.Recent`.
     pub period: u8,
 }
@@ -109,6 +111,7 @@ impl Clock {
             tick: now.0 / TICK_NANOS,
             past_tick: (now.0 % TICK_NANOS + TICK_NANOS - 1) as u32,
             timestamp: (micros >> 10) as u32,
+            sequence: (now.0 / 4000) as u32,
             period: (now.0 >> 46) as u8,
         }
     }

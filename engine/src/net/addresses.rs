@@ -7,6 +7,8 @@ use std::str::FromStr;
 use ipnet::IpNet;
 
 use crate::ConfigError;
+use crate::cpu::all_usually;
+use crate::wire::envelope::Ends;
 
 /// Far more than any test needs, and few enough to count through.
 const MAX_ADDRESSES: u128 = 1 << 24;
@@ -23,7 +25,7 @@ pub struct AddressRange {
 }
 
 #[inline(always)]
-fn bits(address: IpAddr) -> u128 {
+pub(super) fn bits(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(address) => address.to_bits().into(),
         IpAddr::V6(address) => address.to_bits(),
@@ -94,10 +96,10 @@ impl AddressRange {
                 && matches!(gateway, IpAddr::V6(gateway) if gateway.is_unicast_link_local()))
     }
 
-    pub(super) fn in_ipv4(&self) -> Option<Ipv4Range> {
-        let [first, count, host_mask] =
-            [self.first as u32, self.count() as u32, self.host_mask as u32];
-        (!self.is_ipv6).then_some(Ipv4Range { first, count, host_mask })
+    /// The addresses at which an answer about it changes: whether one is among them, on their link, or its broadcast.
+    pub(super) fn edges(&self) -> [u128; 5] {
+        let (subnet, last) = (self.first & !self.host_mask, self.first | self.host_mask);
+        [self.first, self.last.wrapping_add(1), subnet, last, last.wrapping_add(1)]
     }
 
     /// Which version of IP they are of.
@@ -112,29 +114,49 @@ impl AddressRange {
     }
 }
 
-/// An [`AddressRange`] of IPv4, in a form that is quick to ask.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Ipv4Range {
+/// A run of values of an address's last four bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Run {
     first: u32,
     count: u32,
-    host_mask: u32,
 }
 
-impl Ipv4Range {
-    #[inline(always)]
-    pub fn contains(self, address: u32) -> bool {
-        address.wrapping_sub(self.first) < self.count
+impl Run {
+    /// The run that has `address`, and none of the `edges` but as its first.
+    pub fn around(address: IpAddr, edges: impl Iterator<Item = u128>) -> Self {
+        let address = bits(address);
+        // It may lack the last address of all, so that its length fits.
+        let (mut first, mut end) = (address & !0xffff_ffff, address | 0xffff_ffff);
+        for edge in edges {
+            if edge <= address {
+                first = first.max(edge);
+            } else {
+                end = end.min(edge);
+            }
+        }
+        Self { first: first as u32, count: (end - first) as u32 }
     }
 
     #[inline(always)]
-    pub fn is_on_link(self, address: u32) -> bool {
-        address ^ self.first <= self.host_mask
+    fn contains(self, end: u32) -> bool {
+        end.swap_bytes().wrapping_sub(self.first) < self.count
     }
+}
 
-    /// The subnet's last address, which in a /31 or /32 is a host's.
+/// Pairs of addresses that the endpoint treats alike. The default has none.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Alike {
+    pub(super) local: Run,
+    pub(super) remote: Run,
+}
+
+impl Alike {
     #[inline(always)]
-    pub fn broadcast(self) -> u32 {
-        self.first | self.host_mask
+    pub fn contains(self, ends: Ends) -> bool {
+        all_usually!(
+            self.remote.contains(ends.0 as u32),
+            self.local.contains((ends.0 >> 32) as u32)
+        )
     }
 }
 

@@ -2,13 +2,12 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::addresses::{Ipv4Range, is_unicast};
+use super::addresses::{Alike, Run, bits, is_unicast};
 use super::flow::{Flow, FlowHasher};
 use super::sources::Sources;
-use crate::cpu::rarely;
 use crate::wire::Mac;
 use crate::wire::build::Station;
-use crate::wire::envelope::{Addresses, Ends};
+use crate::wire::envelope::Addresses;
 use crate::{AddressRange, Config, DropReason};
 
 /// The endpoint's identity on its link.
@@ -16,24 +15,15 @@ use crate::{AddressRange, Config, DropReason};
 pub(crate) struct Interface {
     pub station: Station,
     config: Config,
-    /// The IPv4 ranges among the addresses, unless some replies go by route.
-    ipv4: Vec<Ipv4Range>,
     /// The one that `sources` is turned to.
     peer: Option<SocketAddr>,
     sources: Sources,
 }
 
-#[inline(always)]
-fn may_route(config: &Config) -> bool {
-    config.reply_by_route || !config.virtual_addresses.is_empty()
-}
-
 impl Interface {
     pub fn new(station: Station, config: &Config, random: u64) -> Self {
         let sources = Sources::new(config.source_ports.clone(), random);
-        let ranges = config.addresses.iter().filter_map(AddressRange::in_ipv4);
-        let ipv4 = if may_route(config) { Vec::new() } else { ranges.collect() };
-        Self { station, config: config.clone(), ipv4, peer: None, sources }
+        Self { station, config: config.clone(), peer: None, sources }
     }
 
     /// Whether a packet that is sent `to` this Ethernet address is for the endpoint, from someone who can be answered.
@@ -48,21 +38,21 @@ impl Interface {
         }
     }
 
-    /// Whether the sender [is on the link](Self::is_on_link), if these IPv4 addresses pass
-    /// [`check`](Self::check) and have no [`reply_route`](Self::reply_route). It may say `None` even then.
-    #[inline(always)]
-    pub fn takes_ipv4(&self, ends: Ends) -> Option<bool> {
-        let (remote, local) = ((ends.0 as u32).swap_bytes(), ((ends.0 >> 32) as u32).swap_bytes());
-        let (mut is_ours, mut is_near) = (false, false);
-        for range in &self.ipv4 {
-            if rarely(remote == range.broadcast()) {
-                return None;
-            }
-            is_ours |= range.contains(local);
-            is_near |= range.is_on_link(remote);
+    /// The pairs around `addresses` for which [`check`](Self::check), [`is_on_link`](Self::is_on_link) and
+    /// whether there is a [`reply_route`](Self::reply_route) are the same.
+    pub fn alike(&self, addresses: Addresses) -> Alike {
+        // Where unicast begins and ends in IPv4. In IPv6, only the first lies within four bytes.
+        const UNICAST: [u128; 4] = [1, 0xe000_0000, 0xf000_0000, 0xffff_ffff];
+        let Config { addresses: ranges, virtual_addresses, .. } = &self.config;
+        let edges = || {
+            let single = |&address| [bits(address), bits(address).wrapping_add(1)];
+            let virtuals = virtual_addresses.iter().flat_map(single);
+            ranges.iter().flat_map(AddressRange::edges).chain(virtuals).chain(UNICAST)
+        };
+        Alike {
+            local: Run::around(addresses.local, edges()),
+            remote: Run::around(addresses.remote, edges()),
         }
-        // Multicast and all above it are left to the full check.
-        (is_ours && (1..0xe000_0000).contains(&remote)).then_some(is_near)
     }
 
     /// Whether packets for `address` are taken.
@@ -101,7 +91,8 @@ impl Interface {
     /// The neighbour that replies to a client go through, unless they go back where its packets came from.
     #[inline(always)]
     pub fn reply_route(&self, addresses: Addresses) -> Option<IpAddr> {
-        if may_route(&self.config) { self.chosen_reply_route(addresses) } else { None }
+        let may_route = self.config.reply_by_route || !self.config.virtual_addresses.is_empty();
+        if may_route { self.chosen_reply_route(addresses) } else { None }
     }
 
     #[inline(never)]

@@ -18,11 +18,6 @@ const MAX_PAIRS: usize = 1 << 16;
 pub(crate) struct Narrows(BTreeMap<(u64, Ends), (u16, Instant)>);
 
 impl Narrows {
-    #[inline(always)]
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
     pub fn mss_limit(&self, flow: Flow, now: Instant) -> Option<u16> {
         let &(mss, until) = self.0.get(&(flow.prefixes, flow.ends))?;
         (now < until).then_some(mss)

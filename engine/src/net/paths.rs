@@ -7,8 +7,9 @@ use std::ops::Index;
 
 use hashbrown::HashTable;
 
+use super::addresses::Alike;
 use super::flow::{Flow, FlowHasher};
-use crate::cpu::rarely;
+use crate::cpu::{all_usually, rarely};
 use crate::wire::build::{Station, Template};
 use crate::wire::envelope::{Addresses, Ends};
 use crate::wire::{Mac, Ports};
@@ -75,7 +76,7 @@ impl Path {
 
     /// `macs` are the start of a frame.
     #[inline(always)]
-    pub fn leads_to_source_of(&self, macs: &[u8; 12]) -> bool {
+    fn leads_to_source_of(&self, macs: &[u8; 12]) -> bool {
         macs.last_chunk().is_some_and(|&source| word(source) == self.mac_word)
     }
 
@@ -83,6 +84,15 @@ impl Path {
         (self.hop.mac, self.mac_word) = (mac, mac_word(mac));
         self.template.set_destination(mac);
     }
+}
+
+/// Frames with these Ethernet addresses, and IP addresses that differ only within `alike`.
+#[derive(Debug, Default)]
+struct Senders {
+    macs: [u8; 12],
+    prefixes: u64,
+    alike: Alike,
+    path: PathId,
 }
 
 #[derive(Debug)]
@@ -94,6 +104,8 @@ pub(crate) struct Paths {
     latest: Option<PathId>,
     /// It leads to the peer of the latest outgoing connection, whose next hop has answered.
     pub is_latest_dialled: bool,
+    /// The frames that it is the way back for, if it is known to be one.
+    latest_back: Senders,
     hasher: FlowHasher,
     own: Station,
 }
@@ -106,6 +118,7 @@ impl Paths {
             filed: HashTable::new(),
             latest: None,
             is_latest_dialled: false,
+            latest_back: Senders::default(),
             hasher,
             own,
         }
@@ -128,6 +141,28 @@ impl Paths {
         (path.prefixes == prefixes && fits(path)).then(|| {
             path.users += 1;
             id
+        })
+    }
+
+    /// The latest path is the way back for `frame`, which has `flow`, and for any that is `alike`.
+    pub fn note_latest_back(&mut self, frame: &[u8], flow: Flow, alike: Alike) {
+        if let (Some(&macs), Some(path)) = (frame.first_chunk(), self.latest) {
+            self.latest_back = Senders { macs, prefixes: flow.prefixes, alike, path };
+        }
+    }
+
+    /// That path, for one more connection, if `frame` is such a one.
+    #[inline(always)]
+    pub fn acquire_latest_back(&mut self, frame: &[u8], flow: &Flow) -> Option<PathId> {
+        let Senders { ref macs, prefixes, alike, path } = self.latest_back;
+        let is_alike = all_usually!(
+            frame.first_chunk() == Some(macs),
+            flow.prefixes == prefixes,
+            alike.contains(flow.ends),
+        );
+        is_alike.then(|| {
+            self.paths[path.0 as usize].users += 1;
+            path
         })
     }
 
@@ -164,6 +199,7 @@ impl Paths {
             });
         paths[id.0 as usize].users += 2;
         self.is_latest_dialled = false;
+        self.latest_back = Senders::default();
         self.latest.replace(id).into_iter().for_each(|earlier| self.release(earlier));
         id
     }
@@ -187,6 +223,7 @@ impl Paths {
 
     /// Points the paths whose hops have `moved` at `mac`.
     pub fn redirect(&mut self, moved: impl Fn(Hop) -> bool, mac: Mac) {
+        self.latest_back = Senders::default();
         self.paths.iter_mut().filter(|path| moved(path.hop)).for_each(|path| path.point_at(mac));
     }
 }

@@ -96,7 +96,7 @@ impl<S: Default> Context<'_, S> {
         Usage {
             connections: stack.len(),
             time_wait: stack.env.time_wait,
-            timers: stack.timers(),
+            timers: if cfg!(feature = "unstable") { stack.timers() } else { 0 },
             records: stack.env.records_lent() + stack.paths.in_use(),
             windows: stack.env.windows_lent(),
         }

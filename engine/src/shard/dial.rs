@@ -27,7 +27,9 @@ impl<S: Default> Stack<S> {
         let (mut flow, mut replaced) = (self.interface.next_source(), None);
         let mut hash = self.hasher.hash(flow);
         if rarely(
-            self.steering.is_some() || !self.table.lacks(hash) || !self.time_waits.lacks(hash),
+            self.steering.is_some()
+                || self.table.vacancy(hash).is_none()
+                || !self.time_waits.lacks(hash),
         ) {
             (flow, replaced) = self.free_source(flow)?;
             hash = self.hasher.hash(flow);

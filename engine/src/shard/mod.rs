@@ -111,7 +111,7 @@ impl<L: Link, A: App> Shard<L, A> {
         let Core { stack, app, .. } = &self.core;
         let has_mail = stack.steering.as_ref().is_some_and(steering::Steering::has_mail);
         let ready = (has_mail || !stack.ready.is_empty()).then_some(stack.env.clock.now);
-        let wheel = if stack.timers() > 0 { stack.wheel.next_work() } else { None };
+        let wheel = if stack.table.count() > 0 { stack.wheel.next_work() } else { None };
         let tick = wheel.into_iter().chain(stack.time_waits.empty_at()).min();
         let timers = tick.map(|tick| Instant::from_nanos(tick * TICK_NANOS));
         [ready, timers, stack.neighbours.next_due(), stack.announcer.next_due(), app.next_poll()]
@@ -191,7 +191,6 @@ impl<L: Link, A: App> Core<L, A> {
         let tcb = &mut stack.tcbs[index as usize];
         if !tcb.has(Flags::LIVE) {
             tcb.flags -= Flags::ARMED;
-            stack.idle_entries -= 1;
             return;
         }
         let expiry = tcb.on_timer(&mut stack.env);
@@ -209,14 +208,13 @@ impl<L: Link, A: App> Core<L, A> {
         self.serve_in_turn(index);
     }
 
-    #[inline]
+    #[inline(never)]
     fn serve_ready(&mut self) -> usize {
         let turns = self.stack.ready.len().min(SERVICE_TURNS);
         let mut served = 0;
         while served < turns && self.link.buffer().is_some() {
             let Some(index) = self.stack.ready.pop_front() else { break };
-            self.stack.tcbs[index as usize].flags -= Flags::QUEUED;
-            self.serve(index);
+            self.serve_queued(index);
             served += 1;
         }
         self.stack.env.backlogged = served < turns || self.stack.ready.len() > SERVICE_TURNS;

@@ -109,6 +109,7 @@ impl<L: Link, A: App> Core<L, A> {
                 if tcb.state.is_opening() {
                     return Err(DropReason::Unexpected);
                 }
+                stack.env.has_narrow_paths = true;
                 tcb.lower_mss(
                     stack.narrows.lower_mtu(flow, mtu, stack.env.clock.now),
                     &mut stack.env,

@@ -4,6 +4,7 @@ use super::Core;
 use super::service::Turn;
 use crate::cpu::{Summer, all_usually, specialise, usually};
 use crate::link::{Offload, Train};
+use crate::net::paths::Path;
 use crate::tcp::{Env, Flags, Offer, Outgoing, Tcb};
 use crate::wire::build::{Layout, Template, finish_checksum};
 use crate::wire::options::Encoded;
@@ -77,34 +78,12 @@ impl<L: Link, A: App> Turn<'_, L, A> {
         Sender { link: self.link, tcb: self.tcb, env: self.env, template }
     }
 
-    /// Sends the SYN or SYN-ACK that is due. Returns whether the link had a buffer ready.
-    #[inline(always)]
-    pub fn send_syn(&mut self) -> bool {
-        let offer = self.tcb.offer(self.env);
-        let mut sender = self.sender();
-        let form = Form { has_timestamps: offer.has_timestamps, ..sender.form() };
-        if form.is_usual() && usually(offer.options.is_complete()) {
-            sender.syn(Form::USUAL, offer)
-        } else {
-            send_any_syn(sender.link, sender.tcb, sender.env, sender.template)
-        }
-    }
-
-    /// Sends all that the connection has, if that is one request, answer or FIN. Returns whether it did.
     #[inline(always)]
     pub fn send_predicted(&mut self) -> bool {
-        if !self.tcb.predicts_segment(self.env) {
-            return false;
-        }
-        let mut sender = self.sender();
-        if sender.form().is_usual() {
-            sender.predicted(Form::USUAL)
-        } else {
-            send_any_predicted(sender.link, sender.tcb, sender.env, sender.template)
-        }
+        send_predicted(self.link, self.tcb, self.env, self.path)
     }
 
-    /// The same, if that is an ACK.
+    /// Sends all that the connection has, if that is an ACK. Returns whether it did.
     #[inline(always)]
     pub fn send_predicted_ack(&mut self) -> bool {
         if !self.tcb.predicts_ack() {
@@ -119,8 +98,45 @@ impl<L: Link, A: App> Turn<'_, L, A> {
     }
 }
 
+/// Sends all that the connection has, if that is one request, answer or FIN. Returns whether it did.
+#[inline(always)]
+pub(super) fn send_predicted(
+    link: &mut impl Link,
+    tcb: &mut Tcb,
+    env: &mut Env,
+    path: &Path,
+) -> bool {
+    if !tcb.predicts_segment(env) {
+        return false;
+    }
+    let mut sender = Sender { link, tcb, env, template: &path.template };
+    if sender.form().is_usual() {
+        sender.predicted(Form::USUAL)
+    } else {
+        send_any_predicted(sender.link, sender.tcb, sender.env, sender.template)
+    }
+}
+
+/// Sends the SYN or SYN-ACK that is due. Returns whether the link had a buffer ready.
+#[inline(always)]
+pub(super) fn send_syn(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, path: &Path) -> bool {
+    let offer = tcb.offer(env);
+    let mut sender = Sender { link, tcb, env, template: &path.template };
+    let form = Form { has_timestamps: offer.has_timestamps, ..sender.form() };
+    if form.is_usual() && usually(offer.options.is_complete()) {
+        sender.syn(Form::USUAL, offer)
+    } else {
+        send_any_syn(sender.link, sender.tcb, sender.env, sender.template)
+    }
+}
+
 #[inline(never)]
-fn send_any_syn(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, template: &Template) -> bool {
+pub(super) fn send_any_syn(
+    link: &mut impl Link,
+    tcb: &mut Tcb,
+    env: &mut Env,
+    template: &Template,
+) -> bool {
     let offer = tcb.offer(env);
     let mut sender = Sender { link, tcb, env, template };
     let form = sender.form();

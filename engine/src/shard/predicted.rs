@@ -1,245 +1,330 @@
 //! One straight handler for each frame of a healthy connection's life.
 //!
 //! A handler does the input, the application's callbacks, the reply and the timer. It is built from
-//! the general path's own rules. It returns false, having changed nothing, if the frame is not the
-//! one that it expects. If the application leaves more to do than one segment, the connection gets a
-//! whole turn after all.
+//! the general path's own rules. It first checks that the connection has had no trouble, and the
+//! compiler then leaves out all that those rules say about trouble.
+//!
+//! Each handler takes the parts of a turn as arguments of their own. Only so does the compiler know
+//! that a store to one changes no other, and it keeps the connection's fields in registers.
 
 use super::Core;
+use super::outbound::{send_predicted, send_syn};
 use super::service::Turn;
 use super::sort::{Kind, Sorted};
-use crate::cpu::{all_usually, rarely, usually};
-use crate::tcp::{Flags, State};
+use super::stack::Stack;
+use crate::cpu::{all_usually, cold_path, rarely, usually};
+use crate::net::flow::Flow;
+use crate::net::paths::{Path, PathId};
+use crate::tcp::{Env, Flags, Origin, State, Tcb};
 use crate::wire::Control;
+use crate::wire::parse::Segment;
 use crate::wire::usual::syn;
 use crate::{App, Link};
+
+/// What a handler leaves to be done.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rest {
+    Nothing,
+    /// The frame is not the one that it expects, and it has changed nothing.
+    Everything,
+    /// The wheel entry has to move.
+    Rearm,
+    /// The application has left more to do than one segment, or the link is full.
+    Turn,
+    /// The same, after the burst, so that one segment can answer all that came in it.
+    LaterTurn,
+    /// The slot is to be freed.
+    Retire,
+}
+
+/// Defines a function that makes a [`Turn`] of its arguments.
+macro_rules! handler {
+    ($(#[$attribute:meta])* fn $name:ident($turn:ident, $sorted:ident, $rest:ident) $body:block) => {
+        $(#[$attribute])*
+        #[allow(clippy::too_many_arguments, reason = "see the top of the file")]
+        fn $name<L: Link, A: App>(
+            tcb: &mut Tcb,
+            env: &mut Env,
+            link: &mut L,
+            app: &mut A,
+            state: &mut A::State,
+            path: &Path,
+            $sorted: &Sorted,
+            $rest: &[u8],
+        ) -> Rest {
+            let mut $turn = Turn { index: $sorted.slot, tcb, state, env, path, app, link };
+            $body
+        }
+    };
+}
 
 impl<L: Link, A: App> Core<L, A> {
     /// Returns whether a handler has taken the frame.
     #[inline(always)]
     pub(super) fn on_predicted(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
-        if usually(sorted.kind == Kind::Usual) {
-            let Some(turn) = self.turn_for(frame, sorted) else { return false };
-            if usually(turn.tcb.state == State::Established) {
-                return self.on_data(frame, sorted, true);
-            }
-            return self.on_ack_at_edge(frame, sorted);
+        let kind = sorted.kind;
+        if kind >= Kind::Syn {
+            return kind == Kind::Syn && self.on_syn(frame, sorted);
         }
-        match sorted.kind {
-            Kind::Syn => self.on_syn(frame, sorted),
-            Kind::Fin | Kind::UnstampedFin => self.on_fin(frame, sorted),
-            Kind::SynAck => self.on_syn_ack(frame, sorted),
-            Kind::Unstamped => self.on_unstamped(frame, sorted),
-            _ => false,
-        }
-    }
-
-    /// The turn of the slot that was guessed, if that has the frame's connection. A slot that has
-    /// been freed since the guess is closed, so nothing is predicted for it.
-    #[inline(always)]
-    fn turn_for(&mut self, frame: &[u8], sorted: &Sorted) -> Option<Turn<'_, L, A>> {
-        let (flow, turn) = (&sorted.flow, self.try_turn(sorted.slot)?);
+        let Some(Turn { tcb, state, env, path, app, link, .. }) = self.try_turn(sorted.slot) else {
+            return false;
+        };
+        // A slot that has been freed since the guess is closed, so nothing is predicted for it.
         let is_its = all_usually!(
-            turn.tcb.ends == flow.ends,
-            turn.tcb.ports == flow.ports,
-            turn.path.prefixes == flow.prefixes,
-            !turn.path.is_left_by(frame),
+            tcb.ends == sorted.flow.ends,
+            tcb.ports == sorted.flow.ports,
+            path.prefixes == sorted.flow.prefixes,
+            !path.is_left_by(frame),
         );
-        is_its.then_some(turn)
-    }
-
-    #[inline(never)]
-    fn on_unstamped(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
-        match self.turn_for(frame, sorted).map(|turn| turn.tcb.state) {
-            Some(State::Established) => self.on_data(frame, sorted, false),
-            Some(_) => self.on_ack_at_edge(frame, sorted),
-            None => false,
-        }
-    }
-
-    /// A request, an answer or an ACK in ESTABLISHED.
-    #[inline(always)]
-    fn on_data(&mut self, frame: &[u8], sorted: &Sorted, is_stamped: bool) -> bool {
-        let (mut turn, plain) = (self.turn(sorted.slot), sorted.plain(is_stamped, false));
-        if !turn.tcb.predict(&plain, turn.env) {
+        if !is_its {
             return false;
         }
-        if plain.len > 0 {
-            turn.deliver(sorted.rest(frame));
-            if turn.reply() {
-                return true;
-            }
-            if turn.tcb.state != State::Closed && turn.tcb.owe_ack(turn.env) {
-                self.serve_in_turn(sorted.slot);
-                return true;
-            }
+        let bytes = sorted.rest(frame);
+        macro_rules! call {
+            ($handler:ident) => {
+                $handler(tcb, env, link, app, state, path, sorted, bytes)
+            };
         }
-        turn.wait_for_end_of_burst();
+        let rest = if usually(kind == Kind::Usual && tcb.state == State::Established) {
+            call!(on_data)
+        } else if kind.has_fin() {
+            if tcb.state == State::Established { call!(on_first_fin) } else { call!(on_second_fin) }
+        } else if kind == Kind::SynAck {
+            call!(on_syn_ack)
+        } else if tcb.state == State::SynReceived {
+            call!(on_handshake_ack)
+        } else if tcb.state == State::LastAck {
+            call!(on_last_ack)
+        } else {
+            call!(on_other_ack)
+        };
+        match rest {
+            Rest::Nothing => true,
+            Rest::Retire => {
+                self.stack.retire_sorted(sorted);
+                true
+            }
+            _ => self.finish(sorted.slot, rest),
+        }
+    }
+
+    /// Returns whether the frame has been taken.
+    #[inline(always)]
+    fn finish(&mut self, index: u32, rest: Rest) -> bool {
+        match rest {
+            Rest::Everything => return false,
+            Rest::LaterTurn => self.stack.enqueue(index),
+            Rest::Rearm => self.stack.rearm(index),
+            _ => self.serve_after_all(index),
+        }
         true
     }
 
-    /// A plain segment without FIN, at either end of a connection's life.
     #[inline(never)]
-    fn on_ack_at_edge(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
-        match self.turn(sorted.slot).tcb.state {
-            State::SynReceived => self.on_handshake_ack(frame, sorted),
-            State::LastAck => self.on_last_ack(sorted),
-            _ => self.on_closing(frame, sorted, false),
+    fn serve_after_all(&mut self, index: u32) {
+        self.serve_in_turn(index);
+    }
+
+    /// Gives a connection that has left the ready queue its turn. The link has a buffer.
+    #[inline(always)]
+    pub(super) fn serve_queued(&mut self, index: u32) {
+        let Turn { tcb, env, link, path, .. } = self.turn(index);
+        match send_queued(tcb, env, link, path) {
+            Rest::Nothing => {}
+            Rest::Rearm => self.stack.rearm(index),
+            _ => self.serve(index),
         }
     }
 
     #[inline(never)]
     fn on_syn(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
         let Some(syn) = syn(sorted.rest(frame), Control::SYN) else { return false };
-        let Some(index) = self.stack.admit(frame, sorted, &syn) else { return false };
-        let mut turn = self.turn(index);
-        turn.tcb.accept(&syn, turn.env);
-        if usually(!turn.env.backlogged && turn.send_syn()) {
-            turn.rearm();
-        } else {
-            self.serve_after_all(index);
+        let Some((index, path, origin)) = self.stack.admit(frame, sorted, &syn) else {
+            return false;
+        };
+        let Stack { tcbs, env, paths, .. } = &mut self.stack;
+        let (tcb, link) = (&mut tcbs[index as usize], &mut self.link);
+        match accept(tcb, env, link, (path, &paths[path]), &sorted.flow, origin, &syn) {
+            Rest::Nothing => true,
+            rest => self.finish(index, rest),
         }
-        true
     }
+}
 
+/// Opens a connection in `tcb` for `syn`, and answers it.
+#[inline]
+fn accept<L: Link>(
+    tcb: &mut Tcb,
+    env: &mut Env,
+    link: &mut L,
+    (id, path): (PathId, &Path),
+    flow: &Flow,
+    origin: Origin,
+    syn: &Segment<'_>,
+) -> Rest {
+    tcb.open(id, *flow, origin);
+    tcb.accept(syn, env);
+    let is_sent = usually(!env.backlogged) && send_syn(link, tcb, env, path);
+    after_sending(tcb, is_sent)
+}
+
+/// Sends the first SYN or the request that the application has queued outside any callback.
+#[inline]
+fn send_queued(tcb: &mut Tcb, env: &mut Env, link: &mut impl Link, path: &Path) -> Rest {
+    tcb.flags -= Flags::QUEUED;
+    let is_sent = if tcb.has(Flags::SEND_SYN) {
+        tcb.predicts_syn() && send_syn(link, tcb, env, path)
+    } else {
+        send_predicted(link, tcb, env, path)
+    };
+    after_sending(tcb, is_sent)
+}
+
+#[inline(always)]
+fn after_sending(tcb: &Tcb, is_sent: bool) -> Rest {
+    if rarely(!is_sent) {
+        Rest::Turn
+    } else if rarely(tcb.has(Flags::REARM | Flags::REARM_FOR_ACK)) {
+        Rest::Rearm
+    } else {
+        Rest::Nothing
+    }
+}
+
+handler! {
     #[inline(never)]
-    fn on_syn_ack(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
-        let has_narrows = !self.stack.narrows.is_empty();
-        let Some(mut turn) = self.turn_for(frame, sorted) else { return false };
-        let Some(syn) = syn(sorted.rest(frame), Control::SYN | Control::ACK) else { return false };
+    fn on_syn_ack(turn, _sorted, tcp) {
+        let Some(syn) = syn(tcp, Control::SYN | Control::ACK) else { return Rest::Everything };
         if !turn.tcb.predict_syn_ack(&syn, turn.env) {
-            return false;
-        }
-        if rarely(has_narrows) {
-            self.on_accepted_after_all(sorted.slot, true, &[]);
-            return true;
+            return Rest::Everything;
         }
         turn.announce();
-        if !turn.reply() {
-            self.serve_after_all(sorted.slot);
-        }
-        true
+        turn.reply()
     }
+}
 
+handler! {
     /// The ACK that ends a passive handshake, which may bring the request.
-    #[inline(always)]
-    fn on_handshake_ack(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
-        let has_narrows = !self.stack.narrows.is_empty();
-        let (mut turn, plain) = (self.turn(sorted.slot), sorted.plain(sorted.is_stamped(), false));
-        if !turn.tcb.predict_opening(&plain, turn.env) {
-            return false;
-        }
-        if rarely(has_narrows) {
-            self.on_accepted_after_all(sorted.slot, true, sorted.rest(frame));
-            return true;
+    #[inline(never)]
+    fn on_handshake_ack(turn, sorted, payload) {
+        if !turn.tcb.predict_opening(&sorted.plain(sorted.is_stamped(), false), turn.env) {
+            return Rest::Everything;
         }
         turn.announce();
-        if plain.len > 0 && turn.tcb.is_wanted() {
-            turn.deliver(sorted.rest(frame));
+        if payload.is_empty() {
+            return if turn.tcb.needs_service() { Rest::Turn } else { Rest::Nothing };
         }
-        if !turn.reply() && turn.tcb.needs_service() {
-            self.serve_after_all(sorted.slot);
+        if usually(turn.tcb.is_wanted()) {
+            turn.deliver(payload);
         }
-        true
+        let rest = turn.reply();
+        if rarely(rest == Rest::Turn) && turn.tcb.state != State::Closed {
+            turn.tcb.owe_ack(turn.env);
+        }
+        rest
     }
+}
 
-    #[inline(never)]
-    fn on_fin(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
-        match self.turn_for(frame, sorted).map(|turn| turn.tcb.state) {
-            Some(State::Established) => self.on_first_fin(frame, sorted),
-            Some(State::FinWait1 | State::FinWait2) => self.on_second_fin(frame, sorted),
-            _ => false,
-        }
+handler! {
+    /// A request, an answer or an ACK in ESTABLISHED.
+    #[inline]
+    fn on_data(turn, sorted, payload) {
+        turn.on_data(sorted, payload, true)
     }
+}
 
+handler! {
     /// The peer closes first, perhaps with its answer. Our FIN is the reply.
-    #[inline(always)]
-    fn on_first_fin(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
-        let (mut turn, plain) = (self.turn(sorted.slot), sorted.plain(sorted.is_stamped(), true));
-        if !turn.tcb.predict_first_fin(&plain, turn.env) {
-            return false;
+    #[inline(never)]
+    fn on_first_fin(turn, sorted, payload) {
+        if !turn.tcb.predict_first_fin(&sorted.plain(sorted.is_stamped(), true), turn.env) {
+            return Rest::Everything;
         }
-        if plain.len > 0 {
-            turn.deliver(sorted.rest(frame));
+        if !payload.is_empty() {
+            turn.deliver(payload);
         }
-        if turn.is_held_up() {
-            self.serve_after_all(sorted.slot);
-            return true;
+        if !turn.tcb.owes_only_eof() {
+            return Rest::Turn;
         }
-        turn.notify();
-        if !turn.reply() {
-            self.serve_after_all(sorted.slot);
-        }
-        true
+        turn.tcb.flags -= Flags::NOTIFY;
+        turn.tell_of_eof();
+        turn.reply()
     }
+}
 
+handler! {
     /// The peer's FIN follows ours, and TIME-WAIT begins.
-    #[inline(always)]
-    fn on_second_fin(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
-        let (mut turn, plain) = (self.turn(sorted.slot), sorted.plain(sorted.is_stamped(), true));
-        if plain.len > 0 || !turn.tcb.predict_second_fin(&plain, turn.env) {
-            return self.on_closing(frame, sorted, true);
+    #[inline(never)]
+    fn on_second_fin(turn, sorted, payload) {
+        if !turn.tcb.predict_second_fin(&sorted.plain(sorted.is_stamped(), true), turn.env) {
+            return turn.on_closing(sorted, payload);
         }
-        turn.notify();
-        if usually(!turn.env.backlogged && turn.send_predicted_ack() && turn.tcb.only_waits()) {
-            self.stack.retire_known(sorted.slot, sorted.flow, sorted.hash);
+        turn.tell_of_eof();
+        turn.tell_of_end();
+        let is_over = usually(!turn.env.backlogged) && turn.send_predicted_ack();
+        if usually(is_over) { Rest::Retire } else { Rest::Turn }
+    }
+}
+
+handler! {
+    #[inline(never)]
+    fn on_last_ack(turn, sorted, _payload) {
+        if !turn.tcb.predict_last_ack(&sorted.plain(sorted.is_stamped(), false), turn.env) {
+            return Rest::Everything;
+        }
+        turn.tell_of_end();
+        if usually(turn.tcb.is_over()) { Rest::Retire } else { Rest::Turn }
+    }
+}
+
+handler! {
+    /// A segment without timestamps in ESTABLISHED, or one that follows our FIN.
+    #[inline(never)]
+    fn on_other_ack(turn, sorted, payload) {
+        if turn.tcb.state == State::Established {
+            turn.on_data(sorted, payload, false)
         } else {
-            self.serve_after_all(sorted.slot);
+            turn.on_closing(sorted, payload)
         }
-        true
-    }
-
-    #[inline(always)]
-    fn on_last_ack(&mut self, sorted: &Sorted) -> bool {
-        let (mut turn, plain) = (self.turn(sorted.slot), sorted.plain(sorted.is_stamped(), false));
-        if !turn.tcb.predict_last_ack(&plain, turn.env) {
-            return false;
-        }
-        turn.notify();
-        if usually(turn.tcb.is_over()) {
-            self.stack.retire_known(sorted.slot, sorted.flow, sorted.hash);
-        } else {
-            self.serve_after_all(sorted.slot);
-        }
-        true
-    }
-
-    /// Any other plain segment after our FIN.
-    #[inline(never)]
-    fn on_closing(&mut self, frame: &[u8], sorted: &Sorted, has_fin: bool) -> bool {
-        let (turn, plain) = (self.turn(sorted.slot), sorted.plain(sorted.is_stamped(), has_fin));
-        if !turn.tcb.predict_closing(&plain, turn.env) {
-            return false;
-        }
-        self.on_accepted_after_all(sorted.slot, false, sorted.rest(frame));
-        true
-    }
-
-    #[inline(never)]
-    fn on_accepted_after_all(&mut self, index: u32, connected: bool, payload: &[u8]) {
-        self.on_accepted(index, connected, payload);
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn serve_after_all(&mut self, index: u32) {
-        self.serve_in_turn(index);
     }
 }
 
 impl<L: Link, A: App> Turn<'_, L, A> {
-    /// Sends what the application has queued, if that is all that is left of the turn. Returns whether it was.
     #[inline(always)]
-    fn reply(&mut self) -> bool {
-        let is_sent = usually(!self.env.backlogged) && self.send_predicted();
-        if is_sent {
-            self.rearm();
+    fn on_data(&mut self, sorted: &Sorted, payload: &[u8], is_stamped: bool) -> Rest {
+        if !self.tcb.predict(&sorted.plain(is_stamped, false), self.env) {
+            return Rest::Everything;
         }
-        is_sent
+        if !payload.is_empty() {
+            self.deliver(payload);
+            match self.reply() {
+                Rest::Turn => cold_path(),
+                rest => return rest,
+            }
+            if self.tcb.state != State::Closed && self.tcb.owe_ack(self.env) {
+                return Rest::Turn;
+            }
+        }
+        let needs_turn = !self.tcb.has(Flags::QUEUED) && self.tcb.needs_service();
+        if needs_turn { Rest::LaterTurn } else { Rest::Nothing }
     }
 
     #[inline(always)]
-    fn is_held_up(&self) -> bool {
-        rarely(self.tcb.has(Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED | Flags::REASSEMBLY))
+    fn on_closing(&mut self, sorted: &Sorted, payload: &[u8]) -> Rest {
+        let plain = sorted.plain(sorted.is_stamped(), sorted.kind.has_fin());
+        if !self.tcb.predict_closing(&plain, self.env) {
+            return Rest::Everything;
+        }
+        if !payload.is_empty() {
+            self.deliver(payload);
+        }
+        if self.tcb.needs_service() { Rest::Turn } else { Rest::Nothing }
+    }
+
+    /// Sends what the application has queued, if that is all that is left of the turn.
+    #[inline(always)]
+    fn reply(&mut self) -> Rest {
+        let is_sent = usually(!self.env.backlogged) && self.send_predicted();
+        after_sending(self.tcb, is_sent)
     }
 }

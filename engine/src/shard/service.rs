@@ -1,25 +1,21 @@
 //! A connection's turn: the callbacks that are due, the segments it may send, and its wheel entry.
 
-use std::collections::VecDeque;
-
 use super::Core;
-use super::stack::{Stack, enqueue};
+use super::outbound::send_any_syn;
+use super::stack::Stack;
 use crate::cpu::rarely;
 use crate::net::paths::Path;
 use crate::tcp::{Env, Flags, Tcb};
-use crate::timer::Wheel;
 use crate::{App, Conn, Link};
 
 /// One connection and all that its turn needs, so that its slot is looked up once.
 pub(super) struct Turn<'a, L, A: App> {
     pub index: u32,
     pub tcb: &'a mut Tcb,
-    state: &'a mut A::State,
+    pub state: &'a mut A::State,
     pub env: &'a mut Env,
     pub path: &'a Path,
-    wheel: &'a mut Wheel,
-    ready: &'a mut VecDeque<u32>,
-    app: &'a mut A,
+    pub app: &'a mut A,
     pub link: &'a mut L,
 }
 
@@ -31,10 +27,9 @@ impl<L: Link, A: App> Core<L, A> {
 
     #[inline(always)]
     pub(super) fn try_turn(&mut self, index: u32) -> Option<Turn<'_, L, A>> {
-        let Self { link, app, stack: Stack { tcbs, states, env, paths, wheel, ready, .. }, .. } =
-            self;
+        let Self { link, app, stack: Stack { tcbs, states, env, paths, .. }, .. } = self;
         let (tcb, state) = (tcbs.get_mut(index as usize)?, states.get_mut(index as usize)?);
-        Some(Turn { index, path: &paths[tcb.path], tcb, state, env, wheel, ready, app, link })
+        Some(Turn { index, path: &paths[tcb.path], tcb, state, env, app, link })
     }
 
     /// Serves the connection now, unless others are already waiting for the link.
@@ -52,22 +47,19 @@ impl<L: Link, A: App> Core<L, A> {
     pub(super) fn serve(&mut self, index: u32) {
         let mut turn = self.turn(index);
         turn.notify();
+        let mut has_more = false;
         if turn.tcb.has(Flags::SEND_SYN) {
             if turn.link.buffer().is_some() {
-                turn.send_syn();
+                send_any_syn(turn.link, turn.tcb, turn.env, &turn.path.template);
             }
-            if turn.tcb.has(Flags::SEND_SYN | Flags::ACK_NOW) {
-                turn.enqueue();
-            }
-        } else if !turn.send_predicted() && !turn.send_predicted_ack() && turn.tcb.may_send() {
-            if self.transmit(index) {
-                self.stack.enqueue(index);
-            }
+            has_more = turn.tcb.has(Flags::SEND_SYN | Flags::ACK_NOW);
+        } else if turn.tcb.may_send() && !turn.send_predicted() && !turn.send_predicted_ack() {
+            has_more = self.transmit(index);
             turn = self.turn(index);
             turn.tcb.note_room(turn.env);
         }
-        if turn.tcb.has(Flags::NOTIFY) {
-            turn.enqueue();
+        if has_more || turn.tcb.has(Flags::NOTIFY) {
+            self.stack.enqueue(index);
         }
         self.tidy(index);
     }
@@ -83,15 +75,17 @@ impl<L: Link, A: App> Core<L, A> {
     #[inline(always)]
     fn tidy(&mut self, index: u32) {
         let is_crowded = self.stack.is_crowded();
-        let mut turn = self.turn(index);
-        if turn.tcb.is_over() || turn.tcb.only_waits() {
+        let tcb = &mut self.stack.tcbs[index as usize];
+        if tcb.is_over() || tcb.only_waits() {
             return self.stack.retire(index);
         }
         // Left to fire for nothing, the entry would bring the connection back into cache.
-        if is_crowded && turn.tcb.disarm(turn.env) {
-            turn.wheel.cancel(index);
+        if is_crowded && tcb.disarm(&self.stack.env) {
+            self.stack.wheel.cancel(index);
         }
-        turn.rearm();
+        if rarely(tcb.has(Flags::REARM | Flags::REARM_FOR_ACK)) {
+            self.stack.rearm(index);
+        }
     }
 
     /// While the link is full, timeouts must still be armed and endings reported. This goes round
@@ -111,28 +105,6 @@ impl<L: Link, A: App> Turn<'_, L, A> {
     fn parts(&mut self) -> (&mut A, Conn<'_>, &mut A::State) {
         let conn = Conn { index: self.index, tcb: self.tcb, env: self.env, path: self.path };
         (self.app, conn, self.state)
-    }
-
-    /// Gives the connection another turn later in this poll step.
-    #[inline(always)]
-    fn enqueue(&mut self) {
-        enqueue(self.ready, self.tcb, self.index);
-    }
-
-    /// Whatever it has to do waits for its turn, so that it can answer all that came in the burst.
-    #[inline(always)]
-    pub fn wait_for_end_of_burst(&mut self) {
-        if !self.tcb.has(Flags::QUEUED) && self.tcb.needs_service() {
-            self.enqueue();
-        }
-    }
-
-    /// Moves the wheel entry, if a deadline is before it.
-    #[inline(always)]
-    pub fn rearm(&mut self) {
-        if rarely(self.tcb.has(Flags::REARM | Flags::REARM_FOR_ACK)) {
-            move_entry(self.wheel, self.tcb, self.index, self.env);
-        }
     }
 
     #[inline(always)]
@@ -165,23 +137,26 @@ impl<L: Link, A: App> Turn<'_, L, A> {
             notify_of_stream(app, conn, state);
         }
         if self.tcb.has(Flags::EOF_PENDING) && self.tcb.is_wanted() && !self.tcb.has_unread() {
-            self.tcb.flags -= Flags::EOF_PENDING;
-            let (app, mut conn, state) = self.parts();
-            app.peer_closed(&mut conn, state);
+            self.tell_of_eof();
         }
-        if let Some(reason) = self.tcb.ending() {
-            self.tcb.disown();
-            let (app, mut conn, state) = self.parts();
-            app.closed(&mut conn, std::mem::take(state), reason);
-            self.tcb.flags -= Flags::NOTIFY;
+        if self.tcb.ending().is_some() {
+            self.tell_of_end();
         }
     }
-}
 
-#[inline(never)]
-fn move_entry(wheel: &mut Wheel, tcb: &mut Tcb, index: u32, env: &Env) {
-    if let Some(deadline) = tcb.rearm() {
-        wheel.start(index, env.clock.widen(deadline));
+    #[inline(always)]
+    pub fn tell_of_eof(&mut self) {
+        self.tcb.flags -= Flags::EOF_PENDING;
+        let (app, mut conn, state) = self.parts();
+        app.peer_closed(&mut conn, state);
+    }
+
+    #[inline(always)]
+    pub fn tell_of_end(&mut self) {
+        let reason = self.tcb.disown();
+        let (app, mut conn, state) = self.parts();
+        app.closed(&mut conn, std::mem::take(state), reason);
+        self.tcb.flags -= Flags::NOTIFY;
     }
 }
 

@@ -12,24 +12,32 @@ use crate::wire::headers::Tcp;
 use crate::wire::usual::{Class, Located, Plain, STAMPED, locate};
 
 /// What the first pass has found a frame to be.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Kind {
     /// A [`Plain`] segment with timestamps, and no FIN.
     #[default]
     Usual,
     Fin,
-    /// The same two without timestamps.
-    Unstamped,
+    /// The same two without timestamps, in the other order.
     UnstampedFin,
-    /// It has SYN, perhaps ACK, and no other flag.
-    Syn,
+    Unstamped,
+    /// It has these flags and no other.
     SynAck,
+    /// The same. From this kind on, the slot that was guessed is of no use.
+    Syn,
     /// The usual frame with any other flags or options.
     Tcp,
     /// Anything else, whose checksums are still to be checked.
     Other,
     /// The same, but the device has checked TCP's.
     OtherVerified,
+}
+
+impl Kind {
+    #[inline(always)]
+    pub fn has_fin(self) -> bool {
+        matches!(self, Self::Fin | Self::UnstampedFin)
+    }
 }
 
 /// What is known of one frame. Of the `Other` kinds, that is only the kind.
@@ -163,7 +171,7 @@ impl<S: Default> Stack<S> {
             sorted.len = (located.tcp.len() - header.len()) as u32;
             sorted.kind = kind;
             // The one may meet a record of TIME-WAIT, and the other may leave one.
-            if matches!(kind, Kind::Syn | Kind::Fin | Kind::UnstampedFin) {
+            if kind == Kind::Syn || kind.has_fin() {
                 self.time_waits.prefetch(sorted.hash);
             }
         };
@@ -205,6 +213,12 @@ impl<S: Default> Stack<S> {
                 break;
             }
         }
+    }
+
+    /// [`retire`](Self::retire) for the connection of a frame.
+    #[inline(always)]
+    pub fn retire_sorted(&mut self, sorted: &Sorted) {
+        self.retire_known(sorted.slot, &sorted.flow, sorted.hash);
     }
 
     #[inline(never)]

@@ -1,6 +1,7 @@
 //! The part of a shard that does not depend on its link: connections, their slots and their timers.
 
 use std::collections::VecDeque;
+use std::hash::Hasher;
 use std::net::{IpAddr, Ipv4Addr};
 
 use rand::{Rng, SeedableRng};
@@ -45,10 +46,9 @@ pub(super) struct Stack<S> {
     pub resets: Resets,
     /// Slots with something to send or to tell the application, in the order of their turns.
     pub ready: VecDeque<u32>,
+    /// A free slot keeps its entry. Its next connection usually finds that early enough, so short
+    /// connections never touch the wheel.
     pub wheel: Wheel,
-    /// The wheel entries of free slots. A slot's next connection usually finds the entry early
-    /// enough, so short connections never touch the wheel.
-    pub idle_entries: usize,
     pub env: Env,
     pub paths: Paths,
     pub narrows: Narrows,
@@ -84,7 +84,6 @@ impl<S: Default> Stack<S> {
             resets: Resets::new(config.max_resets),
             ready: VecDeque::new(),
             wheel: Wheel::with_capacity(config.max_connections),
-            idle_entries: 0,
             env,
             paths: Paths::new(station, hasher),
             narrows: Narrows::default(),
@@ -113,9 +112,10 @@ impl<S: Default> Stack<S> {
         self.table.count() + self.time_waits.len()
     }
 
-    /// How many connections have a wheel entry.
+    /// How many connections have a wheel entry. It takes as long as there are free slots.
     pub fn timers(&self) -> usize {
-        self.wheel.running() - self.idle_entries
+        let is_armed = |&&index: &&u32| self.tcbs[index as usize].has(Flags::ARMED);
+        self.wheel.running() - self.free.iter().filter(is_armed).count()
     }
 
     #[inline(always)]
@@ -167,7 +167,7 @@ impl<S: Default> Stack<S> {
     /// Keeps the connection within what ICMP has told others of its path.
     #[inline(always)]
     pub fn heed_narrows(&mut self, index: u32) {
-        if !self.narrows.is_empty()
+        if self.env.has_narrow_paths
             && let Some(limit) = self.narrows.mss_limit(self.flow_of(index), self.env.clock.now)
         {
             self.tcbs[index as usize].lower_mss(limit, &mut self.env);
@@ -183,10 +183,10 @@ impl<S: Default> Stack<S> {
 
     #[inline(always)]
     pub fn origin(&self, flow: Flow) -> Origin {
-        let mut bytes = [0; 12];
-        bytes[..8].copy_from_slice(&flow.addresses().to_le_bytes());
-        bytes[8..].copy_from_slice(&flow.ports.0.to_le_bytes());
-        Origin::new(self.secret.hash(&bytes), &self.env)
+        let mut hasher = self.secret;
+        hasher.write_u64(flow.addresses());
+        hasher.write_u32(flow.ports.0);
+        Origin::new(hasher.finish(), &self.env)
     }
 
     /// The same for a connection that takes the place of the `old` one in TIME-WAIT, if there is one.
@@ -201,12 +201,16 @@ impl<S: Default> Stack<S> {
     /// Opens a connection for `flow`, which has `hash`, in a free slot. There must be room.
     #[inline(always)]
     pub fn open(&mut self, path: PathId, flow: Flow, hash: u32, origin: Origin) -> u32 {
-        let index = self.free.pop().unwrap_or_else(|| self.add_slot());
+        let index = self.take_slot();
         self.table.insert(hash, index);
-        let tcb = &mut self.tcbs[index as usize];
-        self.idle_entries -= usize::from(tcb.has(Flags::ARMED));
-        tcb.open(path, flow, origin);
+        self.tcbs[index as usize].open(path, flow, origin);
         index
+    }
+
+    /// A free slot, for a connection to be opened in.
+    #[inline(always)]
+    pub fn take_slot(&mut self) -> u32 {
+        self.free.pop().unwrap_or_else(|| self.add_slot())
     }
 
     #[cold]
@@ -230,24 +234,31 @@ impl<S: Default> Stack<S> {
     #[inline(never)]
     pub fn retire(&mut self, index: u32) {
         let flow = self.flow_of(index);
-        self.retire_known(index, flow, self.hasher.hash(flow));
+        self.retire_known(index, &flow, self.hasher.hash(flow));
     }
 
     /// The same, where its `flow` and that one's `hash` are at hand.
     #[inline(always)]
-    pub fn retire_known(&mut self, index: u32, flow: Flow, hash: u32) {
+    pub fn retire_known(&mut self, index: u32, flow: &Flow, hash: u32) {
         let tcb = &mut self.tcbs[index as usize];
         if tcb.state == State::TimeWait
             && let Some((record, until)) = tcb.leave_time_wait(&mut self.env)
-            && !self.time_waits.insert(flow, hash, record, self.env.clock.widen(until))
+            && !self.time_waits.insert(*flow, hash, record, self.env.clock.widen(until))
         {
             self.env.time_wait -= 1;
         }
         self.table.remove(hash, index);
         self.paths.release(tcb.path);
-        self.idle_entries += usize::from(tcb.has(Flags::ARMED));
         tcb.release(&mut self.env);
         self.free.push(index);
+    }
+
+    /// Moves the wheel entry, if a deadline is before it.
+    #[inline(never)]
+    pub fn rearm(&mut self, index: u32) {
+        if let Some(deadline) = self.tcbs[index as usize].rearm() {
+            self.wheel.start(index, self.env.clock.widen(deadline));
+        }
     }
 
     /// Gives the slot a turn later in this poll step.

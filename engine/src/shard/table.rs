@@ -4,9 +4,7 @@
 //! a search has no loop whose end the CPU must guess, and, unlike in a library's table, the line can
 //! be prefetched. The few entries that find their group full go to the next one with room.
 
-use wide::{CmpEq, u32x8};
-
-use crate::cpu::{self, rarely, usually};
+use crate::cpu::{self, Lanes, all_usually, rarely, usually};
 
 const WAYS: usize = 8;
 /// The hash of an entry that is free.
@@ -25,16 +23,11 @@ struct Group {
 
 const EMPTY: Group = Group { hashes: [FREE; _], slots: [u32::MAX; _] };
 
-/// Has a bit for each of the `words` that equals `wanted`.
-#[inline(always)]
-fn ways_with(words: &[u32; WAYS], wanted: u32) -> u32 {
-    u32x8::new(*words).simd_eq(u32x8::splat(wanted)).to_bitmask()
-}
-
-/// The way of the lowest bit, or the first way if there is no bit.
-#[inline(always)]
-fn first(ways: u32) -> usize {
-    (ways | 1 << WAYS).trailing_zeros() as usize % WAYS
+/// A free entry. It is good until the table next changes.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Vacancy {
+    group: usize,
+    way: usize,
 }
 
 /// Maps hashes, which are never zero, to slots. The keys themselves are in the slots.
@@ -96,20 +89,34 @@ impl Table {
     #[inline(always)]
     pub fn guess(&self, hash: u32) -> u32 {
         let group = self.home(hash);
-        group.slots[first(ways_with(&group.hashes, hash))]
+        group.slots[Lanes::equal(&group.hashes, hash).first_or_any()]
     }
 
     /// Whether `hash` is in its own group.
     #[inline(always)]
     pub fn is_at_home(&self, hash: u32) -> bool {
-        ways_with(&self.home(hash).hashes, hash) != 0
+        Lanes::equal(&self.home(hash).hashes, hash).first().is_some()
     }
 
-    /// Whether it is clear at a glance that no slot is under `hash`.
+    /// Where a slot under `hash` can go, if it is clear at a glance that there is none yet and that there is room.
     #[inline(always)]
-    pub fn lacks(&self, hash: u32) -> bool {
-        !self.is_at_home(hash)
-            && (self.displaced == 0 || self.passed[self.wrap(hash as usize)] == 0)
+    pub(super) fn vacancy(&self, hash: u32) -> Option<Vacancy> {
+        let group = self.wrap(hash as usize);
+        let hashes = &self.groups[group].hashes;
+        let way = Lanes::equal(hashes, FREE).first()?;
+        let is_clear = all_usually!(
+            Lanes::equal(hashes, hash).first().is_none(),
+            self.len < self.capacity,
+            self.displaced == 0 || self.passed[group] == 0,
+        );
+        is_clear.then_some(Vacancy { group, way })
+    }
+
+    #[inline(always)]
+    pub(super) fn fill(&mut self, Vacancy { group, way }: Vacancy, hash: u32, slot: u32) {
+        self.len += 1;
+        self.groups[group].hashes[way] = hash;
+        self.groups[group].slots[way] = slot;
     }
 
     /// The first slot under `hash` that `matches`.
@@ -117,13 +124,10 @@ impl Table {
     pub fn find(&self, hash: u32, mut matches: impl FnMut(u32) -> bool) -> Option<u32> {
         for at in (hash as usize..).take(self.groups.len()).map(|at| self.wrap(at)) {
             let group = &self.groups[at];
-            let mut ways = ways_with(&group.hashes, hash);
-            while ways != 0 {
-                let slot = group.slots[first(ways)];
-                if usually(matches(slot)) {
-                    return Some(slot);
+            for way in Lanes::equal(&group.hashes, hash) {
+                if usually(matches(group.slots[way])) {
+                    return Some(group.slots[way]);
                 }
-                ways &= ways - 1;
             }
             if self.displaced == 0 || self.passed[at] == 0 {
                 break;
@@ -149,12 +153,10 @@ impl Table {
     #[inline(always)]
     fn put(&mut self, at: usize, hash: u32, slot: u32) -> bool {
         let group = &mut self.groups[at];
-        let free = ways_with(&group.hashes, FREE);
-        if free != 0 {
-            group.hashes[first(free)] = hash;
-            group.slots[first(free)] = slot;
-        }
-        free != 0
+        let Some(way) = Lanes::equal(&group.hashes, FREE).first() else { return false };
+        group.hashes[way] = hash;
+        group.slots[way] = slot;
+        true
     }
 
     #[inline(never)]
@@ -190,12 +192,10 @@ impl Table {
     #[inline(always)]
     fn take(&mut self, at: usize, slot: u32) -> bool {
         let group = &mut self.groups[at];
-        let ways = ways_with(&group.slots, slot);
-        if ways != 0 {
-            group.hashes[first(ways)] = FREE;
-            group.slots[first(ways)] = u32::MAX;
-        }
-        ways != 0
+        let Some(way) = Lanes::equal(&group.slots, slot).first() else { return false };
+        group.hashes[way] = FREE;
+        group.slots[way] = u32::MAX;
+        true
     }
 
     #[inline(never)]
@@ -226,7 +226,7 @@ mod tests {
             match model.remove(&slot) {
                 Some(hash) => {
                     assert_eq!(table.find(hash, |found| found == slot), Some(slot));
-                    assert!(!table.lacks(hash));
+                    assert!(table.vacancy(hash).is_none());
                     assert!(slot < 200 || table.guess(hash) == slot || table.has_displaced());
                     table.remove(hash, slot);
                     assert_eq!(table.find(hash, |found| found == slot), None);
@@ -249,10 +249,11 @@ mod tests {
     fn a_guess_is_right_while_nothing_is_displaced() {
         let mut table = Table::default();
         let hash = |slot: u32| slot << 20 | 5;
-        (0..8).for_each(|slot| table.insert(hash(slot), slot));
+        (0..8).for_each(|slot| table.fill(table.vacancy(hash(slot)).unwrap(), hash(slot), slot));
         assert!(!table.has_displaced() && (0..8).all(|slot| table.guess(hash(slot)) == slot));
-        assert!(table.lacks(hash(8)));
+        assert!(table.vacancy(hash(8)).is_none());
         table.insert(hash(8), 8);
-        assert!(table.has_displaced() && !table.lacks(hash(8)));
+        table.remove(hash(0), 0);
+        assert!(table.has_displaced() && table.vacancy(hash(8)).is_none());
     }
 }

@@ -4,6 +4,7 @@ use std::fmt;
 
 use super::timers::Timer;
 use super::{Env, Flags, State, Tcb};
+use crate::cpu::all_usually;
 use crate::time::Micros;
 use crate::{Rejection, TcpEvent};
 
@@ -180,10 +181,19 @@ impl Tcb {
             .then_some(self.cold.close_reason)
     }
 
-    /// The application has been told of the end.
-    pub fn disown(&mut self) {
+    /// Whether the peer's FIN is all that the application has yet to be told of.
+    #[inline(always)]
+    pub fn owes_only_eof(&self) -> bool {
+        let others = Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED | Flags::REASSEMBLY;
+        all_usually!(self.state == State::CloseWait, !self.has(others))
+    }
+
+    /// The application is about to be told of the end. Returns its reason.
+    #[inline(always)]
+    pub fn disown(&mut self) -> CloseReason {
         self.flags -=
             Flags::OWNED | Flags::APP_TIMER | Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED;
+        self.cold.close_reason
     }
 
     /// Whether the slot is to be freed.

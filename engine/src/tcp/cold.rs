@@ -101,6 +101,11 @@ impl Cold {
         self.0.get_or_insert_with(|| env.spare_colds.pop().unwrap_or_else(allocate))
     }
 
+    #[inline(always)]
+    pub fn is_attached(&self) -> bool {
+        self.0.is_some()
+    }
+
     /// The record, for a change that would leave a blank one as it is.
     #[inline(always)]
     pub fn attached(&mut self) -> Option<&mut Record> {

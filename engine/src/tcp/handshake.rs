@@ -6,7 +6,7 @@ use super::input::Verdict;
 use super::rtt::Rtt;
 use super::timers::{Timer, backed_off};
 use super::{CloseReason, Env, Flags, State, Tcb};
-use crate::cpu::usually;
+use crate::cpu::all_usually;
 use crate::net::flow::Flow;
 use crate::net::paths::PathId;
 use crate::time::Micros;
@@ -35,8 +35,7 @@ pub(crate) struct Origin {
 impl Origin {
     /// RFC 6528 §3: a clock that ticks every 4 µs, plus a keyed hash of the four-tuple.
     pub fn new(tuple_hash: u64, env: &Env) -> Self {
-        let clock = (env.clock.now.as_nanos() / 4000) as u32;
-        Self { iss: Seq(tuple_hash as u32) + clock, ts_offset: env.ts_offset.get() }
+        Self { iss: Seq(tuple_hash as u32) + env.clock.sequence, ts_offset: env.ts_offset.get() }
     }
 }
 
@@ -54,7 +53,9 @@ impl Tcb {
         debug_assert!(!self.has(Flags::RECOVERY | Flags::REASSEMBLY | Flags::WATCHED));
         let kept = self.flags.get() & (Flags::QUEUED | Flags::ARMED);
         let (armed_at, generation) = (self.armed_at, self.generation.wrapping_add(1));
-        *self = Self::default();
+        debug_assert!(self.payload.is_none() && !self.cold.is_attached());
+        // There is nothing to drop, which an assignment would check.
+        std::mem::forget(std::mem::take(self));
         (self.path, self.ends, self.ports, self.armed_at) = (path, flow.ends, flow.ports, armed_at);
         self.generation = generation;
         self.flags |= kept | Flags::LIVE;
@@ -133,12 +134,40 @@ impl Tcb {
     /// Header prediction for a segment with SYN, ACK and no other flag: takes it if it is awaited.
     #[inline(always)]
     pub fn predict_syn_ack(&mut self, segment: &Segment<'_>, env: &mut Env) -> bool {
-        let is_awaited =
-            self.state == State::SynSent && segment.ack == self.snd_nxt && self.timer != Timer::Off;
-        if usually(is_awaited) {
+        let is_awaited = all_usually!(
+            self.state == State::SynSent,
+            segment.ack == self.snd_nxt,
+            self.timer != Timer::Off,
+            self.opens_smoothly(env),
+        );
+        if is_awaited {
             self.take_syn_ack(segment, env);
         }
         is_awaited
+    }
+
+    /// Whether our SYN or SYN-ACK has gone out once, and nothing but TCP has to see the handshake end.
+    #[inline(always)]
+    pub(super) fn opens_smoothly(&self, env: &Env) -> bool {
+        all_usually!(
+            self.is_healthy(),
+            !self.notes.contains(Notes::SYN_RESENT),
+            self.run == 1,
+            env.config(self).icn == Icn::Off,
+            !env.has_narrow_paths,
+        )
+    }
+
+    /// Header prediction for sending: whether the SYN that is due is the first, and all there is to do.
+    #[inline(always)]
+    pub fn predicts_syn(&self) -> bool {
+        all_usually!(
+            self.state == State::SynSent,
+            !self.has(Flags::NOTIFY | Flags::ACK_NOW | Flags::REPAIRING),
+            self.profile == 0,
+            self.backoff == 0,
+            !self.notes.intersects(Notes::SYN_RESENT | Notes::PASSIVE),
+        )
     }
 
     #[inline(always)]
@@ -209,7 +238,7 @@ impl Tcb {
     }
 
     /// RFC 9293 §3.8.3: what is left of R2 for our SYN, after the timeouts so far.
-    #[inline]
+    #[inline(always)]
     fn patience(&self, env: &Env) -> Micros {
         let config = env.config(self);
         if self.notes.contains(Notes::PASSIVE) {

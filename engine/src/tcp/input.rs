@@ -44,18 +44,22 @@ pub(crate) fn reset_for(segment: &Segment<'_>) -> Option<Header> {
 }
 
 impl Tcb {
-    /// Header prediction in SYN-RECEIVED: takes the segment if it ends the handshake.
+    /// Header prediction in SYN-RECEIVED: takes the segment if it ends the handshake. Its payload
+    /// calls for [`owe_ack`](Self::owe_ack) or a reply at once.
     #[inline(always)]
     pub fn predict_opening(&mut self, segment: &Plain, env: &mut Env) -> bool {
-        let is_awaited = segment.ack == self.snd_nxt && !segment.has_fin;
-        if !is_awaited || !self.is_next(segment, env) || !self.take_timestamp(segment, env) {
-            return false;
+        let is_taken = all_usually!(
+            self.state == State::SynReceived,
+            segment.ack == self.snd_nxt,
+            self.opens_smoothly(env),
+            self.is_next(segment, env),
+            self.take_timestamp(segment, env),
+        );
+        if is_taken {
+            self.rcv_nxt += segment.len;
+            self.establish(segment.seq, segment.window.bytes(self.snd_shift), env);
         }
-        self.establish(segment.seq, segment.window.bytes(self.snd_shift), env);
-        if segment.len > 0 {
-            self.accept_in_order(segment.len, env);
-        }
-        true
+        is_taken
     }
 
     /// The same for a FIN in ESTABLISHED.
@@ -68,24 +72,45 @@ impl Tcb {
         is_taken
     }
 
-    /// The same for a bare FIN in FIN-WAIT-1 or FIN-WAIT-2, if ours is acknowledged by then.
+    /// The same for a bare FIN in FIN-WAIT-1 or FIN-WAIT-2, if ours is acknowledged by then. The
+    /// application is then owed just the two callbacks for that and for the end.
     #[inline(always)]
     pub fn predict_second_fin(&mut self, segment: &Plain, env: &mut Env) -> bool {
-        let is_taken = segment.ack == self.snd_nxt && self.predict(segment, env);
+        let is_taken = usually(matches!(self.state, State::FinWait1 | State::FinWait2))
+            && self.take_last(segment, env);
         if is_taken {
             self.receive_fin_in(State::FinWait2, env);
         }
         is_taken
     }
 
-    /// The same for the ACK of our FIN in LAST-ACK.
+    /// The same for the ACK of our FIN in LAST-ACK. The application is then owed just the end.
     #[inline(always)]
     pub fn predict_last_ack(&mut self, segment: &Plain, env: &mut Env) -> bool {
-        let is_taken =
-            segment.ack == self.snd_nxt && segment.len == 0 && self.predict(segment, env);
+        let is_taken = usually(self.state == State::LastAck) && self.take_last(segment, env);
         if is_taken {
-            self.state = State::LastAck;
             self.finish(CloseReason::Finished, env);
+        }
+        is_taken
+    }
+
+    /// Takes a segment without payload that acknowledges all that a healthy connection will ever
+    /// send. So its window and its round-trip time are of no more use.
+    #[inline(always)]
+    fn take_last(&mut self, segment: &Plain, env: &mut Env) -> bool {
+        let is_taken = all_usually!(
+            segment.len == 0,
+            segment.ack == self.snd_nxt,
+            self.is_healthy(),
+            self.flags.get() & (Flags::OWNED | Flags::EOF_PENDING) == Flags::OWNED,
+            self.is_next(segment, env),
+            self.take_timestamp(segment, env),
+        );
+        if is_taken {
+            // Without a cold record, there is no log.
+            self.run = 0;
+            self.snd_una = self.snd_nxt;
+            self.trim_payload(env);
         }
         is_taken
     }

@@ -13,8 +13,15 @@ const REST: Micros = 50_000;
 
 impl Tcb {
     /// Starts the idle time, if probes are on and there is nothing else to wait for.
-    #[inline]
+    #[inline(always)]
     pub(super) fn watch_for_silence(&mut self, env: &Env) {
+        if env.config(self).keep_alive.is_some() {
+            self.start_idle_time(env);
+        }
+    }
+
+    #[inline(never)]
+    fn start_idle_time(&mut self, env: &Env) {
         if let Some(idle) = env.config(self).keep_alive
             && self.timer == Timer::Off
             && self.state.sends_data()

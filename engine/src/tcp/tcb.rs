@@ -5,6 +5,7 @@ use super::cold::Cold;
 use super::flags::{FlagWord, Flags, Notes};
 use super::rtt::Rtt;
 use super::timers::Timer;
+use crate::cpu::all_usually;
 use crate::net::paths::PathId;
 use crate::time::{Deadline, Stamp};
 use crate::wire::envelope::Ends;
@@ -108,6 +109,27 @@ impl Tcb {
     #[inline]
     pub fn has(&self, flags: Flags) -> bool {
         self.flags.get().intersects(flags)
+    }
+
+    /// Whether it has the shard's own settings, has had no timeout, and has none of the pooled records.
+    #[inline(always)]
+    pub(super) fn is_healthy(&self) -> bool {
+        let troubles = Flags::RECOVERY
+            | Flags::REASSEMBLY
+            | Flags::PIECES
+            | Flags::CONGESTION
+            | Flags::CWND_LIMITED
+            | Flags::REPAIRING
+            | Flags::WATCHED
+            | Flags::PAUSED
+            | Flags::WANTS_WRITABLE
+            | Flags::WANTS_DELIVERED;
+        all_usually!(
+            !self.has(troubles),
+            self.profile == 0,
+            self.backoff == 0,
+            !self.cold.is_attached()
+        )
     }
 
     /// Tells this connection from earlier ones in the same slot.

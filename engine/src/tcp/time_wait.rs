@@ -75,9 +75,9 @@ impl TimeWait {
 impl Tcb {
     #[inline(always)]
     pub(super) fn enter_time_wait(&mut self, env: &mut Env) {
+        self.drop_sender(env);
         self.state = State::TimeWait;
         self.flags |= Flags::NOTIFY;
-        self.drop_sender(env);
         env.time_wait += 1;
         if env.time_wait > env.max_time_wait {
             env.counters.count(TcpEvent::TimeWaitOverflow);

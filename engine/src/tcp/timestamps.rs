@@ -8,6 +8,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use crate::cpu::rarely;
 use crate::wire::ts_before;
 
 /// What is added to the shards' clock. Its clones share it.
@@ -38,7 +39,9 @@ impl TimestampOffset {
     #[inline]
     pub fn raise_to(&self, offset: u32) {
         // Nothing is written unless it is.
-        let _ =
-            self.0.fetch_update(Relaxed, Relaxed, |own| ts_before(own, offset).then_some(offset));
+        if rarely(ts_before(self.get(), offset)) {
+            let later = |own| ts_before(own, offset).then_some(offset);
+            let _ = self.0.fetch_update(Relaxed, Relaxed, later);
+        }
     }
 }
