@@ -82,26 +82,26 @@ impl Stock {
         packet
     }
 
-    /// Has `write` make a TCP frame in the top buffer, and adds it to `packets` for the device to
-    /// fill in its checksum. Returns false if there is no buffer, no room in `packets` or no frame.
+    /// Adds the top buffer to `packets` as a TCP frame of `len` bytes, whose checksum the device is to
+    /// fill in. Returns the room to write the frame in, unless there is no buffer or `packets` is full.
     #[inline(always)]
-    pub fn send_unsummed<const N: usize>(
+    pub fn push_unsummed<'a, const N: usize>(
         &mut self,
-        packets: &mut ArrayVec<Mbuf, N>,
-        write: impl FnOnce(&mut [u8]) -> Option<(usize, Layout)>,
-    ) -> bool {
+        packets: &'a mut ArrayVec<Mbuf, N>,
+        len: usize,
+        layout: Layout,
+    ) -> Option<&'a mut [u8]> {
         if packets.is_full() {
-            return false;
+            return None;
         }
-        let Some(room) = self.top() else { return false };
-        let Some((len, layout)) = write(room) else { return false };
-        // SAFETY: `top` has found a buffer, and `write` cannot reach either list.
-        unsafe { std::hint::assert_unchecked(!self.list.is_empty()) };
+        let room = std::ptr::from_mut(self.top()?);
         let mut packet = self.take(len);
         packet.ask_for_checksum(layout);
-        // SAFETY: the list is still not full.
-        unsafe { packets.push_unchecked(packet) };
-        true
+        // SAFETY: the list is not full. It owns the room from here on, and is borrowed as long as that is.
+        unsafe {
+            packets.push_unchecked(packet);
+            Some(&mut *room)
+        }
     }
 
     /// Keeps the buffer of a packet that is no longer needed. One that is not plainly ours is freed.

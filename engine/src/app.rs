@@ -53,6 +53,18 @@ pub trait App {
 
     /// The last callback, for every connection that was accepted or asked for.
     fn closed(&mut self, conn: &mut Conn<'_>, state: Self::State, reason: CloseReason) {}
+
+    /// [`closed`](Self::closed), with a `state` that has to be left as the default. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn closed_in_place(
+        &mut self,
+        conn: &mut Conn<'_>,
+        state: &mut Self::State,
+        reason: CloseReason,
+    ) {
+        self.closed(conn, std::mem::take(state), reason);
+    }
 }
 
 /// Names a connection within its shard. It never names a later one by mistake.
@@ -104,6 +116,14 @@ pub struct Conn<'a> {
 }
 
 impl Conn<'_> {
+    /// The same connection, to pass to a function that is seldom called. `self` can then stay in
+    /// registers. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn reborrow(&mut self) -> Conn<'_> {
+        Conn { index: self.index, tcb: self.tcb, env: self.env, path: self.path }
+    }
+
     /// The name by which [`Context::conn`] finds it later.
     #[inline]
     pub fn id(&self) -> ConnId {
@@ -130,8 +150,19 @@ impl Conn<'_> {
     }
 
     /// The peer's end.
+    #[inline]
     pub fn peer_addr(&self) -> SocketAddr {
         SocketAddr::new(self.path.addresses(self.tcb.ends).remote, self.tcb.ports.remote())
+    }
+
+    /// [`local_addr`](Self::local_addr), in a form that is quick to get and to compare. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn local_key(&self) -> (u128, u16) {
+        (
+            self.path.local_prefix | u128::from((self.tcb.ends.0 >> 32) as u32),
+            self.tcb.ports.local(),
+        )
     }
 
     /// Where the connection is in its life.
@@ -222,11 +253,13 @@ impl Conn<'_> {
     }
 
     /// Asks for one call of [`App::writable`], as soon as [`is_writable`](Self::is_writable) holds.
+    #[inline]
     pub fn notify_writable(&mut self) {
         self.tcb.flags |= Flags::WANTS_WRITABLE | Flags::NOTIFY;
     }
 
     /// Asks for one call of [`App::delivered`], as soon as the peer has acknowledged all that is queued.
+    #[inline]
     pub fn notify_delivered(&mut self) {
         self.tcb.flags |= Flags::WANTS_DELIVERED | Flags::NOTIFY;
     }
@@ -266,9 +299,14 @@ impl Conn<'_> {
             Some(at) if self.tcb.has(Flags::OWNED) => self.tcb.start_near_app_timer(at),
             _ => {
                 cold_path();
-                self.set_timer(self.now() + wait);
+                self.reborrow().set_far_timer(wait);
             }
         }
+    }
+
+    #[inline(never)]
+    fn set_far_timer(mut self, wait: Duration) {
+        self.set_timer(self.now() + wait);
     }
 
     /// The time that the timer was last set for, also in [`App::timer`] and [`App::closed`]. Not part of the stable API.
@@ -291,6 +329,7 @@ impl Conn<'_> {
     }
 
     /// Ends the connection at once with a reset, dropping whatever is queued or unread.
+    #[inline]
     pub fn abort(&mut self) {
         self.tcb.abort(self.env);
     }

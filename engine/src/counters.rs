@@ -238,6 +238,8 @@ impl Counters {
     #[inline]
     pub(crate) fn note_mss(&mut self, mss: u16, is_ipv6: bool) {
         let least = &mut self.least_mss[usize::from(is_ipv6)];
-        *least = mss.min(*least);
+        if crate::cpu::rarely(mss < *least) {
+            *least = mss;
+        }
     }
 }

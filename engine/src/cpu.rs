@@ -1,4 +1,4 @@
-//! The engine's only `unsafe` code: vector checksums, prefetch, and a store that stays whole.
+//! The engine's only `unsafe` code, and its hints to the compiler: vector checksums, prefetch and branches.
 #![allow(unsafe_code)]
 
 use wide::{CmpEq, i8x16, i16x8, u32x8};
@@ -62,24 +62,6 @@ pub(crate) fn usually_by_itself(condition: bool) -> bool {
         std::arch::asm!("", options(nomem, nostack, preserves_flags));
     }
     true
-}
-
-/// Runs `body`, which is compiled twice: once with what `is_common` says for a constant.
-#[inline(always)]
-pub(crate) fn specialise<R>(is_common: bool, body: impl FnOnce() -> R) -> R {
-    if is_common {
-        return body();
-    }
-    // Without something of its own, the compiler would merge this branch with the other.
-    std::hint::black_box(());
-    body()
-}
-
-/// Stores `value` with one instruction of its full width.
-#[inline(always)]
-pub(crate) fn store_whole<T: Copy>(place: &mut T, value: T) {
-    // SAFETY: a mutable reference is valid for writes, and aligned.
-    unsafe { std::ptr::write_volatile(place, value) }
 }
 
 /// A set of the eight lanes of a vector, lowest first. Each has two bits, as SSE2 gives them.

@@ -133,9 +133,9 @@ pub struct Train<'a> {
 
 /// A device that fills in TCP checksums, and perhaps cuts segments.
 pub trait Offload {
-    /// Queues the TCP frame that `write` makes, and whose length it returns, if there is a
-    /// [`Link::ready_buffer`]. The frame has the pseudo-header's sum for a checksum. Returns whether it did.
-    fn send_unsummed(&mut self, write: impl FnOnce(&mut [u8]) -> Option<(usize, Layout)>) -> bool;
+    /// Queues the [`Link::ready_buffer`] as a TCP frame of `len` bytes, and returns it to be written.
+    /// The frame is to have the pseudo-header's sum for a checksum.
+    fn push_unsummed(&mut self, len: usize, layout: Layout) -> Option<&mut [u8]>;
 
     /// Whether it cuts segments.
     fn has_tso(&self) -> bool;
@@ -146,7 +146,7 @@ pub trait Offload {
 }
 
 impl Offload for std::convert::Infallible {
-    fn send_unsummed(&mut self, _: impl FnOnce(&mut [u8]) -> Option<(usize, Layout)>) -> bool {
+    fn push_unsummed(&mut self, _: usize, _: Layout) -> Option<&mut [u8]> {
         match *self {}
     }
 

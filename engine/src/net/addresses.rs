@@ -138,7 +138,7 @@ impl Run {
     }
 
     #[inline(always)]
-    fn contains(self, end: u32) -> bool {
+    fn contains(&self, end: u32) -> bool {
         end.swap_bytes().wrapping_sub(self.first) < self.count
     }
 }
@@ -152,7 +152,7 @@ pub(crate) struct Alike {
 
 impl Alike {
     #[inline(always)]
-    pub fn contains(self, ends: Ends) -> bool {
+    pub fn contains(&self, ends: Ends) -> bool {
         all_usually!(
             self.remote.contains(ends.0 as u32),
             self.local.contains((ends.0 >> 32) as u32)

@@ -1,10 +1,8 @@
 //! Which of the endpoint's addresses reaches a peer, and through which next hop.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use super::addresses::{Alike, Run, bits, is_unicast};
-use super::flow::{Flow, FlowHasher};
-use super::sources::Sources;
 use crate::wire::Mac;
 use crate::wire::build::Station;
 use crate::wire::envelope::Addresses;
@@ -15,15 +13,11 @@ use crate::{AddressRange, Config, DropReason};
 pub(crate) struct Interface {
     pub station: Station,
     config: Config,
-    /// The one that `sources` is turned to.
-    peer: Option<SocketAddr>,
-    sources: Sources,
 }
 
 impl Interface {
-    pub fn new(station: Station, config: &Config, random: u64) -> Self {
-        let sources = Sources::new(config.source_ports.clone(), random);
-        Self { station, config: config.clone(), peer: None, sources }
+    pub fn new(station: Station, config: &Config) -> Self {
+        Self { station, config: config.clone() }
     }
 
     /// Whether a packet that is sent `to` this Ethernet address is for the endpoint, from someone who can be answered.
@@ -83,6 +77,11 @@ impl Interface {
         self.config.addresses.iter().any(|range| range.is_on_link(address))
     }
 
+    /// See [`Config::route`].
+    pub fn route(&self, peer: IpAddr) -> Option<(IpAddr, impl Iterator<Item = AddressRange>)> {
+        self.config.route(peer)
+    }
+
     /// The neighbour that the route to `remote` leads through.
     pub fn next_hop(&self, remote: IpAddr) -> Option<IpAddr> {
         self.config.route(remote).map(|(next_hop, _)| next_hop)
@@ -119,30 +118,5 @@ impl Interface {
     fn may_answer(&self, address: IpAddr) -> bool {
         is_unicast(address)
             && !self.config.addresses.iter().any(|range| range.is_broadcast(address))
-    }
-
-    /// Whether `peer` is the one that [`next_source`](Self::next_source) serves.
-    #[inline(always)]
-    pub fn is_turned_to(&self, peer: &SocketAddr) -> bool {
-        self.peer.as_ref() == Some(peer)
-    }
-
-    /// Makes it so, and returns the next hop to it.
-    pub fn turn_to(&mut self, peer: SocketAddr, hasher: &FlowHasher) -> Option<IpAddr> {
-        self.peer = None;
-        let (next_hop, ranges) = self.config.route(peer.ip())?;
-        self.peer = Some(self.sources.turn_to(peer, ranges, hasher).then_some(peer)?);
-        Some(next_hop)
-    }
-
-    /// The next four-tuple to try for that peer.
-    #[inline(always)]
-    pub fn next_source(&mut self) -> Flow {
-        self.sources.next()
-    }
-
-    /// Addresses that begin as those of the latest four-tuple do.
-    pub fn latest_addresses(&self) -> Addresses {
-        self.sources.latest_addresses()
     }
 }

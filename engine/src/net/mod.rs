@@ -6,9 +6,10 @@ pub(crate) mod flow;
 mod interface;
 pub(crate) mod narrows;
 pub(crate) mod neighbours;
+mod own_ports;
 pub(crate) mod paths;
 pub(crate) mod rss;
-mod sources;
+pub(crate) mod sources;
 
 pub use addresses::AddressRange;
 pub(crate) use addresses::is_unicast;

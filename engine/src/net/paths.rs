@@ -43,8 +43,12 @@ pub(crate) struct Path {
     pub prefixes: u64,
     /// `hop.mac`, as [`word`] has it.
     mac_word: u64,
+    /// Its connections and its pins, and its pins alone.
     users: u32,
+    pins: u32,
     pub hop: Hop,
+    /// Our address without its last four bytes.
+    pub local_prefix: u128,
     /// Those of its first connection.
     addresses: Addresses,
     /// Where it was filed, which its hop may have moved on from.
@@ -100,10 +104,8 @@ pub(crate) struct Paths {
     paths: Vec<Path>,
     free: Vec<PathId>,
     filed: HashTable<PathId>,
-    /// The one that was last asked for. This counts as a user, so it outlasts short connections.
+    /// The one that was last asked for. It is pinned, so it outlasts short connections.
     latest: Option<PathId>,
-    /// It leads to the peer of the latest outgoing connection, whose next hop has answered.
-    pub is_latest_dialled: bool,
     /// The frames that it is the way back for, if it is known to be one.
     latest_back: Senders,
     hasher: FlowHasher,
@@ -117,31 +119,34 @@ impl Paths {
             free: Vec::new(),
             filed: HashTable::new(),
             latest: None,
-            is_latest_dialled: false,
             latest_back: Senders::default(),
             hasher,
             own,
         }
     }
 
-    /// How many have a connection.
+    /// How many have a connection. It takes as long as there are paths.
     pub fn in_use(&self) -> usize {
-        self.filed.len() - usize::from(self.latest.is_some_and(|id| self[id].users == 1))
+        self.paths.iter().filter(|path| path.users > path.pins).count()
     }
 
-    /// The path that was last asked for, for one more connection, if it `fits`.
+    /// Gives one more connection a path that is in use or pinned.
     #[inline(always)]
-    pub fn acquire_latest(
-        &mut self,
-        prefixes: u64,
-        fits: impl FnOnce(&Path) -> bool,
-    ) -> Option<PathId> {
-        let id = self.latest?;
+    pub fn share(&mut self, id: PathId) -> &Path {
         let path = &mut self.paths[id.0 as usize];
-        (path.prefixes == prefixes && fits(path)).then(|| {
-            path.users += 1;
-            id
-        })
+        path.users += 1;
+        path
+    }
+
+    /// Keeps such a path while it has no connection.
+    pub fn pin(&mut self, id: PathId) {
+        self.paths[id.0 as usize].pins += 1;
+        self.share(id);
+    }
+
+    pub fn unpin(&mut self, id: PathId) {
+        self.paths[id.0 as usize].pins -= 1;
+        self.release(id);
     }
 
     /// The latest path is the way back for `frame`, which has `flow`, and for any that is `alike`.
@@ -151,30 +156,36 @@ impl Paths {
         }
     }
 
-    /// That path, for one more connection, if `frame` is such a one.
+    /// Whether `frame` is such a one.
+    #[inline(always)]
+    pub fn is_latest_back(&self, frame: &[u8], flow: &Flow) -> bool {
+        let Senders { macs, prefixes, alike, .. } = &self.latest_back;
+        all_usually!(
+            frame.first_chunk() == Some(macs),
+            flow.prefixes == *prefixes,
+            alike.contains(flow.ends)
+        )
+    }
+
+    /// That path, for one more connection, if it is.
     #[inline(always)]
     pub fn acquire_latest_back(&mut self, frame: &[u8], flow: &Flow) -> Option<PathId> {
-        let Senders { ref macs, prefixes, alike, path } = self.latest_back;
-        let is_alike = all_usually!(
-            frame.first_chunk() == Some(macs),
-            flow.prefixes == prefixes,
-            alike.contains(flow.ends),
-        );
-        is_alike.then(|| {
-            self.paths[path.0 as usize].users += 1;
-            path
-        })
+        let path = self.is_latest_back(frame, flow).then_some(self.latest_back.path)?;
+        self.share(path);
+        Some(path)
     }
 
     /// Finds or makes the path for one more connection.
     #[inline(always)]
     pub fn acquire(&mut self, prefixes: u64, addresses: Addresses, hop: Hop) -> PathId {
-        self.acquire_latest(prefixes, |path| path.hop == hop)
-            .unwrap_or_else(|| self.acquire_other(prefixes, addresses, hop))
+        let latest = self.latest.filter(|&id| self[id].prefixes == prefixes && self[id].hop == hop);
+        let id = latest.unwrap_or_else(|| self.make_latest(prefixes, addresses, hop));
+        self.share(id);
+        id
     }
 
     #[inline(never)]
-    fn acquire_other(&mut self, prefixes: u64, addresses: Addresses, hop: Hop) -> PathId {
+    fn make_latest(&mut self, prefixes: u64, addresses: Addresses, hop: Hop) -> PathId {
         let Self { paths, free, filed, hasher, own, .. } = self;
         let mac_word = mac_word(hop.mac);
         // Many neighbours may have one Ethernet address, and all that are still silent do.
@@ -188,7 +199,17 @@ impl Paths {
         let id =
             filed.find(hash, |id| is_it(&paths[id.0 as usize])).copied().unwrap_or_else(|| {
                 let template = Template::tcp(*own, hop.mac, addresses);
-                let path = Path { template, prefixes, mac_word, users: 0, hop, addresses, hash };
+                let path = Path {
+                    local_prefix: super::addresses::bits(addresses.local) >> 32 << 32,
+                    template,
+                    prefixes,
+                    mac_word,
+                    users: 0,
+                    pins: 0,
+                    hop,
+                    addresses,
+                    hash,
+                };
                 let id = free.pop().unwrap_or(PathId(paths.len() as u32));
                 match paths.get_mut(id.0 as usize) {
                     Some(slot) => *slot = path,
@@ -197,10 +218,9 @@ impl Paths {
                 filed.insert_unique(hash, id, |id| paths[id.0 as usize].hash);
                 id
             });
-        paths[id.0 as usize].users += 2;
-        self.is_latest_dialled = false;
+        self.pin(id);
         self.latest_back = Senders::default();
-        self.latest.replace(id).into_iter().for_each(|earlier| self.release(earlier));
+        self.latest.replace(id).into_iter().for_each(|earlier| self.unpin(earlier));
         id
     }
 

@@ -49,21 +49,41 @@ impl Rss {
     }
 
     /// `addresses` are the source and then the destination, as in the header.
-    #[inline]
+    #[inline(always)]
     fn hash(&self, addresses: &[u8], ports: Ports) -> u32 {
-        let part = |bytes: &[u8], from: usize| {
-            bytes
-                .iter()
-                .zip(&self.by_byte[from..])
-                .fold(0, |hash, (&byte, hashes)| hash ^ hashes[usize::from(byte)])
-        };
-        part(addresses, 0) ^ part(&ports.0.to_be_bytes(), addresses.len())
+        self.hash_of_part(addresses, 0) ^ self.hash_of_part(&ports.0.to_be_bytes(), addresses.len())
+    }
+
+    #[inline(always)]
+    fn hash_of_part(&self, bytes: &[u8], from: usize) -> u32 {
+        let hashes = bytes.iter().zip(&self.by_byte[from..]);
+        hashes.fold(0, |hash, (&byte, hashes)| hash ^ hashes[usize::from(byte)])
+    }
+
+    /// Where the flow of a received segment is in the table.
+    #[inline(always)]
+    pub(super) fn entry(&self, addresses: &[u8], ports: Ports) -> usize {
+        (self.hash(addresses, ports) % self.table.len() as u32) as usize
     }
 
     /// The shard that owns the flow of a received segment.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn owner(&self, addresses: &[u8], ports: Ports) -> usize {
-        self.table[self.hash(addresses, ports) as usize % self.table.len()].into()
+        self.table[self.entry(addresses, ports)].into()
+    }
+
+    /// The table's length, if an entry is the low bits of a hash, as it is in NICs.
+    pub(crate) fn classes(&self) -> Option<usize> {
+        Some(self.table.len()).filter(|len| len.is_power_of_two() && *len <= 1 << 16)
+    }
+
+    /// What `bytes` add to such an entry, by XOR, when they are `from` bytes into the input.
+    pub(super) fn part(&self, bytes: &[u8], from: usize) -> u16 {
+        (self.hash_of_part(bytes, from) as usize % self.table.len()) as u16
+    }
+
+    pub(crate) fn entries_of(&self, shard: usize) -> impl Iterator<Item = usize> {
+        (0..self.table.len()).filter(move |&entry| usize::from(self.table[entry]) == shard)
     }
 }
 

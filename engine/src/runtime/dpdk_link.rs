@@ -365,16 +365,10 @@ impl Link for DpdkLink {
 
 impl Offload for DpdkLink {
     #[inline(always)]
-    fn send_unsummed(&mut self, write: impl FnOnce(&mut [u8]) -> Option<(usize, Layout)>) -> bool {
-        self.stock.send_unsummed(
-            &mut self.pending,
-            #[inline(always)]
-            |buffer| {
-                let (len, layout) = write(buffer)?;
-                let [link, ip, tcp] = [layout.link as u8, layout.ip as u8, layout.tcp as u8];
-                Some((len, dpdk_ffi::Layout { link, ip, tcp, is_ipv6: layout.is_ipv6() }))
-            },
-        )
+    fn push_unsummed(&mut self, len: usize, layout: Layout) -> Option<&mut [u8]> {
+        let [link, ip, tcp] = [layout.link as u8, layout.ip as u8, layout.tcp as u8];
+        let layout = dpdk_ffi::Layout { link, ip, tcp, is_ipv6: layout.is_ipv6() };
+        self.stock.push_unsummed(&mut self.pending, len, layout)
     }
 
     #[inline(always)]

@@ -93,11 +93,13 @@ impl<S: Default> Context<'_, S> {
     /// What the shard holds.
     pub fn usage(&self) -> Usage {
         let stack = &*self.stack;
+        // These counts take long, and are for this workspace's tests.
+        let is_thorough = cfg!(feature = "unstable");
         Usage {
             connections: stack.len(),
             time_wait: stack.env.time_wait,
-            timers: if cfg!(feature = "unstable") { stack.timers() } else { 0 },
-            records: stack.env.records_lent() + stack.paths.in_use(),
+            timers: if is_thorough { stack.timers() } else { 0 },
+            records: stack.env.records_lent() + if is_thorough { stack.paths.in_use() } else { 0 },
             windows: stack.env.windows_lent(),
         }
     }
@@ -114,8 +116,7 @@ impl<S: Default> Context<'_, S> {
     #[doc(hidden)]
     #[inline(always)]
     pub fn open(&mut self, peer: &SocketAddr) -> Result<(Conn<'_>, &mut S), ConnectError> {
-        let index = self.stack.dial(peer)?;
-        Ok(self.stack.conn(index))
+        self.stack.dial(peer)
     }
 
     /// The connection named `id` and its state, unless it has closed.

@@ -33,7 +33,7 @@ impl<L: Link, A: App> Core<L, A> {
             sorted,
             #[inline(always)]
             |core, frame, sorted| {
-                if !core.on_predicted(frame, sorted) {
+                if !(core.stack.takes_shortcuts() && core.on_predicted(frame, sorted)) {
                     cpu::cold_path();
                     core.on_unpredicted(frame, sorted);
                 }

@@ -101,7 +101,7 @@ impl<L: Link, A: App> Shard<L, A> {
         }
         let saturated = received >= core.link.full_burst();
         core.app.poll(&mut Context { stack: &mut core.stack, saturated });
-        let served = core.serve_ready();
+        let served = core.send_syns() + core.serve_ready();
         core.link.flush(now);
         received + timer_turns + served > 0
     }
@@ -110,7 +110,8 @@ impl<L: Link, A: App> Shard<L, A> {
     pub fn next_poll(&self) -> Option<Instant> {
         let Core { stack, app, .. } = &self.core;
         let has_mail = stack.steering.as_ref().is_some_and(steering::Steering::has_mail);
-        let ready = (has_mail || !stack.ready.is_empty()).then_some(stack.env.clock.now);
+        let ready = (has_mail || !stack.ready.is_empty() || !stack.dialled.is_empty())
+            .then_some(stack.env.clock.now);
         let wheel = if stack.table.count() > 0 { stack.wheel.next_work() } else { None };
         let tick = wheel.into_iter().chain(stack.time_waits.empty_at()).min();
         let timers = tick.map(|tick| Instant::from_nanos(tick * TICK_NANOS));
@@ -132,6 +133,10 @@ impl<L: Link, A: App> Shard<L, A> {
     pub fn steered(mut self, steering: Option<steering::Steering>) -> Self {
         if let Some(steering) = &steering {
             self.core.stack.env.ts_offset = steering.ts_offset.clone();
+            let (rss, shard) = (&steering.rss, steering.shard);
+            self.core.stack.sources.keep_to(rss.clone(), shard);
+            self.core.stack.knows_own_ports =
+                rss.classes().is_some() && rss.entries_of(shard).next().is_some();
             if !steering.is_first() {
                 self.core.stack.announcer = crate::net::announcer::Announcer::new(0);
             }

@@ -2,12 +2,13 @@
 
 use super::Core;
 use super::service::Turn;
-use crate::cpu::{Summer, all_usually, specialise, usually};
+use crate::cpu::{Summer, all_usually, usually};
 use crate::link::{Offload, Train};
 use crate::net::paths::Path;
 use crate::tcp::{Env, Flags, Offer, Outgoing, Tcb};
 use crate::wire::build::{Layout, Template, finish_checksum};
-use crate::wire::options::Encoded;
+use crate::wire::headers::Tcp;
+use crate::wire::options::{Encoded, USUAL_SYN_LEN};
 use crate::{App, Link};
 
 /// A connection's turn ends once it has sent this many segments, so that bulk flows share the link.
@@ -19,18 +20,12 @@ const SEGMENTS_PER_TURN: u32 = 32;
 struct Form {
     is_ipv6: bool,
     is_offloaded: bool,
-    has_timestamps: bool,
 }
 
 impl Form {
-    const USUAL: Self = Self { is_ipv6: false, is_offloaded: true, has_timestamps: true };
+    const USUAL: Self = Self { is_ipv6: false, is_offloaded: true };
     const USUAL_IPV6: Self = Self { is_ipv6: true, ..Self::USUAL };
     const USUAL_SUMMED: Self = Self { is_offloaded: false, ..Self::USUAL };
-
-    #[inline(always)]
-    fn is_usual(self) -> bool {
-        all_usually!(!self.is_ipv6, self.is_offloaded, self.has_timestamps)
-    }
 }
 
 /// A connection and its way out.
@@ -49,14 +44,17 @@ impl<L: Link, A: App> Core<L, A> {
         while sent < SEGMENTS_PER_TURN && turn.link.buffer().is_some() {
             let mut sender = turn.sender();
             let form = sender.form();
-            let count = if form == Form::USUAL && sender.tcb.sends_as_usual() {
-                sender.emit_many(
+            let count = if form == Form::USUAL
+                && sender.tcb.has(Flags::TIMESTAMPS)
+                && sender.tcb.sends_as_usual()
+            {
+                sender.emit_chosen(
                     Form::USUAL,
                     #[inline(always)]
                     |tcb, _, env| tcb.next_usual(env),
                 )
             } else {
-                sender.emit_many(
+                sender.emit_chosen(
                     form,
                     #[inline(always)]
                     |tcb, options, env| tcb.next_segment(options, env),
@@ -90,8 +88,8 @@ impl<L: Link, A: App> Turn<'_, L, A> {
             return false;
         }
         let mut sender = self.sender();
-        if sender.form().is_usual() {
-            sender.ack(Form::USUAL)
+        if usually(sender.tcb.has(Flags::USUAL)) && sender.has_usual_link() {
+            sender.ack(Form::USUAL, true)
         } else {
             send_any_ack(sender.link, sender.tcb, sender.env, sender.template)
         }
@@ -106,15 +104,12 @@ pub(super) fn send_predicted(
     env: &mut Env,
     path: &Path,
 ) -> bool {
-    if !tcb.predicts_segment(env) {
-        return false;
-    }
     let mut sender = Sender { link, tcb, env, template: &path.template };
-    if sender.form().is_usual() {
-        sender.predicted(Form::USUAL)
-    } else {
-        send_any_predicted(sender.link, sender.tcb, sender.env, sender.template)
+    if sender.tcb.predicts_segment(true, sender.env) && sender.has_usual_link() {
+        return sender.predicted(Form::USUAL, true);
     }
+    sender.tcb.has_more_to_say()
+        && send_any_predicted(sender.link, sender.tcb, sender.env, sender.template)
 }
 
 /// Sends the SYN or SYN-ACK that is due. Returns whether the link had a buffer ready.
@@ -122,9 +117,8 @@ pub(super) fn send_predicted(
 pub(super) fn send_syn(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, path: &Path) -> bool {
     let offer = tcb.offer(env);
     let mut sender = Sender { link, tcb, env, template: &path.template };
-    let form = Form { has_timestamps: offer.has_timestamps, ..sender.form() };
-    if form.is_usual() && usually(offer.options.is_complete()) {
-        sender.syn(Form::USUAL, offer)
+    if sender.has_usual_link() && all_usually!(offer.has_timestamps, offer.options.is_complete()) {
+        sender.usual_syn(Form::USUAL, offer)
     } else {
         send_any_syn(sender.link, sender.tcb, sender.env, sender.template)
     }
@@ -140,11 +134,13 @@ pub(super) fn send_any_syn(
     let offer = tcb.offer(env);
     let mut sender = Sender { link, tcb, env, template };
     let form = sender.form();
-    specialise(
-        offer.has_timestamps && offer.options.is_complete(),
-        #[inline(always)]
-        || sender.syn(form, offer),
-    )
+    if offer.has_timestamps && offer.options.is_complete() {
+        return sender.usual_syn(form, offer);
+    }
+    sender.link.ready_buffer().is_some()
+        && sender
+            .emit_chosen(form, |tcb, options, env| Some(tcb.syn(offer, options, env)))
+            .is_some()
 }
 
 #[inline(never)]
@@ -155,117 +151,125 @@ fn send_any_predicted(
     template: &Template,
 ) -> bool {
     let mut sender = Sender { link, tcb, env, template };
-    match sender.form() {
-        Form::USUAL_IPV6 => sender.predicted(Form::USUAL_IPV6),
-        Form::USUAL_SUMMED => sender.predicted(Form::USUAL_SUMMED),
-        form => sender.predicted(form),
+    if sender.tcb.predicts_segment(true, sender.env) {
+        match sender.form() {
+            Form::USUAL_IPV6 => return sender.predicted(Form::USUAL_IPV6, true),
+            Form::USUAL_SUMMED => return sender.predicted(Form::USUAL_SUMMED, true),
+            _ => {}
+        }
     }
+    let form = sender.form();
+    sender.tcb.predicts_segment(false, sender.env) && sender.predicted(form, false)
 }
 
 #[inline(never)]
 fn send_any_ack(link: &mut impl Link, tcb: &mut Tcb, env: &mut Env, template: &Template) -> bool {
     let mut sender = Sender { link, tcb, env, template };
     let form = sender.form();
-    sender.ack(form)
+    sender.ack(form, false)
 }
 
 impl<L: Link> Sender<'_, L> {
     #[inline(always)]
     fn form(&mut self) -> Form {
-        Form {
-            is_ipv6: self.template.is_ipv6(),
-            is_offloaded: self.link.offload().is_some(),
-            has_timestamps: self.tcb.has(Flags::TIMESTAMPS),
-        }
+        Form { is_ipv6: self.template.is_ipv6(), is_offloaded: self.link.offload().is_some() }
     }
 
     #[inline(always)]
-    fn syn(&mut self, form: Form, offer: Offer) -> bool {
+    fn has_usual_link(&mut self) -> bool {
+        all_usually!(!self.template.is_ipv6(), self.link.offload().is_some())
+    }
+
+    /// Sends a SYN or SYN-ACK that has all the usual options.
+    #[inline(always)]
+    fn usual_syn(&mut self, form: Form, offer: Offer) -> bool {
         self.emit(
             form,
+            (Tcp::LEN + USUAL_SYN_LEN, 0),
             #[inline(always)]
-            |tcb, options, env| Some(tcb.syn(offer, options, env)),
+            |tcb, options, env| tcb.syn(offer, options, env),
         )
         .is_some()
     }
 
     #[inline(always)]
-    fn predicted(&mut self, form: Form) -> bool {
+    fn predicted(&mut self, form: Form, is_usual: bool) -> bool {
         self.emit(
             form,
+            self.tcb.predicted_lens(is_usual),
             #[inline(always)]
-            |tcb, _, env| Some(tcb.predicted_segment(form.has_timestamps, env)),
+            |tcb, _, env| tcb.predicted_segment(is_usual, env),
         )
         .is_some()
     }
 
     #[inline(always)]
-    fn ack(&mut self, form: Form) -> bool {
+    fn ack(&mut self, form: Form, is_usual: bool) -> bool {
         self.emit(
             form,
+            (self.tcb.predicted_lens(is_usual).0, 0),
             #[inline(always)]
-            |tcb, _, env| Some(tcb.predicted_ack(form.has_timestamps, env)),
+            |tcb, _, env| tcb.predicted_ack(is_usual, env),
         )
         .is_some()
     }
 
-    /// Writes the frame of the segment that `choose` gives, if the link has a buffer ready.
+    /// Writes the frame of the segment that `take` gives, if the link has a buffer ready. The lengths
+    /// of its header and payload come first, so that the link is done with before the rest is in registers.
     #[inline(always)]
     fn emit(
         &mut self,
         form: Form,
-        choose: impl FnOnce(&mut Tcb, &mut Encoded, &mut Env) -> Option<Outgoing>,
-    ) -> Option<(Outgoing, Layout)> {
+        (header_len, len): (usize, u32),
+        take: impl FnOnce(&mut Tcb, &mut Encoded, &mut Env) -> Outgoing,
+    ) -> Option<Layout> {
         let Self { link, tcb, env, template } = self;
-        let mut sent = None;
-        let write = writer(
-            #[inline(always)]
-            |buffer| {
-                let mut options = Encoded::new();
-                let outgoing @ Outgoing { header, len } = choose(tcb, &mut options, env)?;
-                let layout =
-                    template.write_tcp(buffer, (form.is_ipv6, tcb.ends), &header, &options, len);
-                let (start, len) = (layout.len(), len as usize);
-                if form.is_offloaded {
-                    tcb.read_queued(header.seq, &mut buffer[start..], len, Summer::NONE);
-                } else {
-                    let sum = tcb.read_queued(header.seq, &mut buffer[start..], len, env.summer);
-                    finish_checksum(buffer, layout, sum);
-                }
-                env.counters.tx_packets += 1;
-                env.counters.tx_bytes += (start + len) as u64;
-                sent = Some((outgoing, layout));
-                Some((start + len, layout))
-            },
-        );
-        if form.is_offloaded {
-            link.offload()?.send_unsummed(write);
+        let layout = template.layout(form.is_ipv6, header_len);
+        let frame_len = layout.len() + len as usize;
+        let buffer = if form.is_offloaded {
+            link.offload()?.push_unsummed(frame_len, layout)?
         } else {
-            let (len, _) = write(link.ready_buffer()?)?;
-            link.commit(len);
+            link.ready_buffer()?
+        };
+        env.counters.tx_packets += 1;
+        env.counters.tx_bytes += frame_len as u64;
+        let mut options = Encoded::new();
+        let Outgoing { header, .. } = take(tcb, &mut options, env);
+        template.write_tcp(buffer, (layout, tcb.ends), &header, &options, len);
+        let summer = if form.is_offloaded { Summer::NONE } else { env.summer };
+        let sum = tcb.read_queued(header.seq, &mut buffer[layout.len()..], len as usize, summer);
+        if !form.is_offloaded {
+            finish_checksum(buffer, layout, sum);
+            link.commit(frame_len);
         }
-        sent
+        Some(layout)
     }
 
-    /// The same, with the segments that can follow in the same frame. Returns how many there are in all.
+    /// Sends the segment that `choose` gives, if any, and those that can follow it in the same frame.
+    /// Returns how many there are in all. The link has a buffer ready.
     #[inline(always)]
-    fn emit_many(
+    fn emit_chosen(
         &mut self,
         form: Form,
         choose: impl FnOnce(&mut Tcb, &mut Encoded, &mut Env) -> Option<Outgoing>,
     ) -> Option<u32> {
-        let (first, layout) = self.emit(form, choose)?;
+        let mut chosen = Encoded::new();
+        let first = choose(self.tcb, &mut chosen, self.env)?;
+        let layout = self.emit(
+            form,
+            (first.header.len(&chosen), first.len),
+            #[inline(always)]
+            |_, options, _| {
+                *options = chosen;
+                first
+            },
+        );
+        let layout = layout.expect("the link has a buffer");
         let is_full = first.len > 0 && first.len == self.tcb.mss();
         Some(
             1 + if is_full { extend(self.link, self.tcb, self.env, &{ first }, layout) } else { 0 },
         )
     }
-}
-
-/// A closure can have an attribute only as an argument.
-#[inline(always)]
-fn writer<R, F: FnOnce(&mut [u8]) -> R>(write: F) -> F {
-    write
 }
 
 /// Has a device that cuts segments send more with the frame of `first`, and returns how many.

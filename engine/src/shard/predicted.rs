@@ -17,8 +17,7 @@ use crate::net::flow::Flow;
 use crate::net::paths::{Path, PathId};
 use crate::tcp::{Env, Flags, Origin, State, Tcb};
 use crate::wire::Control;
-use crate::wire::parse::Segment;
-use crate::wire::usual::syn;
+use crate::wire::usual::UsualSyn;
 use crate::{App, Link};
 
 /// What a handler leaves to be done.
@@ -34,6 +33,8 @@ enum Rest {
     /// The same, after the burst, so that one segment can answer all that came in it.
     LaterTurn,
     /// The slot is to be freed.
+    Release,
+    /// The same, and its TIME-WAIT is to be kept.
     Retire,
 }
 
@@ -85,6 +86,8 @@ impl<L: Link, A: App> Core<L, A> {
                 $handler(tcb, env, link, app, state, path, sorted, bytes)
             };
         }
+        #[cfg(test)]
+        let shortcut = (tcb.state, kind.has_fin());
         let rest = if usually(kind == Kind::Usual && tcb.state == State::Established) {
             call!(on_data)
         } else if kind.has_fin() {
@@ -98,8 +101,14 @@ impl<L: Link, A: App> Core<L, A> {
         } else {
             call!(on_other_ack)
         };
+        #[cfg(test)]
+        self.stack.shortcuts_taken.extend((rest != Rest::Everything).then_some(shortcut));
         match rest {
             Rest::Nothing => true,
+            Rest::Release => {
+                self.stack.release(sorted.slot, sorted.hash);
+                true
+            }
             Rest::Retire => {
                 self.stack.retire_sorted(sorted);
                 true
@@ -125,6 +134,31 @@ impl<L: Link, A: App> Core<L, A> {
         self.serve_in_turn(index);
     }
 
+    /// Sends the SYNs of the connections that the application has just opened, and returns how many.
+    #[inline(never)]
+    pub(super) fn send_syns(&mut self) -> usize {
+        let mut dialled = std::mem::take(&mut self.stack.dialled);
+        // They do not jump a queue for the link, and a step stays short.
+        let waits = self.stack.env.backlogged || !self.stack.takes_shortcuts();
+        let most = if waits { 0 } else { super::SERVICE_TURNS };
+        let (now, later) = dialled.split_at(dialled.len().min(most));
+        for &index in now {
+            let Stack { tcbs, env, paths, .. } = &mut self.stack;
+            let tcb = &mut tcbs[index as usize];
+            let path = &paths[tcb.path];
+            match send_first_syn(tcb, env, &mut self.link, path) {
+                Rest::Nothing => {}
+                Rest::Rearm => self.stack.rearm(index),
+                _ => self.stack.enqueue(index),
+            }
+        }
+        later.iter().for_each(|&index| self.stack.enqueue(index));
+        let count = now.len();
+        dialled.clear();
+        self.stack.dialled = dialled;
+        count
+    }
+
     /// Gives a connection that has left the ready queue its turn. The link has a buffer.
     #[inline(always)]
     pub(super) fn serve_queued(&mut self, index: u32) {
@@ -138,13 +172,15 @@ impl<L: Link, A: App> Core<L, A> {
 
     #[inline(never)]
     fn on_syn(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
-        let Some(syn) = syn(sorted.rest(frame), Control::SYN) else { return false };
-        let Some((index, path, origin)) = self.stack.admit(frame, sorted, &syn) else {
+        let Some(syn) = UsualSyn::new(sorted.rest(frame)) else { return false };
+        let Some((index, path, origin)) = self.stack.admit(frame, sorted, syn) else {
             return false;
         };
+        #[cfg(test)]
+        self.stack.shortcuts_taken.push((State::Closed, false));
         let Stack { tcbs, env, paths, .. } = &mut self.stack;
         let (tcb, link) = (&mut tcbs[index as usize], &mut self.link);
-        match accept(tcb, env, link, (path, &paths[path]), &sorted.flow, origin, &syn) {
+        match accept(tcb, env, link, (path, &paths[path]), &sorted.flow, origin, syn) {
             Rest::Nothing => true,
             rest => self.finish(index, rest),
         }
@@ -160,23 +196,26 @@ fn accept<L: Link>(
     (id, path): (PathId, &Path),
     flow: &Flow,
     origin: Origin,
-    syn: &Segment<'_>,
+    syn: UsualSyn<'_>,
 ) -> Rest {
     tcb.open(id, *flow, origin);
-    tcb.accept(syn, env);
+    tcb.accept(&syn.segment(Control::SYN), env);
     let is_sent = usually(!env.backlogged) && send_syn(link, tcb, env, path);
     after_sending(tcb, is_sent)
 }
 
-/// Sends the first SYN or the request that the application has queued outside any callback.
+/// Sends the SYN of a connection that the application has just opened.
+#[inline]
+fn send_first_syn(tcb: &mut Tcb, env: &mut Env, link: &mut impl Link, path: &Path) -> Rest {
+    let is_sent = link.buffer().is_some() && tcb.predicts_syn() && send_syn(link, tcb, env, path);
+    after_sending(tcb, is_sent)
+}
+
+/// Sends the request that the application has queued outside any callback.
 #[inline]
 fn send_queued(tcb: &mut Tcb, env: &mut Env, link: &mut impl Link, path: &Path) -> Rest {
     tcb.flags -= Flags::QUEUED;
-    let is_sent = if tcb.has(Flags::SEND_SYN) {
-        tcb.predicts_syn() && send_syn(link, tcb, env, path)
-    } else {
-        send_predicted(link, tcb, env, path)
-    };
+    let is_sent = send_predicted(link, tcb, env, path);
     after_sending(tcb, is_sent)
 }
 
@@ -194,8 +233,8 @@ fn after_sending(tcb: &Tcb, is_sent: bool) -> Rest {
 handler! {
     #[inline(never)]
     fn on_syn_ack(turn, _sorted, tcp) {
-        let Some(syn) = syn(tcp, Control::SYN | Control::ACK) else { return Rest::Everything };
-        if !turn.tcb.predict_syn_ack(&syn, turn.env) {
+        let Some(syn) = UsualSyn::new(tcp) else { return Rest::Everything };
+        if !turn.tcb.predict_syn_ack(&syn.segment(Control::SYN | Control::ACK), turn.env) {
             return Rest::Everything;
         }
         turn.announce();
@@ -262,7 +301,13 @@ handler! {
         turn.tell_of_eof();
         turn.tell_of_end();
         let is_over = usually(!turn.env.backlogged) && turn.send_predicted_ack();
-        if usually(is_over) { Rest::Retire } else { Rest::Turn }
+        if rarely(!is_over) {
+            Rest::Turn
+        } else if turn.tcb.skip_time_wait(turn.env) {
+            Rest::Release
+        } else {
+            Rest::Retire
+        }
     }
 }
 
@@ -273,7 +318,7 @@ handler! {
             return Rest::Everything;
         }
         turn.tell_of_end();
-        if usually(turn.tcb.is_over()) { Rest::Retire } else { Rest::Turn }
+        if usually(turn.tcb.is_over()) { Rest::Release } else { Rest::Turn }
     }
 }
 

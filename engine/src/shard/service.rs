@@ -75,8 +75,12 @@ impl<L: Link, A: App> Core<L, A> {
     #[inline(always)]
     fn tidy(&mut self, index: u32) {
         let is_crowded = self.stack.is_crowded();
+        let keeps_records = self.stack.takes_shortcuts();
         let tcb = &mut self.stack.tcbs[index as usize];
-        if tcb.is_over() || tcb.only_waits() {
+        if tcb.only_waits() && !keeps_records {
+            tcb.skip_time_wait(&mut self.stack.env);
+        }
+        if tcb.is_over() || (tcb.only_waits() && keeps_records) {
             return self.stack.retire(index);
         }
         // Left to fire for nothing, the entry would bring the connection back into cache.
@@ -155,7 +159,7 @@ impl<L: Link, A: App> Turn<'_, L, A> {
     pub fn tell_of_end(&mut self) {
         let reason = self.tcb.disown();
         let (app, mut conn, state) = self.parts();
-        app.closed(&mut conn, std::mem::take(state), reason);
+        app.closed_in_place(&mut conn, state, reason);
         self.tcb.flags -= Flags::NOTIFY;
     }
 }

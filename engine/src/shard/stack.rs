@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::hash::Hasher;
-use std::net::{IpAddr, Ipv4Addr};
 
 use rand::{Rng, SeedableRng};
 use siphasher::sip::SipHasher13;
@@ -17,6 +16,7 @@ use crate::net::flow::{Flow, FlowHasher};
 use crate::net::narrows::Narrows;
 use crate::net::neighbours::Neighbours;
 use crate::net::paths::{PathId, Paths};
+use crate::net::sources::Sources;
 use crate::tcp::{Env, Flags, Origin, Resets, Tcb, TimeWait};
 use crate::timer::Wheel;
 use crate::wire::Mac;
@@ -46,6 +46,8 @@ pub(super) struct Stack<S> {
     pub resets: Resets,
     /// Slots with something to send or to tell the application, in the order of their turns.
     pub ready: VecDeque<u32>,
+    /// Slots that the application has just opened connections in.
+    pub dialled: Vec<u32>,
     /// A free slot keeps its entry. Its next connection usually finds that early enough, so short
     /// connections never touch the wheel.
     pub wheel: Wheel,
@@ -57,10 +59,16 @@ pub(super) struct Stack<S> {
     pub successor: Option<(Mac, Mac)>,
     pub announcer: Announcer,
     pub interface: Interface,
-    /// The next hop to the peer that `interface` is turned to.
-    pub next_hop: IpAddr,
+    pub sources: Sources,
+    /// They give no source whose replies would come to another shard.
+    pub knows_own_ports: bool,
     pub listening: Vec<u16>,
     pub steering: Option<Steering>,
+    #[cfg(test)]
+    pub takes_shortcuts: bool,
+    /// For each frame that a straight handler has taken: its connection's state, and whether it had a FIN.
+    #[cfg(test)]
+    pub shortcuts_taken: Vec<(State, bool)>,
 }
 
 impl<S: Default> Stack<S> {
@@ -83,6 +91,7 @@ impl<S: Default> Stack<S> {
             cookie_period: None,
             resets: Resets::new(config.max_resets),
             ready: VecDeque::new(),
+            dialled: Vec::new(),
             wheel: Wheel::with_capacity(config.max_connections),
             env,
             paths: Paths::new(station, hasher),
@@ -99,11 +108,25 @@ impl<S: Default> Stack<S> {
                     .map(|range| range.count())
                     .sum(),
             ),
-            interface: Interface::new(station, config, random.next_u64()),
-            next_hop: Ipv4Addr::UNSPECIFIED.into(),
+            interface: Interface::new(station, config),
+            sources: Sources::new(config.source_ports.clone(), hasher, random.next_u64()),
+            knows_own_ports: true,
             listening: config.listen.clone(),
             steering: None,
+            #[cfg(test)]
+            takes_shortcuts: true,
+            #[cfg(test)]
+            shortcuts_taken: Vec::new(),
         }
+    }
+
+    /// It always does, but in the test that compares it with one that does not.
+    #[inline(always)]
+    pub fn takes_shortcuts(&self) -> bool {
+        #[cfg(test)]
+        return self.takes_shortcuts;
+        #[cfg(not(test))]
+        true
     }
 
     /// How many connections there are, in any state.
@@ -183,7 +206,9 @@ impl<S: Default> Stack<S> {
 
     #[inline(always)]
     pub fn origin(&self, flow: Flow) -> Origin {
-        let mut hasher = self.secret;
+        // With a hasher that is known to be new, the compiler leaves out its buffering.
+        let (first, second) = self.secret.keys();
+        let mut hasher = SipHasher13::new_with_keys(first, second);
         hasher.write_u64(flow.addresses());
         hasher.write_u32(flow.ports.0);
         Origin::new(hasher.finish(), &self.env)
@@ -240,14 +265,26 @@ impl<S: Default> Stack<S> {
     /// The same, where its `flow` and that one's `hash` are at hand.
     #[inline(always)]
     pub fn retire_known(&mut self, index: u32, flow: &Flow, hash: u32) {
-        let tcb = &mut self.tcbs[index as usize];
-        if tcb.state == State::TimeWait
-            && let Some((record, until)) = tcb.leave_time_wait(&mut self.env)
+        if self.tcbs[index as usize].state == State::TimeWait {
+            self.keep_time_wait(index, flow, hash);
+        }
+        self.release(index, hash);
+    }
+
+    #[inline(never)]
+    fn keep_time_wait(&mut self, index: u32, flow: &Flow, hash: u32) {
+        if let Some((record, until)) = self.tcbs[index as usize].leave_time_wait(&mut self.env)
             && !self.time_waits.insert(*flow, hash, record, self.env.clock.widen(until))
         {
             self.env.time_wait -= 1;
         }
+    }
+
+    /// Frees the slot of a connection that is closed.
+    #[inline(always)]
+    pub fn release(&mut self, index: u32, hash: u32) {
         self.table.remove(hash, index);
+        let tcb = &mut self.tcbs[index as usize];
         self.paths.release(tcb.path);
         tcb.release(&mut self.env);
         self.free.push(index);
@@ -264,7 +301,11 @@ impl<S: Default> Stack<S> {
     /// Gives the slot a turn later in this poll step.
     #[inline(always)]
     pub fn enqueue(&mut self, index: u32) {
-        enqueue(&mut self.ready, &mut self.tcbs[index as usize], index);
+        let tcb = &mut self.tcbs[index as usize];
+        if !tcb.has(Flags::QUEUED) {
+            tcb.flags |= Flags::QUEUED;
+            self.ready.push_back(index);
+        }
     }
 
     #[inline(always)]
@@ -274,14 +315,6 @@ impl<S: Default> Stack<S> {
             Conn { index, path: &self.paths[tcb.path], tcb, env: &mut self.env },
             &mut self.states[index as usize],
         )
-    }
-}
-
-#[inline(always)]
-pub(super) fn enqueue(ready: &mut VecDeque<u32>, tcb: &mut Tcb, index: u32) {
-    if !tcb.has(Flags::QUEUED) {
-        tcb.flags |= Flags::QUEUED;
-        ready.push_back(index);
     }
 }
 

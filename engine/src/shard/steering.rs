@@ -27,8 +27,8 @@ struct Mailbox {
 /// One shard's place among those of a device.
 #[derive(Debug)]
 pub struct Steering {
-    shard: usize,
-    rss: Arc<Rss>,
+    pub(super) shard: usize,
+    pub(super) rss: Arc<Rss>,
     mailboxes: Arc<[Mailbox]>,
     pub(super) ts_offset: TimestampOffset,
 }
@@ -54,19 +54,19 @@ impl Steering {
         self.shard == 0
     }
 
-    pub(super) fn shards(&self) -> usize {
+    fn shards(&self) -> usize {
         self.mailboxes.len()
     }
 
     /// The flow's owner, unless that is this shard.
-    #[inline]
+    #[inline(always)]
     pub(super) fn other_owner(&self, addresses: &[u8], ports: Ports) -> Option<usize> {
         Some(self.rss.owner(addresses, ports)).filter(|&owner| owner != self.shard)
     }
 
     /// Whether `frame`, which has `flow`, is this shard's.
-    #[inline(always)]
-    pub(super) fn owns(&self, frame: &[u8], flow: Flow) -> bool {
+    #[inline(never)]
+    pub(super) fn owns(&self, frame: &[u8], flow: &Flow) -> bool {
         let other = if flow.is_ipv6() {
             self.other_owner(Envelope(frame).address_bytes(), flow.ports)
         } else {

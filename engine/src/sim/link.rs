@@ -2,7 +2,10 @@
 
 use std::collections::VecDeque;
 
-use crate::link::{Frames, MAX_FRAME};
+use crate::cpu::Summer;
+use crate::link::{Frames, MAX_FRAME, Offload, Train};
+use crate::wire::build::Layout;
+use crate::wire::checksum;
 use crate::{BURST, Instant, Link};
 
 /// One end of a simulated link.
@@ -15,7 +18,11 @@ pub struct MemoryLink {
     pub outbox: VecDeque<Vec<u8>>,
     /// The link is full while the outbox holds this many frames.
     pub capacity: usize,
+    /// It fills in TCP checksums, as a NIC does.
+    pub has_offloads: bool,
     scratch: Vec<u8>,
+    /// The frame there is queued, and its checksum is still to be filled in.
+    unsummed: Option<(usize, Layout)>,
     /// Received frames are sent out again, so that a steady exchange allocates nothing.
     spare: Vec<Vec<u8>>,
 }
@@ -29,8 +36,19 @@ impl MemoryLink {
             inbox,
             outbox,
             capacity: usize::MAX,
+            has_offloads: false,
+            unsummed: None,
             scratch: vec![0; MAX_FRAME],
             spare: Vec::new(),
+        }
+    }
+
+    fn finish_frame(&mut self) {
+        if let Some((len, layout)) = self.unsummed.take() {
+            let tcp = &mut self.scratch[layout.link + layout.ip..len];
+            let sum = !checksum::sum(Summer::SCALAR, tcp);
+            tcp[16..18].copy_from_slice(&sum.to_be_bytes());
+            self.commit(len);
         }
     }
 }
@@ -49,6 +67,7 @@ impl Link for MemoryLink {
     }
 
     fn buffer(&mut self) -> Option<&mut [u8]> {
+        self.finish_frame();
         (self.outbox.len() < self.capacity).then_some(&mut self.scratch)
     }
 
@@ -58,5 +77,27 @@ impl Link for MemoryLink {
         self.outbox.push_back(frame);
     }
 
-    fn flush(&mut self, _: Instant) {}
+    fn flush(&mut self, _: Instant) {
+        self.finish_frame();
+    }
+
+    fn offload(&mut self) -> Option<&mut impl Offload> {
+        self.has_offloads.then_some(self)
+    }
+}
+
+impl Offload for MemoryLink {
+    fn push_unsummed(&mut self, len: usize, layout: Layout) -> Option<&mut [u8]> {
+        self.buffer()?;
+        self.unsummed = Some((len, layout));
+        Some(&mut self.scratch)
+    }
+
+    fn has_tso(&self) -> bool {
+        false
+    }
+
+    fn extend(&mut self, _: Train<'_>, _: impl FnMut(usize, &mut [u8])) -> u32 {
+        0
+    }
 }

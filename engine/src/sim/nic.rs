@@ -80,9 +80,10 @@ impl Link for NicLink {
 
 impl Offload for NicLink {
     #[inline(always)]
-    fn send_unsummed(&mut self, write: impl FnOnce(&mut [u8]) -> Option<(usize, Layout)>) -> bool {
-        let Some(buffer) = self.buffer() else { return false };
-        write(buffer).map(|(len, _)| self.commit(len)).is_some()
+    fn push_unsummed(&mut self, len: usize, _: Layout) -> Option<&mut [u8]> {
+        self.buffer()?;
+        self.commit(len);
+        self.outbox.back_mut().map(|(buffer, _)| &mut buffer[..])
     }
 
     fn has_tso(&self) -> bool {

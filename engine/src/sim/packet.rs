@@ -149,6 +149,19 @@ impl Seg {
 
     fn options(&self) -> Vec<TcpOptionElement> {
         use TcpOptionElement::*;
+        // Linux's order.
+        if let (Some(mss), true, Some((value, echo)), Some(shift), []) =
+            (self.mss, self.sack_permitted, self.timestamps, self.window_shift, &self.sack[..])
+        {
+            let (first, last) = (MaximumSegmentSize(mss), WindowScale(shift));
+            return vec![
+                first,
+                SelectiveAcknowledgementPermitted,
+                Timestamp(value, echo),
+                Noop,
+                last,
+            ];
+        }
         let mut options = Vec::new();
         if let Some((value, echo)) = self.timestamps {
             options.extend([Noop, Noop, Timestamp(value, echo)]);

@@ -4,7 +4,7 @@ use super::flags::Notes;
 use super::recovery::find_dsack;
 use super::timers::Timer;
 use super::{Env, Flags, Tcb};
-use crate::cpu::{all_usually, rarely};
+use crate::cpu::rarely;
 use crate::time::Stamp;
 use crate::wire::options::{self, SackBlocks};
 use crate::wire::parse::Segment;
@@ -114,18 +114,10 @@ impl Tcb {
         }
     }
 
-    /// Whether a few segments are in flight that were sent together, and whose ACK calls for nothing
-    /// but a sample of the round-trip time.
+    /// [`advance`](Self::advance) over all of a [short run](Self::is_short_run) without backoff, that
+    /// is one payload, did not fill the window, and that nobody waits for.
     #[inline(always)]
-    pub(super) fn is_plain_flight(&self) -> bool {
-        let chores =
-            Flags::WANTS_WRITABLE | Flags::WANTS_DELIVERED | Flags::PIECES | Flags::CWND_LIMITED;
-        all_usually!(self.is_short_run(), !self.has(chores), self.backoff == 0)
-    }
-
-    /// [`advance`](Self::advance) over all of such a flight.
-    #[inline(always)]
-    pub(super) fn advance_over_plain_flight(&mut self, env: &mut Env) {
+    pub(super) fn advance_over_short_run(&mut self, env: &mut Env) {
         self.rtt.sample(env.clock.stamp().since(self.run_sent), 1);
         self.run = 0;
         self.snd_una = self.snd_nxt;

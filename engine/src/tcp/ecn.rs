@@ -58,8 +58,8 @@ impl Tcb {
         if is_new_data && !self.notes.contains(Notes::ONLY_ECHOES_ECN) {
             header.ecn_capable = true;
             // RFC 3168 §6.1.2.
-            header.control.set(Control::CWR, self.has(Flags::SEND_CWR));
-            self.flags -= Flags::SEND_CWR;
+            header.control.set(Control::CWR, self.notes.contains(Notes::SEND_CWR));
+            self.notes -= Notes::SEND_CWR;
         }
     }
 }

@@ -10,7 +10,7 @@ use super::{Tcb, TcpConfig, TimestampOffset, cold};
 use crate::cpu::Summer;
 use crate::memory::Pool;
 use crate::time::Clock;
-use crate::wire::headers::{Ipv4, Tcp};
+use crate::wire::headers::{Ipv4, Ipv6, Tcp};
 use crate::wire::{Control, RawWindow};
 use crate::{Config, ConfigError, Counters, Rejection, TcpEvent};
 
@@ -30,8 +30,8 @@ pub(crate) struct Env {
     /// indexes it, so there is no check.
     profiles: [TcpConfig; 256],
     profiles_used: usize,
-    /// The MSS that the link's MTU allows over IPv4.
-    pub(super) link_mss: u16,
+    /// The MSS that the link's MTU allows over IPv4 and over IPv6.
+    pub(super) link_mss: [u16; 2],
     pub(super) receive_window: u32,
     pub(super) receive_shift: u8,
     /// That window as a header has it, without scaling and with.
@@ -70,7 +70,7 @@ impl Env {
             rejection: None,
             profiles: [config.tcp; _],
             profiles_used: 1,
-            link_mss: config.mtu - (Ipv4::LEN + Tcp::LEN) as u16,
+            link_mss: [Ipv4::LEN, Ipv6::LEN].map(|ip| config.mtu - (ip + Tcp::LEN) as u16),
             receive_window: config.receive_window,
             receive_shift,
             window_fields: [0, receive_shift]
@@ -122,6 +122,7 @@ impl Env {
             self.profiles[self.profiles_used] = *config;
             self.profiles_used += 1;
         }
+        tcb.review_usual(self);
         tcb.follow_icn_setting(old, self);
         if old.keep_alive != config.keep_alive {
             tcb.end_silence(self);

@@ -1,7 +1,5 @@
 //! The single bits of a connection's state.
 
-use std::ops::{BitOrAssign, SubAssign};
-
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub(crate) struct Flags: u32 {
@@ -42,9 +40,10 @@ bitflags::bitflags! {
         const CWND_LIMITED = 1 << 16;
         /// ACKs carry ECN-Echo.
         const ECHO_CE = 1 << 18;
-        /// The next new data carries CWR.
-        const SEND_CWR = 1 << 19;
-        /// A loss recovery is under way, or segments are SACKed.
+        /// It has the shard's settings, timestamps, scaling and a round-trip time, and no backoff. The
+        /// settings note nothing about each segment. One test then stands for all that.
+        const USUAL = 1 << 19;
+        /// A loss recovery is in progress, or segments are SACKed.
         const REPAIRING = 1 << 27;
         /// ICN sees every segment. It joins flags that are tested anyway, so it costs nothing while off.
         const WATCHED = 1 << 30;
@@ -82,43 +81,15 @@ bitflags::bitflags! {
         /// ECN was agreed although a SYN of ours went without it.
         const ONLY_ECHOES_ECN = 1 << 5;
         const SACK_AGREED = 1 << 6;
+        /// The next new data carries CWR.
+        const SEND_CWR = 1 << 7;
     }
 }
 
-/// [`Flags`] that are always written as a whole word. The compiler would write only the byte that
-/// changes, and the next read of the word would then wait for that store to reach the cache.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct FlagWord(Flags);
-
-impl FlagWord {
-    #[inline(always)]
-    pub fn get(self) -> Flags {
-        self.0
-    }
-
+impl Flags {
     /// Clears `off`, then sets `on`.
     #[inline(always)]
-    pub fn change(&mut self, off: Flags, on: Flags) {
-        let flags = (self.0 - off) | on;
-        crate::cpu::store_whole(&mut self.0, flags);
-    }
-
-    #[inline(always)]
-    pub fn set(&mut self, flags: Flags, on: bool) {
-        self.change(flags, if on { flags } else { Flags::empty() });
-    }
-}
-
-impl BitOrAssign<Flags> for FlagWord {
-    #[inline(always)]
-    fn bitor_assign(&mut self, on: Flags) {
-        self.change(Flags::empty(), on);
-    }
-}
-
-impl SubAssign<Flags> for FlagWord {
-    #[inline(always)]
-    fn sub_assign(&mut self, off: Flags) {
-        self.change(off, Flags::empty());
+    pub fn change(&mut self, off: Self, on: Self) {
+        *self = (*self - off) | on;
     }
 }

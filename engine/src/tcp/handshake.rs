@@ -10,7 +10,7 @@ use crate::cpu::all_usually;
 use crate::net::flow::Flow;
 use crate::net::paths::PathId;
 use crate::time::Micros;
-use crate::wire::headers::{Ipv4, Ipv6, TimestampOption};
+use crate::wire::headers::TimestampOption;
 use crate::wire::options::SynOptions;
 use crate::wire::parse::Segment;
 use crate::wire::{Control, RawWindow, Seq};
@@ -51,7 +51,7 @@ impl Tcb {
     #[inline(always)]
     pub fn open(&mut self, path: PathId, flow: Flow, origin: Origin) {
         debug_assert!(!self.has(Flags::RECOVERY | Flags::REASSEMBLY | Flags::WATCHED));
-        let kept = self.flags.get() & (Flags::QUEUED | Flags::ARMED);
+        let kept = self.flags & (Flags::QUEUED | Flags::ARMED);
         let (armed_at, generation) = (self.armed_at, self.generation.wrapping_add(1));
         debug_assert!(self.payload.is_none() && !self.cold.is_attached());
         // There is nothing to drop, which an assignment would check.
@@ -121,7 +121,7 @@ impl Tcb {
         {
             return Verdict::Drop(DropReason::Unexpected);
         } else if has_ack {
-            self.take_syn_ack(segment, env);
+            self.take_syn_ack(segment, false, env);
             connected = true;
         } else {
             self.take_syn(segment, env);
@@ -141,7 +141,7 @@ impl Tcb {
             self.opens_smoothly(env),
         );
         if is_awaited {
-            self.take_syn_ack(segment, env);
+            self.take_syn_ack(segment, true, env);
         }
         is_awaited
     }
@@ -163,7 +163,8 @@ impl Tcb {
     pub fn predicts_syn(&self) -> bool {
         all_usually!(
             self.state == State::SynSent,
-            !self.has(Flags::NOTIFY | Flags::ACK_NOW | Flags::REPAIRING),
+            self.flags & (Flags::SEND_SYN | Flags::NOTIFY | Flags::ACK_NOW | Flags::REPAIRING)
+                == Flags::SEND_SYN,
             self.profile == 0,
             self.backoff == 0,
             !self.notes.intersects(Notes::SYN_RESENT | Notes::PASSIVE),
@@ -171,9 +172,9 @@ impl Tcb {
     }
 
     #[inline(always)]
-    fn take_syn_ack(&mut self, segment: &Segment<'_>, env: &mut Env) {
+    fn take_syn_ack(&mut self, segment: &Segment<'_>, is_smooth: bool, env: &mut Env) {
         self.take_syn(segment, env);
-        self.establish(segment.seq, segment.window.bytes(0), env);
+        self.establish(segment.seq, segment.window.bytes(0), is_smooth, env);
         self.flags |= Flags::ACK_NOW;
     }
 
@@ -207,8 +208,7 @@ impl Tcb {
 
     #[inline(always)]
     fn own_mss(&self, env: &Env) -> u16 {
-        let longer_header = if self.is_ipv6() { (Ipv6::LEN - Ipv4::LEN) as u16 } else { 0 };
-        (env.link_mss - longer_header).min(env.config(self).mss)
+        env.link_mss[usize::from(self.is_ipv6())].min(env.config(self).mss)
     }
 
     #[inline(always)]
@@ -259,9 +259,10 @@ impl Tcb {
         }
     }
 
-    /// Our SYN is acknowledged, by a segment that has `seq` and `window`.
+    /// Our SYN is acknowledged, by a segment that has `seq` and `window`. It `is_smooth` if that is known of
+    /// it by [`opens_smoothly`](Self::opens_smoothly).
     #[inline(always)]
-    pub(super) fn establish(&mut self, seq: Seq, window: u32, env: &mut Env) {
+    pub(super) fn establish(&mut self, seq: Seq, window: u32, is_smooth: bool, env: &mut Env) {
         let (sent, timed_out) = (self.first_sent(), self.backoff > 0);
         self.clear_flight(env);
         if timed_out || self.notes.contains(Notes::SYN_RESENT) {
@@ -277,7 +278,7 @@ impl Tcb {
             }
             None => {}
         }
-        if env.config(self).icn != Icn::Off {
+        if !is_smooth && env.config(self).icn != Icn::Off {
             self.start_watching(self.rtt.smoothed(), env);
         }
         env.half_open -= usize::from(self.state == State::SynReceived);
@@ -289,6 +290,7 @@ impl Tcb {
         self.max_window = RawWindow::from_bytes(window, self.snd_shift);
         // RFC 5681 §3.1: after a lost SYN, the initial window is one segment.
         self.cwnd = if timed_out { self.mss() } else { self.initial_window(env) };
+        self.review_usual(env);
         self.watch_for_silence(env);
     }
 }

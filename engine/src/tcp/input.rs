@@ -12,6 +12,15 @@ use crate::{DropReason, TcpEvent};
 /// RFC 7323 §5.5: `TS.Recent` is no longer valid after 24 days, which is this many clock periods.
 const TS_RECENT_PERIODS: u8 = 29;
 
+/// With any of these, header prediction takes no segment.
+const DISORDER: Flags =
+    Flags::RECOVERY.union(Flags::REASSEMBLY).union(Flags::PAUSED).union(Flags::WATCHED);
+/// With any of these, an ACK calls for more than a sample of the round-trip time.
+const CHORES: Flags = Flags::WANTS_WRITABLE
+    .union(Flags::WANTS_DELIVERED)
+    .union(Flags::PIECES)
+    .union(Flags::CWND_LIMITED);
+
 /// What the shard has to do about a segment.
 #[derive(Debug)]
 pub(crate) enum Verdict<'a> {
@@ -57,7 +66,7 @@ impl Tcb {
         );
         if is_taken {
             self.rcv_nxt += segment.len;
-            self.establish(segment.seq, segment.window.bytes(self.snd_shift), env);
+            self.establish(segment.seq, segment.window.bytes(self.snd_shift), true, env);
         }
         is_taken
     }
@@ -102,7 +111,7 @@ impl Tcb {
             segment.len == 0,
             segment.ack == self.snd_nxt,
             self.is_healthy(),
-            self.flags.get() & (Flags::OWNED | Flags::EOF_PENDING) == Flags::OWNED,
+            self.flags & (Flags::OWNED | Flags::EOF_PENDING) == Flags::OWNED,
             self.is_next(segment, env),
             self.take_timestamp(segment, env),
         );
@@ -138,16 +147,25 @@ impl Tcb {
     /// text is then the application's, and calls for [`owe_ack`](Self::owe_ack) or a reply at once.
     #[inline(always)]
     pub fn predict(&mut self, segment: &Plain, env: &mut Env) -> bool {
+        // A request or an answer acknowledges all of the last one, and has its own copy of the code.
+        if let Some(timestamp) = segment.timestamp
+            && self.flags & (Flags::USUAL | DISORDER | CHORES) == Flags::USUAL
+            && segment.ack == self.snd_nxt
+            && all_usually!(
+                self.is_short_run(),
+                self.is_next(segment, env),
+                !ts_before(timestamp, self.ts_recent),
+            )
+        {
+            debug_assert!(self.is_usual(env));
+            self.note_timestamp(segment.seq, timestamp, env);
+            self.take_window(segment.seq, segment.window, true);
+            self.rcv_nxt = segment.seq + segment.len;
+            self.advance_over_short_run(env);
+            return true;
+        }
         if !self.is_next(segment, env) {
             return false;
-        }
-        // A request or an answer acknowledges all of the last one, and has its own copy of the code.
-        if segment.ack == self.snd_nxt && self.is_plain_flight() {
-            let is_taken = self.take_next(segment, true, env);
-            if is_taken {
-                self.advance_over_plain_flight(env);
-            }
-            return is_taken;
         }
         if segment.ack == self.snd_una {
             let is_news = segment.len > 0 || segment.has_fin;
@@ -175,9 +193,8 @@ impl Tcb {
 
     #[inline(always)]
     fn is_next(&self, segment: &Plain, env: &Env) -> bool {
-        let unusual = Flags::RECOVERY | Flags::REASSEMBLY | Flags::PAUSED | Flags::WATCHED;
         all_usually!(
-            !self.has(unusual),
+            !self.has(DISORDER),
             segment.seq == self.rcv_nxt,
             segment.len <= env.receive_window
         )
@@ -276,7 +293,7 @@ impl Tcb {
             if segment.ack != self.snd_nxt {
                 return Ok(Verdict::Reset(DropReason::BadAck));
             }
-            self.establish(segment.seq, segment.window.bytes(self.snd_shift), env);
+            self.establish(segment.seq, segment.window.bytes(self.snd_shift), false, env);
         } else if segment.ack == self.snd_nxt
             || segment.ack.within(self.snd_una - self.max_snd_wnd(), self.snd_nxt)
         {

@@ -20,7 +20,7 @@ mod keep_alive;
 mod output;
 mod payload;
 #[cfg(test)]
-mod prediction_tests;
+pub(crate) mod prediction_tests;
 mod reassembly;
 mod receive;
 mod recovery;

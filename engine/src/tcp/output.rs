@@ -8,8 +8,9 @@ use super::{Env, Flags, State, Tcb};
 use crate::TcpEvent;
 use crate::cpu::{all_usually, rarely};
 use crate::wire::build::Header;
-use crate::wire::headers::TimestampOption;
+use crate::wire::headers::{Tcp, TimestampOption};
 use crate::wire::options::{self, Encoded};
+use crate::wire::usual::STAMPED;
 use crate::wire::{Control, RawWindow, Seq, SeqRange, Timestamps};
 
 /// With any of these, a segment is more than the next new data or a plain ACK.
@@ -52,28 +53,42 @@ impl Tcb {
     }
 
     /// Header prediction for sending: whether an idle connection has one segment's worth of data,
-    /// its FIN or both to send, and nothing else to do.
+    /// its FIN or both to send, and nothing else to do. With `is_usual`, it has to have [`Flags::USUAL`].
     #[inline(always)]
-    pub fn predicts_segment(&self, env: &Env) -> bool {
+    pub fn predicts_segment(&self, is_usual: bool, env: &Env) -> bool {
         let len = self.snd_end - self.snd_nxt;
-        let troubles = Flags::CONGESTION | Flags::ECN | Flags::NOTIFY | Flags::REPAIRING;
+        let troubles = UNUSUAL
+            | Flags::SEND_SYN
+            | Flags::CONGESTION
+            | Flags::ECN
+            | Flags::NOTIFY
+            | Flags::REPAIRING;
+        debug_assert!(!self.has(Flags::USUAL) || self.is_usual(env));
         all_usually!(
-            !self.has(UNUSUAL | Flags::SEND_SYN | troubles),
-            len > 0 || self.has(Flags::FIN_QUEUED),
+            if is_usual {
+                self.flags & (troubles | Flags::USUAL) == Flags::USUAL
+            } else {
+                !self.has(troubles) && self.backoff == 0 && env.config(self).sends_plainly
+            },
             self.state.sends_data(),
             self.has_no_flight(),
-            self.backoff == 0,
             len <= self.mss(),
             len < self.snd_wnd,
             len + self.mss() <= self.cwnd,
-            env.config(self).sends_plainly,
+            len > 0 || self.has(Flags::FIN_QUEUED),
         )
     }
 
-    /// What [`next_segment`](Self::next_segment) would then return. `has_timestamps` is the
-    /// connection's own flag, which a caller may have as a constant.
+    /// The lengths of that segment's header and payload.
     #[inline(always)]
-    pub fn predicted_segment(&mut self, has_timestamps: bool, env: &mut Env) -> Outgoing {
+    pub fn predicted_lens(&self, is_usual: bool) -> (usize, u32) {
+        let has_timestamps = is_usual || self.has(Flags::TIMESTAMPS);
+        (if has_timestamps { STAMPED } else { Tcp::LEN }, self.snd_end - self.snd_nxt)
+    }
+
+    /// What [`next_segment`](Self::next_segment) would then return.
+    #[inline(always)]
+    pub fn predicted_segment(&mut self, is_usual: bool, env: &mut Env) -> Outgoing {
         let (seq, len) = (self.snd_nxt, self.snd_end - self.snd_nxt);
         let (mut end, mut control) = (self.snd_end, Control::ACK | Control::PSH);
         if self.has(Flags::FIN_QUEUED) {
@@ -82,27 +97,41 @@ impl Tcb {
         }
         self.record_sent(end, env);
         self.flags -= OWED_ACK | Flags::CWND_LIMITED;
-        self.start_timer(Timer::Retransmit, self.plain_rto(env), env);
-        self.rcv_acked = self.rcv_nxt;
-        let header = self.header(seq, control, self.full_window_field(env), env);
-        Outgoing { header: self.stamped(header, has_timestamps, env), len }
+        let rto = if is_usual { self.usual_rto(env) } else { self.plain_rto(env) };
+        self.start_timer(Timer::Retransmit, rto, env);
+        Outgoing { header: self.predicted_header(seq, control, is_usual, env), len }
     }
 
     /// The same for an ACK: whether one is due, and the connection has nothing else to send.
     #[inline(always)]
     pub fn predicts_ack(&self) -> bool {
         let troubles = UNUSUAL | Flags::SEND_SYN | Flags::ECN | Flags::NOTIFY;
-        self.flags.get() & (troubles | Flags::ACK_NOW) == Flags::ACK_NOW
+        self.flags & (troubles | Flags::ACK_NOW) == Flags::ACK_NOW
             && self.snd_una == self.snd_nxt
             && !(self.state.sends_data() && self.has_more_to_say())
     }
 
     #[inline(always)]
-    pub fn predicted_ack(&mut self, has_timestamps: bool, env: &Env) -> Outgoing {
+    pub fn predicted_ack(&mut self, is_usual: bool, env: &Env) -> Outgoing {
         self.flags -= OWED_ACK;
+        Outgoing {
+            header: self.predicted_header(self.snd_nxt, Control::ACK, is_usual, env),
+            len: 0,
+        }
+    }
+
+    #[inline(always)]
+    fn predicted_header(
+        &mut self,
+        seq: Seq,
+        control: Control,
+        is_usual: bool,
+        env: &Env,
+    ) -> Header {
         self.rcv_acked = self.rcv_nxt;
-        let header = self.header(self.snd_nxt, Control::ACK, self.full_window_field(env), env);
-        Outgoing { header: self.stamped(header, has_timestamps, env), len: 0 }
+        let window = if is_usual { env.window_fields[1] } else { self.full_window_field(env) };
+        let header = self.header(seq, control, window, env);
+        if is_usual { self.stamped(header, true, env) } else { header }
     }
 
     /// Whether the next segment can only be new data or a plain ACK.
@@ -342,7 +371,7 @@ mod tests {
     #[test]
     fn a_predicted_segment_is_the_one_that_the_general_path_sends() {
         let usual = Flags::TIMESTAMPS | Flags::SCALING | Flags::DELAYED_ACK | Flags::REARM_FOR_ACK;
-        let flags = Flags::all().iter().flat_map(|flag| [flag, flag | usual]);
+        let flags = (Flags::all() - Flags::USUAL).iter().flat_map(|flag| [flag, flag | usual]);
         let sizes = || [0, 1, 999, 1000, 1001, 1999, 2000].into_iter();
         let cases = flags.flat_map(|flags| sizes().map(move |len| (flags, len)));
         let mut predicted = 0;
@@ -363,8 +392,8 @@ mod tests {
                         tcb.flags |= flags;
                         tcb
                     });
-                    if quick.predicts_segment(env) {
-                        let segment = quick.predicted_segment(quick.has(Flags::TIMESTAMPS), env);
+                    if quick.predicts_segment(false, env) {
+                        let segment = quick.predicted_segment(false, env);
                         let expected = general.next_segment(&mut Encoded::new(), env);
                         assert_eq!(format!("{:?}", Some(segment)), format!("{expected:?}"));
                         assert!(!general.may_send());

@@ -1,5 +1,6 @@
 //! Header prediction is a shortcut: with it and without, any sequence of events has to give the same
-//! connection, the same bytes to the application and the same segments.
+//! connection, the same bytes to the application and the same segments. The last segment of a connection
+//! leaves out what is of no more use, so that is compared in a whole shard.
 
 use std::time::Duration;
 
@@ -46,7 +47,7 @@ enum Event {
 }
 
 /// `usual` nine times in ten, so that most segments are nearly predictable.
-fn mostly<T: Clone + std::fmt::Debug + 'static>(
+pub fn mostly<T: Clone + std::fmt::Debug + 'static>(
     usual: T,
     others: Vec<T>,
 ) -> impl Strategy<Value = T> {
@@ -85,7 +86,7 @@ fn event() -> impl Strategy<Value = Event> {
     ]
 }
 
-fn settings() -> impl Strategy<Value = String> {
+pub fn settings() -> impl Strategy<Value = String> {
     let all = [
         "timestamps=off",
         "sack=off",
@@ -106,8 +107,8 @@ struct Side {
     tcb: Tcb,
     env: Env,
     predicts: bool,
-    /// How many segments took the shortcut: in, steady, opening and closing; and out, without a FIN and with.
-    predicted: [u32; 5],
+    /// How many segments took the shortcut: in, steady, opening and closing; and out, without a FIN, with one, and a bare ACK.
+    predicted: [u32; 6],
     pauses: bool,
 }
 
@@ -189,18 +190,17 @@ impl Side {
         };
         let plain = Plain::of(&segment).filter(|_| self.predicts);
         let connected = plain.and_then(|plain| {
-            if !tcb.is_steady_with(&plain) {
-                return tcb
-                    .predict_edge(&plain, env)
-                    .inspect(|&opens| self.predicted[2 - usize::from(opens)] += 1);
+            let (kind, is_taken) = match tcb.state {
+                State::SynReceived => (1, !plain.has_fin && tcb.predict_opening(&plain, env)),
+                State::Established if plain.has_fin => (2, tcb.predict_first_fin(&plain, env)),
+                State::Established => (0, tcb.predict(&plain, env)),
+                _ => (2, tcb.predict_closing(&plain, env)),
+            };
+            if is_taken && kind < 2 && plain.len > 0 {
+                tcb.owe_ack(env);
             }
-            tcb.predict(&plain, env).then(|| {
-                self.predicted[0] += 1;
-                if plain.len > 0 {
-                    tcb.owe_ack(env);
-                }
-                false
-            })
+            self.predicted[kind] += u32::from(is_taken);
+            is_taken.then_some(kind == 1)
         });
         let verdict = if let Some(connected) = connected {
             Verdict::Accept { connected, text: segment.payload }
@@ -221,11 +221,16 @@ impl Side {
     fn transmit(&mut self) -> String {
         let Self { tcb, env, .. } = self;
         tcb.flags -= Flags::NOTIFY;
+        let is_usual = tcb.has(Flags::USUAL);
         // As in a shard, a predicted segment is the whole turn.
-        if self.predicts && tcb.predicts_segment(env) {
-            let segment = tcb.predicted_segment(tcb.has(Flags::TIMESTAMPS), env);
+        if self.predicts && tcb.predicts_segment(is_usual, env) {
+            let segment = tcb.predicted_segment(is_usual, env);
             self.predicted[3 + usize::from(segment.header.control.contains(Control::FIN))] += 1;
             return format!("{:?}", [(segment, Encoded::new())]);
+        }
+        if self.predicts && tcb.predicts_ack() {
+            self.predicted[5] += 1;
+            return format!("{:?}", [(tcb.predicted_ack(is_usual, env), Encoded::new())]);
         }
         let (mut options, mut sent) = (Encoded::new(), Vec::new());
         if tcb.has(Flags::SEND_SYN) {
@@ -249,7 +254,7 @@ impl Side {
 
 #[test]
 fn the_predicted_and_the_general_path_give_the_same_state_and_output() {
-    let predicted = std::cell::Cell::new([0; 5]);
+    let predicted = std::cell::Cell::new([0; 6]);
     let config =
         ProptestConfig { cases: 6000, failure_persistence: None, ..ProptestConfig::default() };
     let cases = (
@@ -269,7 +274,7 @@ fn the_predicted_and_the_general_path_give_the_same_state_and_output() {
         predicted
             .get()
             .into_iter()
-            .zip([1000, 300, 1000, 800, 300])
+            .zip([1000, 300, 1000, 800, 300, 1000])
             .all(|(count, least)| count > least),
         "{predicted:?}"
     );

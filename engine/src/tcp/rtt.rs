@@ -113,6 +113,12 @@ impl Rtt {
             // RFC 6298 (2.1).
             return config.initial_rto;
         }
+        self.sampled_rto(config, margin)
+    }
+
+    /// The same once there has been a sample.
+    #[inline(always)]
+    pub fn sampled_rto(&self, config: &TcpConfig, margin: Micros) -> Micros {
         // RFC 6298 (2.3) and (2.4), with the margin for G. On a steady path RTTVAR falls to nothing.
         let rto = (self.srtt >> SCALE) + (self.rttvar >> (SCALE - 2)).max(margin);
         rto.max(config.min_rto)

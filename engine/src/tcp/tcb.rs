@@ -2,7 +2,7 @@
 
 use super::Payload;
 use super::cold::Cold;
-use super::flags::{FlagWord, Flags, Notes};
+use super::flags::{Flags, Notes};
 use super::rtt::Rtt;
 use super::timers::Timer;
 use crate::cpu::all_usually;
@@ -54,7 +54,7 @@ pub(crate) struct Tcb {
     pub ends: Ends,
     pub path: PathId,
     pub ports: Ports,
-    pub flags: FlagWord,
+    pub flags: Flags,
     pub state: State,
     pub(super) timer: Timer,
     /// Which of the shard's sets of settings applies.
@@ -108,7 +108,7 @@ const _: () = assert!(size_of::<Tcb>() == 128);
 impl Tcb {
     #[inline]
     pub fn has(&self, flags: Flags) -> bool {
-        self.flags.get().intersects(flags)
+        self.flags.intersects(flags)
     }
 
     /// Whether it has the shard's own settings, has had no timeout, and has none of the pooled records.
@@ -130,6 +130,23 @@ impl Tcb {
             self.backoff == 0,
             !self.cold.is_attached()
         )
+    }
+
+    /// Whether it may have [`Flags::USUAL`].
+    #[inline(always)]
+    pub(super) fn is_usual(&self, env: &super::Env) -> bool {
+        let agreed = Flags::TIMESTAMPS | Flags::SCALING;
+        self.flags.contains(agreed)
+            && self.profile == 0
+            && self.backoff == 0
+            && self.rtt.smoothed().is_some()
+            && env.shard_config().sends_plainly
+    }
+
+    /// Brings that flag up to date.
+    #[inline(always)]
+    pub(super) fn review_usual(&mut self, env: &super::Env) {
+        self.flags.set(Flags::USUAL, self.is_usual(env));
     }
 
     /// Tells this connection from earlier ones in the same slot.

@@ -94,7 +94,7 @@ impl Tcb {
             rcv_nxt: self.rcv_nxt,
             ts_recent: self.ts_recent,
             ts_offset: self.ts_offset,
-            agreed: (self.flags.get() & AGREED).bits() as u8 | self.snd_shift << 4,
+            agreed: (self.flags & AGREED).bits() as u8 | self.snd_shift << 4,
             profile: self.profile,
             notes: self.notes,
             challenges: self.cold.challenges,
@@ -107,15 +107,25 @@ impl Tcb {
         self.state == State::TimeWait && !self.has(Flags::ACK_NOW | Flags::OWNED)
     }
 
-    /// Ends a connection that [`only_waits`](Self::only_waits), and returns what to keep of it and
-    /// until when. A TIME-WAIT for which there was no room has no timer, and leaves nothing.
+    /// Ends a connection that [`only_waits`](Self::only_waits), if there was no room for its TIME-WAIT.
+    #[inline(always)]
+    pub fn skip_time_wait(&mut self, env: &mut Env) -> bool {
+        let is_skipped = self.timer == Timer::Off;
+        if is_skipped {
+            self.state = State::Closed;
+            env.time_wait -= 1;
+        }
+        is_skipped
+    }
+
+    /// Ends any such connection, and returns what to keep of it and until when.
     #[inline(always)]
     pub fn leave_time_wait(&mut self, env: &mut Env) -> Option<(TimeWait, Deadline)> {
-        self.state = State::Closed;
-        if std::mem::take(&mut self.timer) == Timer::Off {
-            env.time_wait -= 1;
+        if self.skip_time_wait(env) {
             return None;
         }
+        self.state = State::Closed;
+        self.timer = Timer::Off;
         Some((self.time_wait(), self.timer_at))
     }
 

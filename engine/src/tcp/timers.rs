@@ -81,6 +81,13 @@ impl Tcb {
         self.rtt.rto(config, config.rto_margin).min(MAX_RTO)
     }
 
+    /// The same for a connection that has [`Flags::USUAL`].
+    #[inline(always)]
+    pub(super) fn usual_rto(&self, env: &Env) -> Micros {
+        let config = env.shard_config();
+        self.rtt.sampled_rto(config, config.rto_margin).min(MAX_RTO)
+    }
+
     #[cold]
     #[inline(never)]
     fn troubled_rto(&self, config: &TcpConfig) -> Micros {
@@ -242,7 +249,7 @@ impl Tcb {
     pub fn disarm(&mut self, env: &Env) -> bool {
         let armed = Flags::LIVE | Flags::ARMED;
         let is_needless = self.timer == Timer::Off
-            && self.flags.get() & (armed | Flags::DELAYED_ACK | Flags::APP_TIMER) == armed
+            && self.flags & (armed | Flags::DELAYED_ACK | Flags::APP_TIMER) == armed
             && env.config(self).keep_alive.is_none();
         if is_needless {
             self.flags -= Flags::ARMED;
@@ -308,6 +315,7 @@ impl Tcb {
     /// Backs the timer off (RFC 6298 (5.5)). Returns false if the peer has had its last chance.
     pub(super) fn count_timeout(&mut self, max_retries: u8) -> bool {
         self.backoff = (self.backoff + 1).min(31);
+        self.flags -= Flags::USUAL;
         self.cold.retries = self.cold.retries.saturating_add(1);
         self.cold.retries <= max_retries
     }
@@ -315,6 +323,7 @@ impl Tcb {
     #[cold]
     pub(super) fn end_backoff(&mut self, env: &mut Env) {
         self.backoff = 0;
+        self.review_usual(env);
         self.cold.clear_retries();
         self.cold.shed(env);
     }
@@ -325,6 +334,7 @@ impl Tcb {
         self.cold.clear_retries();
         if window_grew {
             self.backoff = 0;
+            self.review_usual(env);
             self.flags -= Flags::SEND_PROBE;
             self.restart_retransmit_timer(env);
         }

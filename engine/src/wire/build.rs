@@ -16,6 +16,9 @@ use crate::cpu;
 /// More than any frame's headers and a short message, so that one check covers both.
 const HEAD: usize = 320;
 
+/// Two vectors, which reach beyond the last constant byte of IPv4's header even after a VLAN tag.
+const IPV4_CONSTANTS: usize = 32;
+
 /// Our end of the link.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Station {
@@ -50,6 +53,13 @@ pub(crate) struct Header {
     pub window: RawWindow,
     pub timestamps: Option<Timestamps>,
     pub ecn_capable: bool,
+}
+
+impl Header {
+    #[inline(always)]
+    pub fn len(&self, options: &Encoded) -> usize {
+        Tcp::LEN + self.timestamps.map_or(0, |_| TimestampOption::LEN) + options.len()
+    }
 }
 
 /// The lengths of a frame's headers.
@@ -147,16 +157,22 @@ impl Template {
         self.bytes[..mac.len()].copy_from_slice(&mac);
     }
 
-    /// Writes the constant bytes, and returns where the headers are and the room from IP's on.
-    /// `is_ipv6` is the template's own, which a caller may have as a constant.
+    /// Where the headers are in a frame with `tcp` bytes of TCP's. `is_ipv6` is the template's own,
+    /// which a caller may have as a constant.
     #[inline(always)]
-    fn begin<'a>(&self, out: &'a mut [u8; HEAD], is_ipv6: bool) -> (Layout, &'a mut [u8]) {
+    pub fn layout(&self, is_ipv6: bool, tcp: usize) -> Layout {
         debug_assert_eq!(is_ipv6, self.is_ipv6);
         // The mask shows the compiler that every offset is inside.
         let link = usize::from(self.link_len & 31);
-        let len = if is_ipv6 { self.bytes.len() } else { Ethernet::LEN + VLAN_TAG_LEN + 14 };
+        Layout { link, ip: if is_ipv6 { Ipv6::LEN } else { Ipv4::LEN }, tcp }
+    }
+
+    /// Writes the constant bytes, and returns the room from the IP header on.
+    #[inline(always)]
+    fn begin<'a>(&self, out: &'a mut [u8; HEAD], layout: Layout) -> &'a mut [u8] {
+        let len = if layout.is_ipv6() { self.bytes.len() } else { IPV4_CONSTANTS };
         out[..len].copy_from_slice(&self.bytes[..len]);
-        (Layout { link, ip: if is_ipv6 { Ipv6::LEN } else { Ipv4::LEN }, tcp: 0 }, &mut out[link..])
+        &mut out[layout.link..]
     }
 
     /// Completes the header in `ip` for a body of `body_len`, and returns the pseudo-header's sum.
@@ -197,34 +213,33 @@ impl Template {
     pub fn write_tcp(
         &self,
         out: &mut [u8],
-        (is_ipv6, ends): (bool, Ends),
+        (layout, ends): (Layout, Ends),
         header: &Header,
         options: &Encoded,
         payload_len: u32,
-    ) -> Layout {
+    ) {
+        debug_assert_eq!(layout.tcp, header.len(options));
         let out = out.first_chunk_mut().expect("a buffer has room for the MTU");
-        let (mut layout, ip) = self.begin(out, is_ipv6);
+        let ip = self.begin(out, layout);
         let tcp = &mut ip[layout.ip..];
         put(tcp, 0, header.ports.0.rotate_left(16).to_be_bytes());
         put(tcp, 4, header.seq.0.to_be_bytes());
         put(tcp, 8, header.ack.0.to_be_bytes());
+        put(tcp, 12, [(layout.tcp as u8) << 2, header.control.bits()]);
         put(tcp, 14, header.window.0.to_be_bytes());
-        layout.tcp = Tcp::LEN;
+        let mut end = Tcp::LEN;
         if let Some(Timestamps { value, echo }) = header.timestamps {
-            put(tcp, Tcp::LEN, TimestampOption::PREFIX.to_be_bytes());
-            put(tcp, Tcp::LEN + 4, value.to_be_bytes());
-            put(tcp, Tcp::LEN + 8, echo.to_be_bytes());
-            layout.tcp += TimestampOption::LEN;
+            put(tcp, end, TimestampOption::PREFIX.to_be_bytes());
+            put(tcp, end + 4, value.to_be_bytes());
+            put(tcp, end + 8, echo.to_be_bytes());
+            end += TimestampOption::LEN;
         }
         if !options.is_empty() {
-            put(tcp, layout.tcp, options.padded);
-            layout.tcp += options.len();
+            put(tcp, end, options.padded);
         }
-        put(tcp, 12, [(layout.tcp as u8) << 2, header.control.bits()]);
         let class = if header.ecn_capable { Ipv4::ECN_ECT0 } else { 0 };
         let sum = self.finish_ip(ip, layout, ends, layout.tcp as u32 + payload_len, class);
         put(ip, layout.ip + 16, u32::from(sum).to_le_bytes());
-        layout
     }
 }
 
@@ -248,7 +263,8 @@ pub(crate) fn lone_segment(
     options: &Encoded,
 ) -> usize {
     let template = Template::tcp(own, destination, addresses);
-    let layout = template.write_tcp(out, (template.is_ipv6, addresses.ends()), header, options, 0);
+    let layout = template.layout(template.is_ipv6, header.len(options));
+    template.write_tcp(out, (layout, addresses.ends()), header, options, 0);
     finish_checksum(out, layout, 0);
     layout.len()
 }
@@ -265,7 +281,8 @@ pub(crate) fn icmp(
     // Neighbour discovery needs the highest hop limit.
     let (template, len) =
         (Template::new(own, destination, addresses, protocol, 255), 4 + body.len());
-    let (layout, ip) = template.begin(out.first_chunk_mut()?, template.is_ipv6);
+    let layout = template.layout(template.is_ipv6, 0);
+    let ip = template.begin(out.first_chunk_mut()?, layout);
     let pseudo_header = template.finish_ip(ip, layout, addresses.ends(), len as u32, 0);
     let message = out.get_mut(layout.len()..layout.len() + len)?;
     message[..4].copy_from_slice(&[kind, 0, 0, 0]);

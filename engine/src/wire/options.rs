@@ -3,6 +3,7 @@
 use arrayvec::ArrayVec;
 
 use super::{Seq, SeqRange, Timestamps};
+use crate::cpu::all_usually;
 
 const END: u8 = 0;
 const NOP: u8 = 1;
@@ -79,32 +80,38 @@ fn two_words(bytes: &[u8; 8]) -> (u32, u32) {
 /// Checks an option list, and finds its timestamps and what it offers. `None` if it is malformed.
 #[inline(always)]
 pub(crate) fn read(bytes: &[u8]) -> Option<(Option<Timestamps>, SynOptions)> {
-    match bytes.try_into().ok().and_then(read_usual) {
+    match bytes.try_into().ok().filter(|&all| is_usual(all)).map(read_usual) {
         Some((timestamps, offer)) => Some((Some(timestamps), offer)),
         None => read_any(bytes),
     }
 }
 
-/// The same for the four options that Linux and maar write in a SYN, in their order.
+/// Whether these are the four options that Linux and maar write in a SYN, in their order.
 #[inline(always)]
-pub(crate) fn read_usual(bytes: &[u8; USUAL_SYN_LEN]) -> Option<(Timestamps, SynOptions)> {
-    let (start, rest) = bytes.split_first_chunk::<8>()?;
-    let (stamps, end) = rest.split_first_chunk::<8>()?;
-    let kinds =
-        u64::from_le_bytes(*start) & u64::from_le_bytes([255, 255, 0, 0, 255, 255, 255, 255]);
-    let end = u32::from_le_bytes(*end.first_chunk()?);
-    if kinds != u64::from_le_bytes([MSS, 4, 0, 0, SACK_PERMITTED, 2, TIMESTAMPS, 10])
-        || end & 0xff_ffff != u32::from_le_bytes([NOP, WINDOW_SCALE, 3, 0])
-    {
-        return None;
-    }
-    let (value, echo) = two_words(stamps);
+pub(crate) fn is_usual(bytes: &[u8; USUAL_SYN_LEN]) -> bool {
+    let [mss, middle, _, _, scale] = words(bytes).map(u32::from_le_bytes);
+    all_usually!(
+        mss & 0xffff == u32::from_le_bytes([MSS, 4, 0, 0]),
+        middle == u32::from_le_bytes([SACK_PERMITTED, 2, TIMESTAMPS, 10]),
+        scale & 0xff_ffff == u32::from_le_bytes([NOP, WINDOW_SCALE, 3, 0]),
+    )
+}
+
+/// [`read`] for those.
+#[inline(always)]
+pub(crate) fn read_usual(bytes: &[u8; USUAL_SYN_LEN]) -> (Timestamps, SynOptions) {
+    let [[_, _, high, low], _, value, echo, [.., shift]] = words(bytes);
     let offer = SynOptions {
-        mss: Some(u16::from_be_bytes([start[2], start[3]])),
-        window_shift: Some(((end >> 24) as u8).min(MAX_SHIFT)),
+        mss: Some(u16::from_be_bytes([high, low])),
+        window_shift: Some(shift.min(MAX_SHIFT)),
         sack_permitted: true,
     };
-    Some((Timestamps { value, echo }, offer))
+    (Timestamps { value: u32::from_be_bytes(value), echo: u32::from_be_bytes(echo) }, offer)
+}
+
+#[inline(always)]
+fn words(bytes: &[u8; USUAL_SYN_LEN]) -> [[u8; 4]; 5] {
+    bytemuck::cast(*bytes)
 }
 
 #[inline(never)]

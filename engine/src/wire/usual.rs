@@ -174,25 +174,43 @@ pub(crate) enum Class<'a> {
     Other,
 }
 
-/// The segment in `tcp`, which has the flags in `control`, if it has the usual options of a SYN and no payload.
-#[inline(always)]
-pub(crate) fn syn(tcp: &[u8], control: Control) -> Option<Segment<'_>> {
-    const LEN: usize = Tcp::LEN + USUAL_SYN_LEN;
-    let header: &[u8; LEN] = tcp.try_into().ok()?;
-    let options = header.last_chunk()?;
-    let (timestamps, offer) = options::read_usual(options)?;
-    (usize::from(header[12] >> 4) == LEN / 4).then(|| Segment {
-        ports: Ports(field(header, 0)),
-        seq: Seq(field(header, 4)),
-        ack: Seq(field(header, 8)),
-        control,
-        window: RawWindow(u16::from_be_bytes(bytes(header, 14))),
-        timestamps: Some(timestamps),
-        options,
-        offer,
-        payload: &[],
-        congested: false,
-    })
+/// A SYN or SYN-ACK that has the usual options and no payload.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct UsualSyn<'a>(&'a [u8; Tcp::LEN + USUAL_SYN_LEN]);
+
+impl<'a> UsualSyn<'a> {
+    #[inline(always)]
+    pub fn new(tcp: &'a [u8]) -> Option<Self> {
+        let syn = Self(tcp.try_into().ok()?);
+        let is_usual = all_usually!(
+            usize::from(syn.0[12] >> 4) == syn.0.len() / 4,
+            options::is_usual(syn.options()),
+        );
+        is_usual.then_some(syn)
+    }
+
+    #[inline(always)]
+    fn options(self) -> &'a [u8; USUAL_SYN_LEN] {
+        self.0.last_chunk().expect("they end the header")
+    }
+
+    /// `control` is its own, which a caller has as a constant.
+    #[inline(always)]
+    pub fn segment(self, control: Control) -> Segment<'a> {
+        let (timestamps, offer) = options::read_usual(self.options());
+        Segment {
+            ports: Ports(field(self.0, 0)),
+            seq: Seq(field(self.0, 4)),
+            ack: Seq(field(self.0, 8)),
+            control,
+            window: RawWindow(u16::from_be_bytes(bytes(self.0, 14))),
+            timestamps: Some(timestamps),
+            options: self.options(),
+            offer,
+            payload: &[],
+            congested: false,
+        }
+    }
 }
 
 #[inline(always)]
@@ -282,11 +300,12 @@ mod tests {
             let len = (located.tcp.len() - header.len()) as u32;
             (Some(Plain::read(&padded, len, header.len() == STAMPED, has_fin)), None)
         };
+        let syn = |control| UsualSyn::new(located.tcp).map(|syn| syn.segment(control));
         let (plain, syn) = match located.class() {
             Class::Stamped { header, has_fin } => read(header, has_fin),
             Class::Unstamped { header, has_fin } => read(header, has_fin),
-            Class::Syn => (None, syn(located.tcp, Control::SYN)),
-            Class::SynAck => (None, syn(located.tcp, Control::SYN | Control::ACK)),
+            Class::Syn => (None, syn(Control::SYN)),
+            Class::SynAck => (None, syn(Control::SYN | Control::ACK)),
             Class::Other => (None, None),
         };
         assert_eq!(plain, full.ok().as_ref().and_then(Plain::of));
@@ -308,7 +327,7 @@ mod tests {
     }
 
     #[test]
-    fn each_checksum_is_checked_unless_the_device_vouches_for_it() {
+    fn each_checksum_is_checked_unless_the_device_has_checked_it() {
         let good =
             Seg { ack: Some(7), ..Seg::new(End::of_host(1, 2), End::of_host(3, 4), 5) }.to_frame();
         let (time_to_live, window) = (IP + 8, IP + Ipv4::LEN + 14);
@@ -316,7 +335,7 @@ mod tests {
         {
             let mut frame = good.clone();
             frame[at] ^= 1;
-            let is_intact = |vouched| {
+            let is_intact = |checked| {
                 locate::<{ Tcp::LEN }, _>(&frame, 0, |_, located| {
                     located.is_intact(checked, Summer::SCALAR)
                 })

@@ -10,6 +10,7 @@ use hystart::{Growth, HyStart};
 use validation::Validation;
 
 use super::config::Algorithm;
+use super::flags::Notes;
 use super::{Env, Flags, Tcb};
 use crate::TcpEvent;
 use crate::memory::Recycle;
@@ -110,7 +111,7 @@ impl Tcb {
             Algorithm::Cubic => cubic.decrease(cwnd),
         };
         self.cold.ssthresh = lowered.max(2 * self.mss());
-        self.flags |= Flags::SEND_CWR;
+        self.notes |= Notes::SEND_CWR;
         lowered
     }
 }

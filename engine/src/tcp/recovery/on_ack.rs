@@ -118,6 +118,7 @@ impl Tcb {
             .and_then(|oldest| Some((oldest.range.start, now.since(oldest.sent_for(echo)?))));
         if let Some((seq, sample)) = timed {
             self.take_sample(recovery, seq, sample, outstanding);
+            self.review_usual(env);
         }
         let dsack = dsack::find(number, blocks);
         if uses_rack {
