@@ -9,6 +9,8 @@ mod inbound;
 mod network;
 mod outbound;
 mod predicted;
+#[cfg(test)]
+mod predicted_tests;
 mod service;
 mod sort;
 mod stack;
