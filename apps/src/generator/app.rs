@@ -68,6 +68,7 @@ impl<C: Codec, T: Carrier> App for Generator<C, T> {
         self.run.next_poll()
     }
 
+    #[inline(always)]
     fn connected(&mut self, conn: &mut Conn<'_>, connection: &mut Self::State) {
         self.run.driver.on_connected(conn, connection);
     }
@@ -95,14 +96,25 @@ impl<C: Codec, T: Carrier> App for Generator<C, T> {
         driver.on_timer(conn, connection, timeline.excuse(conn.now(), driver.work.timeout()));
     }
 
-    #[inline(always)]
     fn closed(&mut self, conn: &mut Conn<'_>, mut connection: Self::State, reason: CloseReason) {
+        self.closed_in_place(conn, &mut connection, reason);
+    }
+
+    #[inline(always)]
+    fn closed_in_place(
+        &mut self,
+        conn: &mut Conn<'_>,
+        connection: &mut Self::State,
+        reason: CloseReason,
+    ) {
         let Run { driver, timeline } = &mut self.run;
         let is_securing = matches!(connection.phase, Phase::Securing { .. });
         driver.io.transport.release(conn, if is_securing { reason } else { CloseReason::Aborted });
         if !matches!(timeline.stage, Stage::Waiting | Stage::Done) {
-            driver.on_closed(conn, &mut connection, reason);
+            driver.on_closed(conn, connection, reason);
         }
+        connection.phase = Phase::default();
+        connection.record = None;
     }
 }
 

@@ -65,7 +65,7 @@ pub struct Ledger {
     span: Span,
     shares: Shares,
     stopwatch: Option<Box<Stopwatch>>,
-    /// Every answer has to be looked at by itself, for one of those two.
+    /// Every connection has to be looked at by itself, for one of those two.
     is_detailed: bool,
     breakdown: Breakdown,
     recent: RecentStats,
@@ -321,6 +321,7 @@ impl Ledger {
         } else if !self.complete_other(&{ likeness }, conn) {
             return;
         }
+        self.shares.count_completed(conn);
         self.tally.complete(status);
         self.tally.body_rx += received;
         self.current.body_rx += received;
@@ -341,8 +342,10 @@ impl Ledger {
             return false;
         }
         let date = self.span.date(due, latency, now);
-        let is_usual =
-            self.is_current(date) && status == self.usual_status && kind == 0 && !self.is_detailed;
+        let is_usual = self.is_current(date)
+            && status == self.usual_status
+            && kind == 0
+            && self.stopwatch.is_none();
         if !is_usual {
             self.complete_unusual(likeness, date, conn);
         }
@@ -368,7 +371,6 @@ impl Ledger {
             stopwatch.answer(conn.slot(), request, status, [first_byte.min(now), now]);
         }
         self.second_of(date);
-        self.shares.count(conn, |share| &mut share.completed);
         self.span.note_answer(date, now);
         self.slowest = self.slowest.max(now - due);
         if status != self.usual_status {
@@ -461,11 +463,12 @@ impl Ledger {
     }
 
     /// A connection whose SYN was sent at `syn` is established.
-    #[inline]
+    #[inline(always)]
     pub fn connect(&mut self, syn: Instant, conn: &impl Location) {
         self.tally.open_connection();
         if self.is_detailed {
-            self.shares.count(conn, |share| &mut share.opened);
+            cold_path();
+            self.shares.count_opened(conn.slot(), conn.target());
             self.stopwatch.iter_mut().for_each(|stopwatch| stopwatch.connect(conn.slot(), syn));
         }
         if conn.now() >= self.span.began {

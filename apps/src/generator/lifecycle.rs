@@ -13,6 +13,12 @@ use crate::plan::Closing;
 use crate::protocol::{Codec, Progress, proxy};
 use crate::stats::Cause;
 
+#[cold]
+#[inline(never)]
+fn send_proxy_header(mut conn: Conn<'_>, version: proxy::Version) {
+    conn.send(&proxy::header(version, conn.local_addr(), conn.peer_addr()));
+}
+
 impl<C: Codec, T: Carrier> Driver<C, T> {
     /// Opens a connection if its origin's transport and the source ports allow.
     #[inline(always)]
@@ -78,7 +84,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         };
         self.work.ledger.connect(syn, conn);
         if let Some(version) = self.pool.terms().proxy {
-            conn.send(&proxy::header(version, conn.local_addr(), conn.peer_addr()));
+            send_proxy_header(conn.reborrow(), version);
         }
         let origin = self.io.codecs.origin(conn.id().slot());
         let is_ready = self.io.transport.open(conn, origin);
@@ -90,7 +96,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         {
             connection.phase = Phase::Awaiting { sent: 1, kind, due };
         } else {
-            self.begin_or_secure(conn, connection, is_ready);
+            self.begin_or_secure(&mut conn.reborrow(), connection, is_ready);
         }
     }
 
@@ -230,7 +236,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
             self.pool.note_closed(is_retired, think_until.get(), conn.now());
             self.work.ledger.close(reason);
         } else {
-            self.on_closed_otherwise(conn, connection, reason);
+            self.on_closed_otherwise(&mut conn.reborrow(), connection, reason);
         }
     }
 

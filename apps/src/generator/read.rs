@@ -317,7 +317,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         if !self.io.transport.ends_well(conn, in_message) {
             self.on_fault(conn, connection);
         } else if !matches!(connection.phase, Phase::Closing { .. }) {
-            self.on_end(conn, connection);
+            self.on_end(&mut conn.reborrow(), connection);
         }
     }
 

@@ -1,41 +1,36 @@
 //! What became of a core's requests and connections at each target.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
+
+use hashbrown::HashMap;
 
 use super::location::Location;
 use crate::stats::Share;
+use crate::support::by_slot::BySlot;
 
 #[derive(Debug, Default)]
 pub struct Shares {
     /// The first target's share is what the others leave of the whole, so a run with one pays nothing.
     first: Option<SocketAddr>,
-    /// By [`key`], for a search.
-    others: Vec<(Key, SocketAddr, Share)>,
-}
-
-/// It compares faster than a `SocketAddr`.
-type Key = (u128, u16);
-
-#[inline]
-fn key(target: SocketAddr) -> Key {
-    let address = match target.ip() {
-        IpAddr::V4(address) => address.to_ipv6_mapped(),
-        IpAddr::V6(address) => address,
-    };
-    (address.to_bits(), target.port())
+    others: Vec<(SocketAddr, Share)>,
+    /// Places in `others`.
+    by_target: HashMap<SocketAddr, u32>,
+    /// The same for each connection that has opened, or `u32::MAX`.
+    by_slot: BySlot<u32>,
 }
 
 impl Shares {
     pub fn new(targets: &[SocketAddr]) -> Self {
-        let first = targets.first().copied();
-        let others = targets.iter().filter(|&&target| Some(target) != first);
-        let mut others: Vec<_> =
-            others.map(|&target| (key(target), target, Share::default())).collect();
-        others.sort_unstable_by_key(|other| other.0);
+        let mut shares = Self { first: targets.first().copied(), ..Self::default() };
         // A target that has a larger share is listed more often.
-        others.dedup_by_key(|other| other.0);
-        Self { first, others }
+        for &target in targets.iter().filter(|&target| Some(target) != targets.first()) {
+            shares.by_target.entry(target).or_insert_with(|| {
+                shares.others.push((target, Share::default()));
+                shares.others.len() as u32 - 1
+            });
+        }
+        shares
     }
 
     #[inline(always)]
@@ -43,20 +38,47 @@ impl Shares {
         !self.others.is_empty()
     }
 
+    fn place_of(&self, target: SocketAddr) -> u32 {
+        self.by_target.get(&target).copied().unwrap_or(u32::MAX)
+    }
+
+    #[inline(always)]
+    fn add(&mut self, place: u32, which: impl FnOnce(&mut Share) -> &mut u64) {
+        if let Some((_, share)) = self.others.get_mut(place as usize) {
+            *which(share) += 1;
+        }
+    }
+
     /// Adds one to a count of the connection's target.
-    #[inline]
     pub fn count(&mut self, conn: &impl Location, which: impl FnOnce(&mut Share) -> &mut u64) {
-        if self.are_several()
-            && let Ok(at) = self.others.binary_search_by_key(&key(conn.target()), |other| other.0)
-        {
-            *which(&mut self.others[at].2) += 1;
+        if self.are_several() {
+            self.add(self.place_of(conn.target()), which);
+        }
+    }
+
+    #[inline(never)]
+    pub fn count_opened(&mut self, slot: usize, target: SocketAddr) {
+        if self.are_several() {
+            let place = self.place_of(target);
+            self.by_slot.set(slot, place);
+            self.add(place, |share| &mut share.opened);
+        }
+    }
+
+    #[inline(always)]
+    pub fn count_completed(&mut self, conn: &impl Location) {
+        if self.are_several() {
+            let place = match conn.connection() {
+                Some(id) => self.by_slot.get(id.slot()),
+                None => self.place_of(conn.target()),
+            };
+            self.add(place, |share| &mut share.completed);
         }
     }
 
     /// Each target's share of `whole`.
     pub fn divide(&self, mut whole: Share) -> BTreeMap<SocketAddr, Share> {
-        self.others.iter().for_each(|other| whole.subtract(other.2));
-        let others = self.others.iter().map(|&(_, target, share)| (target, share));
-        others.chain(self.first.map(|first| (first, whole))).collect()
+        self.others.iter().for_each(|other| whole.subtract(other.1));
+        self.others.iter().copied().chain(self.first.map(|first| (first, whole))).collect()
     }
 }

@@ -69,6 +69,11 @@ impl Server {
         }
     }
 
+    #[inline(never)]
+    fn enter_own_port(&mut self, conn: &mut Conn<'_>) -> Session {
+        self.enter(conn, self.ports.get(conn.local_addr().port()))
+    }
+
     fn serving<'a, 'c>(
         &'a mut self,
         conn: &'a mut Conn<'c>,
@@ -79,12 +84,12 @@ impl Server {
     }
 
     /// Returns how many of `bytes` were taken.
-    #[inline(always)]
+    #[inline(never)]
     fn receive(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) -> usize {
-        match session.as_http1(bytes) {
-            Some(session) => self.services.http1.data(conn, session, bytes),
-            None => self.receive_other(conn, session, bytes),
-        }
+        self.counting(conn, |server, conn| match session {
+            Session::Http1(session) => server.services.http1.read_parts(conn, session, bytes),
+            _ => server.receive_other(conn, session, bytes),
+        })
     }
 
     #[inline(never)]
@@ -131,7 +136,7 @@ impl Server {
     fn on_event(&mut self, conn: &mut Conn<'_>, session: &mut Session, event: Event) {
         match session {
             Session::Http1(session) => self.services.http1.on_event(conn, session, event),
-            _ => self.on_other_event(conn, session, event),
+            _ => self.on_other_event(&mut conn.reborrow(), session, event),
         }
     }
 
@@ -153,7 +158,7 @@ impl Server {
         let before = self.addresses.are_several().then(|| self.services.completed());
         let result = callback(self, conn);
         if let Some(completed @ 1..) = before.map(|before| self.services.completed() - before) {
-            self.addresses.count(conn.local_addr(), Share { completed, ..Share::default() });
+            self.addresses.count_completed(conn, completed);
         }
         result
     }
@@ -191,25 +196,31 @@ impl App for Server {
         self.has_handshakes().then_some(Instant::ZERO).or(self.reset_at)
     }
 
+    #[inline(always)]
     fn connected(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
         self.tally.open_connection();
-        self.addresses.count(conn.local_addr(), Share { opened: 1, ..Share::default() });
+        self.addresses.count_opened(conn);
         if self.ports.are_all_plain_http() {
             // The session is the default one already.
             self.services.http1.connected(conn);
         } else {
             cold_path();
-            *session = self.enter(conn, self.ports.get(conn.local_addr().port()));
+            *session = self.enter_own_port(&mut conn.reborrow());
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn data(&mut self, conn: &mut Conn<'_>, session: &mut Session, bytes: &[u8]) -> usize {
-        self.counting(
-            conn,
-            #[inline(always)]
-            |server, conn| server.receive(conn, session, bytes),
-        )
+        if let Some(session) = session.as_http1(bytes)
+            && self.services.http1.answer_at_once(conn, session, bytes)
+        {
+            if self.addresses.are_several() {
+                self.addresses.count_completed(conn, 1);
+            }
+            return bytes.len();
+        }
+        cold_path();
+        self.receive(&mut conn.reborrow(), session, bytes)
     }
 
     fn writable(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
@@ -221,6 +232,7 @@ impl App for Server {
         conn.abort();
     }
 
+    #[inline(always)]
     fn peer_closed(&mut self, conn: &mut Conn<'_>, session: &mut Session) {
         self.on_event(conn, session, Event::PeerClosed);
     }
@@ -229,7 +241,7 @@ impl App for Server {
         self.counting(conn, |server, conn| server.on_event(conn, session, Event::Timer));
     }
 
-    fn closed(&mut self, conn: &mut Conn<'_>, session: Session, reason: CloseReason) {
+    fn closed(&mut self, conn: &mut Conn<'_>, mut session: Session, reason: CloseReason) {
         self.tally.closed += 1;
         if reason == CloseReason::Rejected
             && let Some(rejection) = conn.rejection()
@@ -238,9 +250,20 @@ impl App for Server {
         }
         // The server aborts a request only after it has counted why, or when it stops.
         let event = Event::Closed((reason != CloseReason::Aborted).then(|| reason.into()));
-        match session {
-            Session::Http1(mut session) => self.services.http1.on_event(conn, &mut session, event),
-            mut session => self.on_other_event(conn, &mut session, event),
+        self.on_event(conn, &mut session, event);
+    }
+
+    #[inline(always)]
+    fn closed_in_place(&mut self, conn: &mut Conn<'_>, session: &mut Session, reason: CloseReason) {
+        if reason == CloseReason::Finished
+            && matches!(session, Session::Http1(own) if own.is_idle())
+        {
+            self.tally.closed += 1;
+            // There is nothing to drop.
+            std::mem::forget(std::mem::take(session));
+        } else {
+            cold_path();
+            self.closed(&mut conn.reborrow(), std::mem::take(session), reason);
         }
     }
 }

@@ -12,6 +12,38 @@ impl Http1 {
         conn.set_timer_in(self.idle_timeout);
     }
 
+    /// Most requests arrive whole and alone, have no body, and get the one prebuilt answer. Returns
+    /// whether `bytes` were such a one.
+    #[inline(always)]
+    pub fn answer_at_once(
+        &mut self,
+        conn: &mut impl Connection,
+        session: &mut Session,
+        bytes: &[u8],
+    ) -> bool {
+        if session.work.is_none()
+            && !session.closed
+            && let Some((&Some((persistence, is_head)), len)) =
+                self.last_head.parse(bytes, |bytes| {
+                    let (request, len) =
+                        Request::parse_plain(bytes, |target| self.routes.find(target))?;
+                    let is_prebuilt = request.body.is_done()
+                        && is_prebuilt(request.target, self.routes.root_size);
+                    Some((
+                        is_prebuilt.then(|| (Persistence::after(&request), request.is_head)),
+                        len,
+                    ))
+                })
+            && len == bytes.len()
+            && conn.is_writable()
+        {
+            self.begin(conn);
+            self.respond_with_root(conn, session, persistence, is_head);
+            return true;
+        }
+        false
+    }
+
     fn writable(&mut self, conn: &mut impl Connection, session: &mut Session) {
         if let Some(Work { stage: Stage::Sending { body, status, persists }, .. }) =
             session.work.as_deref_mut()
@@ -75,26 +107,8 @@ impl Service for Http1 {
 
     #[inline(always)]
     fn data(&mut self, conn: &mut impl Connection, session: &mut Session, bytes: &[u8]) -> usize {
-        // Most requests arrive whole and alone, have no body, and get the one prebuilt answer.
-        if session.work.is_none()
-            && !session.closed
-            && let Some((&Some((persistence, is_head)), len)) =
-                self.last_head.parse(bytes, |bytes| {
-                    let (request, len) =
-                        Request::parse_plain(bytes, |target| self.routes.find(target))?;
-                    let is_prebuilt = request.body.is_done()
-                        && is_prebuilt(request.target, self.routes.root_size);
-                    Some((
-                        is_prebuilt.then(|| (Persistence::after(&request), request.is_head)),
-                        len,
-                    ))
-                })
-            && len == bytes.len()
-            && conn.is_writable()
-        {
-            self.begin(conn);
-            self.respond_with_root(conn, session, persistence, is_head);
-            return len;
+        if self.answer_at_once(conn, session, bytes) {
+            return bytes.len();
         }
         cold_path();
         self.read_parts(conn, session, bytes)

@@ -8,7 +8,7 @@ use crate::server::service::Connection;
 
 impl Http1 {
     #[inline(never)]
-    pub(super) fn read_parts(
+    pub fn read_parts(
         &mut self,
         conn: &mut impl Connection,
         session: &mut Session,

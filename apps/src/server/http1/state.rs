@@ -61,6 +61,14 @@ pub struct Session {
     pub(super) is_routed: bool,
 }
 
+impl Session {
+    /// Whether no request is in flight, even in part.
+    #[inline(always)]
+    pub fn is_idle(&self) -> bool {
+        self.work.is_none()
+    }
+}
+
 pub struct Http1 {
     pub(super) routes: Routes,
     /// The answer to `/` for each [`Persistence`], with its body if that is small, and the head's length.
