@@ -21,7 +21,7 @@ pub use cases::{CASES, Case, Flight, IN_ORDER, ONE_CONNECTION};
 pub use cost::measure;
 #[cfg(feature = "command")]
 pub use exchange::Exchange;
-pub use mirrored::{Role, WORKS, Work};
+pub use mirrored::{LARGER, Role, WORKS, Work};
 pub use rig::{Peer, Rig};
 pub use smol::Smoltcp;
 pub use spread::spread;

@@ -1,12 +1,13 @@
 //! The real generator or server on DPDK, with the mirror for its device, in virtual time.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use maar::generator::PlainHttp;
 use maar::plan::Site;
 use maar::server::Server;
 use maar::stats::Measured;
+use maar_engine::internals::{Rss, Steering};
 use maar_engine::runtime::{Device, DpdkLink, EndpointOptions, Runtime, RuntimeOptions};
 use maar_engine::{App, Config, Instant, Shard, TcpEvent};
 
@@ -45,6 +46,12 @@ pub struct Work {
     pub server: &'static str,
     /// Zero without one.
     pub vlan: u16,
+    /// maar is one of this many cores on the device.
+    pub cores: usize,
+    /// How many IPv4 addresses a generator has.
+    pub sources: u32,
+    /// How many IPv4 servers it takes in turn.
+    pub targets: u32,
 }
 
 const LOAD: Work = Work {
@@ -57,23 +64,38 @@ const LOAD: Work = Work {
     body: 64,
     server: "198.18.0.1",
     vlan: 0,
+    cores: 1,
+    sources: 200,
+    targets: 1,
 };
 const SERVE: Work = Work { name: "serve-keep-alive", role: Role::Serve, ..LOAD };
+const CONNECT: Work = Work { name: "connections", closes: true, ..LOAD };
+const ACCEPT: Work = Work { name: "serve-connections", closes: true, ..SERVE };
 
-/// Every kind.
+/// Every kind that the command line can run on the mirror.
 pub const WORKS: [Work; 12] = [
     LOAD,
     Work { name: "variables", varies: true, ..LOAD },
     Work { name: "varied-heads", heads: "varied", ..LOAD },
     Work { name: "ragged-heads", heads: "ragged", ..LOAD },
-    Work { name: "connections", closes: true, ..LOAD },
+    CONNECT,
     Work { name: "million", connections: 1_000_000, ..LOAD },
     Work { name: "download", connections: 16, body: 1_000_000, ..LOAD },
     Work { name: "ipv6", server: "2001:db8::1", ..LOAD },
     Work { name: "vlan", vlan: 7, ..LOAD },
     SERVE,
-    Work { name: "serve-connections", closes: true, ..SERVE },
+    ACCEPT,
     Work { name: "serve-bulk", connections: 16, body: 1_000_000, ..SERVE },
+];
+
+/// Connections on a larger bed, each after the work that should cost the same.
+pub const LARGER: [(Work, Work); 6] = [
+    (CONNECT, Work { name: "connections/16-cores", cores: 16, ..CONNECT }),
+    (CONNECT, Work { name: "connections/64-cores", cores: 64, ..CONNECT }),
+    (CONNECT, Work { name: "connections/50k-sources", sources: 50_000, ..CONNECT }),
+    (CONNECT, Work { name: "connections/200-targets", targets: 200, ..CONNECT }),
+    (ACCEPT, Work { name: "serve-connections/16-cores", cores: 16, ..ACCEPT }),
+    (ACCEPT, Work { name: "serve-connections/64-cores", cores: 64, ..ACCEPT }),
 ];
 
 impl Work {
@@ -103,14 +125,23 @@ impl Work {
         ]
     }
 
-    /// maar's addresses, of which a generator has 200.
-    pub fn addresses(&self) -> &'static str {
+    /// maar's addresses.
+    pub fn addresses(&self) -> String {
+        let last = Ipv4Addr::from_bits(Ipv4Addr::new(198, 18, 1, 0).to_bits() + self.sources);
         match (self.role, self.server.contains(':')) {
-            (Role::Load, false) => "198.18.1.1-198.18.1.200/16",
-            (Role::Load, true) => "2001:db8::101-2001:db8::1c8/64",
-            (Role::Serve, false) => "198.18.0.1/16",
-            (Role::Serve, true) => "2001:db8::1/64",
+            (Role::Load, false) => format!("198.18.1.1-{last}/16"),
+            (Role::Load, true) => "2001:db8::101-2001:db8::1c8/64".into(),
+            (Role::Serve, false) => "198.18.0.1/16".into(),
+            (Role::Serve, true) => "2001:db8::1/64".into(),
         }
+    }
+
+    /// The core's place among its like. A generator has to find the ports that hash to it. The
+    /// mirror's clients cannot, so a server has the whole table: a NIC too gives it only its own flows.
+    fn steering(&self) -> Option<Steering> {
+        let table = Rss::even_table(512, if self.role == Role::Load { self.cores } else { 1 });
+        let rss = Rss::new(&Rss::STANDARD_KEY, table);
+        (self.cores > 1).then(|| Steering::group(self.cores, rss).swap_remove(0))
     }
 
     /// Where the server listens.
@@ -138,29 +169,40 @@ impl Work {
                 if self.varies {
                     vary(&mut load);
                 }
-                drive(config, link, PlainHttp::new(&load, 0, 1), requests)
+                let others = (2..=self.targets).map(|host| Ipv4Addr::new(198, 18, 0, host as u8));
+                load.origin.targets.extend(others.map(|address| SocketAddr::from((address, 80))));
+                self.drive(config, link, PlainHttp::new(&load, 0, 1), requests)
             }
-            Role::Serve => drive(config, link, Server::new(&Site::with_size(self.body)), requests),
+            Role::Serve => {
+                self.drive(config, link, Server::new(&Site::with_size(self.body)), requests)
+            }
         };
         runtime.with_link(&options, work).expect("the port opens")
     }
-}
 
-fn drive<A: Measured>(config: &Config, link: DpdkLink, mut app: A, requests: u64) -> u64 {
-    app.start(Instant::ZERO);
-    let mut shard = Shard::new(config, 1, link, app).expect("the settings are valid");
-    let (mut now, mut steps) = (Instant::ZERO, 0);
-    let tally = |shard: &mut Shard<DpdkLink, A>| shard.parts_mut().0.tally(Instant::ZERO).0;
-    while tally(&mut shard).completed < requests {
-        (0..64).for_each(|_| step(&mut shard, &mut now));
-        steps += 64;
-        assert!(steps < 1000 * requests, "the mirror answers");
+    fn drive<A: Measured>(
+        &self,
+        config: &Config,
+        link: DpdkLink,
+        mut app: A,
+        requests: u64,
+    ) -> u64 {
+        app.start(Instant::ZERO);
+        let shard = Shard::new(config, 1, link, app).expect("the settings are valid");
+        let mut shard = shard.steered(self.steering());
+        let (mut now, mut steps) = (Instant::ZERO, 0);
+        let tally = |shard: &mut Shard<DpdkLink, A>| shard.parts_mut().0.tally(Instant::ZERO).0;
+        while tally(&mut shard).completed < requests {
+            (0..64).for_each(|_| step(&mut shard, &mut now));
+            steps += 64;
+            assert!(steps < 1000 * requests, "the mirror answers");
+        }
+        let before = tally(&mut shard).completed;
+        timed_section(&mut shard, &mut now, steps);
+        let timeouts = shard.parts_mut().1.counters().events(TcpEvent::Timeout);
+        assert_eq!((tally(&mut shard).failed(), timeouts), (0, 0), "nothing goes wrong");
+        tally(&mut shard).completed - before
     }
-    let before = tally(&mut shard).completed;
-    timed_section(&mut shard, &mut now, steps);
-    let timeouts = shard.parts_mut().1.counters().events(TcpEvent::Timeout);
-    assert_eq!((tally(&mut shard).failed(), timeouts), (0, 0), "nothing goes wrong");
-    tally(&mut shard).completed - before
 }
 
 #[inline(never)]

@@ -1,19 +1,24 @@
 //! Instructions for each request, connection and ACK, with offloads and without, counted by
 //! callgrind. Unlike a time, this is the same on every run.
 //!
-//! Usage: `instructions MIRROR.so [--budgets | NAME...]`. It fails if a count is over its budget.
+//! Usage: `instructions MIRROR.so [--budgets | NAME...]`. It fails if a count is over its budget,
+//! or if a connection costs more on a larger bed.
 
+use std::collections::HashMap;
 use std::process::{Command, ExitCode};
 
-use maar_benches::{CASES, Case, Maar, ONE_CONNECTION, Rig, Smoltcp, WORKS, Work};
+use maar_benches::{CASES, Case, LARGER, Maar, ONE_CONNECTION, Rig, Smoltcp, WORKS, Work};
 
 const SMOLTCP: Case = Case { name: "in-order/1-smoltcp", ..ONE_CONNECTION };
 const BUDGETS: &str = include_str!("../../budgets.txt");
 /// How far above its budget a count may be.
 const TOLERANCE: f64 = 1.03;
+/// How much more a connection may cost with more cores, addresses or targets.
+const GROWTH: f64 = 1.05;
 
 fn works() -> impl Iterator<Item = &'static Work> {
-    WORKS.iter().filter(|work| work.connections <= 1000)
+    let larger = LARGER.iter().map(|(_, work)| work);
+    WORKS.iter().filter(|work| work.connections <= 1000).chain(larger)
 }
 
 fn cases() -> impl Iterator<Item = &'static Case> {
@@ -32,7 +37,7 @@ fn budget(name: &str) -> Option<[f64; 2]> {
 
 /// What runs under callgrind. Returns how many requests or ACKs were timed.
 fn perform(name: &str, has_offloads: bool) -> u64 {
-    if let Some(work) = WORKS.iter().find(|work| work.name == name) {
+    if let Some(work) = WORKS.iter().chain(works()).find(|work| work.name == name) {
         return work.run(has_offloads, if work.is_bulk() { 50 } else { 20_000 });
     }
     let case = *cases().find(|case| case.name == name).expect("it is a case's name");
@@ -82,21 +87,28 @@ fn main() -> ExitCode {
     let all = works().map(|work| work.name).chain(cases().map(|case| case.name));
     let names: Vec<&str> = all.filter(is_chosen).collect();
     assert!(!names.is_empty(), "nothing has the names {chosen:?}");
-    println!("{:<22}{:>10}{:>10}", "", "offloads", "without");
+    println!("{:<28}{:>10}{:>10}", "", "offloads", "without");
     let mut status = ExitCode::SUCCESS;
+    let mut counts = HashMap::new();
     for name in names {
         let [with, without] = std::thread::scope(|scope| {
             let runs = [true, false].map(|on| scope.spawn(move || count(mirror, name, on)));
             runs.map(|run| run.join().expect("the count succeeds"))
         });
-        print!("{name:<22}{with:>10.0}{without:>10.0}");
-        match budget(name) {
-            Some([a, b]) if with > a * TOLERANCE || without > b * TOLERANCE => {
-                println!("  more than 3% over its budget of {a} and {b} in benches/budgets.txt");
-                status = ExitCode::FAILURE;
-            }
-            _ => println!(),
+        print!("{name:<28}{with:>10.0}{without:>10.0}");
+        counts.insert(name, [with, without]);
+        let exceeds = |[a, b]: [f64; 2], factor: f64| with > a * factor || without > b * factor;
+        if let Some([a, b]) = budget(name).filter(|&budget| exceeds(budget, TOLERANCE)) {
+            print!("  more than 3% over its budget of {a} and {b} in benches/budgets.txt");
+            status = ExitCode::FAILURE;
         }
+        if let Some((small, _)) = LARGER.iter().find(|(_, large)| large.name == name)
+            && counts.get(small.name).is_some_and(|&count| exceeds(count, GROWTH))
+        {
+            print!("  more than 5% over {}", small.name);
+            status = ExitCode::FAILURE;
+        }
+        println!();
     }
     status
 }

@@ -86,7 +86,7 @@ impl Bench {
 
     fn start(&self, player: Player<'_>, core: usize) -> Process {
         let mut command = match player {
-            Player::Maar(work) => self.maar_on_mirror(work, work.addresses(), core),
+            Player::Maar(work) => self.maar_on_mirror(work, &work.addresses(), core),
             Player::Peer(program, work) => words(program, &format!("{} {core}", work.name)),
             Player::Testpmd => words(
                 "dpdk-testpmd",
@@ -156,7 +156,7 @@ impl Bench {
             Role::Load if !shares_addresses => "199.0.0.1-199.160.0.0/7",
             // The clients run past the end of a /16, whose last address is no host's.
             Role::Serve => "198.18.0.1/7",
-            Role::Load => work.addresses(),
+            Role::Load => &work.addresses(),
         };
         let mut command = self.maar_on_mirror(&work, addresses, 1);
         if work.role == Role::Load {
