@@ -268,6 +268,9 @@ handler! {
     /// A request, an answer or an ACK in ESTABLISHED.
     #[inline]
     fn on_data(turn, sorted, payload) {
+        if payload.is_empty() && turn.tcb.predict_partial_ack(&sorted.plain(true, false), turn.env) {
+            return turn.after_burst();
+        }
         turn.on_data(sorted, payload, true)
     }
 }
@@ -350,6 +353,11 @@ impl<L: Link, A: App> Turn<'_, L, A> {
                 return Rest::Turn;
             }
         }
+        self.after_burst()
+    }
+
+    #[inline(always)]
+    fn after_burst(&self) -> Rest {
         let needs_turn = !self.tcb.has(Flags::QUEUED) && self.tcb.needs_service();
         if needs_turn { Rest::LaterTurn } else { Rest::Nothing }
     }

@@ -103,7 +103,7 @@ fn event() -> impl Strategy<Value = Event> {
     let twist = || {
         let ways = (
             mostly(0, vec![0, -1, 1, -100, 5000]),
-            mostly(0, vec![0, -1, 1, -50]),
+            mostly(0, vec![0, -1, 1, -36, -50]),
             mostly(Some(1), vec![None, Some(0), Some(-1)]),
             mostly(10_000, vec![0, 1, u16::MAX]),
             prop::bool::weighted(0.03),

@@ -125,6 +125,15 @@ impl Tcb {
         self.trim_payload(env);
     }
 
+    /// The same over a part of any run, of which `left` segments stay.
+    #[inline(always)]
+    pub(super) fn advance_within_run(&mut self, ack: Seq, left: u8, env: &mut Env) {
+        self.rtt.sample(env.clock.stamp().since(self.run_sent), self.run.into());
+        self.run = left;
+        self.snd_una = ack;
+        self.time_usual_flight(left.into(), env);
+    }
+
     #[inline(never)]
     fn advance_to_end(&mut self, env: &mut Env) {
         let (oldest, segments) = (self.first_sent(), self.segments_in_flight());

@@ -7,7 +7,7 @@
 use super::rtt::FEW_SEGMENTS;
 use super::sent_log::{Sent, SentLog};
 use super::{Env, Tcb};
-use crate::cpu;
+use crate::cpu::{self, all_usually};
 use crate::time::Stamp;
 use crate::wire::{Seq, SeqRange};
 
@@ -84,17 +84,29 @@ impl Tcb {
         env: &mut Env,
     ) -> (Option<Stamp>, u32, u32) {
         if self.run != LOGGED {
-            let (acked, before) = (ack - self.snd_una, u32::from(self.run));
-            let whole = acked / self.mss();
-            if whole * self.mss() == acked && whole < before {
-                self.run -= whole as u8;
-                return (Some(self.run_sent), before, before - whole);
+            if let Some(left) = self.run_left_after(ack) {
+                let before = std::mem::replace(&mut self.run, left);
+                return (Some(self.run_sent), before.into(), left.into());
             }
             self.spill(env);
         }
         let log = self.log();
         let before = log.len() as u32;
         (log.acknowledge_clean(ack), before, log.len() as u32)
+    }
+
+    /// How many segments of a run are left after `ack`, if that ends one of them and not the last.
+    #[inline(always)]
+    pub(super) fn run_left_after(&self, ack: Seq) -> Option<u8> {
+        let acked = ack - self.snd_una;
+        let whole = acked.checked_div(self.mss())?;
+        let is_inside = all_usually!(
+            self.run != LOGGED,
+            whole < self.run.into(),
+            whole > 0,
+            acked.is_multiple_of(self.mss()),
+        );
+        is_inside.then(|| self.run - whole as u8)
     }
 
     /// Starts loading the next of the three things that lead to the oldest logged segment, by

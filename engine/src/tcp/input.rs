@@ -180,6 +180,27 @@ impl Tcb {
         is_taken
     }
 
+    /// The same for a bare ACK of a part of what was sent at one time.
+    #[inline(always)]
+    pub fn predict_partial_ack(&mut self, segment: &Plain, env: &mut Env) -> bool {
+        let troubles = DISORDER | CHORES | Flags::REPAIRING;
+        if let Some(timestamp) = segment.timestamp
+            && all_usually!(
+                segment.len == 0,
+                self.flags & (Flags::USUAL | troubles) == Flags::USUAL,
+                self.is_next(segment, env),
+                !ts_before(timestamp, self.ts_recent),
+            )
+            && let Some(left) = self.run_left_after(segment.ack)
+        {
+            self.note_timestamp(segment.seq, timestamp, env);
+            self.take_window(segment.seq, segment.window, true);
+            self.advance_within_run(segment.ack, left, env);
+            return true;
+        }
+        false
+    }
+
     /// Takes all of the next segment but its ACK, if its timestamp allows.
     #[inline(always)]
     fn take_next(&mut self, segment: &Plain, acks_more: bool, env: &Env) -> bool {

@@ -40,6 +40,8 @@ enum Event {
     /// Everything that may be sent is.
     Transmit,
     Write(u64),
+    /// A few segments are written and sent, and this ACK takes half of them.
+    Respond(Arrival),
     Wait(Duration),
     /// The application leaves the next bytes unread, or reads on.
     Pause(bool),
@@ -74,10 +76,20 @@ fn event() -> impl Strategy<Value = Event> {
         mostly(None, vec![Some(-1), Some(1), Some(3)]),
         prop::bool::weighted(0.02),
     );
+    let arrival =
+        arrival.prop_map(|(seq, ack, len, control, window, timestamp, sack, congested)| Arrival {
+            seq,
+            ack,
+            len,
+            control,
+            window,
+            timestamp,
+            sack,
+            congested,
+        });
     prop_oneof![
-        40 => arrival.prop_map(|(seq, ack, len, control, window, timestamp, sack, congested)| {
-            Event::Arrive(Arrival { seq, ack, len, control, window, timestamp, sack, congested })
-        }),
+        43 => (arrival, prop::bool::weighted(0.07))
+            .prop_map(|(arrival, responds)| if responds { Event::Respond(arrival) } else { Event::Arrive(arrival) }),
         40 => Just(Event::Transmit),
         15 => select(vec![1, 100, 100, 988, 1000, 2500, 40_000]).prop_map(Event::Write),
         10 => select(vec![10, 1000, 45_000, 150_000, 400_000]).prop_map(|micros| Event::Wait(Duration::from_micros(micros))),
@@ -108,7 +120,7 @@ struct Side {
     env: Env,
     predicts: bool,
     /// How many segments took the shortcut: in, steady, opening and closing; and out, without a FIN, with one, and a bare ACK.
-    predicted: [u32; 6],
+    predicted: [u32; 7],
     pauses: bool,
 }
 
@@ -147,6 +159,12 @@ impl Side {
         match event {
             Event::Arrive(arrival) => return self.receive(arrival),
             Event::Transmit => return self.transmit(),
+            Event::Respond(arrival) => {
+                let ack = Event::Arrive(Arrival { ack: 2, len: 0, ..arrival.clone() });
+                return [Event::Write(5000), Event::Transmit, ack]
+                    .map(|part| self.apply(&part))
+                    .concat();
+            }
             Event::Write(len) => _ = tcb.queue_shared(&Payload::new([1]), 0..*len, env),
             Event::Wait(span) => {
                 env.clock = Clock::at(env.clock.now + *span);
@@ -169,6 +187,11 @@ impl Side {
             0 => tcb.snd_una + if (0..=4).contains(&count) { 0 } else { count as u32 },
             flight => tcb.snd_una + (flight * count / 4) as u32,
         };
+        let mut ack = quarter(arrival.ack);
+        // Half of the flight is rounded down to whole segments.
+        if arrival.ack == 2 && tcb.flight_size() / 2 > tcb.mss() {
+            ack = ack - (ack - tcb.snd_una) % tcb.mss();
+        }
         let mut options = Encoded::new();
         let block = arrival.sack.map(|at| SeqRange::new(quarter(at), quarter(at + 1)));
         options::encode_sack(block.as_slice(), 28, &mut options);
@@ -179,7 +202,7 @@ impl Side {
         let segment = Segment {
             ports: tcb.ports,
             seq: tcb.rcv_nxt + arrival.seq as u32,
-            ack: quarter(arrival.ack),
+            ack,
             control: arrival.control,
             window: RawWindow(arrival.window),
             timestamps: arrival.timestamp.map(stamps),
@@ -190,9 +213,11 @@ impl Side {
         };
         let plain = Plain::of(&segment).filter(|_| self.predicts);
         let connected = plain.and_then(|plain| {
-            let (kind, is_taken) = match tcb.state {
+            let state = tcb.state;
+            let (kind, is_taken) = match state {
                 State::SynReceived => (1, !plain.has_fin && tcb.predict_opening(&plain, env)),
                 State::Established if plain.has_fin => (2, tcb.predict_first_fin(&plain, env)),
+                State::Established if tcb.predict_partial_ack(&plain, env) => (6, true),
                 State::Established => (0, tcb.predict(&plain, env)),
                 _ => (2, tcb.predict_closing(&plain, env)),
             };
@@ -254,7 +279,7 @@ impl Side {
 
 #[test]
 fn the_predicted_and_the_general_path_give_the_same_state_and_output() {
-    let predicted = std::cell::Cell::new([0; 6]);
+    let predicted = std::cell::Cell::new([0; 7]);
     let config =
         ProptestConfig { cases: 6000, failure_persistence: None, ..ProptestConfig::default() };
     let cases = (
@@ -274,7 +299,7 @@ fn the_predicted_and_the_general_path_give_the_same_state_and_output() {
         predicted
             .get()
             .into_iter()
-            .zip([1000, 300, 1000, 800, 300, 1000])
+            .zip([1000, 300, 1000, 800, 300, 1000, 100])
             .all(|(count, least)| count > least),
         "{predicted:?}"
     );

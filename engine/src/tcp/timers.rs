@@ -187,22 +187,43 @@ impl Tcb {
     /// RFC 6298 (5.3), as RTO Restart and tail loss probes amend it.
     #[inline(always)]
     pub(super) fn time_remaining_flight(&mut self, outstanding: u32, env: &mut Env) {
-        let (mut timeout, rrthresh) = (self.rto(env), env.config(self).restart_below.into());
-        if outstanding < rrthresh {
-            let (unsent_bytes, unsent_fin) = (self.unsent(), self.owes_fin());
-            let remaining = Remaining { outstanding, unsent_bytes, unsent_fin, mss: self.mss() };
-            if let Some(shorter) =
-                rto_restart::timeout(timeout, rrthresh, remaining, self.since_earliest(env))
-            {
-                env.counters.count(TcpEvent::RtoRestart);
-                timeout = shorter;
-            }
-        }
+        let rrthresh = env.config(self).restart_below;
+        let timeout = self.restart_timeout(self.rto(env), outstanding, rrthresh.into(), env);
         if self.uses_rack(env) && !self.has(Flags::REPAIRING) {
             self.start_probe_timer(timeout, env);
         } else {
             self.start_timer(Timer::Retransmit, timeout, env);
         }
+    }
+
+    /// The same for a connection that has [`Flags::USUAL`], and so no RACK.
+    #[inline(always)]
+    pub(super) fn time_usual_flight(&mut self, outstanding: u32, env: &mut Env) {
+        let rrthresh = env.shard_config().restart_below;
+        let timeout = self.restart_timeout(self.usual_rto(env), outstanding, rrthresh.into(), env);
+        self.start_timer(Timer::Retransmit, timeout, env);
+    }
+
+    /// `rto`, or what RTO Restart makes of it.
+    #[inline(always)]
+    fn restart_timeout(
+        &self,
+        rto: Micros,
+        outstanding: u32,
+        rrthresh: u32,
+        env: &mut Env,
+    ) -> Micros {
+        if outstanding < rrthresh {
+            let (unsent_bytes, unsent_fin) = (self.unsent(), self.owes_fin());
+            let remaining = Remaining { outstanding, unsent_bytes, unsent_fin, mss: self.mss() };
+            if let Some(shorter) =
+                rto_restart::timeout(rto, rrthresh, remaining, self.since_earliest(env))
+            {
+                env.counters.count(TcpEvent::RtoRestart);
+                return shorter;
+            }
+        }
+        rto
     }
 
     #[inline]
