@@ -77,6 +77,9 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         &mut self,
         cx: &'a mut Cx<'_, C>,
     ) -> Option<(Conn<'a>, &'a mut Connection<C::State>)> {
+        if let Some(&id) = self.pool.idle_ahead() {
+            cx.prefetch(id);
+        }
         let (conn, connection) = cx.conn(self.pool.next_idle()?)?;
         let Phase::Listed { sent, since } = connection.phase else { return None };
         connection.phase = Phase::Open { sent };

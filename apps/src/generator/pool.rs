@@ -5,7 +5,7 @@ use std::collections::{BinaryHeap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use maar_engine::{ConnId, Instant};
+use maar_engine::{BURST, ConnId, Instant};
 
 use super::ticket::Destination;
 use crate::plan::{Closing, Journey, Load, Origin, Profile, Slice};
@@ -298,6 +298,12 @@ impl<C> Pool<C> {
     #[inline]
     pub fn next_idle(&mut self) -> Option<C> {
         self.idle.pop_front()
+    }
+
+    /// The connection whose turn comes a burst later, if the pool is too large for the cache.
+    #[inline(always)]
+    pub fn idle_ahead(&self) -> Option<&C> {
+        self.idle.get(BURST).filter(|_| self.limit > SMALL)
     }
 
     /// A connection that was listed at `since` gets a request.

@@ -120,11 +120,19 @@ impl<S: Default> Context<'_, S> {
     }
 
     /// The connection named `id` and its state, unless it has closed.
-    #[inline]
+    #[inline(always)]
     pub fn conn(&mut self, id: ConnId) -> Option<(Conn<'_>, &mut S)> {
         let index = self.stack.resolve(id)?;
         self.stack.enqueue(index);
         Some(self.stack.conn(index))
+    }
+
+    /// Starts loading a connection that will soon be asked to send. Not part of the stable API.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn prefetch(&self, id: ConnId) {
+        self.stack.prefetch(id.index);
+        self.stack.wheel.prefetch(id.index);
     }
 
     /// The first of the application's connections, or the one after `previous`, which may have
