@@ -20,6 +20,25 @@ struct Process {
     stride: f64,
     /// With this, `stride` is only the mean. Independent Poisson processes add up to one.
     random: Option<Pcg64Mcg>,
+    steady: Steady,
+}
+
+/// The next few requests of a high, even rate, whose times are then worked out by addition.
+#[derive(Debug, Default)]
+struct Steady {
+    left: u32,
+    /// The latest one's offset is `base` and the high half of `beyond`.
+    base: u64,
+    beyond: u64,
+    /// In nanoseconds, with 32 binary places.
+    step: u64,
+}
+
+impl Steady {
+    /// So few that rounding adds up to less than a millionth of a nanosecond.
+    const REQUESTS: u32 = 1024;
+    const ONE: f64 = (1u64 << 32) as f64;
+    const LONGEST_STEP: f64 = 1e6;
 }
 
 impl Process {
@@ -37,7 +56,29 @@ impl Process {
             self.leg = self.rate.leg_of(self.position);
         }
         // A signed conversion is a single instruction, and `round` would be a call.
-        (self.leg.time_of(self.position) + 0.5) as i64 as u64
+        let time = self.leg.time_of(self.position) + 0.5;
+        let base = time as i64;
+        self.steady.left = 0;
+        if self.random.is_none()
+            && let Some(step) = self.leg.even_interval().map(|interval| interval * self.stride)
+            && step < Steady::LONGEST_STEP
+            && self.position + f64::from(Steady::REQUESTS) * self.stride < self.leg.until
+        {
+            let [beyond, step] =
+                [time - base as f64, step].map(|nanos| (nanos * Steady::ONE) as u64);
+            self.steady = Steady { left: Steady::REQUESTS, base: base as u64, beyond, step };
+        }
+        base as u64
+    }
+
+    /// [`advance`](Self::advance) and [`offset`](Self::offset), while the rate is steady.
+    #[inline(always)]
+    fn next_steady(&mut self) -> Option<u64> {
+        let steady = &mut self.steady;
+        steady.left = steady.left.checked_sub(1)?;
+        steady.beyond += steady.step;
+        self.position += self.stride;
+        Some(steady.base + (steady.beyond >> 32))
     }
 }
 
@@ -80,6 +121,7 @@ impl Arrivals {
                 position: slice.index as f64,
                 stride: slice.count as f64,
                 random: load.poisson_seed.map(seed),
+                steady: Steady::default(),
             });
             if process.random.is_some() {
                 process.position = 0.0;
@@ -123,14 +165,20 @@ impl Arrivals {
         Outline { began, end: Some(end).filter(|&end| end != NEVER), scheduled, has_warmup }
     }
 
-    #[inline]
+    #[inline(never)]
     fn find_next(&mut self) {
-        self.next = match &mut self.process {
+        let next = match &mut self.process {
             _ if self.left == 0 => NEVER,
             Some(process) => Instant::from_nanos(self.origin.as_nanos() + process.offset()),
             None => self.origin,
         };
-        self.due = if self.next < self.end { self.next } else { NEVER };
+        self.set_next(next);
+    }
+
+    #[inline(always)]
+    fn set_next(&mut self, next: Instant) {
+        self.next = next;
+        self.due = if next < self.end { next } else { NEVER };
     }
 
     #[inline]
@@ -192,8 +240,14 @@ impl Arrivals {
         };
         let due = self.next;
         self.left -= u64::from(due >= self.measured_from);
-        process.advance();
-        self.find_next();
+        if self.left > 0
+            && let Some(offset) = process.next_steady()
+        {
+            self.set_next(Instant::from_nanos(self.origin.as_nanos() + offset));
+        } else {
+            process.advance();
+            self.find_next();
+        }
         due
     }
 
@@ -234,7 +288,7 @@ impl Arrivals {
 mod tests {
     use super::*;
     use crate::generator::tests::{at, load};
-    use crate::plan::LoadOptions;
+    use crate::plan::{LoadOptions, Step};
 
     fn started(options: LoadOptions, slice: Slice) -> Arrivals {
         let left = options.requests.unwrap_or(u64::MAX);
@@ -259,6 +313,23 @@ mod tests {
         assert_eq!(arrivals.next(), Some(at(70)));
         assert_eq!(arrivals.stop(at(100)), Unstarted { overdue: 2, remaining: 47 });
         assert!(!arrivals.is_due(at(100)));
+    }
+
+    #[test]
+    fn times_that_are_added_up_are_those_of_the_schedule() {
+        let stage = |level, ramp| Step {
+            level,
+            ramp: Duration::from_millis(ramp),
+            duration: Duration::from_millis(10),
+        };
+        let rate = Profile::new([stage(3e6, 0), stage(7e6, 4), stage(1100.0, 0)]);
+        let options = LoadOptions { rate: Some(rate.clone()), ..Default::default() };
+        let times = take_due(&mut started(options, Slice { index: 2, count: 3 }), at(10_000));
+        assert!(times.len() > 30_000);
+        for (position, time) in (2..).step_by(3).map(f64::from).zip(times) {
+            let exact = rate.leg_of(position).time_of(position);
+            assert!((time.as_nanos() as f64 - exact).abs() < 0.5001, "{position}");
+        }
     }
 
     #[test]

@@ -21,11 +21,16 @@ impl Leg {
     #[inline]
     pub fn time_of(&self, position: f64) -> f64 {
         let count = position - self.before;
-        if self.slope == 0.0 && self.level > 0.0 {
-            self.start + count * self.interval
-        } else {
-            self.start + self.time_on_slope(count)
+        match self.even_interval() {
+            Some(interval) => self.start + count * interval,
+            None => self.start + self.time_on_slope(count),
         }
+    }
+
+    /// The nanoseconds between two requests, if that stays the same.
+    #[inline]
+    pub fn even_interval(&self) -> Option<f64> {
+        (self.slope == 0.0 && self.level > 0.0).then_some(self.interval)
     }
 
     fn time_on_slope(&self, count: f64) -> f64 {
