@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use maar_engine::{CloseReason, Instant, Rejection};
 
+use super::likeness::{Latest, Likeness};
 use super::location::Location;
 use super::shares::Shares;
 use super::span::{NEVER, Outline, Span, Work};
 use super::stopwatch::Stopwatch;
 use super::ticket::Started;
 use crate::plan::Load;
-use crate::protocol::Kind;
 use crate::stats::{Breakdown, Cause, RecentStats, RetryCause, Second, Share, Tally};
 
 use crate::support::cold_path;
@@ -42,23 +42,6 @@ pub struct Observation {
     pub is_opening_paused: bool,
 }
 
-/// All that decides how an answer is counted, but for its size.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Likeness {
-    due: Instant,
-    now: Instant,
-    first_byte: Instant,
-    status: u16,
-    kind: Kind,
-}
-
-/// No answer is like this.
-impl Default for Likeness {
-    fn default() -> Self {
-        Self { due: NEVER, now: NEVER, first_byte: NEVER, status: 0, kind: 0 }
-    }
-}
-
 #[derive(Debug, Default)]
 pub struct Ledger {
     tally: Tally,
@@ -75,7 +58,7 @@ pub struct Ledger {
     current_start: u64,
     current_length: u64,
     /// The last answer, if another like it needs no more than `current` either. Otherwise the default.
-    latest: Likeness,
+    latest: Latest,
     /// The status that a second does not count by itself.
     usual_status: u16,
     /// When a request last made progress, and when one last failed.
@@ -249,7 +232,7 @@ impl Ledger {
         self.slowest =
             self.slowest.max(Duration::from_nanos(self.current.latency.histogram().max()));
         self.recent.exchange(&mut self.current, second);
-        self.latest = Likeness::default();
+        self.latest = Latest::default();
         self.current_start = self.span.began.as_nanos() + second.unwrap_or(0) * SECOND;
         let is_plain = second.is_some() && !self.span.has_stopped();
         self.current_length = if is_plain {
@@ -307,7 +290,6 @@ impl Ledger {
     pub fn complete(&mut self, request: Started, completion: Completion, conn: &impl Location) {
         let now = conn.now();
         let Completion { status, first_byte, received, sent } = completion;
-        // The answers of a burst mostly differ in nothing that decides where they count.
         let likeness = Likeness {
             due: request.due,
             now,
@@ -315,7 +297,7 @@ impl Ledger {
             status,
             kind: request.kind,
         };
-        if self.latest == likeness {
+        if self.latest.covers(likeness) {
             self.current.latency.repeat();
             self.recent.first_byte.repeat();
         } else if !self.complete_other(&{ likeness }, conn) {
@@ -353,10 +335,14 @@ impl Ledger {
         if first_byte != NEVER {
             self.recent.first_byte.record(nanos(due, first_byte));
         }
-        self.latest = *likeness;
+        let slack = self.current.latency.slack().min(self.recent.first_byte.slack());
+        let latest_date = Instant::from_nanos(date.as_nanos() + slack);
+        let is_settled = self.is_current(latest_date) && !self.span.samples(due);
+        let likeness = Likeness { due, now, first_byte, status, kind };
+        self.latest = Latest { likeness, slack: if is_settled { slack } else { 0 } };
         if !is_usual || first_byte == NEVER {
             cold_path();
-            self.latest = Likeness::default();
+            self.latest = Latest::default();
         }
         true
     }
@@ -586,6 +572,22 @@ mod tests {
         let shares = ledger.take_breakdown().addresses.into_values();
         let counts = shares.map(|share| [share.completed, share.failed, share.unfinished]);
         assert!(counts.eq([[1, 0, 1], [1, 1, 0]]));
+    }
+
+    #[test]
+    fn late_answers_that_are_counted_alike_give_the_histogram_that_each_alone_would() {
+        let (mut ledger, mut expected) = (ledger(), crate::stats::Latency::default());
+        let (place, mut alike) = (place(1900, 7), 0);
+        for due in (0..50_000).map(|number| at(1500) + Duration::from_nanos(number * 997)) {
+            let request = Started { due, kind: 0 };
+            ledger.start(request);
+            ledger.complete(request, Completion { first_byte: Some(place.now), ..ANSWER }, &place);
+            expected.record(nanos(due, place.now));
+            alike += u32::from(ledger.latest.likeness.due != due);
+        }
+        assert!(alike > 40_000, "{alike}");
+        assert_eq!(ledger.current.latency.histogram(), expected.histogram());
+        assert_eq!(ledger.recent.first_byte.histogram(), expected.histogram());
     }
 
     #[test]

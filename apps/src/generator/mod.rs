@@ -23,6 +23,7 @@ mod exchanges;
 mod io;
 mod ledger;
 mod lifecycle;
+mod likeness;
 mod location;
 mod mix;
 mod outcome;

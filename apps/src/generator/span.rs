@@ -103,13 +103,19 @@ impl Span {
     /// has kept us waiting for `wait` nanoseconds.
     #[inline(always)]
     pub fn date(&mut self, due: Instant, wait: u64, now: Instant) -> Instant {
-        if due < self.sampled_until {
+        if self.samples(due) {
             self.sample(wait);
         }
         self.date_failure(wait, now)
     }
 
-    /// The same for what says nothing about a normal answer.
+    /// Whether [`date`](Self::date) learns from a request that was `due`.
+    #[inline(always)]
+    pub fn samples(&self, due: Instant) -> bool {
+        due < self.sampled_until
+    }
+
+    /// The date of what says nothing about a normal answer.
     #[inline(always)]
     pub fn date_failure(&self, wait: u64, now: Instant) -> Instant {
         Instant::from_nanos(now.as_nanos() - wait.min(self.allowance))

@@ -41,6 +41,12 @@ impl Latency {
         self.run_length += 1;
     }
 
+    /// How much less than the last sample another may be, and still count the same.
+    #[inline(always)]
+    pub fn slack(&self) -> u64 {
+        self.latest - self.run_value
+    }
+
     #[inline(never)]
     fn turn_to(&mut self, nanos: u64) {
         self.latest = nanos;
