@@ -120,3 +120,49 @@ impl Interface {
             && !self.config.addresses.iter().any(|range| range.is_broadcast(address))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use super::*;
+    use crate::wire::envelope::Ends;
+
+    #[test]
+    fn pairs_that_are_alike_get_the_same_answers() {
+        let ranges = ["10.0.0.5-10.0.0.9/24", "10.0.1.128/31"].map(|text| text.parse().unwrap());
+        let mut config = Config::new(ranges);
+        config.virtual_addresses = vec![[10, 0, 0, 11].into()];
+        config.gateway = Some([10, 0, 0, 1].into());
+        config.reply_by_route = true;
+        let interface = Interface::new(Station { mac: [2; 6], vlan: 0 }, &config);
+        let near = |edge: u32| (-2..=2).map(move |step| edge.wrapping_add_signed(step));
+        let hosts = [0, 5, 9, 11, 255, 384].map(|host| 0x0a00_0000 + host);
+        let edges = hosts.into_iter().chain([0, 0x7f00_0000, 0xe000_0000, 0xf000_0000]);
+        let all: Vec<Ipv4Addr> = edges.flat_map(near).map(Ipv4Addr::from_bits).collect();
+        let pairs = all.iter().flat_map(|&local| all.iter().map(move |&remote| (local, remote)));
+        let pairs: Vec<_> = pairs
+            .map(|(local, remote)| {
+                let ends = u64::from_le_bytes(
+                    *[remote.octets(), local.octets()].as_flattened().first_chunk().unwrap(),
+                );
+                let addresses = Addresses { local: local.into(), remote: remote.into() };
+                let answers = (
+                    interface.check(interface.station.mac, addresses),
+                    interface.is_on_link(addresses.remote),
+                    interface.reply_route(addresses).is_some(),
+                );
+                (addresses, Ends(ends), answers)
+            })
+            .collect();
+        let mut alike_pairs = 0;
+        for (addresses, _, answers) in &pairs {
+            let alike = interface.alike(*addresses);
+            for (other, _, other_answers) in pairs.iter().filter(|pair| alike.contains(pair.1)) {
+                assert_eq!(answers, other_answers, "{addresses:?} and {other:?}");
+                alike_pairs += 1;
+            }
+        }
+        assert!(alike_pairs > 10 * pairs.len(), "{alike_pairs}");
+    }
+}
