@@ -28,7 +28,7 @@ pub struct Replay {
     pub next: usize,
     pub buffer: Vec<u8>,
     pub kept: Option<Vec<Vec<u8>>>,
-    /// The device vouches for the checksums of what it receives.
+    /// The device checks the checksums of what it receives.
     pub has_offloads: bool,
 }
 
@@ -131,7 +131,7 @@ impl Maar {
         Self { shard, payload: Payload::new(vec![0; 4096]) }
     }
 
-    /// Has its device vouch for the checksums of what it receives, or not.
+    /// Has its device check the checksums of what it receives, or not.
     pub fn with_offloads(mut self, has_offloads: bool) -> Self {
         self.shard.link_mut().has_offloads = has_offloads;
         self

@@ -133,14 +133,14 @@ impl Mbuf {
         unsafe { std::slice::from_raw_parts_mut(start, len) }
     }
 
-    /// Whether the device vouches for the TCP checksum of a received packet.
+    /// Whether the device has found the TCP checksum of a received packet correct.
     #[inline(always)]
     pub fn is_verified(&self) -> bool {
         // SAFETY: `wrapper.h` checks the field's size.
         unsafe { *self.field::<u64>(sys::MAAR_MBUF_OL_FLAGS) & sys::MAAR_RX_L4_INTACT != 0 }
     }
 
-    /// The same for the IPv4 header's checksum.
+    /// Whether the device has found the IPv4 header's checksum of a received packet correct.
     #[inline(always)]
     pub fn is_ip_verified(&self) -> bool {
         // SAFETY: `wrapper.h` checks the field's size.

@@ -11,12 +11,12 @@ pub trait Burst: Default {
     /// The frames in order of arrival: at most [`BURST`], each starting at its Ethernet header.
     fn frames(&self) -> impl Iterator<Item = &[u8]>;
 
-    /// Bit `i` is set if the device vouches for the TCP checksum of frame `i`.
+    /// Bit `i` is set if the device has found the TCP checksum of frame `i` correct.
     fn verified(&self) -> u64 {
         0
     }
 
-    /// Whether the device checks TCP's checksums, and so vouches for nearly all. Not part of the stable API.
+    /// Whether the device checks TCP's checksums. Not part of the stable API.
     #[doc(hidden)]
     #[inline(always)]
     fn is_checked(&self) -> bool {

@@ -16,7 +16,7 @@ pub struct Shares {
     others: Vec<(SocketAddr, Share)>,
     /// Places in `others`.
     by_target: HashMap<SocketAddr, u32>,
-    /// The same for each connection that has opened, or `u32::MAX`.
+    /// The target's place for each connection that has opened, or `u32::MAX`.
     by_slot: BySlot<u32>,
 }
 

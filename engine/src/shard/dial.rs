@@ -15,7 +15,7 @@ use crate::wire::{BROADCAST, Mac, Ports};
 
 /// How many of the shard's own sources one call tries, to keep a poll step short.
 const PORT_TRIES: usize = 64;
-/// The same for all sources. It takes this many if there are far fewer ports than entries in the RSS table.
+/// The most sources that one call looks at. It needs so many only with far fewer ports than RSS table entries.
 const TURNS: usize = 8192;
 /// How many connections ahead a source's TIME-WAIT is prefetched.
 const AHEAD: u32 = 4;

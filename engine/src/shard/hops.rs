@@ -43,7 +43,7 @@ impl<S: Default> Stack<S> {
         self.hop_through(neighbour, back)
     }
 
-    /// The same, unless a neighbour would have to be asked first.
+    /// The hop for replies to `addresses`, unless a neighbour would have to be asked first.
     #[inline(always)]
     pub fn known_hop_back(&self, mac: Mac, addresses: Addresses) -> Option<Hop> {
         match self.interface.reply_route(addresses) {

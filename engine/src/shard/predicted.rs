@@ -30,11 +30,11 @@ enum Rest {
     Rearm,
     /// The application has left more to do than one segment, or the link is full.
     Turn,
-    /// The same, after the burst, so that one segment can answer all that came in it.
+    /// It needs a turn after the burst, so that one segment can answer all that came in it.
     LaterTurn,
     /// The slot is to be freed.
     Release,
-    /// The same, and its TIME-WAIT is to be kept.
+    /// The slot is to be freed, and a record of its TIME-WAIT kept.
     Retire,
 }
 

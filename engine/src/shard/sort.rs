@@ -18,18 +18,18 @@ pub(super) enum Kind {
     #[default]
     Usual,
     Fin,
-    /// The same two without timestamps, in the other order.
+    /// Without timestamps. The two kinds with a FIN are adjacent, so that one comparison finds both.
     UnstampedFin,
     Unstamped,
     /// It has these flags and no other.
     SynAck,
-    /// The same. From this kind on, the slot that was guessed is of no use.
+    /// A SYN with no other flag. From this kind on, the slot that was guessed is of no use.
     Syn,
     /// The usual frame with any other flags or options.
     Tcp,
     /// Anything else, whose checksums are still to be checked.
     Other,
-    /// The same, but the device has checked TCP's.
+    /// Anything else, whose TCP checksum the device has checked.
     OtherVerified,
 }
 

@@ -214,7 +214,7 @@ impl<S: Default> Stack<S> {
         Origin::new(hasher.finish(), &self.env)
     }
 
-    /// The same for a connection that takes the place of the `old` one in TIME-WAIT, if there is one.
+    /// The origin of a connection that takes the place of the `old` one in TIME-WAIT, if there is one.
     #[inline(always)]
     pub fn origin_after(&mut self, flow: Flow, old: Option<(TimeWait, Place)>) -> Origin {
         let origin = self.origin(flow);
@@ -262,7 +262,7 @@ impl<S: Default> Stack<S> {
         self.retire_known(index, &flow, self.hasher.hash(flow));
     }
 
-    /// The same, where its `flow` and that one's `hash` are at hand.
+    /// [`retire`](Self::retire) for a connection whose `flow` and `hash` are at hand.
     #[inline(always)]
     pub fn retire_known(&mut self, index: u32, flow: &Flow, hash: u32) {
         if self.tcbs[index as usize].state == State::TimeWait {

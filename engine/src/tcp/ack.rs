@@ -125,7 +125,8 @@ impl Tcb {
         self.trim_payload(env);
     }
 
-    /// The same over a part of any run, of which `left` segments stay.
+    /// [`advance`](Self::advance) over a part of a run, of which `left` segments stay. The connection is
+    /// untroubled, as for [`advance_over_short_run`](Self::advance_over_short_run).
     #[inline(always)]
     pub(super) fn advance_within_run(&mut self, ack: Seq, left: u8, env: &mut Env) {
         self.rtt.sample(env.clock.stamp().since(self.run_sent), self.run.into());

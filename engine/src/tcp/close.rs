@@ -107,7 +107,7 @@ impl Tcb {
         self.receive_fin_in(self.state, env);
     }
 
-    /// The same for a connection that the segment's ACK has left in `state`.
+    /// Takes the peer's FIN on a connection that the segment's ACK has left in `state`.
     #[inline(always)]
     pub(super) fn receive_fin_in(&mut self, state: State, env: &mut Env) {
         self.rcv_nxt += 1;

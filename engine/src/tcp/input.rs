@@ -71,7 +71,7 @@ impl Tcb {
         is_taken
     }
 
-    /// The same for a FIN in ESTABLISHED.
+    /// Header prediction for a FIN in ESTABLISHED.
     #[inline(always)]
     pub fn predict_first_fin(&mut self, segment: &Plain, env: &mut Env) -> bool {
         let is_taken = self.predict(segment, env);
@@ -81,7 +81,7 @@ impl Tcb {
         is_taken
     }
 
-    /// The same for a bare FIN in FIN-WAIT-1 or FIN-WAIT-2, if ours is acknowledged by then. The
+    /// Header prediction for a bare FIN in FIN-WAIT-1 or FIN-WAIT-2, if ours is acknowledged by then. The
     /// application is then owed just the two callbacks for that and for the end.
     #[inline(always)]
     pub fn predict_second_fin(&mut self, segment: &Plain, env: &mut Env) -> bool {
@@ -93,7 +93,7 @@ impl Tcb {
         is_taken
     }
 
-    /// The same for the ACK of our FIN in LAST-ACK. The application is then owed just the end.
+    /// Header prediction for the ACK of our FIN in LAST-ACK. The application is then owed just the end.
     #[inline(always)]
     pub fn predict_last_ack(&mut self, segment: &Plain, env: &mut Env) -> bool {
         let is_taken = usually(self.state == State::LastAck) && self.take_last(segment, env);
@@ -124,7 +124,7 @@ impl Tcb {
         is_taken
     }
 
-    /// The same for any other segment in FIN-WAIT-1 or FIN-WAIT-2.
+    /// Header prediction for any other segment in FIN-WAIT-1 or FIN-WAIT-2.
     #[inline(always)]
     pub fn predict_closing(&mut self, segment: &Plain, env: &mut Env) -> bool {
         let (has_text, has_fin) = (segment.len > 0, segment.has_fin);
@@ -180,7 +180,7 @@ impl Tcb {
         is_taken
     }
 
-    /// The same for a bare ACK of a part of what was sent at one time.
+    /// Header prediction for a bare ACK of a part of what was sent at one time.
     #[inline(always)]
     pub fn predict_partial_ack(&mut self, segment: &Plain, env: &mut Env) -> bool {
         let troubles = DISORDER | CHORES | Flags::REPAIRING;

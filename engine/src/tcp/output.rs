@@ -102,7 +102,7 @@ impl Tcb {
         Outgoing { header: self.predicted_header(seq, control, is_usual, env), len }
     }
 
-    /// The same for an ACK: whether one is due, and the connection has nothing else to send.
+    /// Header prediction for sending an ACK: whether one is due, and the connection has nothing else to send.
     #[inline(always)]
     pub fn predicts_ack(&self) -> bool {
         let troubles = UNUSUAL | Flags::SEND_SYN | Flags::ECN | Flags::NOTIFY;

@@ -116,7 +116,7 @@ impl Rtt {
         self.sampled_rto(config, margin)
     }
 
-    /// The same once there has been a sample.
+    /// [`rto`](Self::rto) once there has been a sample.
     #[inline(always)]
     pub fn sampled_rto(&self, config: &TcpConfig, margin: Micros) -> Micros {
         // RFC 6298 (2.3) and (2.4), with the margin for G. On a steady path RTTVAR falls to nothing.

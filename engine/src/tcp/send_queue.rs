@@ -430,7 +430,7 @@ impl Tcb {
         }
     }
 
-    /// The same for a queue that is one payload, and that nobody waits for.
+    /// Trims a queue that is one payload, and that nobody waits for.
     #[inline(always)]
     pub(super) fn trim_payload(&mut self, env: &mut Env) {
         if !self.snd_una.before(self.snd_end) {

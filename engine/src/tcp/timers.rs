@@ -81,7 +81,7 @@ impl Tcb {
         self.rtt.rto(config, config.rto_margin).min(MAX_RTO)
     }
 
-    /// The same for a connection that has [`Flags::USUAL`].
+    /// The retransmission timeout of a connection that has [`Flags::USUAL`].
     #[inline(always)]
     pub(super) fn usual_rto(&self, env: &Env) -> Micros {
         let config = env.shard_config();
@@ -196,7 +196,7 @@ impl Tcb {
         }
     }
 
-    /// The same for a connection that has [`Flags::USUAL`], and so no RACK.
+    /// Restarts the timer of a connection that has [`Flags::USUAL`], and so no RACK.
     #[inline(always)]
     pub(super) fn time_usual_flight(&mut self, outstanding: u32, env: &mut Env) {
         let rrthresh = env.shard_config().restart_below;

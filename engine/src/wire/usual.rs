@@ -101,7 +101,7 @@ impl<'a> Located<'a> {
         Ports(u32::from_be_bytes(bytes(self.head, 0)))
     }
 
-    /// Whether the checksums that the device does not vouch for are right. With [`Summer::NONE`], TCP's never is.
+    /// Whether the checksums that the device has not checked are right. With [`Summer::NONE`], TCP's never is.
     #[inline(always)]
     pub fn is_intact(self, checked: RxChecksums, summer: Summer) -> bool {
         if usually(checked == RxChecksums::BOTH) {
