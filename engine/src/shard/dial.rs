@@ -19,8 +19,8 @@ const PORT_TRIES: usize = 64;
 const TURNS: usize = 8192;
 /// How many connections ahead a source's TIME-WAIT is prefetched.
 const AHEAD: u32 = 4;
-/// Only the first peers keep their paths while they have no connection.
-const PINNING_PEERS: usize = 1 << 16;
+/// Only the first paths are kept for their peers while they have no connection.
+const PINNED_PATHS: u32 = 1 << 16;
 /// Stands for the Ethernet address of a neighbour that has yet to answer. None may have a group's.
 const SILENT: Mac = BROADCAST;
 
@@ -145,7 +145,7 @@ impl<S: Default> Stack<S> {
         let mac = self.neighbours.lookup(next_hop);
         let hop = Hop { mac: mac.unwrap_or(SILENT), way: Way::Through(next_hop) };
         let path = self.paths.acquire(flow.prefixes, addresses, hop);
-        if mac.is_some() && (at < PINNING_PEERS || next_hop != addresses.remote) {
+        if mac.is_some() && path.0 < PINNED_PATHS {
             self.paths.pin(path);
             self.sources.peer(at).path = Some(path);
         }
