@@ -13,7 +13,7 @@ use crate::tcp::{Flags, Origin};
 use crate::wire::Mac;
 use crate::wire::envelope::{Addresses, Envelope};
 use crate::wire::parse::Segment;
-use crate::{CloseReason, ConnId, State, TcpEvent};
+use crate::{CloseReason, ConnId, DropReason, State, TcpEvent};
 
 /// After this many timeouts in a row, a connection tries another way than its peer's segments took.
 const SILENCES_TO_MOVE: u8 = 2;
@@ -69,10 +69,20 @@ impl<S: Default> Stack<S> {
     }
 
     /// Gives the connection in TIME-WAIT that has `flow` a slot again, to handle the frame in `envelope`.
+    /// A record has no Ethernet address, so the frame must be one whose sender can be answered.
     #[inline(never)]
-    pub fn resume_time_wait(&mut self, envelope: Envelope<'_>, flow: Flow) -> Option<u32> {
+    pub fn resume_time_wait(
+        &mut self,
+        envelope: Envelope<'_>,
+        flow: Flow,
+    ) -> Option<Result<u32, DropReason>> {
         let hash = self.hasher.hash(flow);
         let (record, place) = self.time_waits.find(flow, hash)?;
+        if envelope.destination_mac() != self.interface.station.mac {
+            return Some(Err(DropReason::NotForUs));
+        } else if envelope.source_mac()[0] & 1 != 0 {
+            return Some(Err(DropReason::Malformed));
+        }
         let until = self.time_waits.take(flow, place);
         let addresses = envelope.addresses();
         let routed =
@@ -84,7 +94,7 @@ impl<S: Default> Stack<S> {
         let path = self.paths.acquire(flow.prefixes, addresses, hop);
         let index = self.open(path, flow, hash, Origin::default());
         self.tcbs[index as usize].resume_time_wait(&record, until, &mut self.env);
-        Some(index)
+        Some(Ok(index))
     }
 
     pub fn id(&self, index: u32) -> ConnId {

@@ -96,8 +96,10 @@ impl<L: Link, A: App> Core<L, A> {
 
     #[inline(never)]
     fn on_segment(&mut self, frame: &[u8], flow: Flow, segment: &Segment<'_>) {
-        match self.stack.find(flow).or_else(|| self.stack.resume_time_wait(Envelope(frame), flow)) {
-            Some(index) => self.input(index, frame, segment),
+        let found = self.stack.find(flow).map(Ok);
+        match found.or_else(|| self.stack.resume_time_wait(Envelope(frame), flow)) {
+            Some(Ok(index)) => self.input(index, frame, segment),
+            Some(Err(reason)) => self.stack.env.counters.discard(frame, reason),
             None => self.on_unknown(Envelope(frame), flow, segment),
         }
     }

@@ -12,7 +12,7 @@ use super::Shard;
 use crate::sim::MemoryLink;
 use crate::sim::packet::{End, Seg, arp};
 use crate::tcp::prediction_tests::{mostly, settings};
-use crate::{App, CloseReason, Config, Conn, Instant, Payload, State, TcpEvent};
+use crate::{App, CloseReason, Config, Conn, DropReason, Instant, Payload, State, TcpEvent};
 
 const OWN: End = End::of_host(1, 80);
 const PEER: End = End::of_host(2, 80);
@@ -251,6 +251,31 @@ impl Side {
 }
 
 #[test]
+fn a_record_of_time_wait_answers_only_a_host_that_has_sent_to_us() {
+    let twist =
+        Twist { seq: 0, ack: 0, timestamp: Some(1), window: 1000, is_from_elsewhere: false };
+    for (from, to, reason) in [
+        (PEER.mac, OWN.mac, DropReason::OutOfWindow),
+        ([0xff; 6], OWN.mac, DropReason::Malformed),
+        (PEER.mac, [2; 6], DropReason::NotForUs),
+    ] {
+        let (mut side, mut peer) =
+            (Side::new("", [Act::Close; 3], (false, 100), true), Peer::CLIENT);
+        for flags in ["", "", "F"] {
+            side.0.link_mut().inbox.push_back(peer.go(0, flags, &twist).to_frame());
+            side.run(Instant::ZERO).0.iter().for_each(|seg| peer.hear(seg));
+        }
+        let mut stray = peer.go(0, "", &Twist { seq: 1 << 30, ..twist });
+        (stray.from.mac, stray.to.mac) = (from, to);
+        side.0.link_mut().inbox.push_back(stray.to_frame());
+        let answers = side.run(Instant::ZERO).0.len();
+        let cx = side.0.parts_mut().1;
+        assert_eq!((cx.counters().drops(reason), cx.usage().time_wait), (1, 1), "{reason:?}");
+        assert_eq!(answers, usize::from(reason == DropReason::OutOfWindow));
+    }
+}
+
+#[test]
 fn a_shard_does_the_same_with_its_shortcuts_and_without() {
     use Act::*;
     let others = vec![Nothing, Send(3000), Close, Abort, AskForRoom, LeaveUnread];
@@ -271,7 +296,10 @@ fn a_shard_does_the_same_with_its_shortcuts_and_without() {
         let (mut peer, mut now) = (Peer::CLIENT, Instant::ZERO);
         sides.iter_mut().for_each(|side| _ = side.run(now));
         for event in &events {
+            let is_in_time_wait = sides[0].0.parts_mut().1.usage().time_wait > 0;
             let seg = match event {
+                // A record of TIME-WAIT has no largest window, and so takes older ACKs (RFC 5961 §5.2).
+                Event::Go(_, _, twist) if is_in_time_wait && twist.ack < 0 => None,
                 Event::Go(len, flags, twist) => Some(peer.go(*len, flags, twist)),
                 Event::Syn(hosts, twist) => {
                     let [from, to] = [(hosts[0], 5000), (hosts[1], 80)].map(|(host, port)| End::of_host(host, port).address);
