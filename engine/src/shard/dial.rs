@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 
 use super::ConnectError;
 use super::stack::Stack;
-use super::time_waits::Place;
+use super::time_waits::Found;
 use crate::Conn;
 use crate::cpu::{all_usually, rarely};
 use crate::net::flow::Flow;
 use crate::net::paths::{Hop, PathId, Way};
-use crate::tcp::{Flags, TimeWait};
+use crate::tcp::Flags;
 use crate::wire::envelope::Ends;
 use crate::wire::{BROADCAST, Mac, Ports};
 
@@ -108,7 +108,7 @@ impl<S: Default> Stack<S> {
         &mut self,
         at: usize,
         mut flow: Flow,
-    ) -> Result<(Flow, u32, Option<(TimeWait, Place)>), ConnectError> {
+    ) -> Result<(Flow, u32, Option<Found>), ConnectError> {
         let mut tries = 0;
         for _ in 0..TURNS {
             if self.is_own(flow) || (flow.ports.local() != 0 && !self.is_foreign(at, flow)) {

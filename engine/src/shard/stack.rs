@@ -8,7 +8,7 @@ use siphasher::sip::SipHasher13;
 
 use super::steering::Steering;
 use super::table::Table;
-use super::time_waits::{Place, TimeWaits};
+use super::time_waits::{Found, TimeWaits};
 use crate::memory::reserved;
 use crate::net::Interface;
 use crate::net::announcer::Announcer;
@@ -17,7 +17,7 @@ use crate::net::narrows::Narrows;
 use crate::net::neighbours::Neighbours;
 use crate::net::paths::{PathId, Paths};
 use crate::net::sources::Sources;
-use crate::tcp::{Env, Flags, Origin, Resets, Tcb, TimeWait};
+use crate::tcp::{Env, Flags, Origin, Resets, Tcb};
 use crate::timer::Wheel;
 use crate::wire::Mac;
 use crate::wire::build::Station;
@@ -216,7 +216,7 @@ impl<S: Default> Stack<S> {
 
     /// The origin of a connection that takes the place of the `old` one in TIME-WAIT, if there is one.
     #[inline(always)]
-    pub fn origin_after(&mut self, flow: Flow, old: Option<(TimeWait, Place)>) -> Origin {
+    pub fn origin_after(&mut self, flow: Flow, old: Option<Found>) -> Origin {
         let origin = self.origin(flow);
         let Some((record, place)) = old else { return origin };
         self.time_waits.take(flow, place);

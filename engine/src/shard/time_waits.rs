@@ -73,6 +73,8 @@ fn widen(hash: u32) -> u64 {
     u64::from(hash) << 33 | u64::from(hash)
 }
 
+pub(super) type Found = (TimeWait, Place);
+
 /// Where a record is. It is good until the table next changes.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Place {
@@ -168,7 +170,7 @@ impl TimeWaits {
 
     /// The record of `flow`, which has `hash`.
     #[inline(always)]
-    pub fn find(&self, flow: Flow, hash: u32) -> Option<(TimeWait, Place)> {
+    pub fn find(&self, flow: Flow, hash: u32) -> Option<Found> {
         let at = self.group_of(hash);
         let group = self.groups.get(at)?;
         let mut ways = group.tagged(hash) & group.live(self.now);
@@ -184,7 +186,7 @@ impl TimeWaits {
     }
 
     #[inline(never)]
-    fn find_spilled(&self, flow: Flow, hash: u32) -> Option<(TimeWait, Place)> {
+    fn find_spilled(&self, flow: Flow, hash: u32) -> Option<Found> {
         let is_it = |(entry, end): &(Entry, Millis)| entry.is_of(flow) && *end > self.now;
         self.spilled.find(widen(hash), is_it).map(|(entry, _)| (entry.record, Place::Spilled))
     }
