@@ -126,7 +126,7 @@ impl<L: Link, A: App> Core<L, A> {
     #[inline(always)]
     pub(super) fn on_accepted(&mut self, index: u32, connected: bool, text: &[u8]) {
         if connected {
-            self.stack.heed_narrows(index);
+            self.stack.heed_path_mtu(index);
             self.turn(index).announce();
         }
         if !text.is_empty()

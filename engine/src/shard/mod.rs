@@ -205,7 +205,7 @@ impl<L: Link, A: App> Core<L, A> {
             stack.doubt_hop(index, expiry.silences);
             // Routers limit their ICMP, so only another connection may have heard of a narrow link.
             if !stack.tcbs[index as usize].state.is_opening() {
-                stack.heed_narrows(index);
+                stack.heed_path_mtu(index);
             }
         }
         if expiry.app_timer && stack.tcbs[index as usize].is_wanted() {

@@ -109,9 +109,9 @@ impl<L: Link, A: App> Core<L, A> {
                 if tcb.state.is_opening() {
                     return Err(DropReason::Unexpected);
                 }
-                stack.env.has_narrow_paths = true;
+                stack.env.has_lowered_mtu = true;
                 tcb.lower_mss(
-                    stack.narrows.lower_mtu(flow, mtu, stack.env.clock.now),
+                    stack.path_mtus.lower_mtu(flow, mtu, stack.env.clock.now),
                     &mut stack.env,
                 );
                 stack.enqueue(index);

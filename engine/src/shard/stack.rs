@@ -13,8 +13,8 @@ use crate::memory::reserved;
 use crate::net::Interface;
 use crate::net::announcer::Announcer;
 use crate::net::flow::{Flow, FlowHasher};
-use crate::net::narrows::Narrows;
 use crate::net::neighbours::Neighbours;
+use crate::net::path_mtus::PathMtus;
 use crate::net::paths::{PathId, Paths};
 use crate::net::sources::Sources;
 use crate::tcp::{Env, Flags, Origin, Resets, Tcb};
@@ -53,7 +53,7 @@ pub(super) struct Stack<S> {
     pub wheel: Wheel,
     pub env: Env,
     pub paths: Paths,
-    pub narrows: Narrows,
+    pub path_mtus: PathMtus,
     pub neighbours: Neighbours,
     /// The latest Ethernet address that a connection was seen to leave, and the one that it went to.
     pub successor: Option<(Mac, Mac)>,
@@ -95,7 +95,7 @@ impl<S: Default> Stack<S> {
             wheel: Wheel::with_capacity(config.max_connections),
             env,
             paths: Paths::new(station, hasher),
-            narrows: Narrows::default(),
+            path_mtus: PathMtus::default(),
             neighbours: Neighbours::new(
                 config.routers().filter_map(|router| Some((router, config.gateway_mac?))),
             ),
@@ -189,9 +189,9 @@ impl<S: Default> Stack<S> {
 
     /// Keeps the connection within what ICMP has told others of its path.
     #[inline(always)]
-    pub fn heed_narrows(&mut self, index: u32) {
-        if self.env.has_narrow_paths
-            && let Some(limit) = self.narrows.mss_limit(self.flow_of(index), self.env.clock.now)
+    pub fn heed_path_mtu(&mut self, index: u32) {
+        if self.env.has_lowered_mtu
+            && let Some(limit) = self.path_mtus.mss_limit(self.flow_of(index), self.env.clock.now)
         {
             self.tcbs[index as usize].lower_mss(limit, &mut self.env);
         }

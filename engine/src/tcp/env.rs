@@ -23,7 +23,7 @@ pub(crate) struct Env {
     /// Connections were left waiting at the end of the last step.
     pub backlogged: bool,
     /// ICMP has told of a path with a smaller MTU, which a new connection has to be looked up for.
-    pub has_narrow_paths: bool,
+    pub has_lowered_mtu: bool,
     /// What ended the latest connection that was rejected.
     pub rejection: Option<Rejection>,
     /// The shard's settings first, then those that single connections were given. Every `u8`
@@ -66,7 +66,7 @@ impl Env {
             summer: Summer::best(),
             ts_offset: TimestampOffset::default(),
             backlogged: false,
-            has_narrow_paths: false,
+            has_lowered_mtu: false,
             rejection: None,
             profiles: [config.tcp; _],
             profiles_used: 1,

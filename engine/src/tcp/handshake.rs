@@ -154,7 +154,7 @@ impl Tcb {
             !self.notes.contains(Notes::SYN_RESENT),
             self.run == 1,
             env.config(self).icn == Icn::Off,
-            !env.has_narrow_paths,
+            !env.has_lowered_mtu,
         )
     }
 

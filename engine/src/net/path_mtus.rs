@@ -1,4 +1,4 @@
-//! What ICMP has told of narrow links (RFC 1191, RFC 8201), for each pair of addresses.
+//! The path MTU cache: what ICMP has told (RFC 1191, RFC 8201), for each pair of addresses.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -15,9 +15,9 @@ const MAX_PAIRS: usize = 1 << 16;
 
 /// The MSS that each pair's path allows, and until when.
 #[derive(Debug, Default)]
-pub(crate) struct Narrows(BTreeMap<(u64, Ends), (u16, Instant)>);
+pub(crate) struct PathMtus(BTreeMap<(u64, Ends), (u16, Instant)>);
 
-impl Narrows {
+impl PathMtus {
     pub fn mss_limit(&self, flow: Flow, now: Instant) -> Option<u16> {
         let &(mss, until) = self.0.get(&(flow.prefixes, flow.ends))?;
         (now < until).then_some(mss)
