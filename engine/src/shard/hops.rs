@@ -85,12 +85,10 @@ impl<S: Default> Stack<S> {
         }
         let until = self.time_waits.take(flow, place);
         let addresses = envelope.addresses();
-        let routed =
-            self.interface.next_hop(addresses.remote).and_then(|next| self.known_hop_through(next));
-        let hop = match routed {
-            Some(hop) if !record.is_passive() => hop,
-            _ => self.reply_hop(envelope).0,
-        };
+        let route =
+            if record.is_passive() { None } else { self.interface.next_hop(addresses.remote) };
+        let routed = route.and_then(|next| self.known_hop_through(next));
+        let hop = routed.unwrap_or_else(|| self.reply_hop(envelope).0);
         let path = self.paths.acquire(flow.prefixes, addresses, hop);
         let index = self.open(path, flow, hash, Origin::default());
         self.tcbs[index as usize].resume_time_wait(&record, until, &mut self.env);

@@ -124,7 +124,7 @@ impl<L: Link, A: App> Core<L, A> {
     /// Tells the application what a segment has brought, and gives the connection its turn. That
     /// does not wait for the end of the burst, since the peer counts our duplicate ACKs.
     #[inline(always)]
-    pub(super) fn on_accepted(&mut self, index: u32, connected: bool, text: &[u8]) {
+    fn on_accepted(&mut self, index: u32, connected: bool, text: &[u8]) {
         if connected {
             self.stack.heed_path_mtu(index);
             self.turn(index).announce();
