@@ -68,7 +68,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
     }
 
     /// A shortcut past [`read`](Self::read): most answers come whole, to a request that has no record.
-    #[inline(never)]
+    #[inline(always)]
     fn read_alone(
         &mut self,
         conn: &mut Conn<'_>,
