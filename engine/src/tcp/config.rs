@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
+use super::rtt::ShortPath;
 use crate::settings::{self, Setting};
 use crate::time::{Micros, micros};
 use crate::{ConfigError, icn};
@@ -12,6 +13,8 @@ use crate::{ConfigError, icn};
 pub(super) const MIN_MSS: u16 = 64;
 /// The longest that common receivers hold an ACK.
 pub(super) const LONGEST_ACK_DELAY: Micros = 200_000;
+/// The default of `min-rto`.
+const MIN_RTO: Micros = 200_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Eifel {
@@ -84,6 +87,7 @@ pub struct TcpConfig {
     /// As it was set. Until it is, `rto_margin` follows a `min_rto` that is below the default.
     chosen_margin: Option<Micros>,
     pub(crate) rto_margin: Micros,
+    pub(super) short_path: ShortPath,
     pub(crate) initial_rto: Micros,
     pub(crate) syn_timeout: Micros,
     pub(crate) retries: u8,
@@ -124,9 +128,10 @@ impl Default for TcpConfig {
             sack: true,
             timestamps: true,
             nagle: false,
-            min_rto: 200_000,
+            min_rto: MIN_RTO,
             chosen_margin: None,
             rto_margin: LONGEST_ACK_DELAY,
+            short_path: ShortPath::new(MIN_RTO, LONGEST_ACK_DELAY),
             initial_rto: 1_000_000,
             // RFC 9293 §3.8.3.
             syn_timeout: 180_000_000,
@@ -240,6 +245,7 @@ impl TcpConfig {
             _ => return Err(setting.unknown(KEYS)),
         }
         self.rto_margin = self.chosen_margin.unwrap_or(self.min_rto.min(LONGEST_ACK_DELAY));
+        self.short_path = ShortPath::new(self.min_rto, self.rto_margin);
         self.sends_plainly = self.eifel != Eifel::Safe && self.loss != LossDetection::Rack;
         self.restart_below = if self.rto_restart { self.rrthresh } else { 0 };
         Ok(())

@@ -1,7 +1,7 @@
 //! The round-trip estimator and the retransmission timeout (RFC 6298).
 
 use super::TcpConfig;
-use crate::cpu::rarely;
+use crate::cpu::{rarely, usually};
 use crate::time::Micros;
 
 /// RFC 6298's G. The wheel is finer, but a shard sees the time only once a poll step, and may share
@@ -28,6 +28,16 @@ pub(super) struct Rtt {
     srtt: u32,
     rttvar: u32,
     min: Micros,
+}
+
+/// While both estimates are under this, the margin exceeds 4 × RTTVAR and neither bound of the timeout applies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct ShortPath(u32);
+
+impl ShortPath {
+    pub const fn new(min_rto: Micros, margin: Micros) -> Self {
+        Self(if min_rto <= margin && margin <= MAX_RTO / 2 { margin << (SCALE - 2) } else { 0 })
+    }
 }
 
 impl Default for Rtt {
@@ -116,11 +126,40 @@ impl Rtt {
         self.sampled_rto(config, margin)
     }
 
+    /// The timeout on a path that is `short`, which is SRTT and the margin.
+    #[inline(always)]
+    pub fn short_rto(&self, short: ShortPath, margin: Micros) -> Option<Micros> {
+        usually(self.srtt | self.rttvar < short.0).then_some((self.srtt >> SCALE) + margin)
+    }
+
     /// [`rto`](Self::rto) once there has been a sample.
     #[inline(always)]
     pub fn sampled_rto(&self, config: &TcpConfig, margin: Micros) -> Micros {
         // RFC 6298 (2.3) and (2.4), with the margin for G. On a steady path RTTVAR falls to nothing.
         let rto = (self.srtt >> SCALE) + (self.rttvar >> (SCALE - 2)).max(margin);
         rto.max(config.min_rto)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_path_has_the_timeout_of_the_whole_formula() {
+        let spans = [1, 999, 1000, 12_499, 12_500, 49_999, 50_000, 200_000, 7_500_000, MAX_RTO];
+        let mut short_ones = 0;
+        for settings in ["", "min-rto=1ms", "min-rto=1s", "rto-margin=30s", "rto-margin=60s"] {
+            let config: TcpConfig = settings.parse().unwrap();
+            for (srtt, rttvar) in spans.into_iter().flat_map(|a| spans.map(|b| (a, b))) {
+                let mut rtt = Rtt::default();
+                rtt.set(srtt, rttvar);
+                if let Some(rto) = rtt.short_rto(config.short_path, config.rto_margin) {
+                    assert_eq!(rto, rtt.rto(&config, config.rto_margin).min(MAX_RTO));
+                    short_ones += 1;
+                }
+            }
+        }
+        assert!(short_ones > 50, "{short_ones}");
     }
 }

@@ -85,7 +85,10 @@ impl Tcb {
     #[inline(always)]
     pub(super) fn usual_rto(&self, env: &Env) -> Micros {
         let config = env.shard_config();
-        self.rtt.sampled_rto(config, config.rto_margin).min(MAX_RTO)
+        let exact = || self.rtt.sampled_rto(config, config.rto_margin).min(MAX_RTO);
+        let rto = self.rtt.short_rto(config.short_path, config.rto_margin).unwrap_or_else(exact);
+        debug_assert_eq!(rto, exact());
+        rto
     }
 
     #[cold]
