@@ -7,7 +7,9 @@ use std::time::Duration;
 use crate::cpu::cold_path;
 use crate::net::paths::Path;
 use crate::tcp::{Env, Flags, Tcb};
-use crate::{CloseReason, ConfigError, Context, Instant, Payload, Rejection, State, TcpConfig};
+use crate::{
+    CloseReason, ConfigError, Context, Instant, Payload, Rejection, State, TcpConfig, Wait,
+};
 
 /// What runs on top of TCP. Each shard has its own instance, and calls it on its own core, so a
 /// callback must not block.
@@ -294,12 +296,13 @@ impl Conn<'_> {
     /// The same for a time that is `wait` from now. Not part of the stable API.
     #[doc(hidden)]
     #[inline(always)]
-    pub fn set_timer_in(&mut self, wait: Duration) {
+    pub fn set_timer_in(&mut self, wait: impl Into<Wait>) {
+        let wait = wait.into();
         match self.env.clock.within_hours(wait) {
             Some(at) if self.tcb.has(Flags::OWNED) => self.tcb.start_near_app_timer(at),
             _ => {
                 cold_path();
-                self.reborrow().set_far_timer(wait);
+                self.reborrow().set_far_timer(wait.span());
             }
         }
     }

@@ -56,7 +56,7 @@ pub use net::AddressRange;
 pub use rejection::Rejection;
 pub use shard::{ConnectError, Context, Shard, Usage};
 pub use tcp::{CloseReason, Payload, State, TcpConfig};
-pub use time::Instant;
+pub use time::{Instant, Wait};
 
 #[cfg(feature = "dpdk")]
 pub mod runtime;

@@ -83,6 +83,34 @@ impl Deadline {
     }
 }
 
+/// A span for [`Conn::set_timer_in`](crate::Conn::set_timer_in), whose ticks are counted once. Not part of the stable API.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+pub struct Wait {
+    span: Duration,
+    /// Rounded up.
+    ticks: u32,
+}
+
+impl Wait {
+    /// Two hours. A longer wait would be too near the range of a [`Deadline`].
+    const MOST_TICKS: u32 = 7200 * (1_000_000 / TICK);
+
+    /// How long it is.
+    #[inline(always)]
+    pub fn span(self) -> Duration {
+        self.span
+    }
+}
+
+impl From<Duration> for Wait {
+    #[inline(always)]
+    fn from(span: Duration) -> Self {
+        let ticks = (Instant::ZERO + span).0.div_ceil(TICK_NANOS);
+        Self { span, ticks: ticks.try_into().unwrap_or(u32::MAX) }
+    }
+}
+
 /// One reading of the clock, in each of the units that a poll step needs.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Clock {
@@ -91,8 +119,8 @@ pub(crate) struct Clock {
     micros: u64,
     /// Rounded down, for the same reason.
     pub tick: u64,
-    /// What `now` is past `tick` in nanoseconds, and what it takes to round that up.
-    past_tick: u32,
+    /// The first tick that is not before `now`.
+    next_tick: u32,
     /// The RFC 7323 timestamp clock, at 1.024 ms a tick.
     pub timestamp: u32,
     /// The clock of initial sequence numbers, at 4 µs a tick (RFC 6528 §3).
@@ -109,7 +137,7 @@ impl Clock {
             now,
             micros,
             tick: now.0 / TICK_NANOS,
-            past_tick: (now.0 % TICK_NANOS + TICK_NANOS - 1) as u32,
+            next_tick: now.0.div_ceil(TICK_NANOS) as u32,
             timestamp: (micros >> 10) as u32,
             sequence: (now.0 / 4000) as u32,
             period: (now.0 >> 46) as u8,
@@ -128,10 +156,9 @@ impl Clock {
 
     /// The deadline after `wait`, unless that is more than two hours.
     #[inline(always)]
-    pub fn within_hours(&self, wait: Duration) -> Option<Deadline> {
-        let seconds = Some(wait.as_secs()).filter(|&seconds| seconds < 7200)? as u32;
-        let rest = (self.past_tick + wait.subsec_nanos()) / TICK_NANOS as u32;
-        Some(Deadline((self.tick as u32).wrapping_add(seconds * (1_000_000 / TICK) + rest)))
+    pub fn within_hours(&self, wait: Wait) -> Option<Deadline> {
+        (wait.ticks <= Wait::MOST_TICKS)
+            .then_some(Deadline(self.next_tick.wrapping_add(wait.ticks)))
     }
 
     #[inline]
@@ -156,14 +183,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_deadline_within_hours_is_the_first_tick_that_is_not_early() {
-        let nanos = [0, 1, 7999, 8000, 8001, 999_999_999, 7_199_999_999_999];
+    fn a_deadline_within_hours_is_the_first_tick_that_is_not_early_or_for_an_odd_wait_the_next() {
+        let nanos = [0, 1, 7999, 8000, 8001, 999_999_999, 1_000_000_000, 7_200_000_000_000];
         for (now, wait) in
             nanos.into_iter().flat_map(|now| nanos.map(|wait| (now + (1 << 50), wait)))
         {
-            let deadline = Clock::at(Instant(now)).within_hours(Duration::from_nanos(wait));
-            assert_eq!(deadline, Some(Deadline((now + wait).div_ceil(TICK_NANOS) as u32)));
+            let clock = Clock::at(Instant(now));
+            let deadline = clock.within_hours(Duration::from_nanos(wait).into()).unwrap();
+            let late = clock.widen(deadline).checked_sub((now + wait).div_ceil(TICK_NANOS));
+            assert!(late == Some(0) || (late == Some(1) && wait % TICK_NANOS != 0), "{now} {wait}");
         }
-        assert_eq!(Clock::default().within_hours(Duration::from_secs(7200)), None);
+        for wait in [Duration::new(7200, 1), Duration::from_secs(1 << 32), Duration::MAX] {
+            assert_eq!(Clock::default().within_hours(wait.into()), None);
+        }
     }
 }

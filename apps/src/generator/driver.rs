@@ -199,7 +199,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
             connection.phase = Phase::Awaiting { sent: sent + 1, kind, due };
             self.keep_serial(conn, serial);
             if !keeps_timer {
-                conn.set_timer_in(self.work.timeout());
+                conn.set_timer_in(self.work.patience());
             }
             let is_last = self.is_last(sent, 0, user);
             // A target that answers without reading must not make copies pile up.

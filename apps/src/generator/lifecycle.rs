@@ -38,7 +38,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         self.pool.note_opened();
         self.io.codecs.assign(conn.id().slot(), to.origin, None);
         connection.phase = Phase::Connecting { since: now };
-        conn.set_timer_in(self.work.timeout());
+        conn.set_timer_in(self.work.patience());
         Some((conn, connection))
     }
 

@@ -348,7 +348,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         self.finish(conn, connection, if needs_reset { Closer::Reset } else { Closer::Client });
         self.advance(conn, connection, prompt);
         // The server began this close, so its end is given as long as an answer is.
-        conn.set_timer_in(self.work.timeout());
+        conn.set_timer_in(self.work.patience());
     }
 
     /// The connection's TLS has failed. It is closed and not reset, so that the peer hears why.

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use maar_engine::Instant;
+use maar_engine::{Instant, Wait};
 
 use super::arrivals::Arrivals;
 use super::ledger::{Completion, Ledger};
@@ -43,7 +43,7 @@ pub struct Work {
     is_fixed: bool,
     /// The core's part of the variables' values.
     slice: Slice,
-    timeout: Duration,
+    timeout: Wait,
 }
 
 impl Work {
@@ -59,12 +59,18 @@ impl Work {
             is_fixed: weights.len() == 1 && !load.varies(),
             mix: Mix::new(weights.into_iter(), slice.index),
             slice,
-            timeout: load.timeout,
+            timeout: load.timeout.into(),
         }
     }
 
     #[inline(always)]
     pub fn timeout(&self) -> Duration {
+        self.timeout.span()
+    }
+
+    /// The timeout, for a timer that starts now.
+    #[inline(always)]
+    pub fn patience(&self) -> Wait {
         self.timeout
     }
 
@@ -106,7 +112,7 @@ impl Work {
     /// The ticket of a request that has started `now`.
     #[inline(always)]
     pub fn ticket(&self, fresh: Fresh, now: Instant) -> Ticket {
-        fresh.until(now + self.timeout)
+        fresh.until(now + self.timeout())
     }
 
     /// Starts the request that is due, in a run whose users need no record.

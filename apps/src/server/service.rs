@@ -1,8 +1,6 @@
 //! The seam between the listener and a protocol.
 
-use std::time::Duration;
-
-use maar_engine::{Conn, DeliveryMark, Instant};
+use maar_engine::{Conn, DeliveryMark, Instant, Wait};
 
 use crate::plan::Closing;
 use crate::protocol::Stream;
@@ -14,7 +12,7 @@ pub trait Connection: Stream {
     fn now(&self) -> Instant;
 
     fn set_timer(&mut self, at: Instant);
-    fn set_timer_in(&mut self, wait: Duration);
+    fn set_timer_in(&mut self, wait: impl Into<Wait>);
 
     /// The bytes that are queued and not yet acknowledged.
     fn backlog(&self) -> u32;
@@ -40,7 +38,7 @@ impl Connection for Conn<'_> {
     }
 
     #[inline(always)]
-    fn set_timer_in(&mut self, wait: Duration) {
+    fn set_timer_in(&mut self, wait: impl Into<Wait>) {
         Conn::set_timer_in(self, wait);
     }
 
@@ -74,7 +72,7 @@ impl<C: Connection> Connection for Sealed<'_, C> {
     }
 
     #[inline(always)]
-    fn set_timer_in(&mut self, wait: Duration) {
+    fn set_timer_in(&mut self, wait: impl Into<Wait>) {
         self.wire.set_timer_in(wait);
     }
 

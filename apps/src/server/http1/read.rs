@@ -51,7 +51,7 @@ impl Http1 {
                     .partial
                     .feed(bytes, |_| Ok(None::<((), _)>))
                     .map_err(|error| self.bad_head(error, bytes))?;
-                conn.set_timer_in(HEAD_TIMEOUT.min(self.idle_timeout));
+                conn.set_timer_in(HEAD_TIMEOUT.min(self.idle_timeout.span()));
             }
             self.work(session).held += bytes.len();
             self.held += bytes.len();

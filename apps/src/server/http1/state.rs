@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use maar_engine::Payload;
+use maar_engine::{Payload, Wait};
 
 use crate::plan::Closing;
 use crate::plan::Site;
@@ -73,7 +73,7 @@ pub struct Http1 {
     pub(super) routes: Routes,
     /// The answer to `/` for each [`Persistence`], with its body if that is small, and the head's length.
     pub(super) root: [(Payload, u64); 3],
-    pub(super) idle_timeout: Duration,
+    pub(super) idle_timeout: Wait,
     pub(super) head: Vec<u8>,
     /// How a head is answered, and whether it is HEAD's, if the prebuilt answer is all that it takes.
     pub(super) last_head: LastHead<Option<(Persistence, bool)>>,
@@ -104,7 +104,7 @@ impl Http1 {
         Self {
             root,
             routes,
-            idle_timeout: site.idle_timeout,
+            idle_timeout: site.idle_timeout.into(),
             head: Vec::new(),
             last_head: LastHead::default(),
             works: Spares::default(),
