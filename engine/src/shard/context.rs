@@ -132,7 +132,6 @@ impl<S: Default> Context<'_, S> {
     #[inline(always)]
     pub fn prefetch(&self, id: ConnId) {
         self.stack.prefetch(id.index);
-        self.stack.wheel.prefetch(id.index);
     }
 
     /// The first of the application's connections, or the one after `previous`, which may have

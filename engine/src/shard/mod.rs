@@ -17,6 +17,7 @@ mod stack;
 pub(crate) mod steering;
 pub(crate) mod table;
 mod time_waits;
+mod unarmed;
 
 pub use context::{ConnectError, Context, Usage};
 use sort::Sorted;
@@ -115,7 +116,8 @@ impl<L: Link, A: App> Shard<L, A> {
         let ready = (has_mail || !stack.ready.is_empty() || !stack.dialled.is_empty())
             .then_some(stack.env.clock.now);
         let wheel = if stack.table.count() > 0 { stack.wheel.next_work() } else { None };
-        let tick = wheel.into_iter().chain(stack.time_waits.empty_at()).min();
+        let unarmed = stack.unarmed.next_due().map(|until| stack.env.clock.widen(until));
+        let tick = [wheel, unarmed, stack.time_waits.empty_at()].into_iter().flatten().min();
         let timers = tick.map(|tick| Instant::from_nanos(tick * TICK_NANOS));
         [ready, timers, stack.neighbours.next_due(), stack.announcer.next_due(), app.next_poll()]
             .into_iter()
@@ -182,6 +184,9 @@ impl<L: Link, A: App> Shard<L, A> {
 impl<L: Link, A: App> Core<L, A> {
     #[inline]
     fn fire_timers(&mut self) -> usize {
+        if self.stack.unarmed.next_due().is_some() {
+            self.stack.arm_the_waiting();
+        }
         for turns in 0..TIMER_TURNS {
             match self.stack.wheel.turn(self.stack.env.clock.tick) {
                 Turn::Idle => return turns,

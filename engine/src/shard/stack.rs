@@ -9,6 +9,7 @@ use siphasher::sip::SipHasher13;
 use super::steering::Steering;
 use super::table::Table;
 use super::time_waits::{Found, TimeWaits};
+use super::unarmed::Unarmed;
 use crate::memory::reserved;
 use crate::net::Interface;
 use crate::net::announcer::Announcer;
@@ -24,7 +25,7 @@ use crate::wire::build::Station;
 use crate::{Config, Conn, ConnId, State};
 
 /// With fewer connections than this, they are all in cache.
-const CACHED_CONNECTIONS: usize = 2048;
+pub(super) const CACHED_CONNECTIONS: usize = 2048;
 
 #[derive(Debug)]
 pub(super) struct Stack<S> {
@@ -51,6 +52,7 @@ pub(super) struct Stack<S> {
     /// A free slot keeps its entry. Its next connection usually finds that early enough, so short
     /// connections never touch the wheel.
     pub wheel: Wheel,
+    pub unarmed: Unarmed,
     pub env: Env,
     pub paths: Paths,
     pub path_mtus: PathMtus,
@@ -93,6 +95,7 @@ impl<S: Default> Stack<S> {
             ready: VecDeque::new(),
             dialled: Vec::new(),
             wheel: Wheel::with_capacity(config.max_connections),
+            unarmed: Unarmed::default(),
             env,
             paths: Paths::new(station, hasher),
             path_mtus: PathMtus::default(),
@@ -293,7 +296,11 @@ impl<S: Default> Stack<S> {
     /// Moves the wheel entry, if a deadline is before it.
     #[inline(never)]
     pub fn rearm(&mut self, index: u32) {
-        if let Some(deadline) = self.tcbs[index as usize].rearm() {
+        let is_crowded = self.is_crowded();
+        let tcb = &mut self.tcbs[index as usize];
+        if !(is_crowded && self.unarmed.admit(index, tcb, &self.env))
+            && let Some(deadline) = tcb.rearm()
+        {
             self.wheel.start(index, self.env.clock.widen(deadline));
         }
     }

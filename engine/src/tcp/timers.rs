@@ -268,6 +268,31 @@ impl Tcb {
         Some(first)
     }
 
+    /// Whether it has no wheel entry and needs none before `until`. If so, it asks for none.
+    #[inline(always)]
+    pub fn can_wait_unarmed(&mut self, until: Deadline, env: &Env) -> bool {
+        let can_wait = !self.has(Flags::ARMED | Flags::DELAYED_ACK)
+            && (self.timer == Timer::Off || until.before(self.timer_at))
+            && (!self.has(Flags::APP_TIMER) || until.before(self.app_timer_at))
+            && env.config(self).keep_alive.is_none();
+        if can_wait {
+            self.flags -= Flags::REARM | Flags::REARM_FOR_ACK;
+        }
+        can_wait
+    }
+
+    /// [`rearm`](Self::rearm) after such a wait, in which anything may have become of the slot.
+    #[inline(always)]
+    pub fn arm_after_wait(&mut self, env: &Env) -> Option<Deadline> {
+        let is_idle = self.timer == Timer::Off && !self.has(Flags::APP_TIMER | Flags::DELAYED_ACK);
+        // Only settings of its own can have turned probes on meanwhile.
+        if (is_idle && self.profile == 0) || !self.has(Flags::LIVE) {
+            return None;
+        }
+        self.watch_for_silence(env);
+        self.rearm()
+    }
+
     /// Gives up the wheel entry if no timer runs and none will start by itself. Returns whether it did.
     #[inline(always)]
     pub fn disarm(&mut self, env: &Env) -> bool {

@@ -67,12 +67,6 @@ impl Wheel {
         self.running
     }
 
-    /// Starts loading what [`start`](Self::start) will write for timer `id`.
-    #[inline(always)]
-    pub fn prefetch(&self, id: u32) {
-        crate::cpu::prefetch(self.nodes.as_ptr().wrapping_add(id as usize));
-    }
-
     /// Starts or restarts timer `id`, to fire at tick `due`.
     #[inline(always)]
     pub fn start(&mut self, id: u32, due: u64) {

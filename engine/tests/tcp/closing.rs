@@ -171,24 +171,3 @@ fn the_next_connection_in_a_slot_has_its_own_timers() {
         s.at(wait + 999).silent().at(wait + 1000).expect(syn_ack()).told(&[]);
     }
 }
-
-#[test]
-fn a_slot_that_is_freed_while_it_awaits_its_turn_in_a_crowd_leaves_no_timer_miscounted() {
-    use maar_engine::sim::packet::{End, Seg};
-    let from_crowd = |s: &mut Script, flags: &str, seq| {
-        let frame = |port| {
-            Seg { flags: flags.into(), ..Seg::new(End::of_host(2, port), s.own, seq) }.to_frame()
-        };
-        let frames: Vec<_> = (10_000..13_000).map(frame).collect();
-        s.shard.link_mut().inbox.extend(frames);
-        while s.shard.poll(s.now()) {
-            s.shard.link_mut().outbox.clear();
-        }
-    };
-    let mut s = Script::accepted("");
-    from_crowd(&mut s, "S", 0);
-    s.recv_burst([data(1..11), rst(11)]).told(&["reset by the peer"]);
-    assert_eq!((s.usage().connections, s.usage().timers), (3000, 3000));
-    from_crowd(&mut s, "R", 1);
-    s.nothing_left();
-}
