@@ -321,7 +321,7 @@ impl Conn<'_> {
     /// Stops the timer.
     #[inline]
     pub fn cancel_timer(&mut self) {
-        self.tcb.flags -= Flags::APP_TIMER;
+        self.tcb.flags.lower(Flags::APP_TIMER);
     }
 
     /// Closes our direction after the queued bytes. The peer's bytes still arrive until it closes

@@ -64,6 +64,20 @@ pub(crate) fn usually_by_itself(condition: bool) -> bool {
     true
 }
 
+/// `word`, about which the compiler then knows nothing.
+#[inline(always)]
+pub(crate) fn opaque(word: u32) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: it is no instruction at all.
+    unsafe {
+        let mut word = word;
+        std::arch::asm!("/* {:e} */", inout(reg) word, options(pure, nomem, nostack, preserves_flags));
+        word
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    word
+}
+
 /// A set of the eight lanes of a vector, lowest first. Each has two bits, as SSE2 gives them.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Lanes(u32);

@@ -214,7 +214,7 @@ fn send_first_syn(tcb: &mut Tcb, env: &mut Env, link: &mut impl Link, path: &Pat
 /// Sends the request that the application has queued outside any callback.
 #[inline]
 fn send_queued(tcb: &mut Tcb, env: &mut Env, link: &mut impl Link, path: &Path) -> Rest {
-    tcb.flags -= Flags::QUEUED;
+    tcb.flags.lower(Flags::QUEUED);
     let is_sent = send_predicted(link, tcb, env, path);
     after_sending(tcb, is_sent)
 }

@@ -310,7 +310,7 @@ impl<S: Default> Stack<S> {
     pub fn enqueue(&mut self, index: u32) {
         let tcb = &mut self.tcbs[index as usize];
         if !tcb.has(Flags::QUEUED) {
-            tcb.flags |= Flags::QUEUED;
+            tcb.flags.raise(Flags::QUEUED);
             self.ready.push_back(index);
         }
     }

@@ -51,7 +51,7 @@ impl Tcb {
     /// Closes our direction once the queued data is sent.
     #[inline]
     pub fn close(&mut self) {
-        self.flags |= Flags::FIN_QUEUED;
+        self.flags.raise(Flags::FIN_QUEUED);
     }
 
     /// RFC 9293 §3.10.5.

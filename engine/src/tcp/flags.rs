@@ -1,5 +1,7 @@
 //! The single bits of a connection's state.
 
+use crate::cpu::opaque;
+
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub(crate) struct Flags: u32 {
@@ -87,6 +89,19 @@ bitflags::bitflags! {
 }
 
 impl Flags {
+    /// Sets `on` by writing the whole word. The compiler would write one byte, and a read of the
+    /// word that soon follows would have to wait until that is in the cache.
+    #[inline(always)]
+    pub fn raise(&mut self, on: Self) {
+        *self = Self::from_bits_retain(opaque(self.bits())) | on;
+    }
+
+    /// Clears `off` in that way.
+    #[inline(always)]
+    pub fn lower(&mut self, off: Self) {
+        *self = Self::from_bits_retain(opaque(self.bits())) - off;
+    }
+
     /// Clears `off`, then sets `on`.
     #[inline(always)]
     pub fn change(&mut self, off: Self, on: Self) {

@@ -51,7 +51,7 @@ impl Tcb {
     #[inline]
     pub fn hasten_ack(&mut self) {
         if self.rcv_nxt != self.rcv_acked && self.state != State::Closed {
-            self.flags |= Flags::ACK_NOW;
+            self.flags.raise(Flags::ACK_NOW);
         }
     }
 
