@@ -28,6 +28,14 @@ pub(crate) fn prefetch<T: ?Sized>(value: *const T) {
 #[inline(always)]
 pub(crate) fn cold_path() {}
 
+/// Does `work`, which is seldom needed, in a function of its own.
+#[cfg(feature = "dpdk")]
+#[cold]
+#[inline(never)]
+pub(crate) fn apart(work: impl FnOnce()) {
+    work();
+}
+
 /// `condition`, which seldom holds.
 #[inline(always)]
 pub(crate) fn rarely(condition: bool) -> bool {

@@ -83,8 +83,8 @@ pub trait Link {
     /// Sends the queued frames. Those that do not fit stay queued for the next call.
     fn flush(&mut self, now: Instant);
 
-    /// Shows `handle` each frame of `burst` with its note. A link may use a frame's buffer again as
-    /// soon as that returns. Not part of the stable API.
+    /// Offers `take` each frame of `burst` with its note, and gives `otherwise` those that it declines.
+    /// A link may then use the frame's buffer again. Not part of the stable API.
     #[doc(hidden)]
     #[inline(always)]
     fn consume<H, N>(
@@ -92,10 +92,13 @@ pub trait Link {
         _link_of: impl Fn(&mut H) -> &mut Self,
         burst: &mut Self::Burst,
         notes: &[N],
-        mut handle: impl FnMut(&mut H, &[u8], &N),
+        take: impl Fn(&mut H, &[u8], &N) -> bool,
+        otherwise: impl Fn(&mut H, &[u8], &N),
     ) {
         for (frame, note) in burst.frames().zip(notes) {
-            handle(host, frame, note);
+            if !take(host, frame, note) {
+                otherwise(host, frame, note);
+            }
         }
     }
 

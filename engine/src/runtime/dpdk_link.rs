@@ -322,7 +322,8 @@ impl Link for DpdkLink {
         link_of: impl Fn(&mut H) -> &mut Self,
         burst: &mut Packets,
         notes: &[N],
-        mut handle: impl FnMut(&mut H, &[u8], &N),
+        take: impl Fn(&mut H, &[u8], &N) -> bool,
+        otherwise: impl Fn(&mut H, &[u8], &N),
     ) {
         dpdk_ffi::take_each(
             &mut burst.list,
@@ -331,7 +332,10 @@ impl Link for DpdkLink {
             |packet, note| {
                 // Or else it would be kept in memory, to be freed after a panic.
                 let packet = ManuallyDrop::new(packet);
-                handle(host, packet.frame(), note);
+                if !take(host, packet.frame(), note) {
+                    // The frame is looked up again, so that no register is kept for it.
+                    crate::cpu::apart(|| otherwise(host, packet.frame(), note));
+                }
                 link_of(host).stock.recycle(ManuallyDrop::into_inner(packet));
             },
         );

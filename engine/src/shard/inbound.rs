@@ -10,7 +10,7 @@ use crate::tcp::Verdict;
 use crate::wire::Control;
 use crate::wire::envelope::Envelope;
 use crate::wire::parse::{self, Packet, Segment};
-use crate::{App, DropReason, Link, cpu};
+use crate::{App, DropReason, Link};
 
 /// How a frame came.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,12 +32,8 @@ impl<L: Link, A: App> Core<L, A> {
             burst,
             sorted,
             #[inline(always)]
-            |core, frame, sorted| {
-                if !(core.stack.takes_shortcuts() && core.on_predicted(frame, sorted)) {
-                    cpu::cold_path();
-                    core.on_unpredicted(frame, sorted);
-                }
-            },
+            |core, frame, sorted| core.stack.takes_shortcuts() && core.on_predicted(frame, sorted),
+            Self::on_unpredicted,
         );
     }
 
