@@ -90,10 +90,11 @@ impl<S: Default> Stack<S> {
     /// Counts the frames of `burst`, and fills in as many of `all`.
     #[inline(always)]
     pub fn sort<'a>(&mut self, burst: &impl Burst, all: &'a mut [Sorted; BURST]) -> &'a [Sorted] {
-        let (count, bytes) = if burst.is_checked() {
-            self.read_all::<true>(burst, all)
-        } else {
-            self.read_all::<false>(burst, all)
+        let (count, bytes) = match (burst.is_checked(), self.interface.station.vlan != 0) {
+            (true, false) => self.read_all::<true, false>(burst, all),
+            (true, true) => self.read_all::<true, true>(burst, all),
+            (false, false) => self.read_all::<false, false>(burst, all),
+            (false, true) => self.read_all::<false, true>(burst, all),
         };
         self.env.counters.rx_packets += count as u64;
         self.env.counters.rx_bytes += bytes as u64;
@@ -111,12 +112,12 @@ impl<S: Default> Stack<S> {
 
     /// Returns how many frames and bytes there are.
     #[inline(never)]
-    fn read_all<const IS_CHECKED: bool>(
+    fn read_all<const IS_CHECKED: bool, const IS_TAGGED: bool>(
         &self,
         burst: &impl Burst,
         all: &mut [Sorted; BURST],
     ) -> (usize, usize) {
-        let vlan = self.interface.station.vlan;
+        let vlan = if IS_TAGGED { self.interface.station.vlan } else { 0 };
         // A call to sum a frame would cost the loop its registers, even where it is never made.
         let summer = if IS_CHECKED { Summer::NONE } else { self.env.summer };
         let (mut count, mut bytes) = (0, 0);

@@ -33,7 +33,10 @@ fn adds_up<const N: usize>(words: [u64; N]) -> bool {
         let (low, carry) = sum.overflowing_add(*word);
         sum = low + u64::from(carry);
     }
-    sum.is_multiple_of(0xffff)
+    // Times the inverse, a multiple gives its quotient and any other number more than every quotient.
+    const INVERSE: u64 = 0xfffe_fffe_fffe_ffff;
+    const { assert!(INVERSE.wrapping_mul(0xffff) == 1) };
+    sum.wrapping_mul(INVERSE) <= u64::MAX / 0xffff
 }
 
 /// A TCP header and its payload, whose checksums and options are still to be checked.
