@@ -30,6 +30,8 @@ enum Rest {
     Rearm,
     /// The application has left more to do than one segment, or the link is full.
     Turn,
+    /// The application has asked for an ACK, and waits for nothing that could share it.
+    Ack,
     /// It needs a turn after the burst, so that one segment can answer all that came in it.
     LaterTurn,
     /// The slot is to be freed.
@@ -64,7 +66,7 @@ impl<L: Link, A: App> Core<L, A> {
     #[inline(always)]
     pub(super) fn on_predicted(&mut self, frame: &[u8], sorted: &Sorted) -> bool {
         let kind = sorted.kind;
-        if kind >= Kind::Syn {
+        if rarely(kind >= Kind::Syn) {
             return kind == Kind::Syn && self.on_syn(frame, sorted);
         }
         let Some(Turn { tcb, state, env, path, app, link, .. }) = self.try_turn(sorted.slot) else {
@@ -104,21 +106,36 @@ impl<L: Link, A: App> Core<L, A> {
         #[cfg(test)]
         self.stack.shortcuts_taken.extend((rest != Rest::Everything).then_some(shortcut));
         match rest {
-            Rest::Nothing => true,
-            Rest::Release => {
-                self.stack.release(sorted.slot, sorted.hash);
-                true
-            }
-            Rest::Retire => {
-                self.stack.retire_sorted(sorted);
-                true
-            }
-            _ => self.finish(sorted.slot, rest),
+            Rest::Nothing => {}
+            Rest::Release => self.stack.release_sorted(sorted),
+            _ => return self.finish_sorted(sorted, rest),
+        }
+        true
+    }
+
+    #[inline(never)]
+    fn acknowledge(&mut self, index: u32) {
+        let mut turn = self.turn(index);
+        if usually(!turn.env.backlogged) && turn.send_predicted_ack() {
+            self.tidy(index);
+        } else {
+            self.serve_after_all(index);
         }
     }
 
+    /// The slot's number is read again here, so that no register is kept for it.
+    #[inline(never)]
+    fn finish_sorted(&mut self, sorted: &Sorted, rest: Rest) -> bool {
+        match rest {
+            Rest::Retire => self.stack.retire_sorted(sorted),
+            Rest::Ack => self.acknowledge(sorted.slot),
+            _ => return self.finish(sorted.slot, rest),
+        }
+        true
+    }
+
     /// Returns whether the frame has been taken.
-    #[inline(always)]
+    #[inline(never)]
     fn finish(&mut self, index: u32, rest: Rest) -> bool {
         match rest {
             Rest::Everything => return false,
@@ -180,10 +197,8 @@ impl<L: Link, A: App> Core<L, A> {
         self.stack.shortcuts_taken.push((State::Closed, false));
         let Stack { tcbs, env, paths, .. } = &mut self.stack;
         let (tcb, link) = (&mut tcbs[index as usize], &mut self.link);
-        match accept(tcb, env, link, (path, &paths[path]), &sorted.flow, origin, syn) {
-            Rest::Nothing => true,
-            rest => self.finish(index, rest),
-        }
+        let rest = accept(tcb, env, link, (path, &paths[path]), &sorted.flow, origin, syn);
+        usually(rest == Rest::Nothing) || self.finish(index, rest)
     }
 }
 
@@ -349,6 +364,11 @@ impl<L: Link, A: App> Turn<'_, L, A> {
                 Rest::Turn => cold_path(),
                 rest => return rest,
             }
+            if self.tcb.flags & (Flags::ACK_NOW | Flags::QUEUED | Flags::APP_TIMER)
+                == Flags::ACK_NOW
+            {
+                return Rest::Ack;
+            }
             if self.tcb.state != State::Closed && self.tcb.owe_ack(self.env) {
                 return Rest::Turn;
             }
@@ -358,8 +378,9 @@ impl<L: Link, A: App> Turn<'_, L, A> {
 
     #[inline(always)]
     fn after_burst(&self) -> Rest {
-        let needs_turn = !self.tcb.has(Flags::QUEUED) && self.tcb.needs_service();
-        if needs_turn { Rest::LaterTurn } else { Rest::Nothing }
+        let is_done =
+            self.tcb.owes_nothing() || self.tcb.has(Flags::QUEUED) || !self.tcb.needs_service();
+        if is_done { Rest::Nothing } else { Rest::LaterTurn }
     }
 
     #[inline(always)]

@@ -73,7 +73,7 @@ impl<L: Link, A: App> Core<L, A> {
 
     /// Frees the slot, or moves its wheel entry, if that is called for.
     #[inline(always)]
-    fn tidy(&mut self, index: u32) {
+    pub(super) fn tidy(&mut self, index: u32) {
         let is_crowded = self.stack.is_crowded();
         let keeps_records = self.stack.takes_shortcuts();
         let tcb = &mut self.stack.tcbs[index as usize];

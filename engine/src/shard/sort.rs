@@ -222,6 +222,12 @@ impl<S: Default> Stack<S> {
         self.retire_known(sorted.slot, &sorted.flow, sorted.hash);
     }
 
+    /// [`release`](Self::release) for the connection of a frame.
+    #[inline(never)]
+    pub fn release_sorted(&mut self, sorted: &Sorted) {
+        self.release(sorted.slot, sorted.hash);
+    }
+
     #[inline(never)]
     fn prefetch_time_wait(&self, all: &[Sorted]) {
         for syn in all.iter().filter(|sorted| sorted.kind == Kind::Syn) {

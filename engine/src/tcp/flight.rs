@@ -51,10 +51,17 @@ impl Tcb {
     #[inline(always)]
     pub(super) fn record_sent(&mut self, end: Seq, env: &mut Env) {
         if self.run == 0 {
-            (self.run, self.run_sent, self.snd_nxt) = (1, env.clock.stamp(), end);
+            self.record_first(end, env);
         } else {
             self.record_more(1, end - self.snd_nxt, env);
         }
+    }
+
+    /// The same with nothing in flight.
+    #[inline(always)]
+    pub(super) fn record_first(&mut self, end: Seq, env: &Env) {
+        debug_assert!(self.has_no_flight());
+        (self.run, self.run_sent, self.snd_nxt) = (1, env.clock.stamp(), end);
     }
 
     /// The same for `count` segments of `len` each, which follow others.

@@ -6,6 +6,7 @@
 
 use super::timers::Timer;
 use super::{CloseReason, Env, Flags, Tcb};
+use crate::cpu::rarely;
 use crate::time::Micros;
 
 /// How long header prediction has the connection to itself after a segment has ended the idle time.
@@ -15,7 +16,7 @@ impl Tcb {
     /// Starts the idle time, if probes are on and there is nothing else to wait for.
     #[inline(always)]
     pub(super) fn watch_for_silence(&mut self, env: &Env) {
-        if env.config(self).keep_alive.is_some() {
+        if rarely(env.config(self).keep_alive.is_some()) {
             self.start_idle_time(env);
         }
     }

@@ -29,16 +29,25 @@ pub(crate) struct Outgoing {
     pub len: u32,
 }
 
+/// What may call for a segment although nothing is queued.
+const PENDING: Flags = Flags::ACK_NOW
+    .union(Flags::SEND_SYN)
+    .union(Flags::SEND_RST)
+    .union(Flags::SEND_PROBE)
+    .union(Flags::RECOVERY);
+
 impl Tcb {
     /// A quick test that is true whenever a SYN is due or [`next_segment`](Self::next_segment) has work.
     #[inline(always)]
     pub fn may_send(&self) -> bool {
-        let pending = Flags::ACK_NOW
-            | Flags::SEND_SYN
-            | Flags::SEND_RST
-            | Flags::SEND_PROBE
-            | Flags::RECOVERY;
-        self.has(pending) || self.snd_end.after(self.snd_nxt) || self.owes_fin()
+        self.has(PENDING) || self.snd_end.after(self.snd_nxt) || self.owes_fin()
+    }
+
+    /// Whether it is clear at a glance that it does not [need service](Self::needs_service).
+    #[inline(always)]
+    pub fn owes_nothing(&self) -> bool {
+        let chores = Flags::NOTIFY | Flags::REARM | Flags::REARM_FOR_ACK | Flags::FIN_QUEUED;
+        all_usually!(!self.has(PENDING | chores), self.snd_end == self.snd_nxt)
     }
 
     #[inline]
@@ -95,7 +104,7 @@ impl Tcb {
             self.fin_sent();
             (end, control) = (end + 1, if len > 0 { control } else { Control::ACK } | Control::FIN);
         }
-        self.record_sent(end, env);
+        self.record_first(end, env);
         self.flags -= OWED_ACK | Flags::CWND_LIMITED;
         let rto = if is_usual { self.usual_rto(env) } else { self.plain_rto(env) };
         self.start_timer(Timer::Retransmit, rto, env);

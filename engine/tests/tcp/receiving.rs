@@ -149,3 +149,12 @@ fn a_segment_that_could_not_be_kept_does_not_freeze_the_window() {
     s.recv(data(1001..2001)).expect(ack(1)).dropped(DropReason::ReassemblyFull, 1);
     s.recv(data(1..1001)).expect(ack(1001).window(3000));
 }
+
+#[test]
+fn an_ack_that_is_asked_for_waits_for_the_burst_only_while_the_application_has_a_timer() {
+    let mut s = Script::accepted("");
+    s.app().acknowledges = true;
+    s.recv_burst([data(1..11), data(11..21)]).expect(ack(11)).expect(ack(21));
+    s.act(|conn| conn.set_timer(conn.now() + std::time::Duration::from_secs(1)));
+    s.recv_burst([data(21..31), data(31..41)]).expect(ack(41)).at(999).silent();
+}

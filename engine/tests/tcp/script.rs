@@ -38,6 +38,8 @@ pub struct Recorder {
     pub received: u64,
     /// It takes no bytes beyond this many.
     pub read_limit: Option<u64>,
+    /// It asks for an ACK whenever it has read.
+    pub acknowledges: bool,
 }
 
 impl App for Recorder {
@@ -48,7 +50,10 @@ impl App for Recorder {
         self.events.push("connected".into());
     }
 
-    fn data(&mut self, _: &mut Conn<'_>, (): &mut (), bytes: &[u8]) -> usize {
+    fn data(&mut self, conn: &mut Conn<'_>, (): &mut (), bytes: &[u8]) -> usize {
+        if self.acknowledges {
+            conn.acknowledge();
+        }
         let taken = self
             .read_limit
             .map_or(bytes.len(), |limit| bytes.len().min((limit - self.received) as usize));
