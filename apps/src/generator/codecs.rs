@@ -4,6 +4,7 @@ use crate::plan::{Closing, Load, Origin};
 use crate::protocol::http::{HTTP1, HTTP2};
 use crate::protocol::{Codec, Setup};
 use crate::support::by_slot::BySlot;
+use crate::support::rarely;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Choice {
@@ -92,7 +93,7 @@ impl<C: Codec> Codecs<C> {
     /// The connection in `slot` goes to `origin`. It speaks the protocol that ALPN has `chosen`, or else the origin's own.
     #[inline(always)]
     pub fn assign(&mut self, slot: usize, origin: usize, chosen: Option<&str>) {
-        if self.is_mixed {
+        if rarely(self.is_mixed) {
             self.assign_among_several(slot, origin, chosen);
         }
     }

@@ -9,6 +9,7 @@ use super::retry::Needs;
 use super::step::Prompt;
 use super::ticket::Destination;
 use crate::protocol::Codec;
+use crate::support::rarely;
 
 /// The most users that one poll step moves on.
 const MAX_RESUMED: usize = 4 * BURST;
@@ -53,10 +54,13 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
     fn open_for_arrival(&mut self, cx: &mut Cx<'_, C>, is_due: bool) -> bool {
         let now = cx.now();
         let has_users = self.pool.terms().has_users;
-        let to =
-            if has_users { self.work.users.next_destination() } else { Destination::default() };
+        let to = if rarely(has_users) {
+            self.work.users.next_destination()
+        } else {
+            Destination::default()
+        };
         let Some((conn, connection)) = self.dial(cx, to) else { return false };
-        if has_users {
+        if rarely(has_users) {
             self.open_for_user(conn, connection);
         } else if is_due {
             let fresh = self.work.start_arrival(now);

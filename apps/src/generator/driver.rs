@@ -17,7 +17,7 @@ use crate::plan::Closing;
 use crate::protocol::Codec;
 use crate::stats::Cause;
 use crate::support::by_slot::BySlot;
-use crate::support::cold_path;
+use crate::support::{cold_path, rarely};
 
 /// A FIN that comes this soon after the answer shares the answer's ACK.
 const PROMPT_CLOSE: Duration = Duration::from_micros(500);
@@ -75,7 +75,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         if self.take_step(conn, connection, step, prompt, has_timer) {
             cold_path();
             self.advance(
-                conn,
+                &mut conn.reborrow(),
                 connection,
                 if step == Step::Finish { prompt } else { Prompt::Other },
             );
@@ -102,9 +102,11 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
                 let keeps_timer = has_timer && fresh.request.due == now;
                 return self.send(conn, connection, fresh, keeps_timer);
             }
-            Step::Send(Source::User(user)) => return self.send_for(conn, connection, user),
+            Step::Send(Source::User(user)) => {
+                return self.send_for(&mut conn.reborrow(), connection, user);
+            }
             Step::Send(source @ (Source::RetryQueue | Source::Waiting)) => {
-                self.send_started(conn, connection, source);
+                self.send_started(&mut conn.reborrow(), connection, source);
                 return true;
             }
             Step::Think { until } => {
@@ -115,7 +117,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
                     conn.set_timer(until);
                 }
             }
-            Step::List => self.list(conn, connection),
+            Step::List => self.list(&mut conn.reborrow(), connection),
             Step::Finish => {
                 self.finish(conn, connection, Closer::Client);
                 return true;
@@ -130,7 +132,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
                 connection.phase = Phase::Closing { is_retired: false, think_until };
                 self.send_close(conn, connection, closing);
             }
-            Step::Retire => self.retire(conn, connection),
+            Step::Retire => self.retire(&mut conn.reborrow(), connection),
         }
         false
     }
@@ -203,16 +205,17 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
             }
             let is_last = self.is_last(sent, 0, user);
             // A target that answers without reading must not make copies pile up.
-            let makes_copies = T::COPIES || self.work.has_variables();
+            let makes_copies = T::COPIES || rarely(self.work.has_variables());
             if !(makes_copies && is_overfull(conn))
                 && self.io.send_alone(conn, kind, self.work.turn(serial, user), is_last)
             {
                 return false;
             }
             cold_path();
-            self.send_declined(conn, connection);
+            self.send_declined(&mut conn.reborrow(), connection);
         } else {
-            self.send_with_record(conn, connection, self.work.ticket(fresh, conn.now()));
+            let ticket = self.work.ticket(fresh, conn.now());
+            self.send_with_record(&mut conn.reborrow(), connection, ticket);
         }
         true
     }
@@ -246,7 +249,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
 
     #[inline(always)]
     pub fn keep_serial(&mut self, conn: &Conn<'_>, serial: u64) {
-        if self.work.has_variables() {
+        if rarely(self.work.has_variables()) {
             self.serials.set(conn.id().slot(), serial);
         }
     }
@@ -325,17 +328,17 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
     #[inline(always)]
     pub fn finish(
         &mut self,
-        conn: &Conn<'_>,
+        conn: &mut Conn<'_>,
         connection: &mut Connection<C::State>,
         closer: Closer,
     ) {
         if let Some(record) = &mut connection.record {
             cold_path();
-            self.release_waiting(conn, record, connection.phase);
+            self.release_waiting(&conn.reborrow(), record, connection.phase);
         }
         let think_until = ThinkUntil::new(connection.phase.think_until());
         connection.phase = Phase::Finishing { closer, think_until };
-        if self.pool.terms().has_users {
+        if rarely(self.pool.terms().has_users) {
             self.work.release_user(conn.id().slot(), true, conn.now());
         }
     }

@@ -300,8 +300,11 @@ impl Ledger {
         if self.latest.covers(likeness) {
             self.current.latency.repeat();
             self.recent.first_byte.repeat();
-        } else if !self.complete_other(&{ likeness }, conn) {
-            return;
+        } else {
+            cold_path();
+            if !self.complete_other(&{ likeness }, conn.slot()) {
+                return;
+            }
         }
         self.shares.count_completed(conn);
         self.tally.complete(status);
@@ -315,7 +318,7 @@ impl Ledger {
 
     /// Records the latencies, and makes the answer's second the current one. False in the warm-up.
     #[inline(never)]
-    fn complete_other(&mut self, likeness: &Likeness, conn: &impl Location) -> bool {
+    fn complete_other(&mut self, likeness: &Likeness, slot: usize) -> bool {
         let &Likeness { due, now, first_byte, status, kind } = likeness;
         let (request, latency) = (Started { due, kind }, nanos(due, now));
         self.progressed = now;
@@ -329,7 +332,7 @@ impl Ledger {
             && kind == 0
             && self.stopwatch.is_none();
         if !is_usual {
-            self.complete_unusual(likeness, date, conn);
+            self.complete_unusual(likeness, date, slot);
         }
         self.current.latency.record(latency);
         if first_byte != NEVER {
@@ -350,11 +353,11 @@ impl Ledger {
     /// Also makes `date`'s second the current one.
     #[cold]
     #[inline(never)]
-    fn complete_unusual(&mut self, likeness: &Likeness, date: Instant, conn: &impl Location) {
+    fn complete_unusual(&mut self, likeness: &Likeness, date: Instant, slot: usize) {
         let &Likeness { due, now, first_byte, status, kind } = likeness;
         let request = Started { due, kind };
         if let Some(stopwatch) = &mut self.stopwatch {
-            stopwatch.answer(conn.slot(), request, status, [first_byte.min(now), now]);
+            stopwatch.answer(slot, request, status, [first_byte.min(now), now]);
         }
         self.second_of(date);
         self.span.note_answer(date, now);

@@ -10,6 +10,7 @@ pub trait Location {
     fn target(&self) -> SocketAddr;
     fn connection(&self) -> Option<ConnId>;
 
+    #[inline(always)]
     fn slot(&self) -> usize {
         self.connection().map_or(0, ConnId::slot)
     }

@@ -1,6 +1,6 @@
 //! What arrives on a connection: answers, and the end of the stream.
 
-use maar_engine::Conn;
+use maar_engine::{Conn, State};
 
 use super::connection::{Closer, Connection, Phase};
 use super::driver::Driver;
@@ -11,7 +11,7 @@ use super::ticket::Started;
 use super::timeline::GRACE;
 use crate::protocol::{Answer, Breach, Codec, Event, Host, Stream};
 use crate::stats::{Cause, RetryCause};
-use crate::support::cold_path;
+use crate::support::{cold_path, rarely};
 
 /// A part of an answer that is shorter than this was not a full segment.
 const SMALL_PART: usize = 1000;
@@ -33,11 +33,16 @@ impl<C: Codec, T: Carrier> Host<T> for Reading<'_, '_, C, T> {
     fn on_plaintext(&mut self, plaintext: &[u8]) -> usize {
         let Self { driver, conn, connection } = self;
         if connection.record.is_none() {
-            driver.read_alone(conn, connection, plaintext)
+            // Only keep-alive gains from a copy of the code in the frame's handler.
+            if !T::COPIES && conn.state() == State::Established {
+                driver.read_alone(conn, connection, plaintext)
+            } else {
+                driver.read_alone_apart(&mut conn.reborrow(), connection, plaintext)
+            }
         } else if driver.read_inside(conn, connection, plaintext) {
             plaintext.len()
         } else {
-            driver.read(conn, connection, plaintext)
+            driver.read(&mut conn.reborrow(), connection, plaintext)
         }
     }
 
@@ -81,14 +86,19 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         {
             let first_byte = Some(conn.now());
             let completion = Completion { status: answer.status, first_byte, received, sent: 0 };
-            if has_body {
-                self.complete_with_body(conn, Started { due, kind }, answer.status, received);
+            if rarely(has_body) {
+                self.complete_with_body(
+                    &conn.reborrow(),
+                    Started { due, kind },
+                    answer.status,
+                    received,
+                );
             } else {
                 self.work.ledger.complete(Started { due, kind }, completion, conn);
             }
             connection.phase = Phase::Open { sent };
-            if !self.pool.terms().is_plain {
-                self.advance_user(conn, connection, answer.persists);
+            if rarely(!self.pool.terms().is_plain) {
+                self.advance_user(&mut conn.reborrow(), connection, answer.persists);
             } else if answer.persists {
                 self.advance_at_rest(conn, connection, Prompt::Ended, true);
             } else {
@@ -98,7 +108,17 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
             return bytes.len();
         }
         cold_path();
-        self.read(conn, connection, bytes)
+        self.read(&mut conn.reborrow(), connection, bytes)
+    }
+
+    #[inline(never)]
+    fn read_alone_apart(
+        &mut self,
+        conn: &mut Conn<'_>,
+        connection: &mut Connection<C::State>,
+        bytes: &[u8],
+    ) -> usize {
+        self.read_alone(conn, connection, bytes)
     }
 
     /// Counts such an answer, to a request that had a body.
@@ -315,7 +335,7 @@ impl<C: Codec, T: Carrier> Driver<C, T> {
         let in_message = oldest.is_some_and(|oldest| oldest.first_byte.is_some())
             && !self.ends_on_delivery(conn, connection);
         if !self.io.transport.ends_well(conn, in_message) {
-            self.on_fault(conn, connection);
+            self.on_fault(&mut conn.reborrow(), connection);
         } else if !matches!(connection.phase, Phase::Closing { .. }) {
             self.on_end(&mut conn.reborrow(), connection);
         }

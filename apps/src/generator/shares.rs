@@ -8,6 +8,7 @@ use hashbrown::HashMap;
 use super::location::Location;
 use crate::stats::Share;
 use crate::support::by_slot::BySlot;
+use crate::support::rarely;
 
 #[derive(Debug, Default)]
 pub struct Shares {
@@ -67,7 +68,7 @@ impl Shares {
 
     #[inline(always)]
     pub fn count_completed(&mut self, conn: &impl Location) {
-        if self.are_several() {
+        if rarely(self.are_several()) {
             let place = match conn.connection() {
                 Some(id) => self.by_slot.get(id.slot()),
                 None => self.place_of(conn.target()),

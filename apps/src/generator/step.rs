@@ -9,6 +9,7 @@ use super::ticket::UserId;
 use super::users::Next;
 use super::work::Work;
 use crate::plan::Closing;
+use crate::support::rarely;
 
 /// Why the question is asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -132,13 +133,13 @@ pub fn next_step(
     }
     // Others may be waiting for the link.
     let is_next = prompt == Prompt::Chosen || (pool.allows_reuse(now) && !conn.is_backlogged());
-    if work.retries.is_empty() {
-        if is_next && work.arrivals.is_due(now) {
+    if rarely(!work.retries.is_empty()) {
+        if work.retries.peek(Needs::Any).is_some() {
+            return Step::Send(Source::RetryQueue);
+        } else if is_next && work.arrivals.is_due(now) && work.has_room_beside_retries(pool) {
             return Step::Send(Source::Arrival);
         }
-    } else if work.retries.peek(Needs::Any).is_some() {
-        return Step::Send(Source::RetryQueue);
-    } else if is_next && work.arrivals.is_due(now) && work.has_room_beside_retries(pool) {
+    } else if is_next && work.arrivals.is_due(now) {
         return Step::Send(Source::Arrival);
     }
     match pool.has_surplus() {

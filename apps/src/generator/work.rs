@@ -16,6 +16,7 @@ use super::users::{Next, Users};
 use crate::plan::{Journey, Load, Slice};
 use crate::protocol::template::Turn;
 use crate::stats::{Cause, RetryCause};
+use crate::support::rarely;
 
 /// How a request has been left without an answer.
 #[derive(Clone, Copy, Debug)]
@@ -89,7 +90,7 @@ impl Work {
     /// Whether one more user would keep the load within what was asked for.
     #[inline(always)]
     pub fn has_room(&self, pool: &Pool) -> bool {
-        if pool.terms().has_users {
+        if rarely(pool.terms().has_users) {
             self.users.len() < pool.limit()
         } else {
             self.retries.is_empty() || self.has_room_beside_retries(pool)

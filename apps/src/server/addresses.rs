@@ -8,6 +8,7 @@ use maar_engine::Conn;
 
 use crate::stats::Share;
 use crate::support::by_slot::BySlot;
+use crate::support::rarely;
 
 /// Clients choose among the addresses and ports, of which there may be many millions.
 const MAX_COUNTED: usize = 1 << 16;
@@ -36,7 +37,7 @@ impl Addresses {
 
     #[inline(always)]
     pub fn count_opened(&mut self, conn: &mut Conn<'_>) {
-        if self.are_several() || conn.local_key() != self.first_key {
+        if rarely(self.are_several() || conn.local_key() != self.first_key) {
             self.count_opened_among_several(&conn.reborrow());
         }
     }

@@ -14,7 +14,7 @@ use crate::plan::{Behaviour, Site};
 use crate::protocol::proxy;
 use crate::protocol::tls::{Channel, Layer};
 use crate::stats::{Breakdown, Cause, Measured, Share, Tally};
-use crate::support::cold_path;
+use crate::support::{cold_path, rarely};
 
 /// When the server stops, connections of HTTP/2 get this long to close before they are reset.
 const LAST_CLOSES: Duration = Duration::from_millis(100);
@@ -214,7 +214,7 @@ impl App for Server {
         if let Some(session) = session.as_http1(bytes)
             && self.services.http1.answer_at_once(conn, session, bytes)
         {
-            if self.addresses.are_several() {
+            if rarely(self.addresses.are_several()) {
                 self.addresses.count_completed(conn, 1);
             }
             return bytes.len();

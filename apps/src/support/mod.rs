@@ -29,3 +29,12 @@ pub mod values;
 #[cold]
 #[inline(always)]
 pub fn cold_path() {}
+
+/// `condition`, for such a branch.
+#[inline(always)]
+pub fn rarely(condition: bool) -> bool {
+    if condition {
+        cold_path();
+    }
+    condition
+}
