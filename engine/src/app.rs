@@ -302,13 +302,13 @@ impl Conn<'_> {
             Some(at) if self.tcb.has(Flags::OWNED) => self.tcb.start_near_app_timer(at),
             _ => {
                 cold_path();
-                self.reborrow().set_far_timer(wait.span());
+                self.reborrow().set_any_timer_in(wait.span());
             }
         }
     }
 
     #[inline(never)]
-    fn set_far_timer(mut self, wait: Duration) {
+    fn set_any_timer_in(mut self, wait: Duration) {
         self.set_timer(self.now() + wait);
     }
 

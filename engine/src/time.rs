@@ -88,7 +88,7 @@ impl Deadline {
 #[derive(Clone, Copy, Debug)]
 pub struct Wait {
     span: Duration,
-    /// Rounded up.
+    /// `u32::MAX` unless it is a whole number of them.
     ticks: u32,
 }
 
@@ -106,8 +106,10 @@ impl Wait {
 impl From<Duration> for Wait {
     #[inline(always)]
     fn from(span: Duration) -> Self {
-        let ticks = (Instant::ZERO + span).0.div_ceil(TICK_NANOS);
-        Self { span, ticks: ticks.try_into().unwrap_or(u32::MAX) }
+        let nanos = (Instant::ZERO + span).0;
+        let ticks =
+            u32::try_from(nanos / TICK_NANOS).ok().filter(|_| nanos.is_multiple_of(TICK_NANOS));
+        Self { span, ticks: ticks.unwrap_or(u32::MAX) }
     }
 }
 
@@ -154,11 +156,10 @@ impl Clock {
         Deadline(((self.micros + u64::from(span + (TICK - 1))) / u64::from(TICK)) as u32)
     }
 
-    /// The deadline after `wait`, unless that is more than two hours.
+    /// The deadline after `wait`, if that is a whole number of ticks and under two hours.
     #[inline(always)]
     pub fn within_hours(&self, wait: Wait) -> Option<Deadline> {
-        (wait.ticks <= Wait::MOST_TICKS)
-            .then_some(Deadline(self.next_tick.wrapping_add(wait.ticks)))
+        (wait.ticks < Wait::MOST_TICKS).then_some(Deadline(self.next_tick.wrapping_add(wait.ticks)))
     }
 
     #[inline]
@@ -183,17 +184,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_deadline_within_hours_is_the_first_tick_that_is_not_early_or_for_an_odd_wait_the_next() {
-        let nanos = [0, 1, 7999, 8000, 8001, 999_999_999, 1_000_000_000, 7_200_000_000_000];
+    fn a_deadline_within_hours_is_the_first_tick_that_is_not_early() {
+        let nanos = [0, 1, 7999, 8000, 8001, 999_999_999, 7_199_999_992_000];
         for (now, wait) in
             nanos.into_iter().flat_map(|now| nanos.map(|wait| (now + (1 << 50), wait)))
         {
-            let clock = Clock::at(Instant(now));
-            let deadline = clock.within_hours(Duration::from_nanos(wait).into()).unwrap();
-            let late = clock.widen(deadline).checked_sub((now + wait).div_ceil(TICK_NANOS));
-            assert!(late == Some(0) || (late == Some(1) && wait % TICK_NANOS != 0), "{now} {wait}");
+            let deadline = Clock::at(Instant(now)).within_hours(Duration::from_nanos(wait).into());
+            let first = Deadline((now + wait).div_ceil(TICK_NANOS) as u32);
+            assert_eq!(deadline, wait.is_multiple_of(TICK_NANOS).then_some(first));
         }
-        for wait in [Duration::new(7200, 1), Duration::from_secs(1 << 32), Duration::MAX] {
+        for wait in [Duration::from_secs(7200), Duration::from_secs(1 << 32), Duration::MAX] {
             assert_eq!(Clock::default().within_hours(wait.into()), None);
         }
     }

@@ -171,3 +171,14 @@ fn the_next_connection_in_a_slot_has_its_own_timers() {
         s.at(wait + 999).silent().at(wait + 1000).expect(syn_ack()).told(&[]);
     }
 }
+
+#[test]
+fn a_wait_ends_at_the_first_tick_that_is_not_early() {
+    for (start, wait) in [0, 1, 7].into_iter().flat_map(|at| [1, 8, 9, 500].map(|wait| (at, wait)))
+    {
+        let due = u64::next_multiple_of(start + wait, 8);
+        let mut s = Script::accepted("");
+        s.at_micros(start).act(|conn| conn.set_timer_in(Duration::from_micros(wait)));
+        s.at_micros(due - 1).told(&[]).at_micros(due).told(&["timer"]);
+    }
+}
